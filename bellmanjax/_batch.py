@@ -1,0 +1,160 @@
+"""`jax.vmap` in chunks and across devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+from tqdm.auto import tqdm
+
+from bellmanjax._data.arrays import as_numbers
+from bellmanjax._parts.model import whole_number
+from bellmanjax._tracing.capture import Captured, capture
+from bellmanjax._tracing.compiled import compiled, is_traced
+
+_CHUNKS_PER_CALL = 8
+_SERIES = PartitionSpec("series")
+
+
+@compiled
+def _run_block(work: Captured, block: Any, *, chunk: int, mesh: Mesh) -> Any:
+    """Run a block whose length is a multiple of `chunk` times the number of devices."""
+
+    def on_device(work: Captured, share: Any) -> Any:
+        function, shared = work.function()
+
+        def one(member: tuple[list[Any], dict[str, Any]]) -> Any:
+            own, keywords = member
+            return function(*(shared.get(i, value) for i, value in enumerate(own)), **keywords)
+
+        # Without vmap, each member's loops stop as soon as its own work is done.
+        return lax.map(one, share, batch_size=chunk if chunk > 1 else None)
+
+    if mesh.size == 1:
+        return on_device(work, block)
+    specs = (PartitionSpec(), _SERIES)
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SERIES, check_vma=False)
+    return spread(work, block)
+
+
+def _length(members: Any) -> int:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(members)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        found = ", ".join(str(leaf.shape) for leaf in jax.tree.leaves(members)) or "none"
+        raise ValueError(
+            "batch needs arguments that share a leading axis of at least one member, but their "
+            f"shapes are: {found}. Close over what all members share, or give it in_axes=None."
+        )
+    return int(lengths.pop()[0])
+
+
+def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
+    length = _length(members)
+    mesh = Mesh(np.array(devices[:length]), ("series",))
+    traced = is_traced(work, members, jnp.zeros(()) + 0)
+    # Even out the chunks, and the calls they fall into, so that little is padding.
+    share = -(-length // mesh.size)
+    chunks = -(-share // chunk)
+    calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
+    per_call = -(-chunks // calls)
+    chunk = -(-share // (calls * per_call))
+    block = chunk * per_call * mesh.size
+
+    def rows(leaf: Any, first: int) -> Any:
+        if first + block <= length:
+            return leaf[first : first + block]
+        return leaf[np.minimum(np.arange(first, first + block), length - 1)]
+
+    if traced:
+        padded = jax.tree.map(lambda leaf: rows(leaf, 0), members)
+        return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=mesh))
+
+    def on_host(leaf: Any) -> Any:
+        return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
+
+    members, parts = jax.tree.map(on_host, members), []
+    with tqdm(total=length, disable=not progress, unit=" series") as bar:
+        for first in range(0, length, block):
+            inputs = jax.tree.map(functools.partial(rows, first=first), members)
+            inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
+            parts.append(jax.block_until_ready(_run_block(work, inputs, chunk=chunk, mesh=mesh)))
+            bar.update(min(block, length - first))
+
+    def join(*pieces: Array) -> Array:
+        if jnp.issubdtype(pieces[0].dtype, jax.dtypes.prng_key):
+            data = join(*map(jax.random.key_data, pieces))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(pieces[0]))
+        return jax.device_put(np.concatenate([np.asarray(piece) for piece in pieces])[:length])
+
+    return jax.tree.map(join, *parts)
+
+
+def _run_own_shards(run: Callable[[Any], Any], members: Any) -> Any:
+    """For arrays that span processes: each runs the rows it holds, and none talks to another."""
+    leaves = jax.tree.leaves(members)
+    sharding, length = getattr(leaves[0], "sharding", None), _length(members)
+    by_rows = isinstance(sharding, NamedSharding) and not any(sharding.spec[1:])
+    if not by_rows or any(getattr(leaf, "sharding", None) != sharding for leaf in leaves):
+        raise ValueError(
+            "Across processes, every argument must be sharded alike, by its first axis."
+        )
+
+    def own_rows(leaf: Array) -> np.ndarray:
+        shards = {shard.index[0].start or 0: shard.data for shard in leaf.addressable_shards}
+        return np.concatenate([shards[first] for first in sorted(shards)])
+
+    def assemble(leaf: Array) -> Array:
+        assert isinstance(sharding, NamedSharding)
+        rows = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:1]))
+        shape = (length, *leaf.shape[1:])
+        return jax.make_array_from_process_local_data(rows, np.asarray(leaf), shape)
+
+    return jax.tree.map(assemble, run(jax.tree.map(own_rows, members)))
+
+
+def batch(
+    fn: Callable[..., Any],
+    in_axes: int | tuple[int | None, ...] = 0,
+    *,
+    chunk: int = 64,
+    devices: list[Any] | None = None,
+    progress: bool = False,
+) -> Callable[..., Any]:
+    """Like `jax.vmap(fn)`, but compiled, in chunks that bound the memory, and on all devices.
+
+    Under `jax.distributed`, each process works on the rows it holds: pass either its own series or
+    a global array that is sharded by its first axis.
+
+    Args:
+        fn: A function of one member of the batch, such as one that calls a verb.
+        in_axes: For each positional argument, 0 to map over its first axis or `None` to share it.
+        chunk: The most members that one device works on at once. Lower it for large states.
+        devices: The devices to use. By default all of this process's.
+        progress: Whether to show a progress bar.
+    """
+    chunk = whole_number(chunk, "chunk", 1)
+
+    @functools.wraps(fn)
+    def batched(*arguments: Any, **keywords: Any) -> Any:
+        axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(arguments)
+        if len(axes) != len(arguments) or any(axis not in (0, None) for axis in axes):
+            raise ValueError(f"in_axes needs 0 or None for each of the {len(arguments)} arguments.")
+        shared = {i: arguments[i] for i, axis in enumerate(axes) if axis is None}
+        own = [None if i in shared else value for i, value in enumerate(arguments)]
+        members = jax.tree.map(lambda leaf: as_numbers(leaf, "An argument"), (own, keywords))
+        work = capture((fn, shared))
+
+        def run(members: Any) -> Any:
+            return _run(work, members, chunk, list(devices or jax.local_devices()), progress)
+
+        leaves = [] if is_traced(members) else jax.tree.leaves(members)
+        if any(not getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+            return _run_own_shards(run, members)
+        return run(members)
+
+    return batched

@@ -1,0 +1,1 @@
+"""Maximum likelihood: constraints, optimisers, uncertainty and the summary."""

@@ -1,0 +1,153 @@
+"""The outer search. Rounds of a library's optimiser alternate with a look at the exact Hessian.
+
+The Hessian rescales the next round, so that the parameters' units do not matter, and it decides
+convergence, so that no optimiser's own stopping rule is trusted.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
+from bellmanjax._numerics import linalg as la
+
+_MAX_ROUNDS = 40
+_MAX_LEAP = 4.0
+_MAX_REJECTIONS = 25
+_BFGS_ROUND = 100
+_OPTAX_ROUND = 500
+
+Observer = Callable[[Array], None]
+
+
+def _goal(like: Array) -> float:
+    """The squared distance from the top, in standard errors, at which a search stops."""
+    return max(1e-8, 1e3 * la.epsilon(like))
+
+
+def tolerance(like: Array) -> float:
+    """The squared distance that still counts as converged when the search can get no closer."""
+    return max(1e-4, 1e5 * la.epsilon(like))
+
+
+class _Round(NamedTuple):
+    best: Float[Array, " k"]
+    evaluations: Int[Array, ""]
+    memory: Any
+
+
+class _Bfgs:
+    def __init__(self, loss: Loss, has_edges: np.ndarray, observe: Observer) -> None:
+        self._loss, self._has_edges, self._observe = loss, has_edges, observe
+
+    def start(self, point: Array) -> None:
+        return None
+
+    def run(self, found: Survey, scale: Metric, memory: None, budget: Array) -> _Round:
+        solver = optimistix.BFGS(rtol=0.0, atol=0.0)
+        origin, tags = jnp.zeros_like(found.point), frozenset[object]()
+        target = jnp.minimum(_goal(origin) / 100, scale.distance / 1000)
+
+        def locate(w: Array) -> Array:
+            return found.point + la.matvec(scale.whitening, w)
+
+        def objective(w: Array, accepted: Array) -> tuple[Array, None]:
+            # A long leap on a log scale can land on a plateau from which no slope leads back.
+            leap = jnp.where(self._has_edges, jnp.abs(locate(w) - locate(accepted)), 0)
+            value = self._loss(locate(w))[0] - found.value
+            return jnp.where(jnp.isfinite(value) & jnp.all(leap < _MAX_LEAP), value, jnp.inf), None
+
+        def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            w, state, count, rejections, _ = search
+            moved, state, _ = solver.step(objective, w, w, {}, state, tags)
+            gradient = state.f_info.grad
+            distance = la.dot(gradient, state.f_info.hessian_inv.mv(gradient))
+            self._observe(found.value + state.f_info.f)
+            rejections = jnp.where(jnp.all(moved == w), rejections + 1, 0)
+            # Once the promised gain is lost in rounding, shorter steps cannot show it either.
+            promised = jnp.abs(la.dot(gradient, state.y_eval - moved))
+            visible = promised > la.epsilon(w) * jnp.abs(found.value)
+            going = (distance > target) & (rejections < _MAX_REJECTIONS) & visible
+            return moved, state, count + 1, rejections, going | ((count == 0) & (distance > 0))
+
+        shape = jax.ShapeDtypeStruct((), found.value.dtype)
+        state = solver.init(objective, origin, origin, {}, shape, None, tags)
+        w, _, count, _, _ = lax.while_loop(
+            lambda search: search[4] & (search[2] < jnp.minimum(budget, _BFGS_ROUND)),
+            step,
+            (origin, state, jnp.int32(0), jnp.int32(0), jnp.array(True)),
+        )
+        return _Round(locate(w), count, None)
+
+
+class _Optax:
+    def __init__(self, loss: Loss, optimizer: Any, count: Array, observe: Observer) -> None:
+        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._count, self._observe = count, observe
+        self._mean_loss = lambda point: loss(point)[0] / count
+
+    def start(self, point: Array) -> tuple[Array, Any]:
+        return point, self._optimizer.init(point)
+
+    def run(self, found: Survey, scale: Metric, memory: Any, budget: Array) -> _Round:
+        def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            (point, state), best, count, _ = search
+            value, gradient = jax.value_and_grad(self._mean_loss)(point)
+            best = la.select(value <= best[1], (point, value), best)
+            self._observe(best[1] * self._count)
+            updates, state = self._optimizer.update(
+                gradient, state, point, value=value, grad=gradient, value_fn=self._mean_loss
+            )
+            distance = jnp.sum(la.matvec(scale.whitening.T, gradient * self._count) ** 2)
+            going = distance > jnp.minimum(_goal(point) / 100, scale.distance / 1000)
+            return (optax.apply_updates(point, updates), state), best, count + 1, going
+
+        first = (memory, (found.point, found.value / self._count), jnp.int32(0), jnp.array(True))
+        memory, (best, _), count, _ = lax.while_loop(
+            lambda search: search[3] & (search[2] < jnp.minimum(budget, _OPTAX_ROUND)), step, first
+        )
+        return _Round(best, count, memory)
+
+
+def minimise(
+    loss: Loss,
+    first: Float[Array, " k"],
+    has_edges: np.ndarray,
+    optimizer: Any,
+    count: Array,
+    max_evaluations: int,
+    observe: Observer,
+    blank_extra: Any,
+) -> tuple[Survey, Metric, Int[Array, ""]]:
+    """The last survey with its metric, and how many gradients the optimiser took."""
+    search: Any = (
+        _Bfgs(loss, has_edges, observe)
+        if isinstance(optimizer, str)
+        else _Optax(loss, optimizer, count, observe)
+    )
+
+    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        previous, _, last, rounds, _ = state
+        found = survey(loss, last.best)
+        scale = metric(found, has_edges)
+        arrived = (scale.distance <= _goal(first)) & scale.is_peak
+        gaining = found.value < previous.value - 10 * la.epsilon(first) * jnp.abs(found.value)
+        going = ~arrived & gaining & (rounds < _MAX_ROUNDS) & (last.evaluations < max_evaluations)
+        budget = jnp.where(going, max_evaluations - last.evaluations, 0)
+        result = search.run(found, scale, last.memory, budget)
+        result = result._replace(evaluations=result.evaluations + last.evaluations)
+        return found, scale, result, rounds + 1, going & jnp.any(result.best != last.best)
+
+    zero, square = jnp.zeros((), first.dtype), la.identity(first)
+    unseen = Survey(first, zero + jnp.inf, first, square, blank_extra)
+    start = _Round(first, jnp.int32(0), search.start(first))
+    state = (unseen, Metric(square, zero, jnp.array(False)), start, jnp.int32(0), jnp.array(True))
+    found, scale, last, _, _ = lax.while_loop(lambda s: s[4], one_round, state)
+    return found, scale, last.evaluations

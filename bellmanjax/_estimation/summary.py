@@ -1,0 +1,86 @@
+"""A fit in words and as a table."""
+
+import html
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bellmanjax._inference.failures import NARROW_START
+
+
+class Findings(NamedTuple):
+    """What a user should know about the point where the search ended."""
+
+    arrived: Bool[Array, ""]
+    distance: Float[Array, ""]
+    flagged_steps: Int[Array, ""]
+    narrow_start: Bool[Array, ""]
+    at_edge: Bool[Array, " k"]
+    unidentified: Bool[Array, " k"]
+
+    def problems(self, names: list[str], log_likelihood: Array) -> list[str]:
+        """What makes the fit doubtful."""
+        if not np.isfinite(log_likelihood):
+            return ["The fit did not converge: the likelihood is not finite. Check y and start."]
+        found = []
+        if not self.arrived:
+            remedy = "Try other starting values, or raise max_evaluations."
+            if self.distance.dtype == np.float32:
+                remedy += " float32 may lack the precision: call bj.configure() first for float64."
+            found.append(f"The fit did not converge to a maximum. {remedy}")
+        if self.flagged_steps:
+            found.append(
+                f"The fit did not converge: the filter flags {int(self.flagged_steps)} steps at "
+                "these parameters. Run bj.filter(fit.model, y) with the same method to see why."
+            )
+        if np.any(self.unidentified):
+            found.append(
+                f"Not identified: {_listed(names, self.unidentified)}. The likelihood is flat along "
+                "a combination of them, so their values and standard errors mean nothing. Fix one "
+                "with bj.Fixed, or remove it."
+            )
+        return [*found, NARROW_START] if self.narrow_start else found
+
+    def notes(self, names: list[str], log_likelihood: Array) -> list[str]:
+        notes = self.problems(names, log_likelihood)
+        if np.any(self.at_edge):
+            notes.append(
+                f"At the boundary of its range: {_listed(names, self.at_edge)}. A standard error "
+                "means nothing there; the others hold these estimates fixed."
+            )
+        return notes
+
+
+def _listed(names: list[str], flags: Array) -> str:
+    return ", ".join(name for name, flag in zip(names, np.asarray(flags), strict=True) if flag)
+
+
+class Summary:
+    """A table that prints in a terminal and renders in a notebook."""
+
+    def __init__(self, facts: dict[str, str], rows: list[list[str]], notes: list[str]) -> None:
+        self._facts, self._rows, self._notes = facts, rows, notes
+
+    def __repr__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self._rows, strict=True)]
+
+        def line(row: list[str]) -> str:
+            cells = [cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True)]
+            return "  ".join([row[0].ljust(widths[0]), *cells]).rstrip()
+
+        rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
+        table = [line(self._rows[0]), rule, *map(line, self._rows[1:]), rule]
+        facts = [f"{name:<15} {value}" for name, value in self._facts.items()]
+        return "\n".join([*table, *facts, *self._notes])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(row(cells, "td") for cells in self._rows[1:])
+        facts = " · ".join(f"{name} {value}" for name, value in self._facts.items())
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in [facts, *self._notes])
+        return (
+            f"<table><thead>{row(self._rows[0], 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+        )

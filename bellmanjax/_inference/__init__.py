@@ -1,0 +1,1 @@
+"""The step, and the verbs that run it over time."""

@@ -1,0 +1,41 @@
+"""What one step produces."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Moments, Regression
+
+
+class Kernel(NamedTuple):
+    """The law of earlier coordinates given the state `a`: around `mean + gain @ (a - anchor)`."""
+
+    mean: Float[Array, " d"]
+    anchor: Float[Array, " m"]
+    gain: Float[Array, "d m"]
+    cov: Float[Array, "d d"]
+    root: Float[Array, "d r"]
+
+    @staticmethod
+    def of(regression: Regression, mean: Array, anchor: Array) -> "Kernel":
+        return Kernel(
+            mean, anchor, regression.gain, regression.residual_cov, regression.residual_root
+        )
+
+    def given(self, a: Float[Array, " m"]) -> Float[Array, " d"]:
+        return self.mean + la.matvec(self.gain, a - self.anchor)
+
+    @property
+    def noise(self) -> Moments:
+        return Moments(jnp.zeros_like(self.mean), self.cov, self.root)
+
+
+class Outcome(NamedTuple):
+    predicted: Moments
+    filtered: Moments
+    term: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    kernel: Kernel | None

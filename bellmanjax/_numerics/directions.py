@@ -1,0 +1,90 @@
+"""Ascent directions in whitened coordinates `w = (z, u)`, where `x = (z, mean + root @ u)`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._numerics import linalg as la
+
+
+class Coordinates(NamedTuple):
+    """Maps whitened steps to real ones. The first `free` coordinates have no prior."""
+
+    root: Float[Array, "m m"]
+    free: int
+
+    def _apply(self, matrix: Array, v: Array) -> Array:
+        if len(self.root) == 0:
+            return v
+        rest = la.multiply(matrix, v[self.free :])
+        return jnp.concatenate([v[: self.free], rest]) if self.free else rest
+
+    def push(self, w: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        return self._apply(self.root, w)
+
+    def pull(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        return self._apply(self.root.T, g)
+
+    def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
+        """`w` with its free coordinates set to zero."""
+        return jnp.where(jnp.arange(len(w)) >= self.free, w, 0) if self.free else w
+
+    def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
+        if curvature.ndim == 1 and not self.free:
+            pulled = la.matmul(self.root.T, la.multiply(curvature, self.root))
+        else:
+            pulled = self.pull(self.pull(la.densify(curvature)).T)
+        return pulled + la.densify(self.penalised(jnp.ones(len(pulled), pulled.dtype)))
+
+
+def newton_direction(
+    coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The Newton step, bent uphill where the information is not positive definite."""
+
+    def factorised() -> Array:
+        return la.solve_definite(coordinates.information(curvature), gradient)
+
+    if coordinates.free or len(gradient) <= 2 * la.SMALL:
+        return factorised()
+    step, solved = _conjugate_gradients(coordinates, curvature, gradient)
+    return la.rarely(~solved & jnp.all(jnp.isfinite(gradient)), factorised, step)
+
+
+def _conjugate_gradients(
+    coordinates: Coordinates, curvature: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """An inexact Newton step from matrix-vector products alone."""
+    size = la.dot(gradient, gradient)
+    # Asking for more as the gradient shrinks keeps Newton's quadratic convergence.
+    target = size * jnp.clip(size, la.epsilon(gradient) ** 0.6, 1e-3)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        *_, error, count, convex = state
+        return (error > target) & (count < len(gradient) // 2) & convex
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, residual, search, error, count, _ = state
+        image = search + coordinates.pull(la.multiply(curvature, coordinates.push(search)))
+        bend = la.dot(search, image)
+        step, residual = step + error / bend * search, residual - error / bend * image
+        remaining = la.dot(residual, residual)
+        return step, residual, residual + remaining / error * search, remaining, count + 1, bend > 0
+
+    start = (jnp.zeros_like(gradient), gradient, gradient, size, jnp.int32(0), jnp.array(True))
+    step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
+    return step, convex & (error <= target)
+
+
+def bfgs_update(
+    inverse: Float[Array, "d d"], step: Float[Array, " d"], change: Float[Array, " d"]
+) -> Float[Array, "d d"]:
+    """The inverse information after `step` lowered the gradient by `change`."""
+    bend = la.dot(step, change)
+    weight = jnp.where(bend > 0, 1 / jnp.where(bend > 0, bend, 1), 0)
+    image = la.matvec(inverse, change)
+    stretch = weight * (1 + weight * la.dot(change, image))
+    cross = la.outer(image, step)
+    return inverse + stretch * la.outer(step, step) - weight * (cross + cross.T)

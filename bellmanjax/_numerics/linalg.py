@@ -1,0 +1,271 @@
+"""Dense linear algebra in two regimes.
+
+XLA's CPU backend compiles a loop into one kernel only if nothing in it calls a library, so small
+matrices use plain array arithmetic and large ones use BLAS and LAPACK. The factorisations are not
+meant to be differentiated: `moments` gives their results closed-form derivatives.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+SMALL = 16
+_UNROLLED = 2
+# XLA hands reductions over this many elements to a library, which breaks the fused loop.
+_FUSED_REDUCTION = 4096
+
+Tree = TypeVar("Tree")
+
+
+def epsilon(array: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    (rows, inner), columns = a.shape, b.shape[1]
+    if inner == 1:
+        return a * b
+    if rows * inner * columns < _FUSED_REDUCTION:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    if max(rows, columns) <= SMALL and inner <= 4 * SMALL:
+        half = inner // 2
+        return matmul(a[:, :half], b[:half]) + matmul(a[:, half:], b[half:])
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
+    if a.size < _FUSED_REDUCTION:
+        return jnp.sum(a * v[None, :], axis=1)
+    return jnp.matmul(a, v, precision="highest")
+
+
+def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:
+    return jnp.sum(u * v)
+
+
+def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
+    return u[:, None] * v[None, :]
+
+
+def gram(root: Float[Array, "i k"]) -> Float[Array, "i i"]:
+    return matmul(root, root.T)
+
+
+def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array, "i i"]:
+    """`a @ middle @ a.T`."""
+    return matmul(matmul(a, middle), a.T)
+
+
+def symmetrize(a: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
+    return a if a.shape[-1] == 1 else (a + jnp.swapaxes(a, -1, -2)) / 2
+
+
+def diagonal(a: Float[Array, "i i"]) -> Float[Array, " i"]:
+    """The diagonal by a strided slice; `jnp.diagonal` would gather."""
+    return lax.slice(a.reshape(-1), (0,), (a.size,), (len(a) + 1,))
+
+
+def identity(like: Array) -> Float[Array, "i i"]:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def densify(a: Float[Array, "i *i"]) -> Float[Array, "i i"]:
+    """A matrix that may be given by its diagonal, in full."""
+    return a if a.ndim == 2 else jnp.where(jnp.eye(len(a), dtype=bool), a[None, :], 0)
+
+
+def multiply(a: Float[Array, "i *i"], b: Float[Array, "i *j"]) -> Float[Array, "i *j"]:
+    """`a @ b`, where `a` may be given by its diagonal and `b` may be a vector."""
+    if a.ndim == 1:
+        return a * b if b.ndim == 1 else a[:, None] * b
+    return matvec(a, b) if b.ndim == 1 else matmul(a, b)
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree) -> Tree:
+    """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`."""
+    done = jnp.zeros((), bool)
+    return lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (condition, usual))[1]
+
+
+def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:
+    """Scan over pivots. A loop compiles in constant time; one or two pivots need none."""
+    if count > _UNROLLED:
+        return lax.scan(pivot, work, jnp.arange(count, dtype=jnp.int32))
+    outputs = []
+    for j in range(count):
+        work, output = pivot(work, j)
+        outputs.append(output)
+    return work, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+
+
+def _take(a: Array, j: Any, axis: int = 0) -> Array:
+    if isinstance(j, int):
+        return lax.index_in_dim(a, j, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _positions(a: Array) -> Array:
+    return jnp.arange(len(a), dtype=jnp.int32)
+
+
+def _positive_pivot(pivot: Array, entry: Array) -> tuple[Array, Array]:
+    """A usable pivot, and whether the real one stood clear of rounding."""
+    floor = 4 * epsilon(pivot) * jnp.abs(entry)
+    size = jnp.maximum(jnp.abs(pivot), floor)
+    return jnp.where(size > 0, size, 1), pivot > floor
+
+
+def _lapack_cholesky(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    # The transpose of a row-major symmetric matrix is already in LAPACK's layout.
+    return lax.linalg.cholesky(a.T, symmetrize_input=False)
+
+
+def _lapack_solve(lower: Float[Array, "i i"], b: Float[Array, "i j"]) -> Float[Array, "i j"]:
+    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
+
+
+class Whitened(NamedTuple):
+    matrix: Float[Array, "i j"]
+    log_det: Float[Array, ""]
+    definite: Bool[Array, ""]
+
+
+def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
+    """`C⁻¹ b` for `C C' = h`. An indefinite `h` is reported, and its bad pivots are flipped."""
+    entries = diagonal(h)
+
+    def pivot(work: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+        row = _take(work, j)
+        size, positive = _positive_pivot(_take(row, j), _take(entries, j))
+        work = work - outer(row[: len(h)] / size, row)
+        return work, (row[len(h) :] / jnp.sqrt(size), size, positive)
+
+    def eliminate() -> Whitened:
+        _, (rows, sizes, positive) = _sweep(pivot, jnp.concatenate([h, b], axis=1), len(h))
+        return Whitened(rows, jnp.sum(jnp.log(sizes)), jnp.all(positive))
+
+    if len(h) <= SMALL:
+        return eliminate()
+    lower = _lapack_cholesky(h)
+    sizes = diagonal(lower) ** 2
+    definite = jnp.all(_positive_pivot(sizes, entries)[1])
+    usual = Whitened(_lapack_solve(lower, b), jnp.sum(jnp.log(sizes)), definite)
+    return rarely(~definite, eliminate, usual)
+
+
+def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array, " i"]:
+    """`h⁻¹ g`, with bad pivots flipped so that the result always points along `g`."""
+    entries = diagonal(h)
+
+    def pivot(work: Array, j: Any) -> tuple[Array, None]:
+        row = _take(work, j)
+        row = row / _positive_pivot(_take(row, j), _take(entries, j))[0]
+        cleared = work - outer(_take(work, j, axis=1), row)
+        return jnp.where((_positions(h) == j)[:, None], row[None, :], cleared), None
+
+    def eliminate() -> Array:
+        return _sweep(pivot, jnp.concatenate([h, g[:, None]], axis=1), len(h))[0][:, -1]
+
+    if len(h) == 1:
+        return g / jnp.where(entries == 0, 1, jnp.abs(entries))
+    if len(h) <= SMALL:
+        return eliminate()
+    solution = jax.scipy.linalg.cho_solve((_lapack_cholesky(h), True), g)
+    return rarely(~jnp.all(jnp.isfinite(solution)), eliminate, solution)
+
+
+def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bool[Array, ""]]:
+    """A root `L L' = cov` of a possibly singular matrix, and whether `cov` is a covariance."""
+    cov = lax.stop_gradient(cov)
+    entries = diagonal(cov)
+    if len(cov) == 1:
+        return jnp.sqrt(jnp.maximum(cov, 0)), jnp.all(jnp.isfinite(cov) & (cov >= 0))
+    scales = jnp.sqrt(jnp.abs(entries))
+    rounding = 4 * len(cov) * epsilon(cov)
+
+    def pivot(work: Array, _: Any) -> tuple[Array, Array]:
+        # Taking the largest remaining share first keeps rounding from growing when cov is singular.
+        shares = diagonal(work) / jnp.where(entries > 0, entries, 1)
+        best = jnp.argmax(shares)
+        row = _take(work, best)
+        kept = jnp.max(shares) > rounding
+        column = jnp.where(kept, row / jnp.sqrt(jnp.where(kept, _take(row, best), 1)), 0)
+        return work - outer(column, column), column
+
+    def eliminate() -> tuple[Array, Array]:
+        rest, columns = _sweep(pivot, symmetrize(cov), len(cov))
+        return columns.T, jnp.all(jnp.abs(rest) <= 16 * rounding * outer(scales, scales))
+
+    if len(cov) <= SMALL:
+        root, semidefinite = eliminate()
+    else:
+        root = _lapack_cholesky(cov)
+        clear = jnp.all(diagonal(root) ** 2 > rounding * entries)
+        root, semidefinite = rarely(~clear, eliminate, (root, clear))
+    symmetric = jnp.all(jnp.abs(cov - cov.T) <= epsilon(cov) ** 0.5 * outer(scales, scales))
+    return root, semidefinite & symmetric & jnp.all(jnp.isfinite(cov))
+
+
+class Triangular(NamedTuple):
+    """`rows = lower @ basis`, where the basis has orthonormal or zero rows."""
+
+    lower: Float[Array, "p p"]
+    basis: Float[Array, "p r"]
+
+
+def triangularize(
+    rows: Float[Array, "p r"], product: Float[Array, "p p"] | None = None
+) -> Triangular:
+    """A lower triangular root of `product = rows @ rows.T`, to the precision of `rows`.
+
+    A row that depends on earlier ones gets a zero column.
+    """
+    norms = jnp.sum(rows * rows, axis=1)
+    negligible = epsilon(rows) ** 1.6 * norms
+
+    def pivot(work: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        row = _take(work, j, axis=1)
+        overlaps = jnp.sum(work * row[:, None], axis=0)
+        square = _take(overlaps, j)
+        dropped = square <= _take(negligible, j)
+        scale = jnp.where(dropped, 0, 1 / jnp.sqrt(jnp.where(dropped, 1, square)))
+        column = jnp.where(_positions(rows) >= j, overlaps * scale, 0)
+        return work - outer(row * scale, column), (column, row * scale)
+
+    def gram_schmidt() -> Triangular:
+        _, (columns, basis) = _sweep(pivot, rows.T, len(rows))
+        return Triangular(columns.T, basis)
+
+    if len(rows) <= SMALL:
+        return gram_schmidt()
+    # Factoring the product is far cheaper, and as good while little cancels.
+    empty = jnp.where(norms == 0, jnp.ones_like(norms), 0)
+    lower = _lapack_cholesky((gram(rows) if product is None else product) + densify(empty))
+    accurate = jnp.all(diagonal(lower) ** 2 > epsilon(rows) ** 0.4 * norms)
+    usual = Triangular(lower - densify(empty), _lapack_solve(lower, rows))
+    return rarely(~accurate, gram_schmidt, usual)
+
+
+def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """A generalised inverse of a root from `triangularize`: dependent rows are ignored."""
+    entries = diagonal(lower)
+    kept = entries != 0
+    if len(lower) > SMALL:
+        filled = lower + densify(jnp.where(kept, 0, jnp.ones_like(entries)))
+        return jnp.where(kept[:, None], _lapack_solve(filled, identity(lower)), 0)
+    reciprocals = jnp.where(kept, 1 / jnp.where(kept, entries, 1), 0)
+
+    def pivot(work: Array, j: Any) -> tuple[Array, Array]:
+        row = _take(work, j) * _take(reciprocals, j)
+        return work - outer(_take(lower, j, axis=1), row), row
+
+    return _sweep(pivot, identity(lower), len(lower))[1]

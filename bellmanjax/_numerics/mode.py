@@ -1,0 +1,122 @@
+"""The mode of a function under a Gaussian prior, with its derivatives.
+
+A solve that runs to convergence is differentiated implicitly, to any order and in both directions.
+One that is cut short on purpose is not at a mode, so its steps are differentiated instead.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import Expansion
+from bellmanjax._numerics.directions import Coordinates
+from bellmanjax._numerics.moments import Conditioned, Moments, condition
+from bellmanjax._numerics.rules import differentiated_by
+from bellmanjax._numerics.solver import Settings, Solution, maximise
+
+TRUNCATED_STEPS = 3
+
+
+class Objective(Protocol):
+    """A pytree whose leaves are everything that the function depends on besides `x`."""
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def expand(self, x: Array) -> Expansion:
+        """The exact expansion."""
+
+    def guide(self, x: Array) -> Expansion:
+        """The expansion that the solver steps by, whose curvature may be a stand-in."""
+
+
+def is_truncated(settings: Settings) -> bool:
+    return settings.kind != "bfgs" and settings.max_steps <= TRUNCATED_STEPS
+
+
+def find_mode(
+    objective: Objective,
+    prior: Moments,
+    start: Float[Array, " d"],
+    settings: Settings,
+    whitened_start: Float[Array, " d"] | None = None,
+) -> Solution:
+    """Maximise from `start`, which ends in the prior mean unless `whitened_start` locates it."""
+    if is_truncated(settings):
+        return _take_steps(objective, prior, start, settings)
+    if whitened_start is None:
+        whitened_start = jnp.zeros_like(start)
+    frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
+    solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
+    point, penalty = _at_mode(objective, prior, solution.point, solution.penalty)
+    return solution._replace(point=point, penalty=penalty)
+
+
+def _mode_change(result: tuple, arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (point, _), (objective, prior, *_), (d_objective, d_prior, *_) = result, arguments, tangents
+    free = len(point) - len(prior.mean)
+    _, gradient, curvature = objective.expand(point)
+    posterior_cov = condition(prior, curvature).cov
+
+    force = jnp.zeros_like(point)
+    if jax.tree.leaves(d_objective):
+        force = eqx.filter_jvp(lambda f: jax.grad(f)(point), (objective,), (d_objective,))[1]
+        force = jnp.zeros_like(point) if force is None else force
+    # At the mode the prior pulls back exactly as hard as the objective pushes.
+    pull = gradient[free:]
+    shift = jnp.zeros_like(pull) if d_prior.mean is None else d_prior.mean
+    stretch = jnp.zeros_like(pull) if d_prior.cov is None else la.matvec(d_prior.cov, pull)
+    carried = jnp.pad(shift + stretch, (free, 0))
+    response = la.matvec(posterior_cov, force - la.multiply(curvature, carried))
+    d_penalty = la.dot(pull, response[free:] + stretch / 2)
+    return carried + response, d_penalty
+
+
+@differentiated_by(_mode_change)
+def _at_mode(objective: Any, prior: Moments, point: Array, penalty: Array) -> tuple[Array, Array]:
+    return point, penalty
+
+
+class Peak(NamedTuple):
+    """The maximum of a quadratic plus a log prior, relative to the prior mean."""
+
+    offset: Float[Array, " d"]
+    pull: Float[Array, " d"]
+    spread: Conditioned
+
+
+def quadratic_peak(expansion: Expansion, offset: Float[Array, " d"], prior: Moments) -> Peak:
+    """The peak for an `expansion` made at `offset` from the prior mean."""
+    spread = condition(prior, expansion.curvature)
+    push = expansion.gradient + la.multiply(expansion.curvature, offset)
+    peak = la.matvec(spread.cov, push)
+    return Peak(peak, push - la.multiply(expansion.curvature, peak), spread)
+
+
+def _take_steps(objective: Objective, prior: Moments, start: Array, settings: Settings) -> Solution:
+    coordinates = Coordinates(prior.root, len(start) - len(prior.mean))
+    frozen = lax.stop_gradient(objective)
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
+        offset, pull = state
+        x, w = lax.stop_gradient((start + offset, coordinates.pull(pull)))
+        # The solver only chooses the length, which is constant between jumps.
+        search = maximise(frozen.guide, prior.root, x, w, settings._replace(max_steps=1))
+        peak = quadratic_peak(objective.guide(start + offset), offset, prior)
+        length = jnp.where(peak.spread.definite, search.last_length, 0)
+        moved = offset + length * (peak.offset - offset), pull + length * (peak.pull - pull)
+        return moved, search._replace(converged=search.converged & peak.spread.definite)
+
+    zeros = jnp.zeros_like(start)
+    (offset, pull), searches = lax.scan(step, (zeros, zeros), length=settings.max_steps)
+    last = jax.tree.map(lambda leaf: leaf[-1], searches)
+    return last._replace(
+        point=start + offset,
+        penalty=la.dot(coordinates.penalised(pull), offset) / 2,
+        steps=jnp.int32(settings.max_steps),
+        defined=searches.defined[0],
+    )

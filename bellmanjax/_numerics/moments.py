@@ -1,0 +1,251 @@
+"""Gaussian calculus: values come from square roots, derivatives from covariances.
+
+A root keeps a covariance positive semidefinite and accurate when its scales differ by 1e14, but it
+has no derivative where the covariance is singular. The covariance is smooth everywhere. So both
+travel together, the root never carries a tangent, and no factorisation is ever differentiated.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.rules import differentiated_by, or_zeros
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    root: Float[Array, "m r"]
+
+
+@differentiated_by(lambda result, arguments, tangents: tangents[1])
+def with_value(value: Array, formula: Array) -> Array:
+    """`value`, with the derivatives of a less accurate `formula` for the same quantity."""
+    return value
+
+
+def from_root(mean: Array, root: Float[Array, "m r"], formula: Float[Array, "m m"]) -> Moments:
+    """Moments whose covariance has the value `root @ root.T` and the derivatives of `formula`."""
+    root = lax.stop_gradient(root)
+    return Moments(mean, with_value(la.gram(root), formula), root)
+
+
+def from_cov(mean: Array, cov: Float[Array, "m m"]) -> tuple[Moments, Bool[Array, ""]]:
+    """Moments from a covariance, and whether it is one."""
+    root, valid = la.semidefinite_root(cov)
+    return Moments(mean, la.symmetrize(cov), root), valid
+
+
+def with_width(moments: Moments, width: int) -> Moments:
+    """The same moments with a root of `width` columns, at least as many as it has rows."""
+    root = moments.root
+    if root.shape[1] > width:
+        root = la.triangularize(root).lower
+    return moments._replace(root=jnp.pad(root, ((0, 0), (0, width - root.shape[1]))))
+
+
+def masked(moments: Moments, keep: Bool[Array, " m"]) -> Moments:
+    """The same moments with the elements outside `keep` fixed at zero."""
+    mean, cov, root = moments
+    cov = jnp.where(keep[:, None] & keep[None, :], cov, 0)
+    return Moments(jnp.where(keep, mean, 0), cov, jnp.where(keep[:, None], root, 0))
+
+
+def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> Moments:
+    """The law of `matrix @ a + noise`, with a square root matrix."""
+    mean = noise.mean + la.matvec(matrix, moments.mean)
+    formula = la.sandwich(matrix, moments.cov) + noise.cov
+    if matrix.shape == (1, 1):
+        return Moments(mean, formula, jnp.sqrt(lax.stop_gradient(formula)))
+    moved = la.matmul(lax.stop_gradient(matrix), moments.root)
+    rows = jnp.concatenate([moved, noise.root], axis=1)
+    if len(matrix) <= la.SMALL:
+        return from_root(mean, la.triangularize(rows).lower, formula)
+    cov = la.gram(moved) + lax.stop_gradient(noise.cov)
+    return Moments(mean, with_value(cov, formula), la.triangularize(rows, cov).lower)
+
+
+class Regression(NamedTuple):
+    """A Gaussian `b` given a jointly Gaussian, possibly singular, predictor `a`."""
+
+    gain: Float[Array, "m p"]
+    residual_cov: Float[Array, "m m"]
+    precision: Float[Array, "p p"]
+    log_det: Float[Array, ""]
+    # The factors below carry no derivatives. The predictor's rows are `root @ basis`.
+    residual_root: Float[Array, "m r"]
+    root: Float[Array, "p p"]
+    inverse_root: Float[Array, "p p"]
+    basis: Float[Array, "p r"]
+
+    @property
+    def varies(self) -> Bool[Array, " p"]:
+        """Which elements of the predictor are not fixed by the ones before them."""
+        return la.diagonal(self.root) != 0
+
+    def squared_distance(self, deviation: Float[Array, " p"]) -> Float[Array, ""]:
+        whitened = la.matvec(self.inverse_root, deviation)
+        formula = la.dot(deviation, la.matvec(self.precision, deviation))
+        return with_value(la.dot(whitened, whitened), formula)
+
+    def log_density(self, deviation: Float[Array, " p"]) -> Float[Array, ""]:
+        """The predictor's log density at `deviation` from its mean, over the elements that vary."""
+        rank = jnp.sum(self.varies, dtype=deviation.dtype)
+        return -(rank * LOG_TWO_PI + self.log_det + self.squared_distance(deviation)) / 2
+
+
+Blocks = tuple[Array, Array, Array]
+
+
+def _no_change(result: la.Tree) -> la.Tree:
+    return jax.tree.map(lambda _: None, result)
+
+
+def _regress_change(result: Regression, arguments: tuple, tangents: tuple) -> Regression:
+    d_predictor, d_cross, d_target = or_zeros(tangents[0], arguments[0])
+    unexplained = d_cross - la.matmul(result.gain, d_predictor)
+    return _no_change(result)._replace(
+        gain=la.matmul(unexplained, result.precision),
+        residual_cov=d_target
+        - la.matmul(unexplained, result.gain.T)
+        - la.matmul(result.gain, d_cross.T),
+        precision=-la.sandwich(result.precision, d_predictor),
+        log_det=jnp.sum(result.precision * d_predictor),
+    )
+
+
+@differentiated_by(_regress_change)
+def _regress(covs: Blocks, predictor: Array, target: Array) -> Regression:
+    root, basis = la.triangularize(predictor)
+    inverse = la.invert_lower(root)
+    loadings = la.matmul(target, basis.T)
+    residual = target - la.matmul(loadings, basis)
+    if len(predictor) > 1:
+        # A second projection removes what the basis's loss of orthogonality left behind.
+        correction = la.matmul(residual, basis.T)
+        loadings, residual = loadings + correction, residual - la.matmul(correction, basis)
+    pivots = la.diagonal(root)
+    log_det = 2 * jnp.sum(jnp.log(jnp.where(pivots == 0, 1, pivots)))
+    gain, precision = la.matmul(loadings, inverse), la.gram(inverse.T)
+    return Regression(gain, la.gram(residual), precision, log_det, residual, root, inverse, basis)
+
+
+def regress(
+    source: Moments, matrix: Float[Array, "p m"], noise: Moments | None = None
+) -> Regression:
+    """The regression of `source` on the predictor `matrix @ source + noise`."""
+    cross = la.matmul(source.cov, matrix.T)
+    cov = la.matmul(matrix, cross)
+    predictor, target = la.matmul(lax.stop_gradient(matrix), source.root), source.root
+    if noise is not None:
+        cov = cov + noise.cov
+        predictor = jnp.concatenate([predictor, noise.root], axis=1)
+        target = jnp.pad(target, ((0, 0), (0, noise.root.shape[1])))
+    return _regress((cov, cross, source.cov), predictor, target)
+
+
+def decompose(moments: Moments) -> Regression:
+    """The precision, determinant and triangular root of `moments`: a regression of nothing."""
+    covs = (moments.cov, moments.cov[:0], moments.cov[:0, :0])
+    return _regress(covs, moments.root, moments.root[:0])
+
+
+def _root_change(root: Array, arguments: tuple, tangents: tuple) -> Array | None:
+    if tangents[0] is None:
+        return None
+    inner = la.sandwich(la.matmul(root.T, arguments[1]), tangents[0])
+    return la.matmul(root, jnp.tril(inner) - la.densify(la.diagonal(inner)) / 2)
+
+
+@differentiated_by(_root_change)
+def _smooth_root(cov: Array, precision: Array, root: Array) -> Array:
+    return root
+
+
+def sampling_root(moments: Moments) -> Float[Array, "m m"]:
+    """The Cholesky factor, with its derivatives, so that draws can be differentiated."""
+    factors = decompose(moments)
+    return _smooth_root(moments.cov, factors.precision, factors.root)
+
+
+def draw(key: PRNGKeyArray, moments: Moments) -> Float[Array, " m"]:
+    shocks = jax.random.normal(key, moments.mean.shape, moments.mean.dtype)
+    return moments.mean + la.matvec(sampling_root(moments), shocks)
+
+
+class Conditioned(NamedTuple):
+    cov: Float[Array, "d d"]
+    log_det: Float[Array, ""]
+    root: Float[Array, "d d"]
+    definite: Bool[Array, ""]
+
+
+def _condition_values(root: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    free = len(curvature) - len(root)
+    if free == 0:
+        information = la.identity(root) + la.matmul(root.T, la.multiply(curvature, root))
+        rows, log_det, definite = la.whiten(information, root.T)
+        return rows.T, log_det, definite
+    curvature = la.densify(curvature)
+    own, cross, rest = curvature[:free, :free], curvature[:free, free:], curvature[free:, free:]
+    rows, log_det, definite = la.whiten(own, jnp.concatenate([la.identity(own), cross], axis=1))
+    own_root, cross = rows[:, :free].T, rows[:, free:]
+    if len(root) == 0:
+        return own_root, log_det, definite
+    # For most transitions this difference is exactly zero, and its rounding error would swamp the
+    # tiny information of a diffuse prior.
+    profile = rest - la.gram(cross.T)
+    profile = jnp.where(jnp.abs(profile) <= 8 * la.epsilon(root) * jnp.abs(rest), 0, profile)
+    rest_root, rest_log_det, rest_definite = _condition_values(root, profile)
+    top = jnp.concatenate([own_root, -la.matmul(own_root, la.matmul(cross, rest_root))], axis=1)
+    joint = jnp.concatenate([top, jnp.pad(rest_root, ((0, 0), (free, 0)))])
+    return joint, log_det + rest_log_det, definite & rest_definite
+
+
+def _condition_change(result: Conditioned, arguments: tuple, tangents: tuple) -> Conditioned:
+    (cov, curvature, _), (d_cov, d_curvature, _) = arguments, tangents
+    d_posterior, d_log_det = jnp.zeros_like(result.cov), jnp.zeros_like(result.log_det)
+    if d_curvature is not None:
+        d_posterior -= la.matmul(result.cov, la.multiply(d_curvature, result.cov))
+        weights = result.cov if curvature.ndim == 2 else la.diagonal(result.cov)
+        d_log_det += jnp.sum(weights * d_curvature)
+    if d_cov is not None and len(cov):
+        free = len(curvature) - len(cov)
+        # How far the posterior mean moves per unit move of the prior mean.
+        share = (la.identity(result.cov) - la.multiply(curvature, result.cov).T)[:, free:]
+        d_posterior += la.sandwich(share, d_cov)
+        d_log_det += jnp.sum(la.multiply(curvature, share)[free:] * d_cov)
+    return _no_change(result)._replace(cov=d_posterior, log_det=d_log_det)
+
+
+@differentiated_by(_condition_change)
+def _condition(cov: Array, curvature: Array, root: Array) -> Conditioned:
+    posterior_root, log_det, definite = _condition_values(root, curvature)
+    return Conditioned(la.gram(posterior_root), log_det, posterior_root, definite)
+
+
+def condition(prior: Moments, curvature: Float[Array, "d *d"]) -> Conditioned:
+    """Add `curvature` (a matrix or a diagonal) to the information of `prior`.
+
+    Leading coordinates that `prior` does not cover are free: their prior is flat. `log_det` is
+    that of the new information, relative to the prior's.
+    """
+    if len(curvature) == len(prior.mean) == 1:
+        ratio = 1 + prior.cov * curvature.reshape(1, 1)
+        definite = ratio > 0
+        ratio = jnp.where(definite, ratio, 1)
+        root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
+        return Conditioned(prior.cov / ratio, jnp.log(ratio[0, 0]), root, definite[0, 0])
+    return _condition(prior.cov, curvature, prior.root)
+
+
+def flat(dtype: jnp.dtype) -> Moments:
+    """The prior that covers no coordinate, so that all are free."""
+    return Moments(jnp.zeros(0, dtype), jnp.zeros((0, 0), dtype), jnp.zeros((0, 0), dtype))

@@ -1,0 +1,82 @@
+"""Derivative rules that survive every transformation.
+
+`jax.custom_jvp` is not enough: reverse mode through `lax.scan` inlines such functions, so a Hessian
+would differentiate their bodies instead of their rules and be silently wrong. A primitive stays.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+Rule = Callable[[Any, Any], tuple[Any, Any]]
+
+_primitive = Primitive("with_rule")
+_primitive.multiple_results = True
+
+
+def _evaluate(*leaves: Any, program: Any, rule: Rule) -> Any:
+    return jaxpr_as_fun(program)(*leaves)
+
+
+def _differentiate(primals: Any, tangents: Any, *, program: Any, rule: Rule) -> tuple[Any, Any]:
+    outputs, changes = rule(list(primals), [None if type(t) is ad.Zero else t for t in tangents])
+    zeros = (ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs)
+    return outputs, [z if c is None else c for c, z in zip(changes, zeros, strict=True)]
+
+
+def _batch(leaves: Any, axes: Any, *, program: Any, rule: Rule) -> tuple[Any, list[int]]:
+    batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), in_axes=tuple(axes)))(*leaves)
+
+    def batched_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        return jax.vmap(rule, in_axes=(list(axes), list(axes)))(primals, tangents)
+
+    outputs = _primitive.bind(*leaves, program=batched, rule=batched_rule)
+    return outputs, [0] * len(outputs)
+
+
+_primitive.def_impl(_evaluate)
+_primitive.def_abstract_eval(lambda *_, program, rule: program.out_avals)
+ad.primitive_jvps[_primitive] = _differentiate
+batching.primitive_batchers[_primitive] = _batch
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
+
+
+def differentiated_by(
+    rule: Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Any],
+) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
+    """Give a function of pytrees the derivative `rule(result, arguments, tangents)`.
+
+    A tangent that is zero is None, both ways. Neither function may close over traced values.
+    """
+
+    def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+        traced = jax.make_jaxpr(function, return_shape=True)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            leaves, tree = jax.tree.flatten(arguments)
+            program, shapes = traced(*arguments)
+            result_tree = jax.tree.structure(shapes)
+
+            def flat_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+                outputs = _primitive.bind(*primals, program=program, rule=flat_rule)
+                result = result_tree.unflatten(outputs)
+                changes = rule(result, tree.unflatten(primals), tree.unflatten(tangents))
+                return outputs, result_tree.flatten_up_to(changes)
+
+            return result_tree.unflatten(_primitive.bind(*leaves, program=program, rule=flat_rule))
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def or_zeros(tangents: Any, primals: Any) -> Any:
+    """Tangents with their Nones written out."""
+    return jax.tree.map(lambda p, t: jax.numpy.zeros_like(p) if t is None else t, primals, tangents)

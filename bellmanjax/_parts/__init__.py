@@ -1,0 +1,1 @@
+"""The parts a model is written from."""

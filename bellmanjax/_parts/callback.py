@@ -1,0 +1,182 @@
+"""Users' functions, and how each step's inputs and past observations reach them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from bellmanjax._data.arrays import as_floats
+from bellmanjax._tracing.capture import Captured, capture
+
+Part = TypeVar("Part")
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Context(NamedTuple):
+    """What a function may ask for at one step, besides its own arguments."""
+
+    inputs: PyTree[Array]
+    past: Array | None
+
+
+class Check(NamedTuple):
+    """A condition on a part's values, and what to tell the user when it fails."""
+
+    holds: Bool[Array, ""]
+    message: str
+
+
+def all_hold(checks: list[Check]) -> Bool[Array, ""]:
+    return jnp.all(jnp.array([check.holds for check in checks], dtype=bool))
+
+
+class Callback(eqx.Module):
+    captured: Captured
+    context: Context | None
+    name: str = eqx.field(static=True)
+    is_parameter: bool = eqx.field(static=True)
+    takes_inputs: bool = eqx.field(static=True)
+    takes_past: bool = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Array:
+        inputs, past = self.context or (None, None)
+        if self.takes_inputs and inputs is None:
+            raise TypeError(
+                f"{self.name} declares an extra argument, which receives the step's inputs, but "
+                "there are none. Pass inputs=..., or remove the argument or give it a default."
+            )
+        if self.takes_past and past is None:
+            raise TypeError(f"{self.name} asks for `past`. Say how far back: Model(..., lags=k).")
+        extras = (inputs,) if self.takes_inputs else ()
+        keywords = {"past": past} if self.takes_past else {}
+        result = traceably(self.name, self.captured.function(), *arguments, *extras, **keywords)
+        if result is None:
+            raise TypeError(f"{self.name} returned None. Is its `return` missing?")
+        return jnp.asarray(result)
+
+
+def traceably(name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a user's function, and explain the usual way that tracing it fails."""
+    try:
+        return function(*arguments, **keywords)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX: it uses NumPy, SciPy, math, float() or a Python `if` "
+            "on a value that varies. Use jax.numpy and jax.scipy.stats, and jnp.where for `if`."
+        ) from error
+
+
+def callback(function: Any, name: str, *arguments: str) -> Callback:
+    """Wrap a function whose own parameters are `arguments`."""
+    if isinstance(function, Callback):
+        return function
+    usage = f"{name}({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {usage}, but is {function!r:.60}.")
+    try:
+        declared = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        return Callback(capture(function), None, name, not arguments, not arguments, False)
+    own = [p for p in declared if p.name != "past"]
+    positional = [p for p in own if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    required = sum(p.default is p.empty for p in positional)
+    open_ended = any(p.kind is p.VAR_POSITIONAL for p in own)
+    too_few = len(positional) < len(arguments) and not open_ended
+    unmet = any(p.kind is p.KEYWORD_ONLY and p.default is p.empty for p in own)
+    if required > len(arguments) + 1 or too_few or unmet:
+        raise TypeError(
+            f"{name} takes the arguments ({', '.join(p.name for p in declared)}), but is called as "
+            f"{usage}, optionally followed by the step's inputs `x` and by `past`. Let it close "
+            "over its parameters instead."
+        )
+    takes_inputs, takes_past = required > len(arguments), len(own) < len(declared)
+    return Callback(capture(function), None, name, not arguments, takes_inputs, takes_past)
+
+
+def optional_callback(function: Any, name: str, *arguments: str) -> Callback | None:
+    return None if function is None else callback(function, name, *arguments)
+
+
+def constant(value: Any, name: str) -> Any:
+    """An array; a Python number stays one, so that it adopts the precision of the data."""
+    if value is None:
+        raise TypeError(f"{name} must be a number or an array, but is None.")
+    return float(value) if type(value) in (int, float, bool) else as_floats(value, name)
+
+
+def parameter(value: Any, name: str) -> Any:
+    """A constant, or a function of the step's inputs."""
+    return callback(value, name) if callable(value) else constant(value, name)
+
+
+def is_callback(node: Any) -> bool:
+    return isinstance(node, Callback)
+
+
+def callbacks(part: Any) -> list[Callback]:
+    return [node for node in jax.tree.leaves(part, is_leaf=is_callback) if is_callback(node)]
+
+
+def bind(part: Part, context: Context, dtype: Any) -> Part:
+    """A part at one step: its parameters are arrays, and its functions know their context."""
+
+    def at_step(node: Any) -> Any:
+        if not is_callback(node):
+            return jnp.asarray(node, dtype)
+        flags = (node.is_parameter, node.takes_inputs, node.takes_past)
+        bound = Callback(node.captured, context, node.name, *flags)
+        return bound().astype(dtype) if node.is_parameter else bound
+
+    return jax.tree.map(at_step, part, is_leaf=is_callback)
+
+
+def shaped(result: Array, shape: tuple[int, ...], dtype: Any, name: str, advice: str = "") -> Array:
+    """A function's result, which must have `shape`; one element may come in any wrapping."""
+    if result.shape != shape and not (result.size == 1 and shape in ((), (1,))):
+        raise ValueError(
+            f"{name} returned shape {result.shape}, but must return "
+            f"{f'shape {shape}' if shape else 'a scalar'}. {advice}".strip()
+        )
+    return result.reshape(shape).astype(dtype)
+
+
+def as_matrix(value: Array, size: int, name: str) -> Array:
+    """A square matrix from a multiple of the identity, a diagonal, or the matrix itself."""
+    if value.shape == (size, size):
+        return value
+    if value.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but must be a number, a diagonal of length {size} or "
+            f"a {size} by {size} matrix. To vary over time, make it a function of the inputs."
+        )
+    return jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(value, (size, size)), 0)
+
+
+def as_vector(value: Array, size: int, name: str) -> Array:
+    if value.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but must be a number or a vector of length {size}. "
+            "To vary over time, make it a function of the inputs."
+        )
+    return jnp.broadcast_to(value, (size,))
+
+
+def finite(value: Array, name: str) -> Check:
+    return Check(jnp.all(jnp.isfinite(value)), f"{name} must be finite, but holds NaN or infinity")
+
+
+def covariance(valid: Bool[Array, ""], name: str) -> Check:
+    return Check(
+        valid,
+        f"{name} is not a valid covariance: it must be finite, symmetric and positive "
+        "semidefinite, so no variance may be negative or NaN",
+    )

@@ -1,0 +1,1 @@
+"""How Python functions become compiled code: captured values, staging and jit."""

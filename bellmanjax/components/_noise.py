@@ -1,0 +1,77 @@
+"""What a structural model needs to know about a family: its parameters and its link."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logit
+from jaxtyping import Array
+
+from bellmanjax import families
+from bellmanjax._estimation.constraints import Bounded, Positive
+from bellmanjax._parts.callback import Context, bind
+from bellmanjax._parts.observation import Density, Observation
+
+_LEVELS = (families.Normal, families.StudentT)
+_COUNTS = (families.Poisson, families.NegativeBinomial)
+_VOLATILITIES = (families.GaussianVolatility, families.StudentTVolatility)
+_PAIRS = (families.GaussianDependence, families.StudentTDependence)
+
+
+def _is(family: Any, kinds: Any) -> bool:
+    return issubclass(family if isinstance(family, type) else type(family), kinds)
+
+
+def parameter_names(family: Any) -> list[str]:
+    """A class has its parameters estimated; an instance or a function has none."""
+    if not isinstance(family, type):
+        return []
+    if family is families.Normal:
+        return ["sigma"]
+    declared = inspect.signature(family).parameters.values()
+    return [p.name for p in declared if p.default is p.empty]
+
+
+def instantiate(family: Any, values: list[Array]) -> Any:
+    if not isinstance(family, type):
+        return family
+    return families.Normal(values[0] ** 2) if family is families.Normal else family(*values)
+
+
+def starting_values(family: Any, scale: Array) -> list[Any]:
+    guesses = {"sigma": Positive(0.7 * scale), "kappa": Positive(2.0), "nu": Bounded(8, 2, jnp.inf)}
+    return [guesses[name] for name in parameter_names(family)]
+
+
+def takes_exposure(family: Any) -> bool:
+    """Whether an exposure multiplies the mean. A user's own density is taken to have a log link."""
+    is_builtin = _is(family, Density) and not _is(family, Observation)
+    return _is(family, _COUNTS) or not is_builtin
+
+
+def has_units(family: Any) -> bool:
+    return _is(family, _LEVELS)
+
+
+def rough_signal(family: Any, y: Array, inputs: Any) -> Array:
+    """A noisy guess at the signal from each observation alone; NaN where there is none."""
+    if _is(family, _LEVELS):
+        guess = y
+    elif _is(family, _COUNTS):
+        guess = jnp.log(y + 0.5)
+    elif _is(family, families.Binomial):
+        trials = 1.0
+        if not isinstance(family, type):
+            at_step = lambda x, _: bind(family, Context(x, None), y.dtype).trials  # noqa: E731
+            trials = jax.vmap(at_step)(inputs, y)
+        guess = logit((y + 0.5) / (trials + 1))
+    elif _is(family, _VOLATILITIES):
+        guess = jnp.log(y**2) + 1.27
+    elif _is(family, (families.Exponential, families.Gamma, families.Weibull)):
+        guess = jnp.log(y) * (-1 if _is(family, families.Exponential) else 1)
+    elif _is(family, _PAIRS):
+        guess = y[..., 0] * y[..., 1]
+    else:
+        guess = jnp.zeros(len(y))
+    return jnp.where(jnp.isfinite(guess), guess, jnp.nan).reshape(len(y), -1)[:, 0]

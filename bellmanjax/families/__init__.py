@@ -1,0 +1,27 @@
+"""Observation densities with their samplers, information, means and distribution functions.
+
+On a vector they act element by element. Each parameter may be a function of the step's inputs.
+"""
+
+from bellmanjax.families._columns import Columns
+from bellmanjax.families._counts import Binomial, NegativeBinomial, Poisson
+from bellmanjax.families._dependence import GaussianDependence, StudentTDependence
+from bellmanjax.families._durations import Exponential, Gamma, Weibull
+from bellmanjax.families._levels import Normal, StudentT
+from bellmanjax.families._volatility import GaussianVolatility, StudentTVolatility
+
+__all__ = [
+    "Binomial",
+    "Columns",
+    "Exponential",
+    "Gamma",
+    "GaussianDependence",
+    "GaussianVolatility",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "StudentTDependence",
+    "StudentTVolatility",
+    "Weibull",
+]

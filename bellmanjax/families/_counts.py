@@ -1,0 +1,116 @@
+"""Counts."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, PRNGKeyArray
+
+from bellmanjax._numerics.special import draw_counts, log_gamma_ratio, softplus
+from bellmanjax._parts.callback import Check, parameter
+from bellmanjax.families._base import Family, exceeds
+
+
+def _is_count(y: Array) -> Array:
+    return jnp.isfinite(y) & (y >= 0) & (y == jnp.floor(y))
+
+
+class _Count(Family):
+    _support: ClassVar[str] = "a count: a whole number that is not negative"
+    _discrete: ClassVar[bool] = True
+    _placeholder: ClassVar[float] = 0.0
+
+    def _supports(self, y: Array) -> Array:
+        return _is_count(y)
+
+    def _mean(self, a: Array) -> Array:
+        return jnp.exp(a)
+
+    def _marginal_mean(self, mean: Array, variance: Array) -> Array | None:
+        return self.mean(mean + variance / 2)
+
+
+class Poisson(_Count):
+    """Counts with mean `exp(a)`."""
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        return y * a - jnp.exp(a) - special.gammaln(y + 1)
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        return draw_counts(key, jnp.exp(a))
+
+    def _information(self, a: Array) -> Array:
+        return jnp.exp(a)
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        return jnp.where(y < 0, 0, special.gammaincc(jnp.floor(jnp.abs(y)) + 1, jnp.exp(a)))
+
+
+class NegativeBinomial(_Count):
+    """Counts with mean `λ = exp(a)` and variance `λ + λ² / kappa`."""
+
+    kappa: Any
+
+    def __init__(self, kappa: Any) -> None:
+        self.kappa = parameter(kappa, "kappa")
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        log_odds = a - jnp.log(self.kappa)
+        constant = log_gamma_ratio(self.kappa, y) - special.gammaln(y + 1)
+        return constant - self.kappa * softplus(log_odds) - y * softplus(-log_odds)
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        rate_key, count_key = jax.random.split(key)
+        frailty = jax.random.gamma(rate_key, self.kappa, a.shape, a.dtype) / self.kappa
+        return draw_counts(count_key, jnp.exp(a) * frailty)
+
+    def _information(self, a: Array) -> Array:
+        return self.kappa * jax.nn.sigmoid(a - jnp.log(self.kappa))
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        success = jax.nn.sigmoid(jnp.log(self.kappa) - a)
+        return jnp.where(y < 0, 0, special.betainc(self.kappa, jnp.floor(jnp.abs(y)) + 1, success))
+
+    def _checks(self) -> list[Check]:
+        return [exceeds(self.kappa, 0, "kappa")]
+
+
+class Binomial(_Count):
+    """Successes out of `trials`, with log odds `a`."""
+
+    _support: ClassVar[str] = "a whole number from 0 to the number of trials"
+    trials: Any
+
+    def __init__(self, trials: Any = 1) -> None:
+        self.trials = parameter(trials, "trials")
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        failures = self.trials - y
+        constant = log_gamma_ratio(failures + 1, y) - special.gammaln(y + 1)
+        return constant - y * softplus(-a) - failures * softplus(a)
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        # JAX's sampler fails on float32 arguments when float64 is on.
+        chance = jax.nn.sigmoid(a).astype(float)
+        return jax.random.binomial(key, jnp.asarray(self.trials, float), chance).astype(a.dtype)
+
+    def _information(self, a: Array) -> Array:
+        return self.trials * jax.nn.sigmoid(a) * jax.nn.sigmoid(-a)
+
+    def _mean(self, a: Array) -> Array:
+        return self.trials * jax.nn.sigmoid(a)
+
+    def _marginal_mean(self, mean: Array, variance: Array) -> None:
+        return None
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        whole = jnp.floor(jnp.abs(y))
+        inside = special.betainc(jnp.maximum(self.trials - whole, 1), whole + 1, jax.nn.sigmoid(-a))
+        return jnp.where(y < 0, 0, jnp.where(y >= self.trials, 1, inside))
+
+    def _supports(self, y: Array) -> Array:
+        return _is_count(y) & (y <= self.trials)
+
+    def _checks(self) -> list[Check]:
+        return [Check(jnp.all(_is_count(self.trials)), "trials must be a whole number, 0 or more")]

@@ -1,0 +1,95 @@
+"""Waiting times."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, PRNGKeyArray
+
+from bellmanjax._parts.callback import Check, parameter
+from bellmanjax.families._base import Family, exceeds
+
+
+class Exponential(Family):
+    """Waiting times with intensity `exp(a)`, so with mean `exp(-a)`."""
+
+    _support: ClassVar[str] = "finite and not negative"
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        return a - jnp.exp(a + jnp.log(y))
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        return jax.random.exponential(key, a.shape, a.dtype) * jnp.exp(-a)
+
+    def _information(self, a: Array) -> Array:
+        return jnp.ones_like(a)
+
+    def _mean(self, a: Array) -> Array:
+        return jnp.exp(-a)
+
+    def _marginal_mean(self, mean: Array, variance: Array) -> Array:
+        return self.mean(mean - variance / 2)
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        return -jnp.expm1(-jnp.maximum(y, 0) * jnp.exp(a))
+
+    def _supports(self, y: Array) -> Array:
+        return jnp.isfinite(y) & (y >= 0)
+
+
+class _Duration(Family):
+    _support: ClassVar[str] = "finite and positive"
+    kappa: Any
+
+    def __init__(self, kappa: Any) -> None:
+        self.kappa = parameter(kappa, "kappa")
+
+    def _marginal_mean(self, mean: Array, variance: Array) -> Array:
+        return self.mean(mean + variance / 2)
+
+    def _supports(self, y: Array) -> Array:
+        return jnp.isfinite(y) & (y > 0)
+
+    def _checks(self) -> list[Check]:
+        return [exceeds(self.kappa, 0, "kappa")]
+
+
+class Gamma(_Duration):
+    """Durations with shape `kappa` and scale `exp(a)`."""
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        scaled = jnp.log(y) - a
+        return self.kappa * scaled - jnp.exp(scaled) - (jnp.log(y) + special.gammaln(self.kappa))
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        return jax.random.gamma(key, self.kappa, a.shape, a.dtype) * jnp.exp(a)
+
+    def _information(self, a: Array) -> Array:
+        return self.kappa * jnp.ones_like(a)
+
+    def _mean(self, a: Array) -> Array:
+        return self.kappa * jnp.exp(a)
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        return special.gammainc(self.kappa, jnp.maximum(y, 0) * jnp.exp(-a))
+
+
+class Weibull(_Duration):
+    """Durations with shape `kappa` and scale `exp(a)`."""
+
+    def _log_density(self, y: Array, a: Array) -> Array:
+        scaled = self.kappa * (jnp.log(y) - a)
+        return scaled - jnp.exp(scaled) + (jnp.log(self.kappa) - jnp.log(y))
+
+    def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        return jax.random.exponential(key, a.shape, a.dtype) ** (1 / self.kappa) * jnp.exp(a)
+
+    def _information(self, a: Array) -> Array:
+        return self.kappa**2 * jnp.ones_like(a)
+
+    def _mean(self, a: Array) -> Array:
+        return jnp.exp(a + special.gammaln(1 + 1 / self.kappa))
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        return -jnp.expm1(-((jnp.maximum(y, 0) * jnp.exp(-a)) ** self.kappa))

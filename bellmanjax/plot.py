@@ -1,0 +1,186 @@
+"""Pictures of states, components, forecasts and residuals. Each function takes and returns axes."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from bellmanjax._data.arrays import as_floats, is_pandas
+
+__all__ = ["components", "forecast", "residuals", "space_time", "states"]
+
+_LINE, _DATA, _AHEAD = "#1f5a96", "#6b6b6b", "#c4511b"
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install bellmanjax's `plot` extra.") from error
+    return plt
+
+
+def _new_axes(rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any) -> Any:
+    size = (7.5, height)
+    return _pyplot().subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+
+
+def _tidy(ax: Any) -> Any:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.margins(x=0.01)
+    return ax
+
+
+def _times(source: Any, length: int, first: int = 0) -> Any:
+    """A result's or a table's own index, else step numbers."""
+    labels = getattr(source, "_labels", None)
+    index = source.index if is_pandas(source) else labels and labels.index
+    if index is None or index.name == "horizon":
+        return np.arange(first, first + length)
+    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+
+
+def _column(values: Any, element: int) -> np.ndarray:
+    array = np.asarray(as_floats(values, "y"))
+    return array if array.ndim == 1 else array[:, element]
+
+
+def _band(
+    ax: Any,
+    times: Any,
+    law: Any,
+    level: float,
+    element: int,
+    transform: Any,
+    colour: str,
+    label: str,
+) -> None:
+    mean, lower, upper = (_column(part, element) for part in (law.mean, *law.interval(level)))
+    if transform is not None:
+        mean, lower, upper = (np.asarray(transform(part)) for part in (mean, lower, upper))
+    ax.plot(times, mean, color=colour, linewidth=1.2, label=label, zorder=3)
+    band = f"{100 * level:g}% interval"
+    ax.fill_between(
+        times, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band, zorder=2
+    )
+    if not isinstance(times, np.ndarray) and times.name:
+        ax.set_xlabel(str(times.name))
+
+
+def _data(ax: Any, times: Any, values: np.ndarray) -> None:
+    size, alpha = (4, 0.8) if len(values) <= 500 else (1.5, 0.4)
+    style = {"markersize": size, "alpha": alpha, "markeredgewidth": 0, "zorder": 1}
+    ax.plot(times, values, "o", color=_DATA, label="data", **style)
+
+
+def _legend(ax: Any) -> Any:
+    ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return _tidy(ax)
+
+
+def states(
+    law: Any,
+    y: Any = None,
+    *,
+    element: int = 0,
+    transform: Any = None,
+    level: float = 0.95,
+    label: str = "state",
+    ax: Any = None,
+) -> Any:
+    """A state over time with its band, over the data.
+
+    Args:
+        law: A `Gaussian` over time, such as `result.smoothed` or one of `fit.components()`.
+        y: The data to draw beneath it.
+        element: Which element of a vector state, and which column of y.
+        transform: A monotone map onto the scale of the data, such as `np.exp` for counts.
+        level: The probability of the band.
+        label: The line's name in the legend.
+        ax: Where to draw. By default a new figure.
+    """
+    ax = _new_axes() if ax is None else ax
+    times = _times(y if is_pandas(y) and law._labels is None else law, len(law.mean))
+    _band(ax, times, law, level, element, transform, _LINE, label)
+    if y is not None:
+        _data(ax, times, _column(y, element))
+    return _legend(ax)
+
+
+def components(parts: Mapping[str, Any], *, level: float = 0.95, axes: Any = None) -> Any:
+    """One panel for each path of `fit.components()`. `axes` holds as many."""
+    if axes is None:
+        axes = _new_axes(len(parts), height=0.6 + 1.4 * len(parts), sharex=True, squeeze=False)[
+            :, 0
+        ]
+    for ax, (name, law) in zip(axes, parts.items(), strict=True):
+        _band(ax, _times(law, len(law.mean)), law, level, 0, None, _LINE, name)
+        ax.set_ylabel(name)
+        _tidy(ax).label_outer()
+    axes[0].figure.align_ylabels(axes)
+    return axes
+
+
+def forecast(
+    result: Any, y: Any = None, *, element: int = 0, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The forecast of y with its band, after the data `y`. Other arguments are as in `states`."""
+    ax = _new_axes() if ax is None else ax
+    known = 0 if y is None else len(y)
+    ahead = _times(result, len(result.y.mean), known)
+    _band(ax, ahead, result.y, level, element, None, _AHEAD, "forecast")
+    if y is not None:
+        # Without dates for the future, the past is drawn by step number too.
+        _data(ax, _times(None if isinstance(ahead, np.ndarray) else y, known), _column(y, element))
+    return _legend(ax)
+
+
+def residuals(result: Any, *, element: int = 0, lags: int = 20, axes: Any = None) -> Any:
+    """Residuals over time, their normal quantile plot and their autocorrelations, in three axes."""
+    if axes is None:
+        layout = _pyplot().figure(figsize=(7.5, 5), layout="constrained").subplot_mosaic("tt;qa")
+        axes = np.array(list(layout.values()))
+    over_time, quantiles, correlations = map(_tidy, axes)
+    values = _column(result.values, element)
+    _data(over_time, _times(result, len(values)), values)
+    over_time.axhline(0, color=_LINE, linewidth=0.8)
+    over_time.set_ylabel("residual")
+
+    ordered = np.sort(values[~np.isnan(values)])
+    count = len(ordered)
+    normal = [NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)]
+    _data(quantiles, normal, ordered)
+    quantiles.axline((0, 0), slope=1, color=_LINE, linewidth=0.8)
+    quantiles.set(xlabel="normal quantile", ylabel="residual quantile")
+
+    lags = min(lags, len(values) - 1)
+    reach = 1.96 / np.sqrt(count)
+    correlations.axhspan(-reach, reach, color=_LINE, alpha=0.15, linewidth=0)
+    heights = _column(result.autocorrelation(lags), element)
+    correlations.bar(np.arange(1, lags + 1), heights, width=0.5, color=_LINE)
+    correlations.xaxis.get_major_locator().set_params(integer=True)
+    correlations.set(xlabel="lag", ylabel="autocorrelation")
+    return axes
+
+
+def space_time(values: Any, *, label: str = "log intensity", ax: Any = None, **options: Any) -> Any:
+    """A map with time across and place upwards. Missing cells are grey.
+
+    Args:
+        values: An array of times by places, or a `Gaussian` over time, whose mean is drawn.
+        label: The colour bar's label.
+        ax: Where to draw. By default a new figure.
+        **options: Passed to `pcolormesh`, such as `vmin` or `cmap`.
+    """
+    ax = _new_axes() if ax is None else ax
+    array = np.asarray(as_floats(values.mean if hasattr(values, "interval") else values, "values"))
+    if array.ndim != 2:
+        raise ValueError(
+            f"A map needs an array of times by places, but the shape is {array.shape}."
+        )
+    places = np.arange(1, array.shape[1] + 1)
+    ax.set(xlabel="time", ylabel="place", facecolor="0.8")
+    mesh = ax.pcolormesh(_times(values, len(array)), places, array.T, rasterized=True, **options)
+    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
+    return ax
