@@ -28,7 +28,7 @@ def survey(loss: Loss, point: Float[Array, " k"]) -> Survey:
 
     def column(direction: Array) -> tuple[Any, Array]:
         at_point, change = jax.jvp(jax.value_and_grad(loss, has_aux=True), (point,), (direction,))
-        return at_point, change[1]
+        return at_point, la.unfused(change[1])
 
     repeated, hessian = lax.map(column, la.identity(point))
     (value, extra), gradient = jax.tree.map(lambda leaf: leaf[0], repeated)

@@ -67,7 +67,7 @@ class _Bfgs:
         def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
             w, state, count, rejections, _ = search
             moved, state, _ = solver.step(objective, w, w, {}, state, tags)
-            gradient = state.f_info.grad
+            gradient = la.unfused(state.f_info.grad)
             distance = la.dot(gradient, state.f_info.hessian_inv.mv(gradient))
             self._observe(found.value + state.f_info.f)
             rejections = jnp.where(jnp.all(moved == w), rejections + 1, 0)
@@ -100,7 +100,7 @@ class _Optax:
         def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
             (point, state), best, count, _ = search
             value, gradient = jax.value_and_grad(self._mean_loss)(point)
-            best = la.select(value <= best[1], (point, value), best)
+            best = la.select(value <= best[1], (la.unfused(point), value), best)
             self._observe(best[1] * self._count)
             updates, state = self._optimizer.update(
                 gradient, state, point, value=value, grad=gradient, value_fn=self._mean_loss

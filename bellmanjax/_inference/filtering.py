@@ -11,13 +11,15 @@ from bellmanjax._data.labels import attach
 from bellmanjax._data.series import Series, read_inputs, read_series
 from bellmanjax._inference.diffuse import start_watch, watch_step
 from bellmanjax._inference.failures import report
-from bellmanjax._inference.loop import check_room, checkpointed_scan, scan
+from bellmanjax._inference.loop import checkpointed_scan, lean_scan, scan
+from bellmanjax._inference.memory import check_room
 from bellmanjax._inference.method import DEFAULT, Method, check_method
 from bellmanjax._inference.outcome import Outcome
 from bellmanjax._inference.results import FilterResult, SmoothResult, UpdateResult
 from bellmanjax._inference.smoother import smooth_backwards
 from bellmanjax._inference.state import FilterState, check_state
 from bellmanjax._inference.step import Problem, pose
+from bellmanjax._numerics.linalg import SMALL
 from bellmanjax._parts.gaussian import as_gaussian
 from bellmanjax._parts.model import Model, check_model
 from bellmanjax._parts.transition import TimeInvariant
@@ -60,7 +62,8 @@ def run_forwards(
 
     zero = jnp.zeros((), problem.dtype)
     carry = (problem.start, zero, zero, start_watch(problem, resumed))
-    loop = checkpointed_scan if checkpoint else scan
+    # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
+    loop = checkpointed_scan if checkpoint else lean_scan if 1 < problem.size <= SMALL else scan
     (state, total, _, watch), outcomes = loop(body, carry, problem.series)
     return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
 

@@ -14,7 +14,8 @@ from bellmanjax._data.series import Series, read_series
 from bellmanjax._inference.failures import warn
 from bellmanjax._inference.filtering import check_arguments, check_smoothable
 from bellmanjax._inference.joint import is_exact, report_path, solve_path
-from bellmanjax._inference.loop import check_room, scan
+from bellmanjax._inference.loop import scan
+from bellmanjax._inference.memory import check_room
 from bellmanjax._inference.method import DEFAULT, Method
 from bellmanjax._inference.objective import Objective
 from bellmanjax._inference.outcome import Kernel

@@ -14,7 +14,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._parts.observation import SAFEGUARDED, Density
-from bellmanjax._tracing.staging import Staged, gate, is_separable, stage
+from bellmanjax._tracing.separability import is_separable
+from bellmanjax._tracing.staging import Staged, gate, stage
 
 
 class Evidence(NamedTuple):

@@ -96,6 +96,14 @@ def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree)
     return lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (condition, usual))[1]
 
 
+def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    """`vector`, by way of LAPACK, which stops XLA from making the loop around it one kernel.
+
+    Fusing an outer loop that runs a few dozen times gains nothing and doubles the compile time.
+    """
+    return _lapack_solve(identity(vector), vector[:, None])[:, 0]
+
+
 def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:
     """Scan over pivots. A loop compiles in constant time; one or two pivots need none."""
     if count > _UNROLLED:

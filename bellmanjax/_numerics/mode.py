@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from bellmanjax._numerics import linalg as la
@@ -20,6 +21,8 @@ from bellmanjax._numerics.rules import differentiated_by
 from bellmanjax._numerics.solver import Settings, Solution, maximise
 
 TRUNCATED_STEPS = 3
+# Marks a search's result, so that a gradient that recomputes the step does not search again.
+SOLVED = "solved"
 
 
 class Objective(Protocol):
@@ -52,6 +55,7 @@ def find_mode(
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
     solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
+    solution = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLVED), solution)
     point, penalty = _at_mode(objective, prior, solution.point, solution.penalty)
     return solution._replace(point=point, penalty=penalty)
 

@@ -15,6 +15,9 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
+# These vectorise well over time, and from jaxlib 0.12 a library call to one breaks a fused loop.
+_SPECIAL_FUNCTIONS = ("lgamma", "digamma")
+
 
 class Staged(eqx.Module):
     constants: list[Array]
@@ -41,20 +44,48 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Stage `function` for arguments shaped like `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program = closed.jaxpr
-    varying = set(program.invars)
-    fixed, moving = [], []
-    for equation in program.eqns:
-        if equation.effects or varying.intersection(_variables(equation.invars)):
-            moving.append(equation)
-            varying.update(equation.outvars)
-        else:
-            fixed.append(equation)
+    fixed, moving, varying = _split(program.eqns, program.invars)
     used = [variable for equation in moving for variable in equation.invars] + list(program.outvars)
     shared = list(dict.fromkeys(v for v in _variables(used) if v not in varying))
     prologue = _subprogram(program, list(program.constvars), fixed, shared)
     constants = [jnp.asarray(value) for value in eval_jaxpr(prologue, [], *closed.consts)]
     body = _subprogram(program, shared + list(program.invars), moving, list(program.outvars))
     return Staged(constants, body, jax.tree.structure(shapes))
+
+
+def precompute(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
+    """Split off the special functions that depend only on the last `row_leaves` arguments.
+
+    The first result maps those arguments to a list of values. The second is `body`, taking that
+    list as one more argument.
+    """
+    program = body.program
+    inputs, count = list(program.invars), len(body.constants)
+    known, _, _ = _split(program.eqns, inputs[count:-row_leaves])
+    special = {id(e) for e in known if e.primitive.name in _SPECIAL_FUNCTIONS}
+    values = [variable for e in known if id(e) in special for variable in e.outvars]
+    needed, early = set(values), []
+    for equation in reversed(known):
+        if needed.intersection(equation.outvars):
+            early.append(equation)
+            needed.update(_variables(equation.invars))
+    before = _subprogram(program, inputs[:count] + inputs[-row_leaves:], early[::-1], values)
+    rest = [equation for equation in program.eqns if id(equation) not in special]
+    after = _subprogram(program, inputs + values, rest, list(program.outvars))
+    listed = jax.tree.structure([0] * len(values))
+    return Staged(body.constants, before, listed), Staged(body.constants, after, body.output)
+
+
+def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
+    """The equations that do not depend on `sources`, those that do, and the latter's variables."""
+    varying, fixed, moving = set(sources), [], []
+    for equation in equations:
+        if equation.effects or varying.intersection(_variables(equation.invars)):
+            moving.append(equation)
+            varying.update(equation.outvars)
+        else:
+            fixed.append(equation)
+    return fixed, moving, varying
 
 
 def _variables(atoms: Any) -> list[Var]:
@@ -65,51 +96,3 @@ def _subprogram(program: Any, inputs: list[Var], equations: list[Any], outputs: 
     effects = set().union(*(equation.effects for equation in equations))
     unnamed = program.debug_info.with_unknown_names()
     return type(program)([], inputs, outputs, equations, effects, unnamed)
-
-
-# Each element of the output depends on the same element of the inputs only.
-_ELEMENTWISE = frozenset(
-    """abs add add_any and atan convert_element_type copy cos cosh digamma div eq erf erfc exp expm1
-    ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh""".split()
-)
-
-
-def is_separable(function: Staged) -> bool:
-    """Whether a function of a vector is plainly a sum of terms in one element each."""
-    kinds = _propagate(function.program, [None] * len(function.constants) + ["terms"])
-    return kinds is not None and kinds[0] in ("sum", None)
-
-
-def _propagate(program: Any, inputs: list[str | None]) -> list[str | None] | None:
-    """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
-    kinds = dict(zip(program.invars, inputs, strict=True))
-
-    def read(atoms: Any) -> list[str | None]:
-        return [kinds.get(atom) if isinstance(atom, Var) else None for atom in atoms]
-
-    for equation in program.eqns:
-        found, name = read(equation.invars), equation.primitive.name
-        present = set(found) - {None}
-        if not present:
-            continue
-        results: list[str | None] | None = None
-        if name in ("jit", "pjit", "custom_jvp_call"):
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = _propagate(inner.jaxpr, found)
-        elif present == {"terms"} and name in _ELEMENTWISE:
-            results = ["terms"]
-        elif present == {"terms"} and name == "reduce_sum":
-            results = ["sum"]
-        elif present == {"sum"} and _is_linear(name, found):
-            results = ["sum"]
-        if results is None:
-            return None
-        kinds.update(zip(equation.outvars, results, strict=True))
-    return read(program.outvars)
-
-
-def _is_linear(name: str, operands: list[str | None]) -> bool:
-    if name in ("mul", "div"):
-        return operands[1] is None or (name == "mul" and operands[0] is None)
-    return name in ("add", "sub", "neg", "select_n", "reduce_sum", "convert_element_type")

@@ -1,0 +1,34 @@
+"""Refusing results that could never be stored."""
+
+import math
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def _memory() -> float:
+    """The bytes that the default device has in all."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return float(limit)
+    try:
+        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError):
+        return math.inf
+    try:
+        with open("/sys/fs/cgroup/memory.max", encoding="ascii") as container:
+            return min(physical, float(container.read()))
+    except (OSError, ValueError):
+        return physical
+
+
+def check_room(numbers: int, dtype: Any, what: str, remedy: str) -> None:
+    """Refuse at once a result that could never be stored."""
+    needed, available = numbers * jnp.dtype(dtype).itemsize, _memory()
+    if needed > available:
+        raise ValueError(
+            f"Storing {what} would need {needed / 2**30:,.1f} GiB of memory, but there are only "
+            f"{available / 2**30:,.1f} GiB. {remedy}"
+        )
