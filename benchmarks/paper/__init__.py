@@ -1,0 +1,1 @@
+"""The studies of Lange (2024), with our figures beside the published ones."""

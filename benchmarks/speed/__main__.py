@@ -1,0 +1,83 @@
+"""Times bellmanjax beside its peers. Run nothing else meanwhile."""
+
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import bellmanjax as bj
+from benchmarks import report
+from benchmarks.report import duration
+from benchmarks.speed import fresh, workloads
+from benchmarks.speed.targets import GROUPS, Row
+
+
+def _against_particles(python: str) -> Row:
+    states, y = workloads.poisson_data(5000)
+    script = Path(__file__).with_name("particles_peer.py")
+    request = json.dumps([workloads.POISSON.tolist(), y.tolist()])
+    reply = subprocess.check_output([python, script], input=request, text=True)
+    theirs, means = json.loads(reply)
+    run = lambda: workloads.filter_outputs(workloads.poisson(workloads.POISSON), y)  # noqa: E731
+    errors = f"{workloads.error(run()[0], states)} / {workloads.error(means, states)}"
+    ours = report.side_by_side({"ours": run})["ours"]
+    return Row("Poisson AR(1), n = 5,000", "particles, 1,000", ours, theirs, None, errors)
+
+
+def _cells(row: Row) -> list[str]:
+    ratio = row.theirs / row.ours
+    verdict = "" if row.target is None else f"{row.target:.2g}, "
+    verdict += "" if row.target is None else "met" if ratio >= row.target else "**missed**"
+    times = [duration(row.ours), duration(row.theirs)]
+    return [row.work, row.rival, *times, f"{ratio:,.{0 if ratio >= 100 else 2}f}", verdict, row.errors]
+
+
+def _chart(rows: list[Row]) -> None:
+    figure, ax = report.new_figure(height=0.9 + 0.3 * len(rows))
+    names = [f"{row.work}  vs  {row.rival}" for row in rows]
+    ratios = [row.theirs / row.ours for row in rows]
+    ax.barh(names, [ratio - 1 for ratio in ratios], left=1, height=0.6, color="#1f5a96")
+    ax.plot([row.target for row in rows], names, "|", color="#c4511b", ms=14, mew=2, label="target")
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(xscale="log", xlabel="rival's time / our time")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    ax.invert_yaxis()
+    ax.legend(frameon=False, loc="lower right")
+    report.save(figure, "speed.png")
+
+
+def _fits() -> None:
+    rows = []
+    for name in ("poisson", "leverage"):
+        with tempfile.TemporaryDirectory() as cache:
+            first, again = (fresh.measure("whole_fit", name, cache) for _ in range(2))
+        times = (first["cold"], again["cold"], first["warm"])
+        rows.append([name, *map(duration, times), f"{first['peak_gib']:.2f} GiB"])
+    report.table("Whole fits", ["Model", "Cold", "Cold, cached on disk", "Warm", "Peak"], rows)
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*GROUPS, "fits", "unconfigured"])
+    parser.add_argument("--particles", metavar="PYTHON", help="a Python that has `particles`")
+    options = parser.parse_args()
+    chosen = options.only or (["scalar"] if options.quick else [*GROUPS, "fits", "unconfigured"])
+    bj.configure()
+    print(report.machine())
+    rows = [row for name in chosen if name in GROUPS for row in GROUPS[name]()]
+    if options.particles:
+        rows.append(_against_particles(options.particles))
+    header = ["Work", "Rival", "Ours", "Rival's", "Ratio", "Target", "Error, ours / rival's"]
+    report.table("Beside the peers", header, map(_cells, rows))
+    if not (options.only or options.quick):
+        _chart([row for row in rows if row.target is not None])
+    if "fits" in chosen:
+        _fits()
+    if "unconfigured" in chosen:
+        times = fresh.measure("unconfigured")
+        cells = [[duration(times["filter"]), duration(times["gradient"])]]
+        report.table("Without configure(), in float64", ["Filter", "Value and gradient"], cells)
+
+
+if __name__ == "__main__":
+    main()

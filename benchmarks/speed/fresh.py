@@ -1,0 +1,90 @@
+"""Measurements that need a process of their own: first calls, peak memory, no `configure()`."""
+
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import bellmanjax as bj
+from benchmarks.data import sp500_returns
+from benchmarks.report import seconds, side_by_side
+from benchmarks.speed import peers, workloads
+
+
+def measure(task: str, *arguments: Any) -> dict[str, Any]:
+    """Run one of the functions below in a new interpreter."""
+    command = [sys.executable, "-m", __name__, task, json.dumps(arguments)]
+    root = Path(__file__).parents[2]
+    done = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def first_call(library: str, gradient: bool) -> dict[str, Any]:
+    bj.configure()
+    y = workloads.poisson_data(5000)[1]
+    if library == "dynamax":
+        run = peers.load_dynamax_scalar()
+        likelihood = lambda p, y: run(p, y)[2]  # noqa: E731
+    else:
+        run = lambda p, y: workloads.filter_outputs(workloads.poisson(p), y)  # noqa: E731
+        likelihood = lambda p, y: bj.log_likelihood(workloads.poisson(p), y)  # noqa: E731
+    work = jax.jit(jax.value_and_grad(likelihood) if gradient else run)
+    jax.devices()
+    return {"seconds": seconds(lambda: work(workloads.POISSON, y))}
+
+
+def unconfigured() -> dict[str, Any]:
+    jax.config.update("jax_enable_x64", True)
+    y = workloads.poisson_data(5000)[1]
+    run = jax.jit(lambda p: workloads.filter_outputs(workloads.poisson(p), y))
+    slope = jax.jit(jax.value_and_grad(lambda p: bj.log_likelihood(workloads.poisson(p), y)))
+    params = workloads.POISSON
+    return side_by_side({"filter": lambda: run(params), "gradient": lambda: slope(params)})
+
+
+def whole_fit(name: str, cache: str | bool) -> dict[str, Any]:
+    bj.configure(cache=cache)
+    if name == "leverage":
+        arguments: Any = (bj.models.LeverageSV(3), sp500_returns().to_numpy())
+    else:
+        start = {"c": 0.0, "phi": bj.Bounded(0.9, -1, 1), "sigma": bj.Positive(0.2)}
+        build = lambda c, phi, sigma: workloads.poisson((c, phi, sigma))  # noqa: E731
+        arguments = (build, workloads.poisson_data(5000)[1], start)
+    cold, warm = (seconds(lambda: bj.fit(*arguments)) for _ in range(2))
+    return {"cold": cold, "warm": warm}
+
+
+def many_likelihoods(series: int, n: int) -> dict[str, Any]:
+    bj.configure()
+    y = np.tile(workloads.poisson_data(n, 1000)[1], (series // 1000, 1))
+    run = bj.batch(lambda one: bj.log_likelihood(workloads.poisson(workloads.POISSON), one))
+    return {"seconds": seconds(lambda: run(y))}
+
+
+def cloud_gradient(m: int, n: int) -> dict[str, Any]:
+    bj.configure()
+    y = workloads.cloud(m, n)[2]
+    slope = jax.jit(jax.grad(lambda p: bj.log_likelihood(bj.models.Cloud(m)(*p), y)))
+    return {"seconds": seconds(lambda: slope(np.array(workloads.CLOUD)))}
+
+
+def long_series(verb: str, n: int) -> dict[str, Any]:
+    bj.configure()
+    model, y = workloads.poisson(workloads.POISSON), workloads.poisson_data(n)[1]
+    return side_by_side({"seconds": lambda: getattr(bj, verb)(model, y)}, rounds=3)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    status = Path("/proc/self/status")
+    if status.exists():
+        # On Linux ru_maxrss also counts the parent that forked this process.
+        peak = int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps({**result, "peak_gib": peak / 2**30}))

@@ -1,0 +1,69 @@
+"""The models and data that are timed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+
+import bellmanjax as bj
+
+POISSON = np.array([0.0, 0.98, 0.15])
+CLOUD = (0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
+LEVERAGE = np.array([0.0513, -0.0006, 0.9815, 0.2582, -0.3770, -0.5828, -0.0913, 0.4633])
+
+
+def log_poisson(y: Any, a: Any) -> Any:
+    return stats.poisson.logpmf(y, jnp.exp(a))
+
+
+def poisson(params: Any, plain_transition: bool = False) -> bj.Model:
+    c, phi, sigma = params
+
+    def log_trans(a: Any, a_prev: Any) -> Any:
+        return stats.norm.logpdf(a, c + phi * a_prev, sigma)
+
+    trans = log_trans if plain_transition else bj.LinearGaussian(phi, sigma**2, c)
+    return bj.Model(log_poisson, trans, bj.Gaussian(0.0, 1.0))
+
+
+def poisson_data(n: int, series: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """States and counts, from NumPy so that a cold start finds nothing compiled."""
+    rng, (_, phi, sigma) = np.random.default_rng(0), POISSON
+    states = sigma * rng.normal(size=(n,) if series is None else (n, series))
+    for t in range(1, n):
+        states[t] += phi * states[t - 1]
+    states = np.ascontiguousarray(states.T)
+    return states, rng.poisson(np.exp(states)).astype(float)
+
+
+def filter_outputs(model: bj.Model, y: Any) -> tuple[Any, Any, Any]:
+    """What every peer returns too."""
+    result = bj.filter(model, y)
+    return result.filtered.mean, result.filtered.cov, result.log_likelihood
+
+
+def seasonal(n: int) -> tuple[bj.Model, np.ndarray, np.ndarray]:
+    """A Poisson model with 13 states, its signal and its counts."""
+    parts = bj.components.Trend() + bj.components.Seasonal(12)
+    build = bj.components.Structural(parts, log_poisson)
+    t = np.arange(n)
+    signal = 2 + np.sin(t / 300) + 0.5 * np.sin(2 * np.pi * t / 12)
+    y = np.random.default_rng(0).poisson(np.exp(signal)).astype(float)
+    return build(sigma_level=0.02, sigma_slope=0.0005, sigma_seasonal=0.005), signal, y
+
+
+def cloud(m: int, n: int = 80, seed: int = 0) -> tuple[bj.Model, Any, Any]:
+    model = bj.models.Cloud(m)(*CLOUD)
+    drawn = bj.simulate(model, jax.random.key(seed), n)
+    return model, drawn.states, drawn.y
+
+
+def leverage_likelihood(params: Any, y: Any) -> Any:
+    return bj.log_likelihood(bj.models.LeverageSV(3)(*params[:4], params[4:]), y)
+
+
+def error(estimate: Any, truth: Any) -> str:
+    """The mean absolute error."""
+    return f"{np.abs(np.reshape(estimate, np.shape(truth)) - truth).mean():.4f}"
