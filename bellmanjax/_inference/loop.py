@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from bellmanjax._numerics.mode import SOLVED
-from bellmanjax._tracing.staging import precompute, stage
+from bellmanjax._numerics.special import log_gamma
+from bellmanjax._tracing.staging import extract_log_gammas, stage
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -17,8 +18,9 @@ Body = Callable[[Any, Any], tuple[Any, Any]]
 def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Body, Any]:
     """Move out of the loop what is the same at every step, and what needs no recursion."""
     staged = stage(body, carry, jax.tree.map(lambda leaf: leaf[0], rows))
-    early, rest = precompute(staged, len(jax.tree.leaves(rows)))
-    values = jax.vmap(early)(rows) if early.program.outvars else []
+    # Log-gammas are slow, and from jaxlib 0.12 they are library calls that break a fused loop.
+    operands, rest = extract_log_gammas(staged, len(jax.tree.leaves(rows)))
+    values = [log_gamma(x) for x in jax.vmap(operands)(rows)] if operands.program.outvars else []
     return lambda state, row: rest(state, row), (rows, values)
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._inference.method import Method
@@ -132,4 +131,4 @@ def spread_at(
         allowed = 0.5 - ((1 - loss) / 0.75) ** 3 / 4
         return condition(prior, objective.total(x, curvature * (allowed / loss)))
 
-    return lax.cond(jnp.any(inflation > 1 / 3), eased, lambda: realised), realised
+    return la.rarely(jnp.any(inflation > 1 / 3), eased, realised), realised

@@ -68,7 +68,8 @@ def find_peak(
     whole = objective.takes_partial | jnp.all(evidence.observed)
     updated = observed & whole & solution.defined & peaked
     posterior = la.select(updated, posterior, predicted)
-    fit = objective.obs(jnp.where(updated, solution.point, predicted.mean))
+    fit = objective.obs(solution.point)
+    fit = la.rarely(observed & ~updated, lambda: objective.obs(predicted.mean), fit)
     status = worst(
         (observed & ~solution.converged, Status.NOT_CONVERGED),
         (observed & ~peaked, Status.SKIPPED),

@@ -90,10 +90,20 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under `vmap`, whether the flag is set for any member of the batch."""
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(flags)), False
+
+
 def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`."""
-    done = jnp.zeros((), bool)
-    return lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (condition, usual))[1]
+    return lax.cond(_anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual)
 
 
 def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -1,12 +1,14 @@
 """The mode solver: maximise `f(x)` plus a Gaussian log prior, by damped steps.
 
-The line search shares the Newton loop, so the objective is compiled once. Progress is measured in
+Small problems first try plain Newton steps, which nearly always suffice and cost half as much.
+The damped search behind them shares one loop with its line search. Progress is measured in
 posterior standard deviations, which do not depend on the units of `x`.
 """
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -16,6 +18,7 @@ from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import Coordinates, bfgs_update, newton_direction
 
 _MAX_REJECTIONS = 60
+_MAX_PLAIN_STEPS = 8
 
 
 class Settings(NamedTuple):
@@ -80,14 +83,93 @@ def maximise(
 ) -> Solution:
     """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
     coordinates = Coordinates(root, len(start) - len(root))
+
+    def damped() -> Solution:
+        return _damped_search(expand, coordinates, start, whitened_start, settings)
+
+    if settings.kind != "newton" or len(start) > la.SMALL or settings.max_steps < _MAX_PLAIN_STEPS:
+        return damped()
+    plain = _plain_search(expand, coordinates, start, whitened_start, settings)
+    return la.rarely(~plain.converged, damped, plain)
+
+
+def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
+    """The value and gradient with the prior included."""
+    u = coordinates.penalised(w)
+    return expansion.value - la.dot(u, u) / 2, coordinates.pull(expansion.gradient) - u
+
+
+def _penalty(coordinates: Coordinates, w: Array) -> Array:
+    return jnp.sum(coordinates.penalised(w) ** 2) / 2
+
+
+def _halley_step(
+    coordinates: Coordinates, expansion: Expansion, change: Expansion, gradient: Array
+) -> tuple[Array, Array]:
+    """A scalar step that also uses the third derivative, and its squared size.
+
+    The size is in standard deviations, or in the distance over which the curvature changes if
+    that is shorter.
+    """
+    variance = coordinates.root[0] ** 2
+    bend = 1 + variance * expansion.curvature.reshape(1)
+    twist = variance * change.curvature.reshape(1)
+    step = gradient * bend / (bend * bend + gradient * twist / 2)
+    size = gradient * step + (step * twist / bend) ** 2
+    return step, jnp.where((bend > 0) & (gradient * step >= 0), size, jnp.nan)[0]
+
+
+def _plain_search(
+    expand: Callable[[Array], Expansion],
+    coordinates: Coordinates,
+    x: Array,
+    w: Array,
+    settings: Settings,
+) -> Solution:
+    """Full Newton steps, given up as soon as one fails to climb or to shrink."""
+    slack, is_scalar = 4 * la.epsilon(x) ** 0.5, len(x) == 1 and not coordinates.free
+    # Halley's last step cubes the error.
+    tol = la.epsilon(x) ** 0.22 if is_scalar and settings.tol is None else _tolerance(settings, x)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, w, old_value, old_slope, steps, _ = state
+        if is_scalar:
+            expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
+            value, gradient = _whitened(expansion, coordinates, w)
+            step, slope = _halley_step(coordinates, expansion, change, gradient)
+        else:
+            expansion = expand(x)
+            value, gradient = _whitened(expansion, coordinates, w)
+            step = newton_direction(coordinates, expansion.curvature, gradient)
+            slope = la.dot(gradient, step)
+        sound = (value > old_value - slack) & (slope < old_slope / 3)
+        return x + coordinates.push(step), w + step, value, slope, steps + 1, sound
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        _, _, _, slope, steps, sound = state
+        return sound & (slope > tol**2) & (steps < _MAX_PLAIN_STEPS)
+
+    infinity, yes = jnp.full((), jnp.inf, x.dtype), jnp.ones((), bool)
+    first = (x, w, -infinity, infinity, jnp.int32(-1), yes)
+    x, w, _, slope, steps, sound = lax.while_loop(unfinished, advance, first)
+    converged = sound & (slope <= tol**2)
+    return Solution(x, _penalty(coordinates, w), steps, converged, yes, jnp.ones((), x.dtype))
+
+
+def _damped_search(
+    expand: Callable[[Array], Expansion],
+    coordinates: Coordinates,
+    start: Array,
+    whitened_start: Array,
+    settings: Settings,
+) -> Solution:
     tol, resolution = _tolerance(settings, start), 4 * la.epsilon(start)
 
     def advance(search: _Search) -> _Search:
         old, length = search.best, search.length
         x, w = old.x + length * old.step_x, old.w + length * old.step_w
-        expansion, u = expand(x), coordinates.penalised(w)
-        value = expansion.value - la.dot(u, u) / 2
-        gradient = coordinates.pull(expansion.gradient) - u
+        expansion = expand(x)
+        value, gradient = _whitened(expansion, coordinates, w)
         arrival_slope = la.dot(gradient, old.step_w)
 
         inverse = old.inverse
@@ -139,11 +221,9 @@ def maximise(
     best, length, steps, _, converged = lax.while_loop(unfinished, advance, first)
 
     polish = jnp.where(converged, length, 0)
-    u = coordinates.penalised(best.w + polish * best.step_w)
-    point = best.x + polish * best.step_x
-    return Solution(
-        point, la.dot(u, u) / 2, jnp.maximum(steps, 0), converged, steps >= 0, best.last_length
-    )
+    point, w = best.x + polish * best.step_x, best.w + polish * best.step_w
+    penalty, defined = _penalty(coordinates, w), steps >= 0
+    return Solution(point, penalty, jnp.maximum(steps, 0), converged, defined, best.last_length)
 
 
 def _first_inverse(

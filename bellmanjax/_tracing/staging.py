@@ -15,8 +15,6 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
-# These vectorise well over time, and from jaxlib 0.12 a library call to one breaks a fused loop.
-_SPECIAL_FUNCTIONS = ("lgamma", "digamma")
 
 
 class Staged(eqx.Module):
@@ -44,7 +42,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Stage `function` for arguments shaped like `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program = closed.jaxpr
-    fixed, moving, varying = _split(program.eqns, program.invars)
+    fixed, moving, varying = _split(_cancel_log_exp(program.eqns), program.invars)
     used = [variable for equation in moving for variable in equation.invars] + list(program.outvars)
     shared = list(dict.fromkeys(v for v in _variables(used) if v not in varying))
     prologue = _subprogram(program, list(program.constvars), fixed, shared)
@@ -53,27 +51,46 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(constants, body, jax.tree.structure(shapes))
 
 
-def precompute(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
-    """Split off the special functions that depend only on the last `row_leaves` arguments.
+def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
+    """Split off each log-gamma that depends only on the last `row_leaves` arguments.
 
-    The first result maps those arguments to a list of values. The second is `body`, taking that
-    list as one more argument.
+    The first result maps those arguments to the list of their operands. The second is `body`,
+    taking the list of their values as one more argument.
     """
     program = body.program
     inputs, count = list(program.invars), len(body.constants)
     known, _, _ = _split(program.eqns, inputs[count:-row_leaves])
-    special = {id(e) for e in known if e.primitive.name in _SPECIAL_FUNCTIONS}
-    values = [variable for e in known if id(e) in special for variable in e.outvars]
-    needed, early = set(values), []
-    for equation in reversed(known):
-        if needed.intersection(equation.outvars):
-            early.append(equation)
-            needed.update(_variables(equation.invars))
-    before = _subprogram(program, inputs[:count] + inputs[-row_leaves:], early[::-1], values)
-    rest = [equation for equation in program.eqns if id(equation) not in special]
+    found = [equation for equation in known if equation.primitive is lax.lgamma_p]
+    operands, values = [e.invars[0] for e in found], [e.outvars[0] for e in found]
+    before = _subprogram(program, inputs[:count] + inputs[-row_leaves:], known, operands)
+    rest = [equation for equation in program.eqns if not any(equation is e for e in found)]
     after = _subprogram(program, inputs + values, rest, list(program.outvars))
     listed = jax.tree.structure([0] * len(values))
     return Staged(body.constants, before, listed), Staged(body.constants, after, body.output)
+
+
+def _cancel_log_exp(equations: Any) -> list[Any]:
+    """Rewrite `log(exp(x))` before it is differentiated, which users' log links are full of.
+
+    Its derivatives would divide `exp(x)` by itself: slow, and NaN once that over- or underflows.
+    """
+    exponents = {e.outvars[0]: e.invars[0] for e in equations if e.primitive is lax.exp_p}
+
+    def rewritten(equation: Any) -> Any:
+        operands = equation.invars
+        if not (operands and isinstance(operands[-1], Var) and operands[-1] in exponents):
+            return equation
+        exponent = exponents[operands[-1]]
+        if equation.primitive is lax.log_p:
+            return equation.replace(primitive=lax.copy_p, invars=[exponent], params={})
+        inner = equation.params.get("call_jaxpr")
+        is_xlogy = inner is not None and "jax/_src/scipy" in str(inner.jaxpr.debug_info.func_src_info)
+        if is_xlogy and inner.jaxpr.debug_info.func_name == "xlogy" and operands[0].aval.shape == exponent.aval.shape:
+            product = jax.make_jaxpr(lax.mul)(exponent.aval, exponent.aval).jaxpr.eqns[0]
+            return product.replace(invars=[operands[0], exponent], outvars=equation.outvars)
+        return equation
+
+    return [rewritten(equation) for equation in equations]
 
 
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
@@ -93,6 +110,12 @@ def _variables(atoms: Any) -> list[Var]:
 
 
 def _subprogram(program: Any, inputs: list[Var], equations: list[Any], outputs: list[Any]) -> Any:
+    needed, live = set(_variables(outputs)), []
+    for equation in reversed(equations):
+        if equation.effects or needed.intersection(equation.outvars):
+            live.append(equation)
+            needed.update(_variables(equation.invars))
+    equations = live[::-1]
     effects = set().union(*(equation.effects for equation in equations))
     unnamed = program.debug_info.with_unknown_names()
     return type(program)([], inputs, outputs, equations, effects, unnamed)
