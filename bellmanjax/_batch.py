@@ -17,7 +17,8 @@ from bellmanjax._parts.model import whole_number
 from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_traced
 
-_CHUNKS_PER_CALL = 8
+_CHUNKS_PER_CALL = 4
+_ALIGNMENT = 64
 _SERIES = PartitionSpec("series")
 
 
@@ -74,24 +75,42 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
         padded = jax.tree.map(lambda leaf: rows(leaf, 0), members)
         return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=mesh))
 
-    def on_host(leaf: Any) -> Any:
-        return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
-
-    members, parts = jax.tree.map(on_host, members), []
+    members, results = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members), None
     with tqdm(total=length, disable=not progress, unit=" series") as bar:
         for first in range(0, length, block):
             inputs = jax.tree.map(functools.partial(rows, first=first), members)
             inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
-            parts.append(jax.block_until_ready(_run_block(work, inputs, chunk=chunk, mesh=mesh)))
+            part = _run_block(work, inputs, chunk=chunk, mesh=mesh)
+            data = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, part)
+            if results is None:
+                results = jax.tree.map(functools.partial(_host_buffer, length=length), data)
+            jax.tree.map(functools.partial(_store, first=first), results, data)
             bar.update(min(block, length - first))
 
-    def join(*pieces: Array) -> Array:
-        if jnp.issubdtype(pieces[0].dtype, jax.dtypes.prng_key):
-            data = join(*map(jax.random.key_data, pieces))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(pieces[0]))
-        return jax.device_put(np.concatenate([np.asarray(piece) for piece in pieces])[:length])
+    def finish(buffer: np.ndarray, like: Array) -> Array:
+        if _is_key(like):
+            return jax.random.wrap_key_data(buffer, impl=jax.random.key_impl(like))
+        return jax.device_put(buffer)
 
-    return jax.tree.map(join, *parts)
+    return jax.tree.map(finish, results, part)
+
+
+def _is_key(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def _host_buffer(like: Array, length: int) -> np.ndarray:
+    """Room for all members' results, aligned so that the CPU backend adopts it without a copy."""
+    size = length * (like.size // len(like)) * like.dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(like.dtype).reshape(length, *like.shape[1:])
+
+
+def _store(buffer: np.ndarray, part: Array, first: int) -> None:
+    for shard in part.addressable_shards:
+        rows = buffer[first + (shard.index[0].start or 0) :][: len(shard.data)]
+        rows[:] = np.asarray(shard.data)[: len(rows)]
 
 
 def _run_own_shards(run: Callable[[Any], Any], members: Any) -> Any:

@@ -59,7 +59,7 @@ def _conjugate_gradients(
     """An inexact Newton step from matrix-vector products alone."""
     size = la.dot(gradient, gradient)
     # Asking for more as the gradient shrinks keeps Newton's quadratic convergence.
-    target = size * jnp.clip(size, la.epsilon(gradient) ** 0.6, 1e-3)
+    target = size * jnp.clip(size, la.epsilon(gradient) ** 0.45, 3e-3)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         *_, error, count, convex = state

@@ -35,7 +35,8 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     if max(rows, columns) <= SMALL and inner <= 4 * SMALL:
         half = inner // 2
         return matmul(a[:, :half], b[:half]) + matmul(a[:, half:], b[half:])
-    return jnp.matmul(a, b, precision="highest")
+    # XLA would fold a transposed left factor into the product, and then use a far slower kernel.
+    return jnp.matmul(lax.optimization_barrier(a), b, precision="highest")
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
