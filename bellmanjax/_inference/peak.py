@@ -59,7 +59,7 @@ def find_peak(
     posterior = Moments(solution.point, spread.cov, spread.root)
     penalty = solution.penalty + spread.log_det / 2
     if method.order == 2:
-        posterior, gain = correct(objective, prior, solution.point, choice, realised)
+        posterior, gain = correct(objective, solution.point, spread, realised)
         penalty = solution.penalty - gain
 
     # Only a converged search claims to be at a maximum.

@@ -18,26 +18,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from bellmanjax._inference.objective import Objective, spread_at
+from bellmanjax._inference.objective import Objective
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Conditioned, Moments, condition
+from bellmanjax._numerics.moments import Conditioned, Moments
 
-# The sizes of the scaled derivatives at which half the correction is kept. Heavy tails put
-# singularities near the real axis, so their series breaks down sooner.
-_CONCAVE_REACH = 4.0
-_OTHER_REACH = 4.0
+# The size of the scaled derivatives at which half the correction is kept.
+_REACH = 4.0
 
 
 class _Terms(NamedTuple):
-    """`trust` falls from 1 to 0, per element or overall, as the expansion stops holding."""
-
     skew: Float[Array, " d"]
     widening: Float[Array, "d d"]
     likelihood: Float[Array, ""]
 
 
-def _trust(third: Array, fourth: Array, reach: float) -> Array:
-    return 1 / (1 + ((third**2 + fourth**2) / reach**2) ** 2)
+def _trust(squared_size: Array) -> Array:
+    """Falls smoothly from 1 to 0 as the expansion stops holding."""
+    return 1 / (1 + (squared_size / _REACH**2) ** 2)
 
 
 def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -45,14 +42,14 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def _separable_terms(
-    hessian: Callable[[Array], Array], x: Array, cov: Array, reach: float
+    hessian: Callable[[Array], Array], x: Array, cov: Array
 ) -> tuple[_Terms, Array]:
     """O(m³): the derivative tensors are diagonal."""
     l3, l4 = jax.jvp(_slope(hessian), (x,), (jnp.ones_like(x),))
     variances, squares = la.diagonal(cov), cov * cov
     # Correlated neighbours add to an element's correction, so they count towards its size.
     third = la.matvec(squares, l3) ** 2 / jnp.where(variances > 0, variances, 1)
-    trust = _trust(third, la.matvec(squares, l4), reach)
+    trust = _trust(third**2 + la.matvec(squares, l4) ** 2)
     l3, l4 = trust * l3, trust * l4
     skew, pairs = l3 * variances, la.outer(l3, l3) * squares
     shift = la.matvec(cov, skew)
@@ -61,9 +58,7 @@ def _separable_terms(
     return _Terms(skew, widening, likelihood), trust
 
 
-def _dense_terms(
-    hessian: Callable[[Array], Array], x: Array, cov: Array, reach: float
-) -> tuple[_Terms, Array]:
+def _dense_terms(hessian: Callable[[Array], Array], x: Array, cov: Array) -> tuple[_Terms, Array]:
     """O(m⁴) time and O(m³) memory: the fourth derivative is only ever contracted."""
     size = len(x)
     l3 = jax.jacfwd(hessian)(x)
@@ -71,8 +66,7 @@ def _dense_terms(
     flat = l3.reshape(size, -1)
     pairs = la.matmul(jax.vmap(lambda part: la.sandwich(cov, part))(l3).reshape(size, -1), flat.T)
     scaled = la.matmul(cov, kurtosis)
-    squared_fourth = jnp.sum(scaled * scaled.T)
-    trust = 1 / (1 + ((jnp.sum(pairs * cov) ** 2 + squared_fourth) / reach**2) ** 2)
+    trust = _trust(jnp.sum(pairs * cov) ** 2 + jnp.sum(scaled * scaled.T))
     flat, kurtosis, pairs = trust * flat, trust * kurtosis, trust**2 * pairs
     skew = la.matvec(flat, cov.reshape(-1))
     shift = la.matvec(cov, skew)
@@ -83,27 +77,23 @@ def _dense_terms(
 
 def correct(
     objective: Objective,
-    prior: Moments,
     mode: Float[Array, " d"],
-    choice: str | Array | float,
+    first: Conditioned,
     realised: Conditioned,
 ) -> tuple[Moments, Float[Array, ""]]:
     """The corrected posterior, and the log of its volume relative to the prior's."""
-    concave = isinstance(choice, str) and choice == "newton"
     expansion = _separable_terms if objective.separable else _dense_terms
-    terms, trust = expansion(
-        lambda x: -objective.expand(x).curvature,
-        mode,
-        realised.cov,
-        _CONCAVE_REACH if concave else _OTHER_REACH,
-    )
+    terms, trust = expansion(lambda x: -objective.expand(x).curvature, mode, realised.cov)
     base = realised
-    if not concave:
+    if first is not realised:
         # Where the expansion is not trusted, fall back on the first-order filter's information.
-        first, trust = spread_at(objective, prior, mode, choice)[0], jnp.min(trust)
+        trust = jnp.min(trust)
+        share = lax.stop_gradient(trust)
+        roots = [jnp.sqrt(1 - share) * first.root, jnp.sqrt(share) * realised.root]
         base = first._replace(
             cov=first.cov + trust * (realised.cov - first.cov),
             log_det=first.log_det + trust * (realised.log_det - first.log_det),
+            root=la.triangularize(jnp.concatenate(roots, axis=1)).lower,
         )
     exponent = la.matmul(realised.cov, terms.widening) / 2
     stretch = la.identity(mode)

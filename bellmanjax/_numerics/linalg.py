@@ -104,7 +104,9 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Ar
 
 def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`."""
-    return lax.cond(_anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual)
+    return lax.cond(
+        _anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual
+    )
 
 
 def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:

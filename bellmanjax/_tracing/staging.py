@@ -16,7 +16,6 @@ from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
 
-
 class Staged(eqx.Module):
     constants: list[Array]
     program: Any = eqx.field(static=True)
@@ -84,8 +83,14 @@ def _cancel_log_exp(equations: Any) -> list[Any]:
         if equation.primitive is lax.log_p:
             return equation.replace(primitive=lax.copy_p, invars=[exponent], params={})
         inner = equation.params.get("call_jaxpr")
-        is_xlogy = inner is not None and "jax/_src/scipy" in str(inner.jaxpr.debug_info.func_src_info)
-        if is_xlogy and inner.jaxpr.debug_info.func_name == "xlogy" and operands[0].aval.shape == exponent.aval.shape:
+        is_xlogy = inner is not None and "jax/_src/scipy" in str(
+            inner.jaxpr.debug_info.func_src_info
+        )
+        if (
+            is_xlogy
+            and inner.jaxpr.debug_info.func_name == "xlogy"
+            and operands[0].aval.shape == exponent.aval.shape
+        ):
             product = jax.make_jaxpr(lax.mul)(exponent.aval, exponent.aval).jaxpr.eqns[0]
             return product.replace(invars=[operands[0], exponent], outvars=equation.outvars)
         return equation

@@ -11,11 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Positive
-from bellmanjax._parts.gaussian import Diffuse, Gaussian
+from bellmanjax._parts.gaussian import Gaussian
 from bellmanjax._parts.model import Model, whole_number
 from bellmanjax._parts.observation import Signal
 from bellmanjax._parts.transition import LinearGaussian
 from bellmanjax.families import Poisson
+
+# Wide for a log intensity. Much wider, and a first count of zero would drag its state far down.
+_DIFFUSE_VARIANCE = 100.0
 
 
 class Cloud(eqx.Module):
@@ -29,8 +32,8 @@ class Cloud(eqx.Module):
         overdispersed: Add independent noise of standard deviation `sigma_xi` to each log
             intensity. The state then has `2 m` elements: the noisy log intensities, followed by
             the next step's smooth ones.
-        diffuse: Start diffuse and leave the first period out of the likelihood, instead of
-            starting from the stationary law.
+        diffuse: Start with a variance of 100 and leave the first period out of the likelihood,
+            instead of starting from the stationary law.
     """
 
     m: int = eqx.field(static=True)
@@ -72,7 +75,9 @@ class Cloud(eqx.Module):
             shift = jnp.concatenate([zeros[0], shift])
             obs = Signal(obs, jnp.concatenate([identity, zeros], axis=1))
         trans = LinearGaussian(T, Q, shift)
-        return Model(obs, trans, Diffuse(c), burn_in=1) if self.diffuse else Model(obs, trans)
+        if self.diffuse:
+            return Model(obs, trans, Gaussian(c, _DIFFUSE_VARIANCE), burn_in=1)
+        return Model(obs, trans)
 
     def start(self, y: Any) -> dict[str, Any]:
         """Starting values from the mean and variance of the counts."""

@@ -29,7 +29,14 @@ def _cells(row: Row) -> list[str]:
     verdict = "" if row.target is None else f"{row.target:.2g}, "
     verdict += "" if row.target is None else "met" if ratio >= row.target else "**missed**"
     times = [duration(row.ours), duration(row.theirs)]
-    return [row.work, row.rival, *times, f"{ratio:,.{0 if ratio >= 100 else 2}f}", verdict, row.errors]
+    return [
+        row.work,
+        row.rival,
+        *times,
+        f"{ratio:,.{0 if ratio >= 100 else 2}f}",
+        verdict,
+        row.errors,
+    ]
 
 
 def _chart(rows: list[Row]) -> None:

@@ -124,4 +124,6 @@ def first_calls() -> Iterator[Row]:
         yield Row(work, "dynamax", *map(statistics.median, zip(*runs, strict=True)), 1 / 1.5)
 
 
-GROUPS = {f.__name__: f for f in (scalar, many, seasonal, cloud, leverage, first_calls, other_peers)}
+GROUPS = {
+    f.__name__: f for f in (scalar, many, seasonal, cloud, leverage, first_calls, other_peers)
+}
