@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -19,8 +18,8 @@ from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, surve
 from bellmanjax._numerics import linalg as la
 
 _MAX_ROUNDS = 40
-_MAX_LEAP = 4.0
-_MAX_REJECTIONS = 25
+_MAX_LEAP = 3.0
+_MEMORY = 20
 _BFGS_ROUND = 100
 _OPTAX_ROUND = 500
 
@@ -37,6 +36,20 @@ def tolerance(like: Array) -> float:
     return max(1e-4, 1e5 * la.epsilon(like))
 
 
+def _target(scale: Metric) -> Array:
+    """Where a round stops: well inside the goal, and always nearer than it began."""
+    return jnp.minimum(_goal(scale.distance) / 100, scale.distance / 1000)
+
+
+class _Descent(NamedTuple):
+    w: Float[Array, " k"]
+    value: Float[Array, ""]
+    direction: Float[Array, " k"]
+    distance: Float[Array, ""]
+    length: Float[Array, ""]
+    state: Any
+
+
 class _Round(NamedTuple):
     best: Float[Array, " k"]
     evaluations: Int[Array, ""]
@@ -51,40 +64,45 @@ class _Bfgs:
         return None
 
     def run(self, found: Survey, scale: Metric, memory: None, budget: Array) -> _Round:
-        solver = optimistix.BFGS(rtol=0.0, atol=0.0)
-        origin, tags = jnp.zeros_like(found.point), frozenset[object]()
-        target = jnp.minimum(_goal(origin) / 100, scale.distance / 1000)
+        # The coordinates `w` are whitened, so the identity is already a good inverse Hessian.
+        solver = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
+        origin, eps = jnp.zeros_like(found.point), la.epsilon(found.point)
 
         def locate(w: Array) -> Array:
             return found.point + la.matvec(scale.whitening, w)
 
-        def objective(w: Array, accepted: Array) -> tuple[Array, None]:
+        def head_on(w: Array, value: Array, gradient: Array, state: Any) -> _Descent:
+            # A step that shows no positive curvature must not enter the memory.
+            bends = la.dot(w - state.params, gradient - state.updates) > 0
+            state = la.select(bends, state, state._replace(params=w, updates=gradient))
+            direction, state = solver.update(gradient, state, w)
             # A long leap on a log scale can land on a plateau from which no slope leads back.
-            leap = jnp.where(self._has_edges, jnp.abs(locate(w) - locate(accepted)), 0)
-            value = self._loss(locate(w))[0] - found.value
-            return jnp.where(jnp.isfinite(value) & jnp.all(leap < _MAX_LEAP), value, jnp.inf), None
+            leap = jnp.where(self._has_edges, jnp.abs(la.matvec(scale.whitening, direction)), 0)
+            length = _MAX_LEAP / jnp.maximum(jnp.max(leap), _MAX_LEAP)
+            return _Descent(w, value, -direction, la.dot(gradient, direction), length, state)
 
-        def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
-            w, state, count, rejections, _ = search
-            moved, state, _ = solver.step(objective, w, w, {}, state, tags)
-            gradient = la.unfused(state.f_info.grad)
-            distance = la.dot(gradient, state.f_info.hessian_inv.mv(gradient))
-            self._observe(found.value + state.f_info.f)
-            rejections = jnp.where(jnp.all(moved == w), rejections + 1, 0)
+        def step(search: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
+            old, count = search
+            w = la.unfused(old.w + old.length * old.direction)
+            value, gradient = jax.value_and_grad(lambda w: self._loss(locate(w))[0])(w)
+            promised, gained = old.length * old.distance, old.value - value
+            accepted = (gained >= 1e-4 * promised) & jnp.all(jnp.isfinite(gradient))
+            parabola = jnp.nan_to_num(promised / (promised - gained) / 2)
+            shorter = old._replace(length=old.length * jnp.clip(parabola, 0.1, 0.5))
+            new = la.select(accepted, head_on(w, value, gradient, old.state), shorter)
+            self._observe(new.value)
+            return new, count + 1
+
+        def unfinished(search: tuple[_Descent, Array]) -> Array:
+            descent, count = search
             # Once the promised gain is lost in rounding, shorter steps cannot show it either.
-            promised = jnp.abs(la.dot(gradient, state.y_eval - moved))
-            visible = promised > la.epsilon(w) * jnp.abs(found.value)
-            going = (distance > target) & (rejections < _MAX_REJECTIONS) & visible
-            return moved, state, count + 1, rejections, going | ((count == 0) & (distance > 0))
+            visible = descent.length * descent.distance > eps * jnp.abs(descent.value)
+            return (descent.distance > _target(scale)) & visible & (count < jnp.minimum(budget, _BFGS_ROUND))
 
-        shape = jax.ShapeDtypeStruct((), found.value.dtype)
-        state = solver.init(objective, origin, origin, {}, shape, None, tags)
-        w, _, count, _, _ = lax.while_loop(
-            lambda search: search[4] & (search[2] < jnp.minimum(budget, _BFGS_ROUND)),
-            step,
-            (origin, state, jnp.int32(0), jnp.int32(0), jnp.array(True)),
-        )
-        return _Round(locate(w), count, None)
+        gradient = la.matvec(scale.whitening.T, found.gradient)
+        first = head_on(origin, found.value, gradient, solver.init(origin))
+        last, count = lax.while_loop(unfinished, step, (first, jnp.int32(0)))
+        return _Round(locate(last.w), count, None)
 
 
 class _Optax:
@@ -106,7 +124,7 @@ class _Optax:
                 gradient, state, point, value=value, grad=gradient, value_fn=self._mean_loss
             )
             distance = jnp.sum(la.matvec(scale.whitening.T, gradient * self._count) ** 2)
-            going = distance > jnp.minimum(_goal(point) / 100, scale.distance / 1000)
+            going = distance > _target(scale)
             return (optax.apply_updates(point, updates), state), best, count + 1, going
 
         first = (memory, (found.point, found.value / self._count), jnp.int32(0), jnp.array(True))
