@@ -22,8 +22,9 @@ from bellmanjax._inference.objective import Objective
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Conditioned, Moments
 
-# The size of the scaled derivatives at which half the correction is kept.
+# The sizes of the scaled derivatives at which half the correction is kept.
 _REACH = 4.0
+_HEAVY_REACH = 0.8
 
 
 class _Terms(NamedTuple):
@@ -32,9 +33,12 @@ class _Terms(NamedTuple):
     likelihood: Float[Array, ""]
 
 
-def _trust(squared_size: Array) -> Array:
-    """Falls smoothly from 1 to 0 as the expansion stops holding."""
-    return 1 / (1 + (squared_size / _REACH**2) ** 2)
+def _trust(third: Array, fourth: Array) -> Array:
+    """Falls smoothly from 1 to 0 as the expansion stops holding, given `l3² Σ³` and `l4 Σ²`."""
+    # Their sum is never positive for a log link. Where it is, tails are heavy and the series fails
+    # much sooner.
+    heavy = jnp.maximum(third + fourth, 0)
+    return 1 / (1 + ((third**2 + fourth**2) / _REACH**2 + (heavy / _HEAVY_REACH) ** 2) ** 2)
 
 
 def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -49,7 +53,7 @@ def _separable_terms(
     variances, squares = la.diagonal(cov), cov * cov
     # Correlated neighbours add to an element's correction, so they count towards its size.
     third = la.matvec(squares, l3) ** 2 / jnp.where(variances > 0, variances, 1)
-    trust = _trust(third**2 + la.matvec(squares, l4) ** 2)
+    trust = _trust(third, la.matvec(squares, l4))
     l3, l4 = trust * l3, trust * l4
     skew, pairs = l3 * variances, la.outer(l3, l3) * squares
     shift = la.matvec(cov, skew)
@@ -65,8 +69,7 @@ def _dense_terms(hessian: Callable[[Array], Array], x: Array, cov: Array) -> tup
     kurtosis = jax.hessian(lambda point: jnp.sum(hessian(point) * cov))(x)
     flat = l3.reshape(size, -1)
     pairs = la.matmul(jax.vmap(lambda part: la.sandwich(cov, part))(l3).reshape(size, -1), flat.T)
-    scaled = la.matmul(cov, kurtosis)
-    trust = _trust(jnp.sum(pairs * cov) ** 2 + jnp.sum(scaled * scaled.T))
+    trust = _trust(jnp.sum(pairs * cov), jnp.sum(kurtosis * cov))
     flat, kurtosis, pairs = trust * flat, trust * kurtosis, trust**2 * pairs
     skew = la.matvec(flat, cov.reshape(-1))
     shift = la.matvec(cov, skew)

@@ -70,19 +70,15 @@ def _simulated(design: Design, y: Any, states: Any, fits: Any, count: int) -> di
 
 
 def study(design: Design, series: int, few: int) -> dict[str, Any]:
-    y, states = (
-        np.asarray(part) for part in (lambda s: (s.y, s.states))(design.simulate(series, LENGTH))
-    )
+    drawn = design.simulate(series, LENGTH)
+    y, states = np.asarray(drawn.y), np.asarray(drawn.states)
     fit, refit = (bj.batch(functools.partial(_fit, design, order), chunk=1) for order in (1, 2))
     score = bj.batch(functools.partial(_score, design), chunk=1)
     truth = np.tile(list(design.truth.values()), (series, 1))
     result: dict[Any, Any] = {"true": score(truth, y, states), "second": refit(y[:, :KNOWN])}
     result["mode"] = bj.batch(functools.partial(_mode_errors, design), chunk=1)(y, states)
     for window in WINDOWS:
-        # With the earlier steps missing, one compiled fit serves all windows.
-        seen = y[:, :KNOWN].copy()
-        seen[:, : KNOWN - window] = np.nan
-        fits = fit(seen)
+        fits = fit(y[:, KNOWN - window : KNOWN])
         result[window] = {"fits": fits, **score(fits[0], y, states)}
     if design.name in published.KALMAN:
         paths = bj.batch(lambda one: comparators.kalman_states(design, one, KNOWN), chunk=1)(y)
@@ -188,7 +184,7 @@ def _comparator_table(results: dict[str, Any]) -> None:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--series", type=int, default=1000)
-    parser.add_argument("--few", type=int, default=10, help="series for the simulation methods")
+    parser.add_argument("--few", type=int, default=4, help="series for the simulation methods")
     parser.add_argument("--models", nargs="+", choices=DESIGNS)
     options = parser.parse_args()
     bj.configure()
