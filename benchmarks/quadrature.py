@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.scipy import stats
 
 
-def grid_filter(log_obs: Any, c: Any, phi: Any, sigma: Any, y: Any, points: int = 500) -> Any:
-    """Filtered means and the log likelihood, from the stationary start."""
+def grid_filter(
+    log_obs: Any, c: Any, phi: Any, sigma: Any, y: Any, points: int = 500, variance: Any = None
+) -> Any:
+    """Filtered means and the log likelihood, from `variance` or else the stationary start."""
     mean, std = c / (1 - phi), sigma / jnp.sqrt(1 - phi**2)
     grid = mean + std * jnp.linspace(-7, 7, points)
     width = grid[1] - grid[0]
@@ -19,5 +21,6 @@ def grid_filter(log_obs: Any, c: Any, phi: Any, sigma: Any, y: Any, points: int 
         total = joint.sum()
         return joint / total, (grid @ joint / total, jnp.log(total))
 
-    _, (means, terms) = jax.lax.scan(step, stats.norm.pdf(grid, mean, std) * width, y)
+    start = stats.norm.pdf(grid, mean, std if variance is None else variance**0.5) * width
+    _, (means, terms) = jax.lax.scan(step, start, y)
     return means, terms.sum()

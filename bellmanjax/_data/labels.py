@@ -29,6 +29,19 @@ class Labels:
         return dataclasses.replace(self, index=index)
 
 
+def check_continues(earlier: Labels | None, later: Labels | None) -> None:
+    """A resumed filter must not close up a gap either."""
+    if earlier is None or later is None or earlier.step is None:
+        return
+    expected, found = earlier.following(1).index[0], later.index[0]
+    # An index that starts again from zero only numbers the rows.
+    if found != expected and not (later.index.dtype.kind in "iu" and found == 0):
+        raise ValueError(
+            f"state ends at {earlier.index[-1]}, so y must start at {expected}, but it starts at "
+            f"{found}. Add the missing rows as NaN, or pass y.to_numpy()."
+        )
+
+
 class Labelled(eqx.Module):
     _labels: ClassVar[Labels | None] = None
 

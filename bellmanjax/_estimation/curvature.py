@@ -36,7 +36,7 @@ def survey(loss: Loss, point: Float[Array, " k"]) -> Survey:
 
 
 def _spectrum(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
-    """Eigenvalues and vectors in correlation form, which does not depend on units, and the scales."""
+    """Eigenvalues, eigenvectors and scales of the correlation form, which is free of units."""
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     sizes = jnp.abs(la.diagonal(matrix))
     scales = 1 / jnp.sqrt(jnp.where(sizes > 0, sizes, 1))

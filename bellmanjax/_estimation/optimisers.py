@@ -97,7 +97,11 @@ class _Bfgs:
             descent, count = search
             # Once the promised gain is lost in rounding, shorter steps cannot show it either.
             visible = descent.length * descent.distance > eps * jnp.abs(descent.value)
-            return (descent.distance > _target(scale)) & visible & (count < jnp.minimum(budget, _BFGS_ROUND))
+            return (
+                (descent.distance > _target(scale))
+                & visible
+                & (count < jnp.minimum(budget, _BFGS_ROUND))
+            )
 
         gradient = la.matvec(scale.whitening.T, found.gradient)
         first = head_on(origin, found.value, gradient, solver.init(origin))

@@ -36,9 +36,9 @@ class Findings(NamedTuple):
             )
         if np.any(self.unidentified):
             found.append(
-                f"Not identified: {_listed(names, self.unidentified)}. The likelihood is flat along "
-                "a combination of them, so their values and standard errors mean nothing. Fix one "
-                "with bj.Fixed, or remove it."
+                f"Not identified: {_listed(names, self.unidentified)}. The likelihood is flat "
+                "along a combination of them, so their values and standard errors mean nothing. "
+                "Fix one with bj.Fixed, or remove it."
             )
         return [*found, NARROW_START] if self.narrow_start else found
 

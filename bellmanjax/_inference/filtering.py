@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.labels import attach
+from bellmanjax._data.labels import attach, check_continues
 from bellmanjax._data.series import Series, read_inputs, read_series
 from bellmanjax._inference.diffuse import start_watch, watch_step
 from bellmanjax._inference.failures import report
@@ -123,6 +123,7 @@ def _run(
     if smoothing:
         check_smoothable(model)
     series, labels = read_series(y, inputs)
+    check_continues(state and state._labels, labels)
     result, narrow = _filter(model, series, state, method=method, smoothing=smoothing)
     report(result.status, narrow, model, series, labels, state)
     return attach(result, labels)

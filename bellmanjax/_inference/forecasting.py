@@ -181,7 +181,8 @@ def forecast(
             f"{wanting[0]} depends on inputs, so the forecast needs their future values. Pass "
             f"inputs=... with one row for each of the {steps} steps ahead."
         )
-    inputs = read_inputs(inputs, steps)
+    labels = None if state._labels is None else state._labels.following(steps)
+    inputs = read_inputs(inputs, steps, labels.index if labels and labels.step else None)
     if not is_traced(inputs):
         rows = (jax.tree.map(lambda leaf, t=t: np.asarray(leaf)[t], inputs) for t in range(steps))
         for t, row in enumerate(rows):
@@ -189,6 +190,5 @@ def forecast(
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
     blank = Series(np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype), inputs)
     result, status = _forecast(model, state, blank, key, draws=draws)
-    labels = None if state._labels is None else state._labels.following(steps)
     report(status, None, model, blank, labels, state)
     return attach(result, labels)

@@ -84,8 +84,8 @@ class ImportanceSample(Labelled):
 
 def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> Expansion:
     """The quadratic nearest to the objective under its smoothed law (Koopman et al., 2015)."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    nodes, weights = jnp.asarray(nodes, cov.dtype), jnp.asarray(weights / weights.sum(), cov.dtype)
+    nodes, weights = jnp.asarray(np.polynomial.hermite_e.hermegauss(_NODES), cov.dtype)
+    weights /= jnp.sum(weights)
     variance = cov[0, 0]
     std = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * jnp.where(variance > 0, 1, 0)
     # By Stein's lemma the fitted slope and bend are the averages of the local ones.
@@ -109,7 +109,7 @@ def _refined(density: PathDensity, start: Approximation) -> Approximation:
 def _draw_deviations(
     approximation: Approximation, key: PRNGKeyArray, pairs: int
 ) -> tuple[Float[Array, "pairs n m"], Float[Array, "pairs n d"]]:
-    """A simulation smoother: how far each state, and each kernel's coordinates, are off the mean."""
+    """A simulation smoother: each state's and each kernel's deviations from the mean."""
     length, size = approximation.mean.shape
     last_key, key = jax.random.split(key)
 

@@ -141,7 +141,7 @@ class PathDensity:
         )
 
     def _multipliers(self, points: Array) -> Float[Array, "n m"] | None:
-        """The slope of the later steps' log density in each state, which weighs `advance`'s bend."""
+        """The slope of the later steps' density in each state, which weighs `advance`'s bend."""
         if not isinstance(self.problem.model.trans, Degenerate):
             return None
 

@@ -88,7 +88,7 @@ class Problem:
         safe = jax.tree.map(
             lambda value, other: jnp.where(jnp.isnan(value), other, value), row, self.stand_ins
         )
-        # Missing inputs are filled for the density, whose term is dropped, never for the transition.
+        # Missing inputs are filled for the density, whose term is dropped, but not the transition.
         obs = bind(signal_of(self.model), context_of(self.model, safe.inputs, past), self.dtype)
         trans = bind(self.model.trans, context_of(self.model, row.inputs, past), self.dtype)
         obs.obs._check_parameters(row.y)

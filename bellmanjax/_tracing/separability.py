@@ -8,9 +8,53 @@ from bellmanjax._tracing.staging import Staged
 
 # Each element of the output depends on the same element of the inputs only.
 _ELEMENTWISE = frozenset(
-    """abs add add_any and atan convert_element_type copy cos cosh digamma div eq erf erfc exp expm1
-    ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh""".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "atan",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "digamma",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "expm1",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+    ]
 )
 
 
@@ -38,9 +82,9 @@ def _propagate(program: Any, inputs: list[str | None]) -> list[str | None] | Non
             results = _propagate(inner.jaxpr, found)
         elif present == {"terms"} and name in _ELEMENTWISE:
             results = ["terms"]
-        elif present == {"terms"} and name == "reduce_sum":
-            results = ["sum"]
-        elif present == {"sum"} and _is_linear(name, found):
+        elif (present == {"terms"} and name == "reduce_sum") or (
+            present == {"sum"} and _is_linear(name, found)
+        ):
             results = ["sum"]
         if results is None:
             return None

@@ -225,7 +225,7 @@ class AR(Part):
         return [f"phi_{self.name}", f"sigma_{self.name}"]
 
     def _start(self, clues: Clues) -> list[Any]:
-        # Past one lag the stationary region is no box; outside it the search finds NaN and backs off.
+        # Past one lag the stationary region is no box. Outside it the search backs off.
         phi = Bounded(0.5, -1, 1) if self.order == 1 else 0.5 * _first(self.order)
         return [phi, Positive(0.5 * clues.scale)]
 

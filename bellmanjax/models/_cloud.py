@@ -94,7 +94,7 @@ class Cloud(eqx.Module):
         return jnp.exp(states.mean[..., : self.m])
 
     def score(self, states: Gaussian, held_out: Any) -> dict[str, Array]:
-        """The `"mse"` and `"crps"` of Poisson nowcasts, over the cells of `held_out` that are not NaN."""
+        """The `"mse"` and `"crps"` of the Poisson nowcasts, where `held_out` is not NaN."""
         y, rate = jnp.asarray(as_floats(held_out, "held_out")), self.nowcast(states)
         if y.shape != rate.shape:
             raise ValueError(f"held_out has shape {y.shape}, but the nowcasts have {rate.shape}.")

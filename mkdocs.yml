@@ -1,0 +1,31 @@
+site_name: bellmanjax
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+nav:
+  - index.md
+  - models.md
+  - fitting.md
+  - forecasting.md
+  - components.md
+  - methods.md
+  - failures.md
+  - speed.md
+  - paper.md
+  - migrating.md
+  - reference.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
