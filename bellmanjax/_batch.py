@@ -89,7 +89,7 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
 
     def finish(buffer: np.ndarray, like: Array) -> Array:
         if _is_key(like):
-            return jax.random.wrap_key_data(buffer, impl=jax.random.key_impl(like))
+            return jax.random.wrap_key_data(jnp.asarray(buffer), impl=jax.random.key_impl(like))
         return jax.device_put(buffer)
 
     return jax.tree.map(finish, results, part)

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import bellmanjax as bj
 from bellmanjax import families as F
+from bellmanjax._numerics.gamma import log_gamma
 from tests.support import KEY, ar1, close, counts, nan, noise, same_run
 
 A, KAPPA, NU, SIGMA = 0.4, 1.7, 9.0, 0.6
@@ -119,6 +120,16 @@ def test_huge_shapes_reach_their_limits():
     y = counts(10)
     close(F.NegativeBinomial(1e13).log_density(y, A), stats.poisson.logpmf(y, RATE), 1e-10)
     close(F.StudentT(1.0, 1e13).log_density(y, A), stats.norm.logpdf(y, A), 1e-10)
+
+
+def test_log_gamma_and_its_derivatives():
+    x, function = np.array([-3.7, -0.2, 1e-3, 0.5, 1.0, 7.3, 1e6]), log_gamma
+    for order in range(5):
+        function = jax.grad(function)
+        # The recurrence carries SciPy's values below zero.
+        near = sum((x + k) ** -(order + 1.0) for k in range(4)) * special.factorial(order)
+        expected = special.polygamma(order, x + 4) - (-1) ** order * near
+        np.testing.assert_allclose(jax.jit(jax.vmap(function))(x), expected, rtol=1e-10)
 
 
 def test_a_joint_normal():

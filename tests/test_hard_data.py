@@ -16,8 +16,8 @@ from tests.support import ar1, close, counts, every_form, log_poisson, nan, same
 @every_form
 def test_gaps_leave_the_prediction_and_every_derivative_finite(form):
     def build(p):
-        # Its derivatives are NaN at y = 0, and at most other stand-ins for a missing value.
-        return ar1(form, lambda y, a: stats.beta.logpdf(y / 4, p * jnp.exp(a), 2), phi=p)
+        # Its derivatives are NaN at the usual stand-ins for a missing value, 0 and 1.
+        return ar1(form, lambda y, a: stats.gamma.logpdf(y - 1, p * jnp.exp(a)), phi=p)
 
     def likelihood(p, y):
         return bj.log_likelihood(build(p), y)

@@ -58,8 +58,8 @@ def test_the_start_is_forgotten_at_least_at_the_stability_rate(seed, least, unit
 
 @given(seeds, st.floats(0.3, 3), st.floats(0.05, 1), st.floats(0.2, 5))
 def test_the_error_contracts_and_stays_under_the_bound(seed, noise_std, shock_std, factor):
-    states = np.cumsum(shock_std * noise(4000, seed=seed))
-    y, concavity = states + noise_std * noise(4000, seed=seed + 1), noise_std**-2
+    states = np.cumsum(shock_std * noise(400_000, seed=seed))
+    y, concavity = states + noise_std * noise(400_000, seed=seed + 1), noise_std**-2
     gamma = factor * float(bj.theory.best_gamma(1 / noise_std, shock_std))
     model = bj.Model(
         bj.families.Normal(noise_std**2), bj.TimeInvariant(1.0, gamma), bj.Gaussian(0.0, 1.0)
@@ -68,8 +68,8 @@ def test_the_error_contracts_and_stays_under_the_bound(seed, noise_std, shock_st
     before, after = (
         np.mean((law.mean - states) ** 2) for law in (result.predicted, result.filtered)
     )
-    assert after <= gamma / (gamma + 2 * concavity) * (before + concavity / gamma**2) * 1.1
-    assert after <= bj.theory.error_bound(gamma, concavity, 1 / noise_std, shock_std) * 1.1
+    assert after <= gamma / (gamma + 2 * concavity) * (before + concavity / gamma**2) * 1.02
+    assert after <= bj.theory.error_bound(gamma, concavity, 1 / noise_std, shock_std) * 1.02
 
 
 def test_closed_forms():

@@ -80,8 +80,8 @@ class Fit(Labelled):
     def model(self) -> Model:
         """The model at the estimates; for a batch of fits, a batch of models to `vmap` over."""
         if jnp.ndim(self.log_likelihood):
-            return jax.vmap(lambda fit: fit.model)(self)  # type: ignore[no-any-return]
-        return self._build.function()(**self.params)  # type: ignore[no-any-return]
+            return jax.vmap(lambda fit: fit.model)(self)
+        return self._build.function()(**self.params)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Each estimate's symmetric confidence interval."""
@@ -99,15 +99,15 @@ class Fit(Labelled):
 
     def filter(self) -> FilterResult:
         """`filter` the fitted data with the fitted model."""
-        return self._on_data(filter)  # type: ignore[no-any-return]
+        return self._on_data(filter)
 
     def smooth(self) -> SmoothResult:
         """`smooth` the fitted data with the fitted model."""
-        return self._on_data(smooth)  # type: ignore[no-any-return]
+        return self._on_data(smooth)
 
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
         """The `residuals` of the fitted data."""
-        return self._on_data(residuals, key=key)  # type: ignore[no-any-return]
+        return self._on_data(residuals, key=key)
 
     def forecast(self, steps: int, **options: Any) -> Forecast:
         """`forecast` from the end of the fitted data. It takes the same keywords."""
@@ -118,7 +118,7 @@ class Fit(Labelled):
         build = self._build.function()
         if not hasattr(build, "decompose"):
             raise TypeError("Only a bj.components.Structural model has components.")
-        return build.decompose(self.smooth().smoothed, self.params, inputs=self._series.inputs)  # type: ignore[no-any-return]
+        return build.decompose(self.smooth().smoothed, self.params, inputs=self._series.inputs)
 
     def _elements(self) -> list[tuple[str, str, tuple[int, ...], bool]]:
         """Each element's label, its parameter, its index there, and whether it is fixed."""

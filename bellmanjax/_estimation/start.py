@@ -44,9 +44,10 @@ def read_start(build: Any, start: Any, series: Series) -> dict[str, Start]:
     named = [p for p in declared if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     required = [p.name for p in named if p.default is p.empty]
     is_open = any(p.kind is p.VAR_KEYWORD for p in declared)
-    is_whole = start is not None and not is_open and set(required) <= start.keys()
-    offered = {} if is_whole and len(named) == len(start) else _offered(build, series)
-    merged = {**offered, **(start or {})}
+    given = dict(start or {})
+    is_complete = not is_open and all(p.name in given for p in named)
+    offered = {} if is_complete else _offered(build, series)
+    merged = offered | given
     _check_names(
         list(merged), (list(offered) or None) if is_open else [p.name for p in named], required
     )

@@ -123,7 +123,7 @@ def _run(
     if smoothing:
         check_smoothable(model)
     series, labels = read_series(y, inputs)
-    check_continues(state and state._labels, labels)
+    check_continues(None if state is None else state._labels, labels)
     result, narrow = _filter(model, series, state, method=method, smoothing=smoothing)
     report(result.status, narrow, model, series, labels, state)
     return attach(result, labels)
@@ -194,7 +194,7 @@ def _update(
 ) -> UpdateResult:
     problem = pose(model, _as_series(row), method, state)
     following, outcome = problem.step(problem.start, jax.tree.map(lambda x: x[0], problem.series))
-    laws = (as_gaussian(law, problem.shape) for law in outcome[:2])
+    laws = as_gaussian(outcome.predicted, problem.shape), following.filtered
     return UpdateResult(*laws, outcome.term, outcome.status, outcome.iterations, following)
 
 

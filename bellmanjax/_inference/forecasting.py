@@ -188,7 +188,8 @@ def forecast(
         for t, row in enumerate(rows):
             if name := missing_input(row, t):
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
-    blank = Series(np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype), inputs)
+    unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
+    blank = Series(unseen, inputs)
     result, status = _forecast(model, state, blank, key, draws=draws)
     report(status, None, model, blank, labels, state)
     return attach(result, labels)

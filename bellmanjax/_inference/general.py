@@ -29,7 +29,7 @@ from bellmanjax._numerics.solver import Settings
 from bellmanjax._parts.callback import shaped
 from bellmanjax._parts.observation import Signal
 from bellmanjax._parts.transition import Degenerate, General
-from bellmanjax._tracing.staging import Staged, stage
+from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 
 class Dynamics(NamedTuple):
@@ -64,7 +64,7 @@ def trace_dynamics(trans: General, shape: tuple[int, ...], dtype: jnp.dtype) -> 
         return x[:free].reshape(free_shape), x[free:].reshape(shape)
 
     example = jnp.zeros(free + math.prod(shape), dtype)
-    log_density = stage(lambda x: trans._density(*split(x)), example)
+    log_density = stage_density(lambda x: trans._density(*split(x)), example)
     advance = stage(lambda x: trans._next(*split(x)).reshape(-1), example)
     return Dynamics(log_density, advance, free, not isinstance(trans, Degenerate))
 
@@ -75,14 +75,14 @@ class _GivenPrevious(eqx.Module):
     log_density: Staged
     a_prev: Float[Array, " m"]
 
-    def __call__(self, z: Array) -> Array:
-        return self.log_density(jnp.concatenate([z, self.a_prev]))
+    def __call__(self, x: Array) -> Array:
+        return self.log_density(jnp.concatenate([x, self.a_prev]))
 
-    def expand(self, z: Array) -> Expansion:
-        return expand(self, z, False)
+    def expand(self, x: Array) -> Expansion:
+        return expand(self, x, False)
 
-    def guide(self, z: Array) -> Expansion:
-        return self.expand(z)
+    def guide(self, x: Array) -> Expansion:
+        return self.expand(x)
 
 
 def predict(

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
-from bellmanjax._numerics.special import log_gamma
 from bellmanjax._tracing.staging import extract_log_gammas, stage
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
@@ -20,7 +20,8 @@ def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Body, Any]:
     staged = stage(body, carry, jax.tree.map(lambda leaf: leaf[0], rows))
     # Log-gammas are slow, and from jaxlib 0.12 they are library calls that break a fused loop.
     operands, rest = extract_log_gammas(staged, len(jax.tree.leaves(rows)))
-    values = [log_gamma(x) for x in jax.vmap(operands)(rows)] if operands.program.outvars else []
+    over_time = jax.vmap(operands)(rows) if operands.program.outvars else []
+    values = [log_gamma_of_counts(x) for x in over_time]
     return lambda state, row: rest(state, row), (rows, values)
 
 

@@ -70,7 +70,7 @@ class Method:
     @property
     def _settings(self) -> Settings:
         kind = self.solver if self.solver in ("newton", "bfgs") else "scoring"
-        return Settings(kind, self.tol, self.max_steps)  # type: ignore[arg-type]
+        return Settings(kind, self.tol, self.max_steps)
 
 
 DEFAULT = Method()

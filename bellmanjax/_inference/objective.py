@@ -14,7 +14,7 @@ from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._parts.observation import SAFEGUARDED, Density
 from bellmanjax._tracing.separability import is_separable
-from bellmanjax._tracing.staging import Staged, gate, stage
+from bellmanjax._tracing.staging import Staged, gate, stage, stage_density
 
 
 class Evidence(NamedTuple):
@@ -100,7 +100,7 @@ def build_objective(
         loadings = jax.jacfwd(to_signal)(x).reshape(signal.size, len(x))
         return la.matmul(loadings.T, la.multiply(information, loadings))
 
-    obs = stage(log_obs, example).gated(active)
+    obs = stage_density(log_obs, example).gated(active)
     separable = trans is None and (len(example) == 1 or is_separable(obs))
     choice = information_choice(density, method)
     needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"

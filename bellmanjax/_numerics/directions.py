@@ -1,6 +1,6 @@
 """Ascent directions in whitened coordinates `w = (z, u)`, where `x = (z, mean + root @ u)`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -73,6 +73,7 @@ def _conjugate_gradients(
         remaining = la.dot(residual, residual)
         return step, residual, residual + remaining / error * search, remaining, count + 1, bend > 0
 
+    start: Any
     start = (jnp.zeros_like(gradient), gradient, gradient, size, jnp.int32(0), jnp.array(True))
     step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
     return step, convex & (error <= target)

@@ -60,9 +60,10 @@ def differentiated_by(
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
+            tree: Any
             leaves, tree = jax.tree.flatten(arguments)
             program, shapes = traced(*arguments)
-            result_tree = jax.tree.structure(shapes)
+            result_tree: Any = jax.tree.structure(shapes)
 
             def flat_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
                 outputs = _primitive.bind(*primals, program=program, rule=flat_rule)

@@ -150,7 +150,7 @@ def _plain_search(
         return sound & (slope > tol**2) & (steps < _MAX_PLAIN_STEPS)
 
     infinity, yes = jnp.full((), jnp.inf, x.dtype), jnp.ones((), bool)
-    first = (x, w, -infinity, infinity, jnp.int32(-1), yes)
+    first: tuple[Array, ...] = (x, w, -infinity, infinity, jnp.int32(-1), yes)
     x, w, _, slope, steps, sound = lax.while_loop(unfinished, advance, first)
     converged = sound & (slope <= tol**2)
     return Solution(x, _penalty(coordinates, w), steps, converged, yes, jnp.ones((), x.dtype))

@@ -1,32 +1,14 @@
 """Special functions that keep their precision, and that of their derivatives, at the extremes."""
 
-import math
-
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
-
-from bellmanjax._numerics.linalg import rarely
-from bellmanjax._numerics.moments import with_value
-
-_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
 
 
 def softplus(x: Array) -> Array:
     """`log(1 + exp(x))`. JAX's own loses its second derivative for large `x`."""
     return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
-
-
-def log_gamma(x: Array) -> Array:
-    """`log Γ(x)` for a long array: from a table if it holds small whole numbers, as counts do."""
-    frozen = lax.stop_gradient(x)
-    index = jnp.clip(frozen, 1, len(_LOG_FACTORIALS)).astype(jnp.int32)
-    listed = jnp.asarray(_LOG_FACTORIALS, x.dtype).at[index - 1].get(mode="clip")
-    unlisted = jnp.any(index.astype(x.dtype) != frozen)
-    return with_value(rarely(unlisted, lambda: lax.lgamma(frozen), listed), lax.lgamma(x))
 
 
 def log_gamma_ratio(x: Array, h: Array | float) -> Array:

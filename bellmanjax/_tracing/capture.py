@@ -6,12 +6,13 @@ discrete that it refers to) and the numbers it refers to, which become leaves. W
 looked into makes the recipe unique, so a doubt costs a compilation and never a stale result.
 """
 
+import builtins
 import dis
 import enum
 import functools
 import sysconfig
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ Rebuild = Callable[[list[Any]], Any]
 class _Recipe:
     """How to rebuild a value from leaves. Recipes with equal keys are interchangeable."""
 
-    def __init__(self, key: Hashable, rebuild: Rebuild) -> None:
+    def __init__(self, key: Any, rebuild: Rebuild) -> None:
         self.key, self.rebuild, self._hash = key, rebuild, hash(key)
 
     def __hash__(self) -> int:
@@ -197,14 +198,16 @@ class _Walk:
             enclosed = {n: cell.cell_contents for n, cell in cells.items() if n not in shared}
         except ValueError:
             return _unique(function)
-        known = set(names) | function.__builtins__.keys()  # type: ignore[attr-defined]
+        known = set(names) | vars(builtins).keys()
         if not in_library and (usage.writes_globals or not known.issuperset(usage.globals_read)):
             return _unique(function)
         cell_names, enclosed_names = tuple(cells), tuple(enclosed)
         label = (code, id(scope), tuple(map(id, shared.values())))
 
         def assemble(defaults: Any, keyword_defaults: Any, *values: Any) -> Any:
-            module = {key: scope[key] for key in ("__builtins__", "__name__") if key in scope}
+            module: dict[str, Any] = {
+                k: scope[k] for k in ("__builtins__", "__name__") if k in scope
+            }
             module.update(zip(names, values, strict=False))
             fresh = zip(enclosed_names, map(types.CellType, values[len(names) :]), strict=True)
             closure = {**shared, **dict(fresh)}

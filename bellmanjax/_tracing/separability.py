@@ -7,55 +7,15 @@ from jax.extend.core import Var
 from bellmanjax._tracing.staging import Staged
 
 # Each element of the output depends on the same element of the inputs only.
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "atan",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "digamma",
-        "div",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "expm1",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-    ]
-)
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "sub"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
+    *("exp", "expm1", "integer_pow", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "square"),
+    *("atan", "cos", "cosh", "digamma", "erf", "erfc", "lgamma", "sin", "sinh", "tan", "tanh"),
+    *("convert_element_type", "copy", "stop_gradient"),
+}
+# Operations that only wrap a program, and the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "with_rule": "program"}
 
 
 def is_separable(function: Staged) -> bool:
@@ -77,14 +37,11 @@ def _propagate(program: Any, inputs: list[str | None]) -> list[str | None] | Non
         if not present:
             continue
         results: list[str | None] | None = None
-        if name in ("jit", "pjit", "custom_jvp_call"):
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = _propagate(inner.jaxpr, found)
+        if name in _CALLS:
+            results = _propagate(equation.params[_CALLS[name]].jaxpr, found)
         elif present == {"terms"} and name in _ELEMENTWISE:
             results = ["terms"]
-        elif (present == {"terms"} and name == "reduce_sum") or (
-            present == {"sum"} and _is_linear(name, found)
-        ):
+        elif name == "reduce_sum" or (present == {"sum"} and _is_linear(name, found)):
             results = ["sum"]
         if results is None:
             return None
@@ -95,4 +52,4 @@ def _propagate(program: Any, inputs: list[str | None]) -> list[str | None] | Non
 def _is_linear(name: str, operands: list[str | None]) -> bool:
     if name in ("mul", "div"):
         return operands[1] is None or (name == "mul" and operands[0] is None)
-    return name in ("add", "sub", "neg", "select_n", "reduce_sum", "convert_element_type")
+    return name in ("add", "sub", "neg", "select_n", "convert_element_type")

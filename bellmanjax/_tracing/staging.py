@@ -15,6 +15,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
+from bellmanjax._tracing.rewrites import rewrite
+
 
 class Staged(eqx.Module):
     constants: list[Array]
@@ -41,13 +43,23 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Stage `function` for arguments shaped like `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program = closed.jaxpr
-    fixed, moving, varying = _split(_cancel_log_exp(program.eqns), program.invars)
+    fixed, moving, varying = _split(program.eqns, program.invars)
     used = [variable for equation in moving for variable in equation.invars] + list(program.outvars)
     shared = list(dict.fromkeys(v for v in _variables(used) if v not in varying))
     prologue = _subprogram(program, list(program.constvars), fixed, shared)
     constants = [jnp.asarray(value) for value in eval_jaxpr(prologue, [], *closed.consts)]
     body = _subprogram(program, shared + list(program.invars), moving, list(program.outvars))
     return Staged(constants, body, jax.tree.structure(shapes))
+
+
+def stage_density(function: Callable[[Array], Array], example: Array) -> Staged:
+    """`stage` for a function that is about to be differentiated several times."""
+    staged = stage(function, example)
+    program = staged.program
+    better = _subprogram(
+        program, list(program.invars), rewrite(program.eqns), list(program.outvars)
+    )
+    return Staged(staged.constants, better, staged.output)
 
 
 def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
@@ -66,36 +78,6 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
     after = _subprogram(program, inputs + values, rest, list(program.outvars))
     listed = jax.tree.structure([0] * len(values))
     return Staged(body.constants, before, listed), Staged(body.constants, after, body.output)
-
-
-def _cancel_log_exp(equations: Any) -> list[Any]:
-    """Rewrite `log(exp(x))` before it is differentiated, which users' log links are full of.
-
-    Its derivatives would divide `exp(x)` by itself: slow, and NaN once that over- or underflows.
-    """
-    exponents = {e.outvars[0]: e.invars[0] for e in equations if e.primitive is lax.exp_p}
-
-    def rewritten(equation: Any) -> Any:
-        operands = equation.invars
-        if not (operands and isinstance(operands[-1], Var) and operands[-1] in exponents):
-            return equation
-        exponent = exponents[operands[-1]]
-        if equation.primitive is lax.log_p:
-            return equation.replace(primitive=lax.copy_p, invars=[exponent], params={})
-        inner = equation.params.get("call_jaxpr")
-        is_xlogy = inner is not None and "jax/_src/scipy" in str(
-            inner.jaxpr.debug_info.func_src_info
-        )
-        if (
-            is_xlogy
-            and inner.jaxpr.debug_info.func_name == "xlogy"
-            and operands[0].aval.shape == exponent.aval.shape
-        ):
-            product = jax.make_jaxpr(lax.mul)(exponent.aval, exponent.aval).jaxpr.eqns[0]
-            return product.replace(invars=[operands[0], exponent], outvars=equation.outvars)
-        return equation
-
-    return [rewritten(equation) for equation in equations]
 
 
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:

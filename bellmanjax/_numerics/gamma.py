@@ -1,0 +1,70 @@
+"""The log-gamma function, with derivatives that are quick to compile and to run.
+
+XLA expands each of JAX's polygammas into hundreds of operations, and a fit needs dozens of them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from bellmanjax._numerics.linalg import rarely
+from bellmanjax._numerics.moments import with_value
+from bellmanjax._numerics.rules import differentiated_by
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_SHIFT = 10
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    """The polynomial with these coefficients, the constant first."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], jnp.zeros_like(x))
+
+
+def _polygamma(order: int, x: Array) -> Array:
+    """By the asymptotic series after a shift, and by reflection below zero."""
+    positive = jnp.where(x > 0, x, 1 - x)
+    inverse, factorial = 1 / (positive + _SHIFT), math.factorial(order)
+    series = [
+        number * math.factorial(2 * n + order - 1) / math.factorial(2 * n)
+        for n, number in enumerate(_BERNOULLI, 1)
+    ]
+    leading = math.factorial(order - 1) if order else jnp.log(inverse)
+    tail = leading + inverse * (factorial / 2 + inverse * _horner(series, inverse**2))
+    shifts = lax.broadcasted_iota(x.dtype, (*x.shape, _SHIFT), x.ndim)
+    near = jnp.sum((positive[..., None] + shifts) ** -(order + 1), axis=-1)
+    size = inverse**order * tail + factorial * near
+
+    slope = np.polynomial.Polynomial([0, np.pi])
+    for _ in range(order):
+        slope = slope.deriv() * np.polynomial.Polynomial([-np.pi, 0, -np.pi])
+    pole = _horner(slope.coef.tolist(), 1 / jnp.tan(np.pi * jnp.where(x > 0, 0.5, x)))
+    return jnp.where(x > 0, (-1) ** (order + 1) * size, -size - pole)
+
+
+@functools.cache
+def _derivative(order: int) -> Callable[[Array], Array]:
+    """The derivative of this order of log-gamma, whose own derivative is the next."""
+
+    @differentiated_by(lambda _, x, dx: _derivative(order + 1)(x[0]) * dx[0])
+    def evaluate(x: Array) -> Array:
+        return _polygamma(order - 1, x) if order else lax.lgamma(x)
+
+    return evaluate
+
+
+log_gamma = _derivative(0)
+
+
+def log_gamma_of_counts(x: Array) -> Array:
+    """`log_gamma` for a long array, from a table if it holds only small whole numbers."""
+    frozen = lax.stop_gradient(x)
+    index = jnp.clip(frozen, 1, len(_LOG_FACTORIALS)).astype(jnp.int32)
+    listed = jnp.asarray(_LOG_FACTORIALS, x.dtype).at[index - 1].get(mode="clip")
+    unlisted = jnp.any(index.astype(x.dtype) != frozen)
+    return with_value(rarely(unlisted, lambda: lax.lgamma(frozen), listed), log_gamma(x))

@@ -1,0 +1,71 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import bellmanjax as bj
+from tests.support import KEY, ar1, close, counts, trees_close
+
+
+def many(series):
+    return np.array([counts(20, seed) for seed in range(series)])
+
+
+@pytest.mark.parametrize(("series", "chunk"), [(1, 64), (7, 1), (37, 3)])
+def test_any_size_equals_vmap(series, chunk):
+    def run(y):
+        return bj.smooth(ar1(), y)
+
+    trees_close(bj.batch(run, chunk=chunk)(many(series)), jax.vmap(run)(many(series)), 1e-12)
+
+
+def test_shared_arguments_keywords_and_keys(capsys):
+    def run(model, key, *, scale):
+        return scale * bj.simulate(model, key, 5).states, key
+
+    keys, scale = jax.random.split(KEY(0), 5), np.arange(5.0)
+    states, returned = bj.batch(run, (None, 0), progress=True)(ar1(), keys, scale=scale)
+    close(states, jax.vmap(run, (None, 0))(ar1(), keys, scale=scale)[0])
+    assert np.all(returned == keys)
+    assert "5/5" in capsys.readouterr().err
+
+
+def test_under_jit_and_grad():
+    def total(mapper):
+        return jax.jit(
+            jax.grad(lambda c: mapper(lambda y: bj.log_likelihood(ar1(c=c), y))(many(5)).sum())
+        )
+
+    close(total(bj.batch)(0.1), total(jax.vmap)(0.1))
+
+
+def test_the_work_is_shared_between_devices():
+    devices = bj.batch(lambda _: jax.lax.axis_index("series"))(np.zeros(6))
+    assert devices.tolist() == [0, 0, 0, 1, 1, 1]
+
+
+def test_unequal_leading_axes_are_refused():
+    with pytest.raises(ValueError, match=r"\(3,\), \(4,\)"):
+        bj.batch(lambda a, b: a + b)(np.ones(3), np.ones(4))
+
+
+def test_two_processes_each_run_their_own_rows(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    np.save(tmp_path / "y.npy", many(8))
+    command = [sys.executable, "-m", "tests.distributed_worker", address, str(tmp_path)]
+    root = Path(__file__).parents[1]
+    workers = [subprocess.Popen([*command, str(rank)], cwd=root) for rank in range(2)]
+    try:
+        assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    found = np.concatenate([np.load(tmp_path / f"{rank}.npy") for rank in range(2)], axis=1)
+    expected = jax.vmap(lambda y: bj.log_likelihood(ar1(), y))(many(8))
+    close(found, [expected, expected])

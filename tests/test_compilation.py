@@ -1,0 +1,201 @@
+"""What is compiled, how often, and for which backends."""
+
+import functools
+import math
+import os
+import re
+import subprocess
+import sys
+import types
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+
+import bellmanjax as bj
+from bellmanjax.components import Seasonal, Structural, Trend
+from tests.support import KEY, ar1, close, counts, every_form, log_poisson
+
+Y = counts(20)
+OFFSET = 0.0
+SETTINGS = types.ModuleType("settings")
+
+
+def expected(offset):
+    return bj.log_likelihood(ar1(obs=bj.Signal(bj.families.Poisson(), d=offset)), Y)
+
+
+@every_form
+def test_new_values_cause_no_new_trace(form):
+    chex.clear_trace_counter()
+    once = chex.assert_max_traces(lambda y, a: log_poisson(y, a), n=1)
+
+    def model(offset, phi):
+        return ar1(form, lambda y, a: once(y, a + offset), phi=phi)
+
+    bj.filter(model(0.0, 0.5), counts(20, 1))
+    close(bj.filter(model(0.4, 0.9), Y).log_likelihood, expected(0.4))
+
+
+def test_two_fits_trace_the_density_once():
+    calls = []
+
+    def fit(seed, offset):
+        def log_obs(y, a):
+            calls.append(1)
+            return log_poisson(y, a + offset)
+
+        return bj.fit(lambda c: ar1(obs=log_obs, c=c), counts(20, seed), {"c": offset})
+
+    assert fit(0, 0.1).params["c"] != fit(1, 0.2).params["c"]
+    assert len(calls) == 1
+
+
+class Holder:
+    def __init__(self, offset):
+        self.offset = offset
+
+    def log_obs(self, y, a):
+        return log_poisson(y, a + self.offset)
+
+
+def through_global(offset):
+    global OFFSET
+    OFFSET = offset
+    return lambda y, a: shifted_by_global(y, a)
+
+
+def shifted_by_global(y, a):
+    return log_poisson(y, a + OFFSET)
+
+
+def through_module(offset):
+    SETTINGS.offset = offset
+    return lambda y, a: log_poisson(y, a + SETTINGS.offset)
+
+
+def through_ordered_dict(offset):
+    table = {"z": offset, "a": 7.0}
+    return lambda y, a: log_poisson(y, a + next(iter(table.values())))
+
+
+def through_recursion(offset):
+    def add(a, times):
+        return a if times == 0 else add(a + offset / 2, times - 1)
+
+    return lambda y, a: log_poisson(y, add(a, 2))
+
+
+ROUTES = {
+    "global": through_global,
+    "module": through_module,
+    "dict": through_ordered_dict,
+    "recursion": through_recursion,
+    "method": lambda offset: Holder(offset).log_obs,
+    "default": lambda offset: lambda y, a, shift=offset: log_poisson(y, a + shift),
+    "partial": lambda offset: functools.partial(lambda s, y, a: log_poisson(y, a + s), offset),
+    "math": lambda offset: lambda y, a: log_poisson(y, a + math.log(np.exp(offset))),
+    "branch": lambda offset: lambda y, a: log_poisson(y, a + (offset if offset > 0 else 0)),
+    "jit": lambda offset: jax.jit(lambda y, a: log_poisson(y, a + offset)),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_changed_value_is_never_stale(route):
+    for offset in (0.25, 0.5, 1):
+        close(bj.log_likelihood(ar1(obs=ROUTES[route](offset)), Y), expected(float(offset)))
+
+
+def test_gradients_reach_values_inside_opaque_objects():
+    def likelihood(offset):
+        return bj.log_likelihood(ar1(obs=Holder(offset).log_obs), Y)
+
+    close(jax.grad(likelihood)(0.3), jax.grad(expected)(0.3))
+
+
+def unfused_loops(function, *arguments):
+    """The loops that XLA runs through its interpreter of kernels, instead of as one kernel."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    assert "xla_cpu_small_call" in text
+    return re.findall(r" while\(", text[text.index("ENTRY") :])
+
+
+@every_form
+def test_the_scalar_filter_and_its_gradient_are_one_kernel_each_way(form):
+    def likelihood(phi, y):
+        return bj.log_likelihood(ar1(form, log_poisson, phi=phi), y)
+
+    assert not unfused_loops(bj.smooth, ar1(form, log_poisson), counts(5000))
+    assert not unfused_loops(jax.grad(likelihood), 0.9, counts(5000))
+
+
+def test_thirteen_states_are_one_kernel():
+    build = Structural(Trend() + Seasonal(12), bj.families.Poisson)
+    model = build(sigma_level=0.1, sigma_slope=0.01, sigma_seasonal=0.01)
+    assert not unfused_loops(bj.filter, model, counts(5000))
+
+
+def cloud(p):
+    return bj.models.Cloud(40)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
+
+
+@pytest.mark.parametrize(
+    ("build", "y"), [(lambda p: ar1("plain", c=p), Y), (cloud, np.ones((5, 40)))]
+)
+def test_the_hot_path_lowers_for_cuda(build, y):
+    def everything(p, y):
+        gradient = jax.grad(lambda p: bj.log_likelihood(build(p), y))(p)
+        fit = bj.fit(build, y, {"p": p})
+        return (
+            bj.filter(build(p), y).filtered.mean,
+            bj.smooth(build(p), y).smoothed.cov,
+            gradient,
+            fit.cov,
+        )
+
+    lowered = export.export(jax.jit(everything), platforms=["cuda"])(0.1, y)
+    assert lowered.platforms == ("cuda",)
+    assert not re.search(r"custom_call @\w*(callback|lapack)", lowered.mlir_module())
+
+
+@every_form
+def test_strict_promotion_rules_are_met(form):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.eval_shape(
+            jax.grad(lambda c: bj.smooth(ar1(form, c=c), Y).log_likelihood), 0.1
+        )
+        large = jax.eval_shape(lambda: bj.smooth(cloud(0.1), jnp.ones((5, 40))))
+        drawn = jax.eval_shape(lambda: bj.simulate(ar1(form), KEY(0), 5))
+    assert (gradient.shape, large.smoothed.cov.shape, drawn.y.shape) == ((), (5, 40, 40), (5,))
+
+
+def run_fresh(code, **environment):
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    command = [sys.executable, "-c", f"import os, sys, jax, bellmanjax as bj\n{code}"]
+    return subprocess.run(
+        command, env=clean | environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_importing_changes_nothing_and_configure_keeps_the_users_flags(tmp_path):
+    code = f"""
+extras = {{"pandas", "matplotlib"}} & set(sys.modules)
+print(jax.config.jax_enable_x64, os.environ["XLA_FLAGS"], extras)
+bj.configure(cache={str(tmp_path)!r})
+print(jax.config.jax_enable_x64, jax.device_count(), os.environ["XLA_FLAGS"])
+bj.smooth(bj.Model(lambda y, a: -(y - a) ** 4, bj.LinearGaussian(0.9, 0.1)), [1, 2])
+"""
+    flags = "--xla_force_host_platform_device_count=3 --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer=1"
+    done = run_fresh(code, XLA_FLAGS=flags)
+    before, after = done.stdout.splitlines()
+    assert before == f"False {flags} set()"
+    assert after.startswith("True 3 ") and "slp_vectorizer" in after and "small_while_loop" in after
+    assert "too late" not in done.stderr
+    assert any(tmp_path.iterdir())
+
+
+def test_configuring_too_late_warns():
+    assert "too late" in run_fresh("jax.devices(); bj.configure()").stderr
