@@ -33,8 +33,12 @@ def _run_block(work: Captured, block: Any, *, chunk: int, mesh: Mesh) -> Any:
             own, keywords = member
             return function(*(shared.get(i, value) for i, value in enumerate(own)), **keywords)
 
-        # Without vmap, each member's loops stop as soon as its own work is done.
-        return lax.map(one, share, batch_size=chunk if chunk > 1 else None)
+        if chunk == 1:
+            # Without vmap, each member's loops stop as soon as its own work is done.
+            return lax.map(one, share)
+        chunks = jax.tree.map(lambda x: x.reshape(len(x) // chunk, chunk, *x.shape[1:]), share)
+        results = lax.map(jax.vmap(one), chunks)
+        return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:]), results)
 
     if mesh.size == 1:
         return on_device(work, block)

@@ -19,9 +19,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Thousands of kernels in one process would exhaust its memory maps."""
+def compile_quickly(request):
+    """Most tests are all compilation, so only modules marked OPTIMISED let LLVM take its time."""
+    optimised = getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
     yield
+    # Thousands of kernels in one process would exhaust its memory maps.
     jax.clear_caches()
 
 

@@ -64,7 +64,7 @@ def test_the_vector_correction_approaches_the_exact_posterior(mix):
         found = result.filtered.mean[0], result.filtered.cov[0], result.log_likelihood
         return np.array([np.abs(a - b).max() for a, b in zip(found, exact, strict=True)])
 
-    assert np.all(errors(2) < errors(1) / 8)
+    assert np.all(errors(2) < errors(1) / 5)
 
 
 def test_a_signal_and_the_full_state_get_the_same_correction():

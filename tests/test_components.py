@@ -53,7 +53,9 @@ def test_every_part_equals_statsmodels():
         if name != "wave":
             close(paths[name].cov, path.smoothed_cov, 1e-6)
     close(paths["regression"].mean, X[:60] @ [1, -2])
-    close(paths["signal"].mean, oracle.smoothed_forecasts[0], 1e-7)
+    close(
+        paths["signal"].mean, theirs["design"][0] @ oracle.smoothed_state + X[:60] @ [1, -2], 1e-7
+    )
     ahead, their_ahead = (
         bj.forecast(model, result.state, 6, inputs=X[60:]),
         oracle.get_forecast(6, exog=X[60:]),
@@ -74,7 +76,7 @@ def test_the_nile_from_its_own_start_to_its_residuals():
 def test_fixed_dummies_equal_a_full_set_of_waves():
     def likelihood_and_signal(harmonics):
         build = Structural(Level() + Seasonal(4, harmonics, stochastic=False), F.Normal(1.0))
-        result = bj.smooth(build(sigma_level=0.5), Y)
+        result = bj.smooth(build(sigma_level=0.5), noise(40))
         return result.log_likelihood, build.decompose(result.smoothed, {"sigma_level": 0.5})[
             "signal"
         ].mean
@@ -92,7 +94,7 @@ def test_varying_coefficients_without_shocks_are_least_squares():
 
 def test_an_exposure_multiplies_the_mean():
     y, size = counts(30) + 1, np.linspace(1, 5, 30)
-    model = Structural(Level(), F.Poisson, exposure="size")(sigma_level=0.2)
+    model = Structural(Level(), F.Poisson, exposure="size", variance=1e7)(sigma_level=0.2)
     by_hand = bj.Signal(F.Poisson(), [1.0], lambda x: jnp.log(x["size"]))
     expected = bj.smooth(
         bj.Model(by_hand, bj.LinearGaussian(1.0, 0.04), bj.Diffuse([0.0])), y, inputs={"size": size}

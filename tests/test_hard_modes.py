@@ -22,6 +22,8 @@ from tests.support import (
     noise,
 )
 
+OPTIMISED = True
+
 
 @every_form
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -143,8 +143,16 @@ def test_count_residuals_lie_in_their_step_of_the_predictive_law(level):
 
 def test_residuals_of_a_density_that_sees_the_whole_state():
     model = bj.models.LeverageSV(1)(0.0, 0.0, 0.95, 0.2, [-0.4, -0.3])
-    values = bj.residuals(model, bj.simulate(model, KEY(0), 1000).y).values
-    assert scipy.stats.kstest(values, "norm").pvalue > 0.01
+    y, rng = noise(20), np.random.default_rng(0)
+    chances, predicted = (
+        scipy.stats.norm.cdf(bj.residuals(model, y).values),
+        bj.filter(model, y).predicted,
+    )
+    for t in range(1, 20):
+        h, h_prev = rng.multivariate_normal(predicted.mean[t], predicted.cov[t], 50_000).T
+        surprise = (h - 0.95 * h_prev) / 0.2 + 0.3 * y[t - 1] * np.exp(-h_prev / 2)
+        law = scipy.stats.norm(-0.4 / 0.91 * surprise, np.sqrt(1 - 0.16 / 0.91))
+        close(chances[t], law.cdf(y[t] * np.exp(-h / 2)).mean(), 0.02)
 
 
 def test_intervals_and_residual_tests_are_calibrated():

@@ -15,6 +15,8 @@ from benchmarks.paper.leverage import flat
 from benchmarks.speed.workloads import cloud
 from tests.support import KEY, close, nan
 
+OPTIMISED = True
+
 
 @functools.cache
 def sample(name):

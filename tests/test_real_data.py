@@ -61,7 +61,7 @@ def test_polio_from_table_to_forecast():
 
 def test_boat_race_from_table_to_forecast():
     wins = read_data("boat_race.csv", index_col="year").cambridge_win
-    fit = bj.fit(Structural(Level(), bj.families.Binomial, variance=100), wins)
+    fit = bj.fit(Structural(Level(), bj.families.Binomial), wins)
     bj.plot.states(fit.components()["level"], wins, transform=lambda a: 1 / (1 + np.exp(-a)))
     ahead = fit.forecast(3).to_frame()
     assert fit.converged and fit.observations == 183 - 28 - 1
@@ -71,7 +71,7 @@ def test_boat_race_from_table_to_forecast():
 def test_tokyo_rainfall_from_table_to_forecast():
     table = read_data("tokyo_rainfall.csv", index_col="day")
     family = bj.families.Binomial(lambda trials: trials)
-    fit = bj.fit(Structural(Level(), family, variance=100), table.rainy, inputs=table.trials)
+    fit = bj.fit(Structural(Level(), family), table.rainy, inputs=table.trials)
     level = fit.components()["level"]
     bj.plot.states(level, table.rainy / table.trials, transform=lambda a: 1 / (1 + np.exp(-a)))
     ahead = fit.forecast(7, inputs=np.full(7, 2)).to_frame()

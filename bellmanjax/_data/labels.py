@@ -132,7 +132,10 @@ def _find_step(index: Any, has_inputs: bool) -> Any:
     """The index's regular step. Gaps raise; uneven spacing that may be meant only warns."""
     pandas = require_pandas()
     if isinstance(index, pandas.DatetimeIndex):
-        step = index.freq or (pandas.infer_freq(index) if len(index) > 2 else None)
+        with warnings.catch_warnings():
+            # pandas warns that it will return an offset in place of a string; either serves.
+            warnings.filterwarnings("ignore", message=".*infer_freq")
+            step = index.freq or (pandas.infer_freq(index) if len(index) > 2 else None)
         if step is not None or len(index) < 2:
             return step
         candidates = _calendars(index)
@@ -175,8 +178,8 @@ def _calendars(index: Any) -> list[Any]:
         found.append(offsets.MonthEnd(months))
     elif months:
         found.append(offsets.DateOffset(months=months))
-    spans_weekend = (np.diff(index.dayofweek) < 0).any()
-    if shortest == pandas.Timedelta(days=1) and (index.dayofweek < 5).all() and spans_weekend:
+    spans_weekend = (np.diff(index.day_of_week) < 0).any()
+    if shortest == pandas.Timedelta(days=1) and (index.day_of_week < 5).all() and spans_weekend:
         found.append(offsets.BusinessDay())
     return [*found, pandas.tseries.frequencies.to_offset(shortest)]
 

@@ -39,6 +39,8 @@ def _propagate(program: Any, inputs: list[str | None]) -> list[str | None] | Non
         results: list[str | None] | None = None
         if name in _CALLS:
             results = _propagate(equation.params[_CALLS[name]].jaxpr, found)
+        elif name == "reshape" and equation.outvars[0].aval.shape == equation.invars[0].aval.shape:
+            results = found
         elif present == {"terms"} and name in _ELEMENTWISE:
             results = ["terms"]
         elif name == "reduce_sum" or (present == {"sum"} and _is_linear(name, found)):

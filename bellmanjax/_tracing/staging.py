@@ -55,10 +55,8 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
 def stage_density(function: Callable[[Array], Array], example: Array) -> Staged:
     """`stage` for a function that is about to be differentiated several times."""
     staged = stage(function, example)
-    program = staged.program
-    better = _subprogram(
-        program, list(program.invars), rewrite(program.eqns), list(program.outvars)
-    )
+    program, equations = staged.program, rewrite(staged.program.eqns)
+    better = _subprogram(program, list(program.invars), equations, list(program.outvars))
     return Staged(staged.constants, better, staged.output)
 
 

@@ -44,10 +44,18 @@ def starting_values(family: Any, scale: Array) -> list[Any]:
     return [guesses[name] for name in parameter_names(family)]
 
 
+def _is_builtin(family: Any) -> bool:
+    return _is(family, Density) and not _is(family, Observation)
+
+
 def takes_exposure(family: Any) -> bool:
     """Whether an exposure multiplies the mean. A user's own density is taken to have a log link."""
-    is_builtin = _is(family, Density) and not _is(family, Observation)
-    return _is(family, _COUNTS) or not is_builtin
+    return _is(family, _COUNTS) or not _is_builtin(family)
+
+
+def is_logarithmic(family: Any) -> bool:
+    """Whether the signal is known to be a log or a logit, and so of modest size."""
+    return _is_builtin(family) and not has_units(family)
 
 
 def has_units(family: Any) -> bool:

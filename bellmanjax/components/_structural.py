@@ -33,7 +33,8 @@ class Structural(eqx.Module):
             column j then sees `intercept_j + loading_j * signal` from j = 1 on, and its own
             parameters end in `_j`.
         exposure: The entry of a dict of inputs that multiplies the mean of counts.
-        variance: The variance of the diffuse start. It must dwarf the square of the signal.
+        variance: The variance of the diffuse start. By default 100 where the signal is a log or a
+            logit, and otherwise 1e7, which must dwarf the square of the data.
     """
 
     parts: tuple[Part, ...]
@@ -48,7 +49,7 @@ class Structural(eqx.Module):
         family: Any = Normal,
         *,
         exposure: str | None = None,
-        variance: float = 1e7,
+        variance: float | None = None,
     ) -> None:
         if not isinstance(parts, Component):
             raise TypeError("parts must be components joined by +, such as Level() + Seasonal(12).")
@@ -124,9 +125,11 @@ class Structural(eqx.Module):
             d if fixed or self.exposure is not None else d(None),
         )
         T, Q = (block_diag(*matrices) for matrices in list(zip(*blocks, strict=True))[:2])
-        covs = [self.variance * jnp.eye(len(b.T)) if b.cov is None else b.cov for b in blocks]
+        is_modest = _noise.is_logarithmic(self.families[0])
+        variance = (100.0 if is_modest else 1e7) if self.variance is None else self.variance
+        covs = [variance * jnp.eye(len(b.T)) if b.cov is None else b.cov for b in blocks]
         diffuse = sum(len(block.T) for block in blocks if block.cov is None)
-        init = (Diffuse if diffuse else Gaussian)(0.0, block_diag(*covs))
+        init = (Diffuse if diffuse and not is_modest else Gaussian)(0.0, block_diag(*covs))
         return Model(obs, LinearGaussian(T, Q), init, burn_in=diffuse)
 
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
