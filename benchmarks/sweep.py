@@ -52,7 +52,9 @@ def _draw_case(name: str, key: Any) -> tuple[dict[str, Any], Any]:
     return case, jnp.where(jax.random.uniform(gap_key, y.shape) < 0.9 * u[6] ** 3, jnp.nan, y)
 
 
-def _judge(name: str, form: str, case: dict[str, Any], y: Any) -> tuple[Any, Any]:
+def _judge(
+    name: str, form: str, tol: float | None, case: dict[str, Any], y: Any
+) -> tuple[Any, Any]:
     """Whether the run is flagged, and whether an unflagged step is wrong."""
     family, phi, sigma = _family(name, case["shape"]), case["phi"], case["sigma"]
     c, init, Z = (
@@ -69,7 +71,7 @@ def _judge(name: str, form: str, case: dict[str, Any], y: Any) -> tuple[Any, Any
         model = bj.Model(family, trans, init)
     else:
         model = bj.Model(family, bj.LinearGaussian(phi, sigma**2, c), init)
-    result = bj.smooth(model, y)
+    result = bj.smooth(model, y, method=bj.Method(tol=tol))
 
     size, seen = len(Z), ~jnp.isnan(y).reshape(LENGTH, -1).any(axis=1)
     before, after = (law.mean.reshape(-1, size) @ Z for law in (result.predicted, result.filtered))
@@ -96,8 +98,8 @@ def _cases(name: str, cases: int) -> Any:
     return bj.batch(functools.partial(_draw_case, name), chunk=1)(keys)
 
 
-def run(name: str, form: str, cases: int) -> Outcome:
-    verdicts = bj.batch(functools.partial(_judge, name, form), chunk=1)(*_cases(name, cases))
+def run(name: str, form: str, cases: int, tol: float | None = None) -> Outcome:
+    verdicts = bj.batch(functools.partial(_judge, name, form, tol), chunk=1)(*_cases(name, cases))
     return Outcome(cases, *(int(np.sum(verdict)) for verdict in verdicts))
 
 

@@ -188,7 +188,8 @@ bj.configure(cache={str(tmp_path)!r})
 print(jax.config.jax_enable_x64, jax.device_count(), os.environ["XLA_FLAGS"])
 bj.smooth(bj.Model(lambda y, a: -(y - a) ** 4, bj.LinearGaussian(0.9, 0.1)), [1, 2])
 """
-    flags = "--xla_force_host_platform_device_count=3 --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer=1"
+    flags = "--xla_force_host_platform_device_count=3"
+    flags += " --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer=1"
     done = run_fresh(code, XLA_FLAGS=flags)
     before, after = done.stdout.splitlines()
     assert before == f"False {flags} set()"

@@ -62,3 +62,7 @@ def test_a_small_sweep_finds_nothing_silently_wrong():
         outcome = sweep.run(name, form, cases=100)
         assert outcome.silently_wrong == 0
         assert outcome.flagged == 0 or name == "StudentT"
+
+
+def test_the_sweep_notices_a_sloppy_search():
+    assert sweep.run("Poisson", "linear", cases=100, tol=1.0).silently_wrong > 50
