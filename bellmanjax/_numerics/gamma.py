@@ -43,7 +43,7 @@ def _polygamma(order: int, x: Array) -> Array:
     slope = np.polynomial.Polynomial([0, np.pi])
     for _ in range(order):
         slope = slope.deriv() * np.polynomial.Polynomial([-np.pi, 0, -np.pi])
-    pole = _horner(slope.coef.tolist(), 1 / jnp.tan(np.pi * jnp.where(x > 0, 0.5, x)))
+    pole = _horner(slope.coef.real.tolist(), 1 / jnp.tan(np.pi * jnp.where(x > 0, 0.5, x)))
     return jnp.where(x > 0, (-1) ** (order + 1) * size, -size - pole)
 
 

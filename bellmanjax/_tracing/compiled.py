@@ -39,7 +39,7 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
             return jitted(*_freeze(arguments), **options)
         try:
             return jitted(*arguments, **options)
-        except (TypeError, IndexError, AttributeError):
+        except (TypeError, ValueError, IndexError, AttributeError):
             frozen = _freeze(arguments)
             if len(jax.tree.leaves(frozen)) == len(jax.tree.leaves(arguments)):
                 raise
