@@ -18,6 +18,8 @@ from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_traced
 
 _CHUNKS_PER_CALL = 4
+# Compiled loops take this many members at a time, and the rest one by one, several times slower.
+_LANES = 16
 _ALIGNMENT = 64
 _SERIES = PartitionSpec("series")
 
@@ -67,7 +69,8 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
     chunks = -(-share // chunk)
     calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
     per_call = -(-chunks // calls)
-    chunk = -(-share // (calls * per_call))
+    even = -(-share // (calls * per_call))
+    chunk = min(chunk, -(-even // _LANES) * _LANES) if even > _LANES // 2 else even
     block = chunk * per_call * mesh.size
 
     def rows(leaf: Any, first: int) -> Any:

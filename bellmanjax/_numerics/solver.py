@@ -132,7 +132,7 @@ def _plain_search(
     tol = la.epsilon(x) ** 0.22 if is_scalar and settings.tol is None else _tolerance(settings, x)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, w, old_value, old_slope, steps, _ = state
+        x, w, old_value, old_slope, steps = state
         if is_scalar:
             expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
             value, gradient = _whitened(expansion, coordinates, w)
@@ -142,18 +142,15 @@ def _plain_search(
             value, gradient = _whitened(expansion, coordinates, w)
             step = newton_direction(coordinates, expansion.curvature, gradient)
             slope = la.dot(gradient, step)
-        sound = (value > old_value - slack) & (slope < old_slope / 3)
-        return x + coordinates.push(step), w + step, value, slope, steps + 1, sound
+        sound = (value > old_value - slack) & (slope < old_slope / 3) & (steps < _MAX_PLAIN_STEPS)
+        # Giving up is a NaN slope, because vmap repeats the loop's condition for every output.
+        slope = jnp.where(sound, slope, jnp.nan)
+        return x + coordinates.push(step), w + step, value, slope, steps + 1
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        _, _, _, slope, steps, sound = state
-        return sound & (slope > tol**2) & (steps < _MAX_PLAIN_STEPS)
-
-    infinity, yes = jnp.full((), jnp.inf, x.dtype), jnp.ones((), bool)
-    first: tuple[Array, ...] = (x, w, -infinity, infinity, jnp.int32(-1), yes)
-    x, w, _, slope, steps, sound = lax.while_loop(unfinished, advance, first)
-    converged = sound & (slope <= tol**2)
-    return Solution(x, _penalty(coordinates, w), steps, converged, yes, jnp.ones((), x.dtype))
+    infinity, one = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype)
+    first: tuple[Array, ...] = (x, w, -infinity, infinity, jnp.int32(-1))
+    x, w, _, slope, steps = lax.while_loop(lambda state: state[3] > tol**2, advance, first)
+    return Solution(x, _penalty(coordinates, w), steps, slope <= tol**2, jnp.ones((), bool), one)
 
 
 def _damped_search(
