@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._inference.method import Method
@@ -24,10 +25,27 @@ class Evidence(NamedTuple):
     observed: Bool[Array, "*p"]
 
 
+class Observed(eqx.Module):
+    """A log density that is zero, with all its derivatives, unless the step was observed.
+
+    The mask stays outside the expansion, where it would be repeated in every derivative.
+    """
+
+    density: Staged
+    active: Bool[Array, ""]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.active, self.density(gate(self.active, x)), 0)
+
+    def expand(self, x: Array, separable: bool) -> Expansion:
+        expansion = expand(self.density, gate(self.active, x), separable)
+        return jax.tree.map(lambda part: jnp.where(self.active, part, 0), expansion)
+
+
 class Objective(eqx.Module):
     """The observation's log density, plus the transition's where that is not in the prior."""
 
-    obs: Staged
+    obs: Observed
     expected: Staged | None
     trans: Staged | None
     solver: str = eqx.field(static=True)
@@ -38,7 +56,10 @@ class Objective(eqx.Module):
         return self.obs(x) if self.trans is None else self.obs(x) + self.trans(x)
 
     def expand(self, x: Array) -> Expansion:
-        return expand(self, x, self.separable)
+        obs = self.obs.expand(x, self.separable)
+        if self.trans is None:
+            return obs
+        return jax.tree.map(jnp.add, obs, expand(self.trans, x, False))
 
     def guide(self, x: Array) -> Expansion:
         exact = self.expand(x)
@@ -51,7 +72,7 @@ class Objective(eqx.Module):
         if isinstance(choice, str) and choice == "bhhh":
             score = jax.grad(self.obs)(x)
             return la.outer(score, score)
-        realised = expand(self.obs, x, self.separable).curvature
+        realised = self.obs.expand(x, self.separable).curvature
         if isinstance(choice, str) and choice != "fisher":
             return realised
         assert self.expected is not None
@@ -85,9 +106,11 @@ def build_objective(
     """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
     y, observed = evidence
     active, takes_partial = jnp.any(observed), []
+    # A lone element needs no mask of its own, and a constant one compiles to nothing.
+    elements = observed if observed.size > 1 else np.ones(observed.shape, bool)
 
     def log_obs(x: Array) -> Array:
-        value, partial = density._log_likelihood(y, observed, to_signal(gate(active, x)))
+        value, partial = density._log_likelihood(y, elements, to_signal(x))
         takes_partial.append(partial)
         return value.astype(x.dtype)
 
@@ -105,7 +128,9 @@ def build_objective(
     choice = information_choice(density, method)
     needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
     fisher = stage(expected, example) if needs_fisher else None
-    return Objective(obs, fisher, trans, method.solver, separable, takes_partial[0])
+    return Objective(
+        Observed(obs, active), fisher, trans, method.solver, separable, takes_partial[0]
+    )
 
 
 def spread_at(
