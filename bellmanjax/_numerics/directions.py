@@ -13,7 +13,13 @@ class Coordinates(NamedTuple):
     """Maps whitened steps to real ones. The first `free` coordinates have no prior."""
 
     root: Float[Array, "m m"]
+    transposed: Float[Array, "m m"]
     free: int
+
+    @staticmethod
+    def of(root: Float[Array, "m m"], size: int) -> "Coordinates":
+        # Left to a loop, the transpose would be copied at every product.
+        return Coordinates(root, root.T, size - len(root))
 
     def _apply(self, matrix: Array, v: Array) -> Array:
         if len(self.root) == 0:
@@ -25,7 +31,7 @@ class Coordinates(NamedTuple):
         return self._apply(self.root, w)
 
     def pull(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
-        return self._apply(self.root.T, g)
+        return self._apply(self.transposed, g)
 
     def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
         """`w` with its free coordinates set to zero."""
@@ -33,7 +39,7 @@ class Coordinates(NamedTuple):
 
     def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
         if curvature.ndim == 1 and not self.free:
-            pulled = la.matmul(self.root.T, la.multiply(curvature, self.root))
+            pulled = la.matmul(self.transposed, la.multiply(curvature, self.root))
         else:
             pulled = self.pull(self.pull(la.densify(curvature)).T)
         return pulled + la.densify(self.penalised(jnp.ones(len(pulled), pulled.dtype)))

@@ -102,7 +102,7 @@ def quadratic_peak(expansion: Expansion, offset: Float[Array, " d"], prior: Mome
 
 
 def _take_steps(objective: Objective, prior: Moments, start: Array, settings: Settings) -> Solution:
-    coordinates = Coordinates(prior.root, len(start) - len(prior.mean))
+    coordinates = Coordinates.of(prior.root, len(start))
     frozen = lax.stop_gradient(objective)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:

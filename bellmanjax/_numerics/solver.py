@@ -82,7 +82,7 @@ def maximise(
     settings: Settings,
 ) -> Solution:
     """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
-    coordinates = Coordinates(root, len(start) - len(root))
+    coordinates = Coordinates.of(root, len(start))
 
     def damped() -> Solution:
         return _damped_search(expand, coordinates, start, whitened_start, settings)
