@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from bellmanjax._data.arrays import as_numbers
 from bellmanjax._parts.model import whole_number
 from bellmanjax._tracing.capture import Captured, capture
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
 
 _CHUNKS_PER_CALL = 4
 # Compiled loops take this many members at a time, and the rest one by one, several times slower.
@@ -63,7 +63,7 @@ def _length(members: Any) -> int:
 def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
     length = _length(members)
     mesh = Mesh(np.array(devices[:length]), ("series",))
-    traced = is_traced(work, members, jnp.zeros(()) + 0)
+    traced = is_staged(work, members)
     # Even out the chunks, and the calls they fall into, so that little is padding.
     share = -(-length // mesh.size)
     chunks = -(-share // chunk)

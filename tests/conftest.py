@@ -1,3 +1,6 @@
+import gc
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -5,6 +8,15 @@ from hypothesis import HealthCheck, settings
 
 import bellmanjax as bj
 
+# Most tests are all compilation, so they and their notebooks ask XLA to hurry.
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_opt_preset=FAST_COMPILE "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=1"
+)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# Tracing makes millions of objects that stay alive, and collecting often only rescans them.
+gc.set_threshold(50_000, 20, 100)
 bj.configure(devices=2)
 matplotlib.use("Agg")
 settings.register_profile(
@@ -20,7 +32,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="module")
 def compile_quickly(request):
-    """Most tests are all compilation, so only modules marked OPTIMISED let LLVM take its time."""
+    """Only modules marked OPTIMISED let LLVM take its time."""
     optimised = getattr(request.module, "OPTIMISED", False)
     jax.config.update("jax_disable_most_optimizations", not optimised)
     yield

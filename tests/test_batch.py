@@ -34,6 +34,15 @@ def test_shared_arguments_keywords_and_keys(capsys):
     assert "5/5" in capsys.readouterr().err
 
 
+def test_settings_that_a_function_closes_over_stay_concrete():
+    tol = 1e-6
+
+    def run(y):
+        return bj.log_likelihood(ar1(), y, method=bj.Method(tol=tol))
+
+    close(bj.batch(run)(many(19)), jax.vmap(run)(many(19)))
+
+
 def test_under_jit_and_grad():
     def total(mapper):
         return jax.jit(

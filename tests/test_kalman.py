@@ -39,6 +39,24 @@ def test_large_systems(m, p):
     equals_kalman(bj.smooth(gaussian_model(**system), y), kalman(y, **system))
 
 
+@pytest.mark.parametrize("reach", [0, 1, 2])
+def test_a_large_banded_transition(reach):
+    system, y = random_system(0, 30, 10), with_gaps(noise(12, 10))
+    system["T"] = np.triu(np.tril(3 * system["T"], reach), -reach)
+    equals_kalman(bj.smooth(gaussian_model(**system), y), kalman(y, **system))
+
+
+def test_a_large_prediction_keeps_a_small_difference_of_wide_states():
+    # The first new state is the difference of two that share a variance of 1e16.
+    T, Z = np.eye(30), np.eye(30)[:1]
+    T[0, 1] = -1
+    start = bj.Gaussian(np.zeros(30), np.r_[1e16, 1e16, np.ones(28)])
+    obs = bj.Signal(bj.families.Normal(1.0), lambda x: x["Z"])
+    model = bj.Model(obs, bj.LinearGaussian(lambda x: x["T"], 0.0), start)
+    inputs = {"T": np.stack([np.eye(30), T]), "Z": np.stack([T[:1], Z])}
+    close(bj.filter(model, np.zeros((2, 1)), inputs=inputs).predicted.cov[1, 0, 0], 1, 1e-6)
+
+
 @pytest.mark.parametrize(("m", "p"), [(4, 2), (2, 3), (40, 40)])
 def test_a_gaussian_density_written_as_a_function(m, p):
     system, y = random_system(1, m, p, rank=max(1, m // 2)), with_gaps(noise(12, p))

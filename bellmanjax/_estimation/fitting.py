@@ -29,7 +29,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._parts.callback import traceably
 from bellmanjax._parts.model import Model, whole_number
 from bellmanjax._tracing.capture import Captured, capture
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
 
 
 class _Run(NamedTuple):
@@ -64,8 +64,7 @@ def _count(model: Model, series: Series, setup: Setup) -> Array:
     return jnp.sum(jax.vmap(single)(series)) if setup.panel else single(series)
 
 
-@compiled
-def _fit(
+def _estimate(
     build: Captured,
     starts: list[Start],
     series: Series,
@@ -124,6 +123,13 @@ def _fit(
     converged = arrived & (flagged == 0) & jnp.isfinite(found.value) & (count > 0)
     numbers = (-found.value, converged, count, evaluations, cov)
     return Fit(*numbers, values, errors, findings, build, series, setup), status
+
+
+_fit = compiled(_estimate)
+# These passes copy nested loops again and again: a third of a fit's compilation, for no speed.
+_fit_alone_on_cpu = compiled(
+    _estimate, {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+)
 
 
 def _score_products(run: Any, point: Array) -> Float[Array, "k k"]:
@@ -207,11 +213,11 @@ def fit(
     setup = Setup(tuple(starts), fixed, method, likelihood, covariance, panel)
     arguments = (capture(build), list(starts.values()), series)
 
-    # A new array is itself traced when the caller is under jit.
-    watched = bars.wanted_by_default() if progress is None else progress
-    watched = watched and not is_traced(arguments, jnp.zeros(()) + 0)
+    alone = not is_staged(arguments)
+    run = _fit_alone_on_cpu if alone and jax.default_backend() == "cpu" else _fit
+    watched = alone and (bars.wanted_by_default() if progress is None else progress)
     with bars.fit_bar(0 if progress else 2) if watched else contextlib.nullcontext() as bar:
-        result, status = _fit(
+        result, status = run(
             *arguments,
             bar,  # type: ignore[arg-type]
             setup=setup,

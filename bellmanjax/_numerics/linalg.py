@@ -62,6 +62,21 @@ def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array
     return matmul(matmul(a, middle), a.T)
 
 
+def sandwich_value(a: Float[Array, "k k"], middle: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """`sandwich` without derivatives, which needs no matrix product if `a` is tridiagonal."""
+    a, middle = lax.stop_gradient((a, middle))
+    size = len(a)
+    below, on, above = (diagonal(jnp.pad(a, ((0, 0), (1, 1)))[:, k : k + size]) for k in range(3))
+
+    def banded() -> Array:
+        wide = jnp.pad(middle, 1)
+        rows = below[:, None] * wide[:-2] + on[:, None] * wide[1:-1] + above[:, None] * wide[2:]
+        return rows[:, :-2] * below[None] + rows[:, 1:-1] * on[None] + rows[:, 2:] * above[None]
+
+    is_dense = jnp.any(jnp.triu(a, 2) + jnp.tril(a, -2) != 0)
+    return lax.cond(_anywhere(is_dense), lambda: sandwich(a, middle), banded)
+
+
 def symmetrize(a: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
     return a if a.shape[-1] == 1 else (a + jnp.swapaxes(a, -1, -2)) / 2
 
@@ -243,10 +258,17 @@ class Triangular(NamedTuple):
     basis: Float[Array, "p r"]
 
 
-def triangularize(
-    rows: Float[Array, "p r"], product: Float[Array, "p p"] | None = None
-) -> Triangular:
-    """A lower triangular root of `product = rows @ rows.T`, to the precision of `rows`.
+def quick_root(
+    product: Float[Array, "p p"], norms: Float[Array, " p"]
+) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+    """LAPACK's root, and whether little cancelled in it, beside the diagonal's `norms`."""
+    empty = densify(jnp.where(norms == 0, jnp.ones_like(norms), 0))
+    lower = _lapack_cholesky(product + empty)
+    return lower - empty, jnp.all(diagonal(lower) ** 2 > epsilon(norms) ** 0.4 * norms)
+
+
+def triangularize(rows: Float[Array, "p r"]) -> Triangular:
+    """A lower triangular root of `rows @ rows.T`, to the precision of `rows`.
 
     A row that depends on earlier ones gets a zero column.
     """
@@ -269,11 +291,14 @@ def triangularize(
     if len(rows) <= SMALL:
         return gram_schmidt()
     # Factoring the product is far cheaper, and as good while little cancels.
-    empty = jnp.where(norms == 0, jnp.ones_like(norms), 0)
-    lower = _lapack_cholesky((gram(rows) if product is None else product) + densify(empty))
-    accurate = jnp.all(diagonal(lower) ** 2 > epsilon(rows) ** 0.4 * norms)
-    usual = Triangular(lower - densify(empty), _lapack_solve(lower, rows))
+    lower, accurate = quick_root(gram(rows), norms)
+    usual = Triangular(lower, _lapack_solve(_without_zero_pivots(lower), rows))
     return rarely(~accurate, gram_schmidt, usual)
+
+
+def _without_zero_pivots(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    entries = diagonal(lower)
+    return lower + densify(jnp.where(entries == 0, jnp.ones_like(entries), 0))
 
 
 def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
@@ -281,8 +306,8 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     entries = diagonal(lower)
     kept = entries != 0
     if len(lower) > SMALL:
-        filled = lower + densify(jnp.where(kept, 0, jnp.ones_like(entries)))
-        return jnp.where(kept[:, None], _lapack_solve(filled, identity(lower)), 0)
+        inverse = _lapack_solve(_without_zero_pivots(lower), identity(lower))
+        return jnp.where(kept[:, None], inverse, 0)
     reciprocals = jnp.where(kept, 1 / jnp.where(kept, entries, 1), 0)
 
     def pivot(work: Array, j: Any) -> tuple[Array, Array]:

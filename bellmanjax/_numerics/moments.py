@@ -64,12 +64,23 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
     formula = la.sandwich(matrix, moments.cov) + noise.cov
     if matrix.shape == (1, 1):
         return Moments(mean, formula, jnp.sqrt(lax.stop_gradient(formula)))
-    moved = la.matmul(lax.stop_gradient(matrix), moments.root)
-    rows = jnp.concatenate([moved, noise.root], axis=1)
+    matrix, moments, noise = lax.stop_gradient((matrix, moments, noise))
+
+    def from_roots() -> tuple[Array, Array]:
+        rows = jnp.concatenate([la.matmul(matrix, moments.root), noise.root], axis=1)
+        root = la.triangularize(rows).lower
+        return la.gram(root), root
+
     if len(matrix) <= la.SMALL:
-        return from_root(mean, la.triangularize(rows).lower, formula)
-    cov = la.gram(moved) + lax.stop_gradient(noise.cov)
-    return Moments(mean, with_value(cov, formula), la.triangularize(rows, cov).lower)
+        cov, root = from_roots()
+    else:
+        cov = la.sandwich_value(matrix, moments.cov) + noise.cov
+        # Where the terms of a variance cancel, its rounding error follows theirs.
+        terms = la.matvec(matrix**2, la.diagonal(moments.cov)) + la.diagonal(noise.cov)
+        root, accurate = la.quick_root(cov, jnp.maximum(terms, la.diagonal(cov)))
+        cov, root = la.rarely(~accurate, from_roots, (cov, root))
+        cov = la.symmetrize(cov)
+    return Moments(mean, with_value(cov, formula), root)
 
 
 class Regression(NamedTuple):
