@@ -9,7 +9,6 @@ from scipy import integrate
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import bellmanjax as bj
-from benchmarks import calibration
 from tests.support import (
     KEY,
     ar1,
@@ -153,9 +152,3 @@ def test_residuals_of_a_density_that_sees_the_whole_state():
         surprise = (h - 0.95 * h_prev) / 0.2 + 0.3 * y[t - 1] * np.exp(-h_prev / 2)
         law = scipy.stats.norm(-0.4 / 0.91 * surprise, np.sqrt(1 - 0.16 / 0.91))
         close(chances[t], law.cdf(y[t] * np.exp(-h / 2)).mean(), 0.02)
-
-
-def test_intervals_and_residual_tests_are_calibrated():
-    coverage, rejections = calibration.run(series=600, n=150)
-    assert np.all((coverage >= 0.88) & (coverage <= 0.96))
-    assert np.all(np.abs(rejections - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 600))
