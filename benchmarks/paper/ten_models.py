@@ -144,10 +144,12 @@ def _estimate_tables(results: dict[str, Any]) -> None:
             ]
             cells = map(_pair, spreads[:3], (t[1] for t in theirs))
             particle = published.PARTICLE[name][j][1]
-            errors.append([*label, *cells, f"{spreads[3]:.4f} ({particle:.3f})"])
+            nais = f"({published.NAIS[name][j][1]:.3f})" if name in published.NAIS else ""
+            errors.append([*label, *cells, f"{spreads[3]:.4f} ({particle:.3f})", nais])
     columns = [f"Window {w:,}" for w in WINDOWS]
     report.table("Average estimates", ["Model", "", "Truth", *columns, "Order 2"], averages)
-    report.table("RMSE of the estimates", ["Model", "", *columns, "Order 2 (particle)"], errors)
+    header = ["Model", "", *columns, "Order 2 (particle)", "(NAIS)"]
+    report.table("RMSE of the estimates", header, errors)
     rows = [
         [name, *(int((~fits[2]).sum()) for fits in (*(r[w]["fits"] for w in WINDOWS), r["second"]))]
         for name, r in results.items()
