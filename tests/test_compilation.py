@@ -117,8 +117,11 @@ def test_gradients_reach_values_inside_opaque_objects():
 
 
 def unfused_loops(function, *arguments):
+    return unfused_loops_in(jax.jit(function).lower(*arguments).compile().as_text())
+
+
+def unfused_loops_in(text):
     """The loops that XLA runs through its interpreter of kernels, instead of as one kernel."""
-    text = jax.jit(function).lower(*arguments).compile().as_text()
     assert "xla_cpu_small_call" in text
     return re.findall(r" while\(", text[text.index("ENTRY") :])
 
@@ -196,6 +199,16 @@ bj.smooth(bj.Model(lambda y, a: -(y - a) ** 4, bj.LinearGaussian(0.9, 0.1)), [1,
     assert after.startswith("True 3 ") and "slp_vectorizer" in after and "small_while_loop" in after
     assert "too late" not in done.stderr
     assert any(tmp_path.iterdir())
+
+
+def test_configure_alone_fuses_the_scalar_filter():
+    # The other tests run under flags that hurry the compiler; a user's program does not.
+    code = """
+bj.configure()
+model = bj.Model(lambda y, a: y * a - jax.numpy.exp(a), bj.LinearGaussian(0.9, 0.1))
+print(jax.jit(bj.smooth).lower(model, jax.numpy.ones(5000)).compile().as_text())
+"""
+    assert not unfused_loops_in(run_fresh(code).stdout)
 
 
 def test_configuring_too_late_warns():

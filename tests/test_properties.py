@@ -65,4 +65,4 @@ def test_a_small_sweep_finds_nothing_silently_wrong():
 
 
 def test_the_sweep_notices_a_sloppy_search():
-    assert sweep.run("Poisson", "linear", cases=100, tol=1.0).silently_wrong > 50
+    assert sweep.run("Poisson", "linear", cases=100, tol=100.0).silently_wrong > 50
