@@ -63,6 +63,15 @@ def _fits() -> None:
     report.table("Whole fits", ["Model", "Cold", "Cold, cached on disk", "Warm", "Peak"], rows)
 
 
+def _configuration() -> None:
+    rows = []
+    for name, configured in [("With", True), ("Without", False)]:
+        times = fresh.measure("warm_calls", configured)
+        rows.append([name, *(duration(times[k]) for k in ("filter", "gradient", "seasonal"))])
+    header = ["configure()", "Scalar filter", "Value and gradient", "13 states"]
+    report.table("The effect of configure(), in float64", header, rows)
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=[*GROUPS, "fits", "unconfigured"])
@@ -81,9 +90,7 @@ def main() -> None:
     if "fits" in chosen:
         _fits()
     if "unconfigured" in chosen:
-        times = fresh.measure("unconfigured")
-        cells = [[duration(times["filter"]), duration(times["gradient"])]]
-        report.table("Without configure(), in float64", ["Filter", "Value and gradient"], cells)
+        _configuration()
 
 
 if __name__ == "__main__":

@@ -38,13 +38,16 @@ def first_call(library: str, gradient: bool) -> dict[str, Any]:
     return {"seconds": seconds(lambda: work(workloads.POISSON, y))}
 
 
-def unconfigured() -> dict[str, Any]:
+def warm_calls(configured: bool) -> dict[str, Any]:
+    if configured:
+        bj.configure()
     jax.config.update("jax_enable_x64", True)
     y = workloads.poisson_data(5000)[1]
     run = jax.jit(lambda p: workloads.filter_outputs(workloads.poisson(p), y))
     slope = jax.jit(jax.value_and_grad(lambda p: bj.log_likelihood(workloads.poisson(p), y)))
-    params = workloads.POISSON
-    return side_by_side({"filter": lambda: run(params), "gradient": lambda: slope(params)})
+    params, (model, _, monthly) = workloads.POISSON, workloads.seasonal(5000)
+    works = {"filter": lambda: run(params), "gradient": lambda: slope(params)}
+    return side_by_side(works | {"seasonal": lambda: bj.filter(model, monthly)})
 
 
 def whole_fit(name: str, cache: str | bool) -> dict[str, Any]:
