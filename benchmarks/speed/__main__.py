@@ -84,7 +84,8 @@ def main() -> None:
     if options.particles:
         rows.append(_against_particles(options.particles))
     header = ["Work", "Rival", "Ours", "Rival's", "Ratio", "Target", "Error, ours / rival's"]
-    report.table("Beside the peers", header, map(_cells, rows))
+    if rows:
+        report.table("Beside the peers", header, map(_cells, rows))
     if not (options.only or options.quick):
         _chart([row for row in rows if row.target is not None])
     if "fits" in chosen:

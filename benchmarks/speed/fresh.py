@@ -1,6 +1,7 @@
 """Measurements that need a process of their own: first calls, peak memory, no `configure()`."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -15,13 +16,16 @@ from benchmarks.data import sp500_returns
 from benchmarks.report import seconds, side_by_side
 from benchmarks.speed import peers, workloads
 
+# Taken on import, so that a child does not inherit the flags that `configure()` sets later.
+_ENVIRONMENT = dict(os.environ)
+
 
 def measure(task: str, *arguments: Any) -> dict[str, Any]:
     """Run one of the functions below in a new interpreter."""
     command = [sys.executable, "-m", __name__, task, json.dumps(arguments)]
     root = Path(__file__).parents[2]
-    done = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    output = subprocess.check_output(command, cwd=root, env=_ENVIRONMENT, text=True)
+    return json.loads(output.splitlines()[-1])
 
 
 def first_call(library: str, gradient: bool) -> dict[str, Any]:
