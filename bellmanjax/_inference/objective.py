@@ -1,7 +1,7 @@
 """One step's log density as a function of the coordinates that the solver moves."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -107,7 +107,7 @@ def build_objective(
     y, observed = evidence
     active, takes_partial = jnp.any(observed), []
     # A lone element needs no mask of its own, and a constant one compiles to nothing.
-    elements = observed if observed.size > 1 else np.ones(observed.shape, bool)
+    elements: Any = observed if observed.size > 1 else np.ones(observed.shape, bool)
 
     def log_obs(x: Array) -> Array:
         value, partial = density._log_likelihood(y, elements, to_signal(x))
