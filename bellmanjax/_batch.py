@@ -18,8 +18,9 @@ from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
 
 _CHUNKS_PER_CALL = 4
-# Compiled loops take this many members at a time, and the rest one by one, several times slower.
-_LANES = 16
+# Chunks are odd multiples of this. It fills the vector units, and with an even multiple the rows of
+# a path compete for the same cache sets, so that transposing it takes five times as long.
+_LANES = 8
 _ALIGNMENT = 64
 _SERIES = PartitionSpec("series")
 
@@ -70,7 +71,7 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
     calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
     per_call = -(-chunks // calls)
     even = -(-share // (calls * per_call))
-    chunk = min(chunk, -(-even // _LANES) * _LANES) if even > _LANES // 2 else even
+    chunk = min(chunk, (-(-even // _LANES) | 1) * _LANES) if even > _LANES else even
     block = chunk * per_call * mesh.size
 
     def rows(leaf: Any, first: int) -> Any:
@@ -83,11 +84,17 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
         return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=mesh))
 
     members, results = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members), None
+
+    def launch(first: int) -> Any:
+        inputs = jax.tree.map(functools.partial(rows, first=first), members)
+        inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
+        return _run_block(work, inputs, chunk=chunk, mesh=mesh)
+
     with tqdm(total=length, disable=not progress, unit=" series") as bar:
+        running = launch(0)
         for first in range(0, length, block):
-            inputs = jax.tree.map(functools.partial(rows, first=first), members)
-            inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
-            part = _run_block(work, inputs, chunk=chunk, mesh=mesh)
+            # The devices work on the next block while this one is stored.
+            part, running = running, launch(first + block) if first + block < length else None
             data = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, part)
             if results is None:
                 results = jax.tree.map(functools.partial(_host_buffer, length=length), data)
@@ -147,7 +154,7 @@ def batch(
     fn: Callable[..., Any],
     in_axes: int | tuple[int | None, ...] = 0,
     *,
-    chunk: int = 64,
+    chunk: int = 56,
     devices: list[Any] | None = None,
     progress: bool = False,
 ) -> Callable[..., Any]:
