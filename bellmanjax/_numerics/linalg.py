@@ -143,6 +143,21 @@ def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) 
     return work, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
 
 
+def _eliminate(
+    pivot: Callable[[Array, Array, Any], tuple[Array, Any]], work: Array, axis: int = 0
+) -> tuple[Array, Any]:
+    """`_sweep` that hands each pivot its own row of `work`, or its column if `axis` is 1."""
+    count = work.shape[axis]
+
+    # Carried apart, the line is not read from `work`, which can then be updated without a copy.
+    def advance(state: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Any]:
+        work, output = pivot(*state, j)
+        return (work, _take(work, (j + 1) % count, axis)), output
+
+    (work, _), outputs = _sweep(advance, (work, _take(work, 0, axis)), count)
+    return work, outputs
+
+
 def _take(a: Array, j: Any, axis: int = 0) -> Array:
     if isinstance(j, int):
         return lax.index_in_dim(a, j, axis, keepdims=False)
@@ -179,14 +194,13 @@ def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
     """`C⁻¹ b` for `C C' = h`. An indefinite `h` is reported, and its bad pivots are flipped."""
     entries = diagonal(h)
 
-    def pivot(work: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        row = _take(work, j)
+    def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         size, positive = _positive_pivot(_take(row, j), _take(entries, j))
         work = work - outer(row[: len(h)] / size, row)
         return work, (row[len(h) :] / jnp.sqrt(size), size, positive)
 
     def eliminate() -> Whitened:
-        _, (rows, sizes, positive) = _sweep(pivot, jnp.concatenate([h, b], axis=1), len(h))
+        _, (rows, sizes, positive) = _eliminate(pivot, jnp.concatenate([h, b], axis=1))
         return Whitened(rows, jnp.sum(jnp.log(sizes)), jnp.all(positive))
 
     if len(h) <= SMALL:
@@ -202,14 +216,13 @@ def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array
     """`h⁻¹ g`, with bad pivots flipped so that the result always points along `g`."""
     entries = diagonal(h)
 
-    def pivot(work: Array, j: Any) -> tuple[Array, None]:
-        row = _take(work, j)
+    def pivot(work: Array, row: Array, j: Any) -> tuple[Array, None]:
         row = row / _positive_pivot(_take(row, j), _take(entries, j))[0]
         cleared = work - outer(_take(work, j, axis=1), row)
         return jnp.where((_positions(h) == j)[:, None], row[None, :], cleared), None
 
     def eliminate() -> Array:
-        return _sweep(pivot, jnp.concatenate([h, g[:, None]], axis=1), len(h))[0][:, -1]
+        return _eliminate(pivot, jnp.concatenate([h, g[:, None]], axis=1))[0][:, -1]
 
     if len(h) == 1:
         return g / jnp.where(entries == 0, 1, jnp.abs(entries))
@@ -275,8 +288,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
     norms = jnp.sum(rows * rows, axis=1)
     negligible = epsilon(rows) ** 1.6 * norms
 
-    def pivot(work: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
-        row = _take(work, j, axis=1)
+    def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         overlaps = jnp.sum(work * row[:, None], axis=0)
         square = _take(overlaps, j)
         dropped = square <= _take(negligible, j)
@@ -285,7 +297,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
         return work - outer(row * scale, column), (column, row * scale)
 
     def gram_schmidt() -> Triangular:
-        _, (columns, basis) = _sweep(pivot, rows.T, len(rows))
+        _, (columns, basis) = _eliminate(pivot, rows.T, axis=1)
         return Triangular(columns.T, basis)
 
     if len(rows) <= SMALL:
@@ -310,8 +322,8 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
         return jnp.where(kept[:, None], inverse, 0)
     reciprocals = jnp.where(kept, 1 / jnp.where(kept, entries, 1), 0)
 
-    def pivot(work: Array, j: Any) -> tuple[Array, Array]:
-        row = _take(work, j) * _take(reciprocals, j)
+    def pivot(work: Array, row: Array, j: Any) -> tuple[Array, Array]:
+        row = row * _take(reciprocals, j)
         return work - outer(_take(lower, j, axis=1), row), row
 
-    return _sweep(pivot, identity(lower), len(lower))[1]
+    return _eliminate(pivot, identity(lower))[1]
