@@ -61,6 +61,18 @@ def _length(members: Any) -> int:
     return int(lengths.pop()[0])
 
 
+def _read_argument(value: Any) -> Any:
+    """A list of rows is an array. Anything else is a pytree of arrays, as for `jax.vmap`."""
+    if not isinstance(value, list):
+        return jax.tree.map(lambda leaf: as_numbers(leaf, "argument"), value)
+    if any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            "batch cannot tell what a list of arrays holds. If each is one series, stack them with "
+            "np.stack, after padding the short ones with NaN. To map over each, pass a tuple."
+        )
+    return as_numbers(value, "argument")
+
+
 def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
     length = _length(members)
     mesh = Mesh(np.array(devices[:length]), ("series",))
@@ -178,8 +190,8 @@ def batch(
         if len(axes) != len(arguments) or any(axis not in (0, None) for axis in axes):
             raise ValueError(f"in_axes needs 0 or None for each of the {len(arguments)} arguments.")
         shared = {i: arguments[i] for i, axis in enumerate(axes) if axis is None}
-        own = [None if i in shared else value for i, value in enumerate(arguments)]
-        members = jax.tree.map(lambda leaf: as_numbers(leaf, "An argument"), (own, keywords))
+        own = [None if i in shared else _read_argument(value) for i, value in enumerate(arguments)]
+        members = (own, {name: _read_argument(value) for name, value in keywords.items()})
         work = capture((fn, shared))
 
         def run(members: Any) -> Any:

@@ -15,7 +15,7 @@ def many(series):
     return np.array([counts(20, seed) for seed in range(series)])
 
 
-@pytest.mark.parametrize(("series", "chunk"), [(1, 64), (7, 1), (37, 3)])
+@pytest.mark.parametrize(("series", "chunk"), [(1, 64), (7, 1), (37, 3), (45, 56)])
 def test_any_size_equals_vmap(series, chunk):
     def run(y):
         return bj.smooth(ar1(), y)
@@ -60,6 +60,13 @@ def test_the_work_is_shared_between_devices():
 def test_unequal_leading_axes_are_refused():
     with pytest.raises(ValueError, match=r"\(3,\), \(4,\)"):
         bj.batch(lambda a, b: a + b)(np.ones(3), np.ones(4))
+
+
+def test_a_list_of_rows_is_an_array_and_a_list_of_arrays_is_refused():
+    run = bj.batch(lambda y: y.sum())
+    close(run([[1, 2, 3], [4, None, 6]]), [6, np.nan])
+    with pytest.raises(TypeError, match=r"np\.stack.*tuple"):
+        run([np.ones(3), np.ones(3)])
 
 
 def test_two_processes_each_run_their_own_rows(tmp_path):

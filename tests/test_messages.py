@@ -78,6 +78,10 @@ BAD_CALLS = {
     r"inputs\['dose'\]\[1\] is NaN": lambda: bj.filter(
         with_inputs(), [1, 2], inputs={"dose": [1, nan]}
     ),
+    r"inputs\['dose'\]\[1\] is infinite": lambda: bj.filter(
+        with_inputs(), [1, 2], inputs={"dose": [1, np.inf]}
+    ),
+    r"y.astype\(int\)": lambda: bj.filter(ar1(obs=lambda y, a: jnp.stack([a, -a])[y]), [0, 1]),
     r"log_obs declares an extra argument": lambda: bj.filter(with_inputs(), [1]),
     r"lags=k": lambda: bj.filter(ar1(obs=lambda y, a, past: a), [1]),
     r"log_obs takes the arguments \(y\)": lambda: ar1(obs=lambda y: y),

@@ -113,6 +113,14 @@ def test_fahrmeirs_one_step_filter():
     assert result.converged
 
 
+@pytest.mark.parametrize("tol", [np.inf, 1e200])
+def test_a_search_without_a_tolerance_still_takes_a_step(tol):
+    # One Newton step is exact for a Gaussian density.
+    plain = ar1(obs=lambda y, a: stats.norm.logpdf(y, a))
+    kalman = bj.filter(ar1(obs=bj.families.Normal(1.0)), noise(20))
+    same_run(bj.filter(plain, noise(20), method=bj.Method(tol=tol)), kalman)
+
+
 def test_the_laplace_gaussian_filter():
     def update(y, predicted, variance):
         top = predicted + variance * y

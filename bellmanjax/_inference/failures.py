@@ -103,9 +103,10 @@ def explain_parameters(at_start: list[Check], at_step: list[Check], when: str) -
     return messages[0] if messages else None
 
 
-def missing_input(inputs: Any, t: int) -> str | None:
+def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
+    """The name of the first of one step's inputs that passes `test`."""
     for path, leaf in jax.tree.leaves_with_path(inputs):
-        bad = np.argwhere(np.isnan(np.asarray(leaf, float)))
+        bad = np.argwhere(test(np.asarray(leaf, float)))
         if len(bad):
             return position(input_name(path), (t, *bad[0]))
     return None
@@ -118,7 +119,7 @@ def _explain(
     row = jax.tree.map(lambda leaf: leaf[t], problem.series)
     obs, trans, evidence = problem.parts(row, problem.pasts()[t])
 
-    gap = missing_input(row.inputs, t)
+    gap = find_input(row.inputs, t)
     if gap and (status == Status.INVALID_INPUTS or not jnp.any(evidence.observed)):
         return (
             f"{gap} is NaN {when}, where the model needs it. Fill it in; if only log_obs "
@@ -142,6 +143,8 @@ def _explain(
             "elements cannot be left out. Let log_obs return one term per element of y (drop the "
             "sum), or set the whole row to NaN."
         )
+    if infinite := find_input(row.inputs, t, np.isinf):
+        return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."
     if status == Status.NO_PREDICTION and isinstance(trans, General):
         return (
             f"The transition has no smooth maximum {when}. Its log density must be finite where "

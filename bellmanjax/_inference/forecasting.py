@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_inputs
-from bellmanjax._inference.failures import missing_input, report
+from bellmanjax._inference.failures import find_input, report
 from bellmanjax._inference.filtering import check_arguments, check_smoothable, run_forwards
 from bellmanjax._inference.method import DEFAULT
 from bellmanjax._inference.results import columns_of
@@ -186,7 +186,7 @@ def forecast(
     if not is_traced(inputs):
         rows = (jax.tree.map(lambda leaf, t=t: np.asarray(leaf)[t], inputs) for t in range(steps))
         for t, row in enumerate(rows):
-            if name := missing_input(row, t):
+            if name := find_input(row, t):
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)

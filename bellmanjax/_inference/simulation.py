@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._data.series import read_inputs
-from bellmanjax._inference.failures import explain_parameters, missing_input
+from bellmanjax._inference.failures import explain_parameters, find_input
 from bellmanjax._inference.filtering import check_smoothable
 from bellmanjax._inference.loop import scan
 from bellmanjax._inference.state import blank_past, context_of, remember, shape_of, working_dtype
@@ -127,7 +127,7 @@ def _explain(model: Model, inputs: Any, y: Array, finite: Array) -> str:
     past = jnp.concatenate([y[:t][::-1], blank_past(model, y.shape[1:], y.dtype)])[: model.lags]
     size = math.prod(shape_of(model, inputs, past))
     obs, trans = bind((signal_of(model), model.trans), context_of(model, x, past), y.dtype)
-    if name := missing_input(x, t):
+    if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
     checks = initial_moments(model, size, y.dtype)[1], step_checks(obs, trans, size)
     return explain_parameters(*checks, when) or (

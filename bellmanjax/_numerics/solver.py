@@ -61,7 +61,8 @@ class _Search(NamedTuple):
 
 def _tolerance(settings: Settings, like: Array) -> float:
     if settings.tol is not None:
-        return settings.tol
+        # Its square must stay finite, or a search would end before it began.
+        return min(settings.tol, 1e18)
     # The last step is taken too, which squares Newton's error but only trims the others'.
     return la.epsilon(like) ** (0.375 if settings.kind == "newton" else 0.6)
 

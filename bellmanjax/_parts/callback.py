@@ -73,6 +73,13 @@ def traceably(name: str, function: Callable[..., Any], /, *arguments: Any, **key
             f"{name} cannot be traced by JAX: it uses NumPy, SciPy, math, float() or a Python `if` "
             "on a value that varies. Use jax.numpy and jax.scipy.stats, and jnp.where for `if`."
         ) from error
+    except TypeError as error:
+        if "Indexer must have integer" in str(error):
+            raise TypeError(
+                f"{name} indexes an array with a float. y always arrives as floats, so that NaN "
+                "can mark what is missing: index with y.astype(int)."
+            ) from error
+        raise
 
 
 def callback(function: Any, name: str, *arguments: str) -> Callback:
