@@ -145,6 +145,14 @@ def cloud(p):
     return bj.models.Cloud(40)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
 
 
+def test_the_search_of_a_large_state_is_one_kernel():
+    text = jax.jit(bj.filter).lower(cloud(0.1), np.ones((5, 40))).compile().as_text()
+    computations = {part.split()[0]: part for part in text.split("\n\n") if part.strip()}
+    scan = re.findall(r" while\(.*body=(%[\w.-]+)", computations["ENTRY"])[-1]
+    assert "lapack" in computations[scan]
+    assert " while(" not in computations[scan]
+
+
 @pytest.mark.parametrize(
     ("build", "y"), [(lambda p: ar1("plain", c=p), Y), (cloud, np.ones((5, 40)))]
 )

@@ -241,3 +241,21 @@ def test_a_path_that_cannot_be_stored_is_refused_but_its_likelihood_is_not():
         bj.filter(model, y)
     compiled = jax.jit(bj.log_likelihood).lower(model, y).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**30
+
+
+def test_a_large_search_does_not_stop_at_its_widest_directions():
+    # The wide element's tiny surprise dwarfs the others' in the prior's units.
+    variances, y = np.r_[1e16, np.linspace(1, 3, 39)], np.r_[1e-7, np.full(39, 0.01)]
+    start = bj.Gaussian(np.zeros(40), variances)
+    model = bj.Model(lambda y, a: stats.norm.logpdf(y, a), bj.LinearGaussian(1.0, 0.0), start)
+    close(bj.filter(model, y[None]).filtered.mean[0], y * variances / (1 + variances))
+
+
+def test_a_large_search_climbs_through_negative_curvature():
+    trans = bj.models.Cloud(20)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0).trans
+    y, scale, nu = 2 * noise(5, 20), 0.2, 3.0
+    result = bj.filter(bj.Model(lambda y, a: stats.t.logpdf(y, nu, a, scale), trans), y)
+    errors, moves = y - result.filtered.mean, result.filtered.mean - result.predicted.mean
+    scores = (nu + 1) * errors / (nu * scale**2 + errors**2)
+    assert result.converged
+    close(np.einsum("tij,tj->ti", result.predicted.cov, scores), moves, 1e-6)

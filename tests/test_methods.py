@@ -60,6 +60,25 @@ def test_auto_is_the_papers_hybrid_and_never_loses_information(family, weight, s
     assert np.all(result.filtered.cov <= result.predicted.cov * (1 + 1e-12))
 
 
+@pytest.mark.parametrize("solver", ["bfgs", "fisher"])
+def test_a_stand_in_curvature_never_claims_a_false_mode(solver, float32):
+    variances, returns = np.meshgrid([1e2, 1e7, 1e12], 10.0 ** np.arange(-3, 7))
+
+    def run(variance, y):
+        start = bj.Gaussian(0.0, variance)
+        model = bj.Model(bj.families.GaussianVolatility(), bj.LinearGaussian(1.0, 0.0), start)
+        return bj.filter(model, y[None], method=bj.Method(solver, max_steps=300))
+
+    def mode(variance, y):
+        return optimize.brentq(lambda a: (y**2 * np.exp(-a) - 1) / 2 - a / variance, -50, 50)
+
+    result = jax.vmap(run)(variances.ravel(), returns.ravel())
+    expected, claimed = np.vectorize(mode)(variances, returns).ravel(), np.array(result.converged)
+    # Far out under a wide prior these solvers may fail, if they say so.
+    assert claimed[returns.ravel() <= 10].all()
+    close(result.filtered.mean[claimed, 0], expected[claimed], 1e-3)
+
+
 def test_starting_from_the_observation_finds_the_mode_beside_it():
     model = ar1(obs=lambda y, a: stats.t.logpdf(y, 3, a, 0.05), init=bj.Gaussian(0.0, 4.0))
     assert bj.filter(model, [10.0]).filtered.mean[0] < 3

@@ -25,9 +25,9 @@ from bellmanjax._tracing.compiled import is_traced
 _PACKAGE = str(Path(__file__).parents[1])
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
-        "The search for the mode did not converge {where}. Raise Method(max_steps=...). If that "
-        "does not help, the mode lies on a kink or a boundary of log_obs: smooth it, or transform "
-        "the state so that it is unbounded."
+        "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
+        "default solver. If that does not help, the mode lies on a kink or a boundary of log_obs: "
+        "smooth it, or transform the state so that it is unbounded."
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because it has no peak with positive curvature. Try "

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bellmanjax._numerics import linalg as la
 
@@ -49,40 +49,41 @@ def newton_direction(
     coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """The Newton step, bent uphill where the information is not positive definite."""
-
-    def factorised() -> Array:
-        return la.solve_definite(coordinates.information(curvature), gradient)
-
-    if coordinates.free or len(gradient) <= 2 * la.SMALL:
-        return factorised()
-    step, solved = _conjugate_gradients(coordinates, curvature, gradient)
-    return la.rarely(~solved & jnp.all(jnp.isfinite(gradient)), factorised, step)
+    return la.solve_definite(coordinates.information(curvature), gradient)
 
 
-def _conjugate_gradients(
-    coordinates: Coordinates, curvature: Array, gradient: Array
-) -> tuple[Array, Array]:
-    """An inexact Newton step from matrix-vector products alone."""
+def iterative_direction(
+    coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Bool[Array, ""]]:
+    """An inexact Newton step by conjugate gradients, and whether they ended within their budget.
+
+    A direction that curves the wrong way is taken uphill, and ends the iteration.
+    """
     size = la.dot(gradient, gradient)
     # Asking for more as the gradient shrinks keeps Newton's quadratic convergence.
     target = size * jnp.clip(size, la.epsilon(gradient) ** 0.45, 3e-3)
 
+    def is_close(step: Array, error: Array) -> Array:
+        # Under a wide prior, a small share of the gradient can hold most of what is left to gain.
+        return error <= jnp.minimum(target, la.dot(gradient, step))
+
     def unfinished(state: tuple[Array, ...]) -> Array:
-        *_, error, count, convex = state
-        return (error > target) & (count < len(gradient) // 2) & convex
+        step, *_, error, count, convex = state
+        return ~is_close(step, error) & (count < 2 * len(gradient)) & convex
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, residual, search, error, count, _ = state
         image = search + coordinates.pull(la.multiply(curvature, coordinates.push(search)))
         bend = la.dot(search, image)
-        step, residual = step + error / bend * search, residual - error / bend * image
+        length = error / jnp.abs(bend)
+        step, residual = step + length * search, residual - length * image
         remaining = la.dot(residual, residual)
         return step, residual, residual + remaining / error * search, remaining, count + 1, bend > 0
 
     start: Any
     start = (jnp.zeros_like(gradient), gradient, gradient, size, jnp.int32(0), jnp.array(True))
     step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
-    return step, convex & (error <= target)
+    return step, ~convex | is_close(step, error)
 
 
 def bfgs_update(

@@ -18,7 +18,7 @@ from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import Coordinates
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._numerics.rules import differentiated_by
-from bellmanjax._numerics.solver import Settings, Solution, maximise
+from bellmanjax._numerics.solver import Settings, Solution, confirm, maximise
 
 TRUNCATED_STEPS = 3
 # Marks a search's result, so that a gradient that recomputes the step does not search again.
@@ -55,6 +55,8 @@ def find_mode(
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
     solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
+    if settings.kind != "newton":
+        solution = confirm(solution, frozen.expand(solution.point), prior.root, settings)
     solution = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLVED), solution)
     point, penalty = _at_mode(objective, prior, solution.point, solution.penalty)
     return solution._replace(point=point, penalty=penalty)

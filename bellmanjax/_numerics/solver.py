@@ -1,8 +1,9 @@
 """The mode solver: maximise `f(x)` plus a Gaussian log prior, by damped steps.
 
-Small problems first try plain Newton steps, which nearly always suffice and cost half as much.
-The damped search behind them shares one loop with its line search. Progress is measured in
-posterior standard deviations, which do not depend on the units of `x`.
+A cheaper search comes first, and nearly always suffices: plain Newton steps for small problems, and
+conjugate gradients for large ones. Neither calls LAPACK, so XLA makes each one kernel. The damped
+search shares one loop with its line search. Progress is measured in posterior standard deviations,
+which do not depend on the units of `x`.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.directions import Coordinates, bfgs_update, newton_direction
+from bellmanjax._numerics.directions import (
+    Coordinates,
+    bfgs_update,
+    iterative_direction,
+    newton_direction,
+)
 
 _MAX_REJECTIONS = 60
 _MAX_PLAIN_STEPS = 8
@@ -31,6 +37,7 @@ class Settings(NamedTuple):
 
 class Solution(NamedTuple):
     point: Float[Array, " d"]
+    whitened: Float[Array, " d"]
     penalty: Float[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -84,14 +91,35 @@ def maximise(
 ) -> Solution:
     """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
     coordinates = Coordinates.of(root, len(start))
+    problem = (expand, coordinates, start, whitened_start, settings)
+    is_small, has_room = len(start) <= la.SMALL, settings.max_steps >= _MAX_PLAIN_STEPS
+    if has_room and is_small and settings.kind == "newton":
+        quick = _plain_search(*problem)
+    elif has_room and not is_small and settings.kind != "bfgs" and not coordinates.free:
+        quick = _damped_search(*problem, iterative=True)
+    else:
+        return _damped_search(*problem)
+    return la.rarely(~quick.converged, lambda: _damped_search(*problem), quick)
 
-    def damped() -> Solution:
-        return _damped_search(expand, coordinates, start, whitened_start, settings)
 
-    if settings.kind != "newton" or len(start) > la.SMALL or settings.max_steps < _MAX_PLAIN_STEPS:
-        return damped()
-    plain = _plain_search(expand, coordinates, start, whitened_start, settings)
-    return la.rarely(~plain.converged, damped, plain)
+def confirm(
+    solution: Solution, exact: Expansion, root: Float[Array, "m m"], settings: Settings
+) -> Solution:
+    """Withdraw a claim of convergence that the `exact` expansion at the point does not bear out.
+
+    A stand-in curvature that is far too large makes any point look like the mode.
+    """
+    x, coordinates = solution.point, Coordinates.of(root, len(solution.point))
+    _, gradient = _whitened(exact, coordinates, solution.whitened)
+    step = newton_direction(coordinates, exact.curvature, gradient)
+    tol = 10 * max(_tolerance(settings, x), _tolerance(Settings(), x))
+    is_near = (la.dot(gradient, step) <= tol**2) | _is_lost(coordinates.push(step), x)
+    return solution._replace(converged=solution.converged & is_near)
+
+
+def _is_lost(step: Array, x: Array) -> Array:
+    """Whether rounding would swallow this step from `x`."""
+    return jnp.all(jnp.abs(step) <= 4 * la.epsilon(x) * jnp.abs(x))
 
 
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
@@ -151,7 +179,8 @@ def _plain_search(
     infinity, one = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype)
     first: tuple[Array, ...] = (x, w, -infinity, infinity, jnp.int32(-1))
     x, w, _, slope, steps = lax.while_loop(lambda state: state[3] > tol**2, advance, first)
-    return Solution(x, _penalty(coordinates, w), steps, slope <= tol**2, jnp.ones((), bool), one)
+    penalty, defined = _penalty(coordinates, w), jnp.ones((), bool)
+    return Solution(x, w, penalty, steps, slope <= tol**2, defined, one)
 
 
 def _damped_search(
@@ -160,8 +189,10 @@ def _damped_search(
     start: Array,
     whitened_start: Array,
     settings: Settings,
+    iterative: bool = False,
 ) -> Solution:
-    tol, resolution = _tolerance(settings, start), 4 * la.epsilon(start)
+    """Steps with a line search. An `iterative` one gives up where conjugate gradients fail."""
+    tol = _tolerance(settings, start)
 
     def advance(search: _Search) -> _Search:
         old, length = search.best, search.length
@@ -170,8 +201,10 @@ def _damped_search(
         value, gradient = _whitened(expansion, coordinates, w)
         arrival_slope = la.dot(gradient, old.step_w)
 
-        inverse = old.inverse
-        if inverse is None:
+        inverse, solved = old.inverse, jnp.ones((), bool)
+        if iterative:
+            step_w, solved = iterative_direction(coordinates, expansion.curvature, gradient)
+        elif inverse is None:
             step_w = newton_direction(coordinates, expansion.curvature, gradient)
         else:
             inverse = bfgs_update(inverse, length * old.step_w, old.gradient - gradient)
@@ -190,18 +223,17 @@ def _damped_search(
             # Down an exponential wall Newton's steps never shrink, so they are doubled.
             crawling = la.dot(step_w, old.gradient) > 0.75 * old.slope
             onward, next_step = jnp.where(crawling, jnp.maximum(2 * length, 1), 1), step_x
-        unresolvable = jnp.all(jnp.abs(next_step) <= resolution * jnp.abs(x))
-        converged = accepted & (((slope <= tol**2) & ~crawling) | unresolvable)
+        converged = accepted & solved & (((slope <= tol**2) & ~crawling) | _is_lost(next_step, x))
         backward = length * jnp.where(value > old.value - 8 * length * old.slope, 0.5, 0.1)
 
         noise = _rounding_noise(x, expansion, value)
         new = _Iterate(x, w, value, gradient, step_x, step_w, slope, noise, length, inverse)
-        undefined = search.steps < 0
+        stuck = jnp.where(accepted, ~solved, search.steps < 0)
         return _Search(
             la.select(accepted, new, old),
             jnp.where(accepted, onward, backward),
             jnp.where(accepted, search.steps + 1, search.steps),
-            jnp.where(accepted, 0, jnp.where(undefined, _MAX_REJECTIONS, search.rejections + 1)),
+            jnp.where(stuck, _MAX_REJECTIONS, jnp.where(accepted, 0, search.rejections + 1)),
             converged,
         )
 
@@ -221,14 +253,12 @@ def _damped_search(
     polish = jnp.where(converged, length, 0)
     point, w = best.x + polish * best.step_x, best.w + polish * best.step_w
     penalty, defined = _penalty(coordinates, w), steps >= 0
-    return Solution(point, penalty, jnp.maximum(steps, 0), converged, defined, best.last_length)
+    return Solution(point, w, penalty, jnp.maximum(steps, 0), converged, defined, best.last_length)
 
 
 def _first_inverse(
     expand: Callable[[Array], Expansion], coordinates: Coordinates, start: Array
 ) -> Array:
-    """The prior scales the whitened coordinates; free ones need one look at the curvature."""
-    if not coordinates.free:
-        return la.identity(start)
+    """One look at the curvature: updates from the scale of a wide prior would cancel to nothing."""
     information = coordinates.information(expand(start).curvature)
     return la.gram(la.whiten(information, la.identity(start)).matrix.T)
