@@ -213,6 +213,19 @@ def test_a_start_that_is_not_diffuse_at_the_datas_scale_warns(form, scale, level
         bj.log_likelihood(model, level + scale * nile())
 
 
+def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_it():
+    def run(obs):
+        return bj.filter(bj.Model(obs, bj.LinearGaussian(np.diag([1, -1]), 0.0), bj.Diffuse()), y)
+
+    y, scale = 1e-6 * noise(4), 1e-6
+    with pytest.warns(bj.ConvergenceWarning, match="skipped.*Signal") as caught:
+        run(lambda y, a: stats.norm.logpdf(y, a.sum(), scale))
+    assert len(caught) == 1
+    result = run(bj.Signal(lambda y, s: stats.norm.logpdf(y, s, scale), np.ones(2)))
+    least_squares = np.array([[1, 1, 1, 1], [-1, 1, -1, 1]]) @ y / 4
+    close(result.filtered.mean[-1] / scale, least_squares / scale, 1e-5)
+
+
 def test_a_singular_start_and_noise():
     def smooth(q):
         trans = bj.LinearGaussian(0.9, jnp.diag(jnp.array([q, 0])))

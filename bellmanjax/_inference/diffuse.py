@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from bellmanjax._inference.state import FilterState
+from bellmanjax._inference.status import Status
 from bellmanjax._inference.step import Problem
 from bellmanjax._numerics import linalg as la
 from bellmanjax._parts.gaussian import Diffuse, diffuse_elements
@@ -28,7 +29,11 @@ def start_watch(problem: Problem, resumed: bool) -> Watch | None:
 
 
 def watch_step(
-    problem: Problem, watch: Watch | None, before: FilterState, after: FilterState
+    problem: Problem,
+    watch: Watch | None,
+    before: FilterState,
+    after: FilterState,
+    status: Int[Array, ""],
 ) -> Watch | None:
     if watch is None:
         return None
@@ -39,4 +44,7 @@ def watch_step(
     distance = (after._moments.mean - problem.start._moments.mean) ** 2 / width
     settling = (before._seen < problem.burn_in) & (after._seen == problem.burn_in)
     pulls = settling & jnp.any(diffuse & (share * distance > 0.01))
-    return Watch(watch.pulls | pulls, watch.outweighed | jnp.any(diffuse & (share < 0.01)))
+    # Data that outweigh the start by more than the dtype can hold make the first updates skip.
+    swamped = (before._seen < problem.burn_in) & (status == Status.SKIPPED)
+    outweighed = swamped | jnp.any(diffuse & (share < 0.01))
+    return Watch(watch.pulls | pulls, watch.outweighed | outweighed)

@@ -31,7 +31,9 @@ _SEARCH_FAILURES = {
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because it has no peak with positive curvature. Try "
-        'Method(information="fisher"), Method(start="observation") or a tighter init.'
+        'Method(information="fisher") or Method(start="observation"). Under a wide init, rounding '
+        "can hide the peak: tighten init, put the density in a bj.Signal, or call bj.configure() "
+        "for float64."
     ),
 }
 
@@ -83,7 +85,8 @@ def report(
 
 NARROW_START = (
     "The start is not diffuse at the scale of these data, so it distorts the result. Give "
-    "bj.Diffuse a mean near the data and a far larger variance, or rescale y."
+    "bj.Diffuse a mean near the data and a far larger variance, or rescale y. If that changes "
+    "nothing, the data cannot tell the states apart."
 )
 
 

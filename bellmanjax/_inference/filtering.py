@@ -57,7 +57,7 @@ def run_forwards(
             following,
             total + added,
             lost,
-            watch_step(problem, watch, state, following),
+            watch_step(problem, watch, state, following, outcome.status),
         ), outcome
 
     zero = jnp.zeros((), problem.dtype)
