@@ -1,5 +1,6 @@
 """`jax.vmap` in chunks and across devices."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from bellmanjax._data.arrays import as_numbers
+from bellmanjax._numerics import lapack
 from bellmanjax._parts.model import whole_number
 from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
@@ -102,7 +104,9 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
         inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
         return _run_block(work, inputs, chunk=chunk, mesh=mesh)
 
-    with tqdm(total=length, disable=not progress, unit=" series") as bar:
+    shares_cores = mesh.size > 1 and devices[0].platform == "cpu"
+    threads = lapack.one_thread() if shares_cores else contextlib.nullcontext()
+    with threads, tqdm(total=length, disable=not progress, unit=" series") as bar:
         running = launch(0)
         for first in range(0, length, block):
             # The devices work on the next block while this one is stored.

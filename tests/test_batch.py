@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import bellmanjax as bj
 from tests.support import KEY, ar1, close, counts, trees_close
@@ -21,6 +22,16 @@ def test_any_size_equals_vmap(series, chunk):
         return bj.smooth(ar1(), y)
 
     trees_close(bj.batch(run, chunk=chunk)(many(series)), jax.vmap(run)(many(series)), 1e-12)
+
+
+def test_large_states_equal_their_separate_runs_and_leave_the_threads_as_they_were():
+    model = bj.models.Cloud(40)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
+    y = np.random.default_rng(0).poisson(1.0, (16, 5, 40))
+    separate = [bj.log_likelihood(model, one) for one in y]
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        close(bj.batch(lambda one: bj.log_likelihood(model, one))(y), separate)
+        assert threadpoolctl.threadpool_info() == before
 
 
 def test_shared_arguments_keywords_and_keys(capsys):

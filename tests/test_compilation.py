@@ -153,6 +153,15 @@ def test_the_search_of_a_large_state_is_one_kernel():
     assert " while(" not in computations[scan]
 
 
+def test_no_call_to_lapack_is_batched():
+    def everything(y):
+        smoothed = bj.smooth(cloud(0.1), y).smoothed
+        return smoothed.information, bj.fit(cloud, y, {"p": 0.1}).cov
+
+    text = jax.jit(jax.vmap(jax.vmap(everything))).lower(np.ones((2, 3, 5, 40))).as_text()
+    assert set(re.findall(r'@lapack.*num_batch_dims = "(\d+)"', text)) == {"0"}
+
+
 @pytest.mark.parametrize(
     ("build", "y"), [(lambda p: ar1("plain", c=p), Y), (cloud, np.ones((5, 40)))]
 )

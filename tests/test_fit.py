@@ -226,3 +226,9 @@ def test_bad_data_and_a_model_in_place_of_its_builder():
         bj.fit(build, np.full(400, nan), START)
     with pytest.raises(TypeError, match="function that builds"):
         bj.fit(ar1(), Y, START)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_fit_refuses_to_be_differentiated(derivative):
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        derivative(lambda c: bj.fit(build, Y, START | {"c": c}).log_likelihood)(0.0)

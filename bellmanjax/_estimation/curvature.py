@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._numerics import lapack
 from bellmanjax._numerics import linalg as la
 
 # The negative log likelihood of the free parameters, and whatever else its run produced.
@@ -28,7 +29,7 @@ def survey(loss: Loss, point: Float[Array, " k"]) -> Survey:
 
     def column(direction: Array) -> tuple[Any, Array]:
         at_point, change = jax.jvp(jax.value_and_grad(loss, has_aux=True), (point,), (direction,))
-        return at_point, la.unfused(change[1])
+        return at_point, lapack.unfused(change[1])
 
     repeated, hessian = lax.map(column, la.identity(point))
     (value, extra), gradient = jax.tree.map(lambda leaf: leaf[0], repeated)
@@ -40,7 +41,7 @@ def _spectrum(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     sizes = jnp.abs(la.diagonal(matrix))
     scales = 1 / jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
-    values, vectors = jnp.linalg.eigh(matrix * la.outer(scales, scales))
+    values, vectors = lapack.eigh(matrix * la.outer(scales, scales))
     return values, vectors, scales
 
 
@@ -64,7 +65,7 @@ def metric(found: Survey, has_edges: np.ndarray) -> Metric:
     values, vectors, scales = _spectrum(found.hessian)
     sizes = jnp.maximum(jnp.abs(values), la.epsilon(values) ** 0.6)
     positive = la.gram(vectors * jnp.sqrt(sizes)[None, :]) + la.densify(caution * scales**2)
-    bends, directions = jnp.linalg.eigh(positive)
+    bends, directions = lapack.eigh(positive)
     whitening = scales[:, None] * directions / jnp.sqrt(jnp.maximum(bends, sizes.min()))[None, :]
     distance = jnp.sum(la.matvec(whitening.T, found.gradient) ** 2)
     is_peak = (values[0] > -_flatness(distance)) & jnp.all(jnp.isfinite(found.hessian))

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from bellmanjax._inference.joint import solve_path
 from bellmanjax._inference.method import DEFAULT, Method, check_choice, check_method
 from bellmanjax._inference.step import pose
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.rules import differentiated_by
 from bellmanjax._parts.callback import traceably
 from bellmanjax._parts.model import Model, whole_number
 from bellmanjax._tracing.capture import Captured, capture
@@ -141,6 +142,18 @@ def _score_products(run: Any, point: Array) -> Float[Array, "k k"]:
     return la.gram(lax.map(scores, la.identity(point)))
 
 
+def _no_derivative(*_: Any) -> NoReturn:
+    raise TypeError(
+        "bj.fit cannot be differentiated. Differentiate bj.log_likelihood, or pass what the fit "
+        "depends on through jax.lax.stop_gradient."
+    )
+
+
+@differentiated_by(_no_derivative)
+def _refuse_derivatives(arrays: list[Array]) -> list[Array]:
+    return arrays
+
+
 def _report(result: Fit, status: Array, labels: Labels | None) -> None:
     codes, series = np.asarray(status), result._series
     if result._setup.panel:
@@ -208,10 +221,13 @@ def fit(
     pooled = (
         jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), series) if panel else series
     )
+    captured = capture(build)
+    if traced := [leaf for leaf in jax.tree.leaves((captured, start, series)) if is_traced(leaf)]:
+        _refuse_derivatives(traced)
     starts = read_start(build, start, pooled)
     fixed = tuple(isinstance(value, Fixed) for value in starts.values())
     setup = Setup(tuple(starts), fixed, method, likelihood, covariance, panel)
-    arguments = (capture(build), list(starts.values()), series)
+    arguments = (captured, list(starts.values()), series)
 
     alone = not is_staged(arguments)
     run = _fit_alone_on_cpu if alone and jax.default_backend() == "cpu" else _fit

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
+from bellmanjax._numerics import lapack
 from bellmanjax._numerics import linalg as la
 
 _MAX_ROUNDS = 40
@@ -83,7 +84,7 @@ class _Bfgs:
 
         def step(search: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
             old, count = search
-            w = la.unfused(old.w + old.length * old.direction)
+            w = lapack.unfused(old.w + old.length * old.direction)
             value, gradient = jax.value_and_grad(lambda w: self._loss(locate(w))[0])(w)
             promised, gained = old.length * old.distance, old.value - value
             accepted = (gained >= 1e-4 * promised) & jnp.all(jnp.isfinite(gradient))
@@ -122,7 +123,7 @@ class _Optax:
         def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
             (point, state), best, count, _ = search
             value, gradient = jax.value_and_grad(self._mean_loss)(point)
-            best = la.select(value <= best[1], (la.unfused(point), value), best)
+            best = la.select(value <= best[1], (lapack.unfused(point), value), best)
             self._observe(best[1] * self._count)
             updates, state = self._optimizer.update(
                 gradient, state, point, value=value, grad=gradient, value_fn=self._mean_loss

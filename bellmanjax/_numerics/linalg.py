@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._numerics import lapack
+
 SMALL = 16
 _UNROLLED = 2
 # XLA hands reductions over this many elements to a library, which breaks the fused loop.
@@ -124,14 +126,6 @@ def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree)
     )
 
 
-def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:
-    """`vector`, by way of LAPACK, which stops XLA from making the loop around it one kernel.
-
-    Fusing an outer loop that runs a few dozen times gains nothing and doubles the compile time.
-    """
-    return _lapack_solve(identity(vector), vector[:, None])[:, 0]
-
-
 def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:
     """Scan over pivots. A loop compiles in constant time; one or two pivots need none."""
     if count > _UNROLLED:
@@ -175,15 +169,6 @@ def _positive_pivot(pivot: Array, entry: Array) -> tuple[Array, Array]:
     return jnp.where(size > 0, size, 1), pivot > floor
 
 
-def _lapack_cholesky(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
-    # The transpose of a row-major symmetric matrix is already in LAPACK's layout.
-    return lax.linalg.cholesky(a.T, symmetrize_input=False)
-
-
-def _lapack_solve(lower: Float[Array, "i i"], b: Float[Array, "i j"]) -> Float[Array, "i j"]:
-    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
-
-
 class Whitened(NamedTuple):
     matrix: Float[Array, "i j"]
     log_det: Float[Array, ""]
@@ -205,10 +190,10 @@ def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
 
     if len(h) <= SMALL:
         return eliminate()
-    lower = _lapack_cholesky(h)
+    lower = lapack.cholesky(h)
     sizes = diagonal(lower) ** 2
     definite = jnp.all(_positive_pivot(sizes, entries)[1])
-    usual = Whitened(_lapack_solve(lower, b), jnp.sum(jnp.log(sizes)), definite)
+    usual = Whitened(lapack.solve_lower(lower, b), jnp.sum(jnp.log(sizes)), definite)
     return rarely(~definite, eliminate, usual)
 
 
@@ -228,7 +213,7 @@ def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array
         return g / jnp.where(entries == 0, 1, jnp.abs(entries))
     if len(h) <= SMALL:
         return eliminate()
-    solution = jax.scipy.linalg.cho_solve((_lapack_cholesky(h), True), g)
+    solution = lapack.solve_definite(h, g)
     return rarely(~jnp.all(jnp.isfinite(solution)), eliminate, solution)
 
 
@@ -257,7 +242,7 @@ def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bo
     if len(cov) <= SMALL:
         root, semidefinite = eliminate()
     else:
-        root = _lapack_cholesky(cov)
+        root = lapack.cholesky(cov)
         clear = jnp.all(diagonal(root) ** 2 > rounding * entries)
         root, semidefinite = rarely(~clear, eliminate, (root, clear))
     symmetric = jnp.all(jnp.abs(cov - cov.T) <= epsilon(cov) ** 0.5 * outer(scales, scales))
@@ -276,7 +261,7 @@ def quick_root(
 ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
     """LAPACK's root, and whether little cancelled in it, beside the diagonal's `norms`."""
     empty = densify(jnp.where(norms == 0, jnp.ones_like(norms), 0))
-    lower = _lapack_cholesky(product + empty)
+    lower = lapack.cholesky(product + empty)
     return lower - empty, jnp.all(diagonal(lower) ** 2 > epsilon(norms) ** 0.4 * norms)
 
 
@@ -304,7 +289,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
         return gram_schmidt()
     # Factoring the product is far cheaper, and as good while little cancels.
     lower, accurate = quick_root(gram(rows), norms)
-    usual = Triangular(lower, _lapack_solve(_without_zero_pivots(lower), rows))
+    usual = Triangular(lower, lapack.solve_lower(_without_zero_pivots(lower), rows))
     return rarely(~accurate, gram_schmidt, usual)
 
 
@@ -318,7 +303,7 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     entries = diagonal(lower)
     kept = entries != 0
     if len(lower) > SMALL:
-        inverse = _lapack_solve(_without_zero_pivots(lower), identity(lower))
+        inverse = lapack.solve_lower(_without_zero_pivots(lower), identity(lower))
         return jnp.where(kept[:, None], inverse, 0)
     reciprocals = jnp.where(kept, 1 / jnp.where(kept, entries, 1), 0)
 

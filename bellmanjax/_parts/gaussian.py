@@ -1,15 +1,19 @@
 """Gaussian laws: a model's start, and what the filter believes."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bellmanjax._data.labels import Labelled, to_frame
+from bellmanjax._numerics import lapack
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments
+from bellmanjax._numerics.rules import differentiated_by
 from bellmanjax._parts.callback import constant
 from bellmanjax._tracing.compiled import is_traced
 
@@ -27,6 +31,15 @@ class Banded(Labelled):
         lower, upper = self.interval(level)  # type: ignore[attr-defined]
         mean, std = self.mean, self.std  # type: ignore[attr-defined]
         return to_frame({"mean": mean, "std": std, "lower": lower, "upper": upper}, self._labels)
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(m,m)->(m,m)")
+@differentiated_by(lambda inverse, arguments, tangents: -la.sandwich(inverse, tangents[0]))
+def _invert(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    values, vectors = lapack.eigh(correlation)
+    inverse = la.symmetrize(la.matmul(vectors / values[None, :], vectors.T))
+    return jnp.where(values[0] > len(values) * la.epsilon(values), inverse, jnp.nan)
 
 
 class Gaussian(Banded):
@@ -59,10 +72,7 @@ class Gaussian(Banded):
         if not self._has_matrices:
             return 1 / jnp.asarray(self.cov)
         scale = self.std[..., :, None] * self.std[..., None, :]
-        correlation = self.cov / scale
-        smallest = jnp.linalg.eigvalsh(correlation)[..., :1, None]
-        singular = ~(smallest > scale.shape[-1] * la.epsilon(scale))
-        return jnp.where(singular, jnp.nan, la.symmetrize(jnp.linalg.inv(correlation)) / scale)
+        return _invert(self.cov / scale) / scale
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of each element's central interval with probability `level`."""

@@ -12,6 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from bellmanjax._estimation.constraints import Bounded, Positive
+from bellmanjax._numerics import lapack
 from bellmanjax._numerics.lyapunov import stationary
 from bellmanjax._parts.model import whole_number
 
@@ -283,7 +284,7 @@ class Regression(Part):
         intercept = jnp.where(has_constant, 0, jnp.ones_like(design[:, :1]))
         known = ~jnp.isnan(clues.signal)
         design = jnp.where(known[:, None], jnp.concatenate([design, intercept], axis=1), 0)
-        return [jnp.linalg.lstsq(design, jnp.nan_to_num(clues.signal))[0][:-1]]
+        return [lapack.least_squares(design, jnp.nan_to_num(clues.signal))[:-1]]
 
     def _block(self, *values: Array) -> Block:
         sigma = jnp.atleast_1d(jnp.asarray(values[0], float)) if self.varying else jnp.zeros(0)

@@ -1,0 +1,86 @@
+"""Calls to LAPACK, never batched on a CPU.
+
+In jaxlib 0.10 a batched call waits for the thread pool that it runs in, so as many calls at once as
+there are cores hang for ever. None of these functions is meant to be differentiated.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+from threadpoolctl import ThreadpoolController
+
+
+def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def in_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        stacks = [
+            a if b else lax.broadcast(a, [size]) for a, b in zip(arrays, batched, strict=True)
+        ]
+        results = lax.platform_dependent(
+            *stacks,
+            cpu=lambda *stacks: lax.map(lambda member: single(*member), stacks),
+            default=jax.vmap(function),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+@_one_at_a_time
+def cholesky(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    # The transpose of a row-major symmetric matrix is already in LAPACK's layout.
+    return lax.linalg.cholesky(a.T, symmetrize_input=False)
+
+
+def _solve_lower(lower: Float[Array, "i i"], b: Float[Array, "i j"]) -> Float[Array, "i j"]:
+    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
+
+
+solve_lower = _one_at_a_time(_solve_lower)
+
+
+@_one_at_a_time
+def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array, " i"]:
+    """`h⁻¹ g`, which is NaN unless `h` is positive definite."""
+    return jax.scipy.linalg.cho_solve((cholesky(h), True), g)
+
+
+@_one_at_a_time
+def eigh(a: Float[Array, "i i"]) -> tuple[Float[Array, " i"], Float[Array, "i i"]]:
+    values, vectors = jnp.linalg.eigh(a)
+    return values, vectors
+
+
+@_one_at_a_time
+def least_squares(design: Float[Array, "n k"], y: Float[Array, " n"]) -> Float[Array, " k"]:
+    return jnp.linalg.lstsq(design, y)[0]
+
+
+def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    """`vector`, by way of LAPACK, which stops XLA from making the loop around it one kernel.
+
+    Fusing an outer loop that runs a few dozen times gains nothing and doubles the compile time.
+    """
+    # A batch of vectors becomes the columns of one call.
+    return _solve_lower(jnp.eye(len(vector), dtype=vector.dtype), vector[:, None])[:, 0]
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    # JAX borrows SciPy's LAPACK, which must be loaded to be found.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keeps LAPACK from starting threads of its own, for when the cores are busy already."""
+    return _libraries().limit(limits=1, user_api="blas")
