@@ -84,6 +84,14 @@ def test_every_order_of_forward_and_reverse_agrees():
         close(jax.jit(outer(inner(likelihood)))(POINT), expected, 1e-6)
 
 
+def test_the_whole_hessian_at_once_under_a_stationary_start_of_several_states():
+    def likelihood(p):
+        return bj.log_likelihood(singular_signal(p), Y[:5])
+
+    expected = differences(jax.jit(jax.jacfwd(likelihood)), POINT)
+    close(jax.jit(jax.hessian(likelihood))(POINT), expected, 1e-6)
+
+
 @pytest.mark.parametrize("name", ["singular_signal", "plain"])
 def test_smoothed_states_can_be_differentiated(name):
     def loss(p):

@@ -26,15 +26,14 @@ def _doubled_sum(left: Array, first: Array, two_sided: bool) -> tuple[Array, Boo
     return total, ~alive(power)
 
 
-def _fixed_point(matrix: Array, constant: Array) -> tuple[Array, Bool[Array, ""]]:
+def _fixed_point(matrix: Array, constant: Array) -> Array:
     two_sided = constant.ndim == 2
     frozen = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
         lambda x: x - (la.sandwich(matrix, x) if two_sided else la.matvec(matrix, x)),
         constant,
-        solve=lambda _, b: _doubled_sum(frozen, b, two_sided),
-        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b, two_sided),
-        has_aux=True,
+        solve=lambda _, b: _doubled_sum(frozen, b, two_sided)[0],
+        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b, two_sided)[0],
     )
 
 
@@ -45,6 +44,6 @@ def stationary(
     if len(matrix) == 1:
         stable = jnp.abs(matrix[0, 0]) < 1
         return shift / (1 - matrix[0]), noise / ((1 - matrix) * (1 + matrix)), stable
-    mean, _ = _fixed_point(matrix, shift)
-    cov, stable = _fixed_point(matrix, noise)
-    return mean, la.symmetrize(cov), stable
+    # As an auxiliary output of a solve, this flag would break jax.jacfwd and jax.hessian.
+    _, stable = _doubled_sum(lax.stop_gradient(matrix), jnp.zeros_like(shift), two_sided=False)
+    return _fixed_point(matrix, shift), la.symmetrize(_fixed_point(matrix, noise)), stable
