@@ -42,9 +42,10 @@ def watch_step(
     share = la.diagonal(after._moments.cov) / width
     # The start biases the estimate by about sqrt(share * distance) standard deviations.
     distance = (after._moments.mean - problem.start._moments.mean) ** 2 / width
-    settling = (before._seen < problem.burn_in) & (after._seen == problem.burn_in)
+    burning_in = before._seen < problem.burn_in
+    settling = burning_in & (after._seen == problem.burn_in)
     pulls = settling & jnp.any(diffuse & (share * distance > 0.01))
     # Data that outweigh the start by more than the dtype can hold make the first updates skip.
-    swamped = (before._seen < problem.burn_in) & (status == Status.SKIPPED)
+    swamped = burning_in & (status == Status.SKIPPED)
     outweighed = swamped | jnp.any(diffuse & (share < 0.01))
     return Watch(watch.pulls | pulls, watch.outweighed | outweighed)
