@@ -5,18 +5,18 @@ from bellmanjax._batch import batch
 from bellmanjax._configure import configure
 from bellmanjax._estimation.constraints import Bounded, Fixed, Positive, UnitBall
 from bellmanjax._estimation.fitting import fit
-from bellmanjax._inference.diagnostics import residuals
-from bellmanjax._inference.filtering import filter, log_likelihood, smooth, update
-from bellmanjax._inference.forecasting import forecast
-from bellmanjax._inference.importance import importance_sample
-from bellmanjax._inference.joint import joint_mode
-from bellmanjax._inference.method import Method
-from bellmanjax._inference.simulation import simulate
-from bellmanjax._inference.status import ConvergenceWarning, Status
-from bellmanjax._parts.gaussian import Diffuse, Gaussian
-from bellmanjax._parts.model import Model
-from bellmanjax._parts.observation import Observation, Signal
-from bellmanjax._parts.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
+from bellmanjax._filtering.filtering import filter, log_likelihood, smooth, update
+from bellmanjax._model.gaussian import Diffuse, Gaussian
+from bellmanjax._model.model import Model
+from bellmanjax._model.observation import Observation, Signal
+from bellmanjax._model.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
+from bellmanjax._paths.importance import importance_sample
+from bellmanjax._paths.joint import joint_mode
+from bellmanjax._prediction.diagnostics import residuals
+from bellmanjax._prediction.forecasting import forecast
+from bellmanjax._prediction.simulation import simulate
+from bellmanjax._step.method import Method
+from bellmanjax._step.status import ConvergenceWarning, Status
 
 __version__ = "0.1.0"
 

@@ -13,17 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
+from bellmanjax._backend import lapack
+from bellmanjax._backend.cpu import ALIGNMENT, LANES
 from bellmanjax._data.arrays import as_numbers
-from bellmanjax._numerics import lapack
-from bellmanjax._parts.model import whole_number
+from bellmanjax._model.model import whole_number
 from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
 
 _CHUNKS_PER_CALL = 4
-# Chunks are odd multiples of this. It fills the vector units, and with an even multiple the rows of
-# a path compete for the same cache sets, so that transposing it takes five times as long.
-_LANES = 8
-_ALIGNMENT = 64
 _SERIES = PartitionSpec("series")
 
 
@@ -85,7 +82,7 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
     calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
     per_call = -(-chunks // calls)
     even = -(-share // (calls * per_call))
-    chunk = min(chunk, (-(-even // _LANES) | 1) * _LANES) if even > _LANES else even
+    chunk = min(chunk, (-(-even // LANES) | 1) * LANES) if even > LANES else even
     block = chunk * per_call * mesh.size
 
     def rows(leaf: Any, first: int) -> Any:
@@ -132,8 +129,8 @@ def _is_key(leaf: Any) -> bool:
 def _host_buffer(like: Array, length: int) -> np.ndarray:
     """Room for all members' results, aligned so that the CPU backend adopts it without a copy."""
     size = length * (like.size // len(like)) * like.dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(like.dtype).reshape(length, *like.shape[1:])
 
 

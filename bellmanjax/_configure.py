@@ -1,39 +1,12 @@
 """Process-wide settings, applied only on request."""
 
 import os
-import re
 import warnings
 from pathlib import Path
 
 import jax
 
-_FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-
-
-def _with_fused_loops(flags: str) -> str:
-    """The user's XLA flags, with the size limit on single-kernel loops lifted."""
-    if _FUSED_LOOPS in flags:
-        return flags
-    option = f"{_EXTRA_OPTIONS}{_FUSED_LOOPS}=1000000000"
-    if _EXTRA_OPTIONS in flags:
-        return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
-    return f"{flags} {option}".strip()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _backend_has_started() -> bool:
-    """JAX refuses to change the number of devices once it runs, which is the only public sign."""
-    current = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
-    try:
-        jax.config.update("jax_num_cpu_devices", abs(current) + 1)
-    except RuntimeError:
-        return True
-    jax.config.update("jax_num_cpu_devices", current)
-    return False
+from bellmanjax._backend import cpu
 
 
 def configure(
@@ -60,8 +33,8 @@ def configure(
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
     flags = os.environ.get("XLA_FLAGS", "")
-    if _backend_has_started():
-        if _FUSED_LOOPS not in flags or devices not in (
+    if cpu.has_started():
+        if cpu.FUSED_LOOPS not in flags or devices not in (
             None,
             len(jax.local_devices(backend="cpu")),
         ):
@@ -71,7 +44,7 @@ def configure(
                 stacklevel=2,
             )
         return
-    os.environ["XLA_FLAGS"] = _with_fused_loops(flags)
+    os.environ["XLA_FLAGS"] = cpu.with_fused_loops(flags)
     chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if devices is not None or not (chosen or "xla_force_host_platform_device_count" in flags):
-        jax.config.update("jax_num_cpu_devices", devices or _cores())
+        jax.config.update("jax_num_cpu_devices", devices or cpu.cores())

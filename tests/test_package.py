@@ -4,7 +4,10 @@ from pathlib import Path
 import bellmanjax as bj
 
 PACKAGE = Path(bj.__file__).parent
-LAYERS = ["_numerics", "_tracing", "_data", "_parts", "families", "_inference", "_estimation"]
+LAYERS = [
+    *("_backend", "_numerics", "_tracing", "_data", "_model", "families"),
+    *("_step", "_filtering", "_prediction", "_paths", "_estimation"),
+]
 
 
 def test_imports_point_one_way():

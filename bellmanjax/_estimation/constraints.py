@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bellmanjax._parts.callback import constant
+from bellmanjax._model.callback import constant
 
 
 class Start(eqx.Module):

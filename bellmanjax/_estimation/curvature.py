@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._numerics import lapack
+from bellmanjax._backend import lapack
 from bellmanjax._numerics import linalg as la
 
 # The negative log likelihood of the free parameters, and whatever else its run produced.

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.cpu import NESTED_LOOP_OPTIONS
+from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._estimation import progress as bars
@@ -20,15 +22,14 @@ from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, Setup
 from bellmanjax._estimation.start import read_start
 from bellmanjax._estimation.summary import Findings
-from bellmanjax._inference.failures import raise_if_invalid, warn
-from bellmanjax._inference.filtering import check_smoothable, run_likelihood
-from bellmanjax._inference.joint import solve_path
-from bellmanjax._inference.method import DEFAULT, Method, check_choice, check_method
-from bellmanjax._inference.step import pose
+from bellmanjax._filtering.failures import raise_if_invalid, warn
+from bellmanjax._filtering.filtering import check_smoothable, run_likelihood
+from bellmanjax._model.callback import traceably
+from bellmanjax._model.model import Model, whole_number
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.rules import differentiated_by
-from bellmanjax._parts.callback import traceably
-from bellmanjax._parts.model import Model, whole_number
+from bellmanjax._paths.joint import solve_path
+from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
+from bellmanjax._step.step import pose
 from bellmanjax._tracing.capture import Captured, capture
 from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
 
@@ -127,10 +128,7 @@ def _estimate(
 
 
 _fit = compiled(_estimate)
-# These passes copy nested loops again and again: a third of a fit's compilation, for no speed.
-_fit_alone_on_cpu = compiled(
-    _estimate, {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
-)
+_fit_alone_on_cpu = compiled(_estimate, NESTED_LOOP_OPTIONS)
 
 
 def _score_products(run: Any, point: Array) -> Float[Array, "k k"]:

@@ -14,8 +14,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from bellmanjax._backend import lapack
 from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
-from bellmanjax._numerics import lapack
 from bellmanjax._numerics import linalg as la
 
 _MAX_ROUNDS = 40

@@ -12,13 +12,13 @@ from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, require_pandas
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.summary import Findings, Summary
-from bellmanjax._inference.diagnostics import Residuals, residuals
-from bellmanjax._inference.filtering import filter, smooth
-from bellmanjax._inference.forecasting import Forecast, forecast
-from bellmanjax._inference.method import Method
-from bellmanjax._inference.results import FilterResult, SmoothResult
-from bellmanjax._parts.gaussian import Gaussian
-from bellmanjax._parts.model import Model
+from bellmanjax._filtering.filtering import filter, smooth
+from bellmanjax._filtering.results import FilterResult, SmoothResult
+from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.model import Model
+from bellmanjax._prediction.diagnostics import Residuals, residuals
+from bellmanjax._prediction.forecasting import Forecast, forecast
+from bellmanjax._step.method import Method
 from bellmanjax._tracing.capture import Captured
 from bellmanjax._tracing.compiled import is_traced
 

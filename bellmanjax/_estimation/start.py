@@ -7,8 +7,8 @@ from typing import Any
 
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
-from bellmanjax._parts.callback import constant
-from bellmanjax._parts.model import Model
+from bellmanjax._model.callback import constant
+from bellmanjax._model.model import Model
 from bellmanjax._tracing.compiled import is_traced
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._inference.failures import NARROW_START
+from bellmanjax._filtering.failures import NARROW_START
 
 
 class Findings(NamedTuple):

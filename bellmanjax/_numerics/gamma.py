@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics.linalg import rarely
 from bellmanjax._numerics.moments import with_value
-from bellmanjax._numerics.rules import differentiated_by
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _SHIFT = 10

@@ -13,12 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._numerics import lapack
+from bellmanjax._backend import lapack
+from bellmanjax._backend.cpu import FUSED_REDUCTION, SMALL
 
-SMALL = 16
 _UNROLLED = 2
-# XLA hands reductions over this many elements to a library, which breaks the fused loop.
-_FUSED_REDUCTION = 4096
 
 Tree = TypeVar("Tree")
 
@@ -32,7 +30,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     (rows, inner), columns = a.shape, b.shape[1]
     if inner == 1:
         return a * b
-    if rows * inner * columns < _FUSED_REDUCTION:
+    if rows * inner * columns < FUSED_REDUCTION:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     if max(rows, columns) <= SMALL and inner <= 4 * SMALL:
         half = inner // 2
@@ -42,7 +40,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
-    if a.size < _FUSED_REDUCTION:
+    if a.size < FUSED_REDUCTION:
         return jnp.sum(a * v[None, :], axis=1)
     return jnp.matmul(a, v, precision="highest")
 

@@ -13,11 +13,11 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import Coordinates
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
-from bellmanjax._numerics.rules import differentiated_by
 from bellmanjax._numerics.solver import Settings, Solution, confirm, maximise
 
 TRUNCATED_STEPS = 3

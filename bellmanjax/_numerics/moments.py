@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.rules import differentiated_by, or_zeros
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.rules import differentiated_by, or_zeros
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from bellmanjax._backend import lapack
 from bellmanjax._estimation.constraints import Bounded, Positive
-from bellmanjax._numerics import lapack
+from bellmanjax._model.model import whole_number
 from bellmanjax._numerics.lyapunov import stationary
-from bellmanjax._parts.model import whole_number
 
 
 class Block(NamedTuple):

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_inputs, read_series
-from bellmanjax._parts.gaussian import Diffuse, Gaussian
-from bellmanjax._parts.model import Model
-from bellmanjax._parts.observation import Signal
-from bellmanjax._parts.transition import LinearGaussian
+from bellmanjax._model.gaussian import Diffuse, Gaussian
+from bellmanjax._model.model import Model
+from bellmanjax._model.observation import Signal
+from bellmanjax._model.transition import LinearGaussian
 from bellmanjax.components import _noise
 from bellmanjax.components._parts import Block, Clues, Component, Part, Regression
 from bellmanjax.families import Columns, Normal

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from bellmanjax._parts.callback import Check
-from bellmanjax._parts.observation import SAFEGUARDED, Density, as_density
+from bellmanjax._model.callback import Check
+from bellmanjax._model.observation import SAFEGUARDED, Density, as_density
 from bellmanjax.families._base import floats
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from bellmanjax._model.callback import Check, parameter
 from bellmanjax._numerics.special import draw_counts, log_gamma_ratio, softplus
-from bellmanjax._parts.callback import Check, parameter
 from bellmanjax.families._base import Family, exceeds
 
 

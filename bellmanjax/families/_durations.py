@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
-from bellmanjax._parts.callback import Check, parameter
+from bellmanjax._model.callback import Check, parameter
 from bellmanjax.families._base import Family, exceeds
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from bellmanjax._model.callback import Check, as_matrix, covariance, parameter
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import (
     LOG_TWO_PI,
@@ -17,7 +18,6 @@ from bellmanjax._numerics.moments import (
     sampling_root,
 )
 from bellmanjax._numerics.special import unit_t_cdf, unit_t_log_density, unit_t_scale
-from bellmanjax._parts.callback import Check, as_matrix, covariance, parameter
 from bellmanjax.families._base import Family, exceeds, floats
 
 

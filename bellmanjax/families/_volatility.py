@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from bellmanjax._model.callback import Check, parameter
 from bellmanjax._numerics.moments import LOG_TWO_PI
 from bellmanjax._numerics.special import unit_t_cdf, unit_t_log_density, unit_t_scale
-from bellmanjax._parts.callback import Check, parameter
 from bellmanjax.families._base import Family, exceeds
 
 

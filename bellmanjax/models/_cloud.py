@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Positive
-from bellmanjax._parts.gaussian import Gaussian
-from bellmanjax._parts.model import Model, whole_number
-from bellmanjax._parts.observation import Signal
-from bellmanjax._parts.transition import LinearGaussian
+from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.observation import Signal
+from bellmanjax._model.transition import LinearGaussian
 from bellmanjax.families import Poisson
 
 # Wide for a log intensity. Much wider, and a first count of zero would drag its state far down.

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike
 
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Bounded, Positive, UnitBall
-from bellmanjax._parts.gaussian import Gaussian
-from bellmanjax._parts.model import Model, whole_number
-from bellmanjax._parts.observation import Observation
-from bellmanjax._parts.transition import Degenerate
+from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.observation import Observation
+from bellmanjax._model.transition import Degenerate
 from bellmanjax._tracing.compiled import is_traced
 
 

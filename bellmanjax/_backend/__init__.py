@@ -1,0 +1,1 @@
+"""What is here for the sake of one backend or one release of JAX."""

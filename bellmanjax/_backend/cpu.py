@@ -1,0 +1,47 @@
+"""Sizes, flags and options that suit XLA's CPU backend."""
+
+import os
+import re
+
+import jax
+
+# A loop becomes one kernel only if nothing in it calls a library. Matrices up to this size do not.
+SMALL = 16
+# XLA hands reductions over this many elements to a library.
+FUSED_REDUCTION = 4096
+# Chunks of a batch are odd multiples of this. It fills the vector units, and with an even multiple
+# a path's rows compete for the same cache sets, so that transposing it takes five times as long.
+LANES = 8
+# A host array aligned to this many bytes is adopted without a copy.
+ALIGNMENT = 64
+# These passes copy nested loops again and again: a third of a fit's compilation, for no speed.
+NESTED_LOOP_OPTIONS = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
+}
+FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+
+
+def with_fused_loops(flags: str) -> str:
+    """The user's XLA flags, with the size limit on single-kernel loops lifted."""
+    if FUSED_LOOPS in flags:
+        return flags
+    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000"
+    if _EXTRA_OPTIONS in flags:
+        return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
+    return f"{flags} {option}".strip()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def has_started() -> bool:
+    """JAX refuses to change the number of devices once it runs, which is the only public sign."""
+    current = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(current) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", current)
+    return False

@@ -1,0 +1,51 @@
+"""Watching whether a diffuse start is in fact diffuse at the scale of the data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from bellmanjax._model.gaussian import Diffuse, diffuse_elements
+from bellmanjax._numerics import linalg as la
+from bellmanjax._step.state import FilterState
+from bellmanjax._step.status import Status
+from bellmanjax._step.step import Problem
+
+
+class Watch(NamedTuple):
+    """Whether the start pulls the first estimate, and whether the data ever outweigh it."""
+
+    pulls: Bool[Array, ""]
+    outweighed: Bool[Array, ""]
+
+    def is_narrow(self, problem: Problem, last: FilterState) -> Bool[Array, ""]:
+        return self.pulls | (~self.outweighed & (last._seen > problem.burn_in))
+
+
+def start_watch(problem: Problem, resumed: bool) -> Watch | None:
+    if resumed or not isinstance(problem.model.init, Diffuse) or not problem.burn_in:
+        return None
+    return Watch(jnp.zeros((), bool), jnp.zeros((), bool))
+
+
+def watch_step(
+    problem: Problem,
+    watch: Watch | None,
+    before: FilterState,
+    after: FilterState,
+    status: Int[Array, ""],
+) -> Watch | None:
+    if watch is None:
+        return None
+    width = la.diagonal(problem.start._moments.cov)
+    diffuse = diffuse_elements(problem.start._moments)
+    share = la.diagonal(after._moments.cov) / width
+    # The start biases the estimate by about sqrt(share * distance) standard deviations.
+    distance = (after._moments.mean - problem.start._moments.mean) ** 2 / width
+    burning_in = before._seen < problem.burn_in
+    settling = burning_in & (after._seen == problem.burn_in)
+    pulls = settling & jnp.any(diffuse & (share * distance > 0.01))
+    # Data that outweigh the start by more than the dtype can hold make the first updates skip.
+    swamped = burning_in & (status == Status.SKIPPED)
+    outweighed = swamped | jnp.any(diffuse & (share < 0.01))
+    return Watch(watch.pulls | pulls, watch.outweighed | outweighed)

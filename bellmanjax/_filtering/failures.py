@@ -1,0 +1,167 @@
+"""Statuses as errors and warnings, in an ordinary call. Under `jit` and `vmap` they stay data."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from bellmanjax._data.arrays import position
+from bellmanjax._data.labels import Labels
+from bellmanjax._data.series import Series, input_name
+from bellmanjax._model.callback import Check
+from bellmanjax._model.model import Model, initial_moments, step_checks
+from bellmanjax._model.transition import General
+from bellmanjax._step.method import DEFAULT
+from bellmanjax._step.state import FilterState
+from bellmanjax._step.status import ConvergenceWarning, Status
+from bellmanjax._step.step import pose
+from bellmanjax._tracing.compiled import is_traced
+
+_PACKAGE = str(Path(__file__).parents[1])
+_SEARCH_FAILURES = {
+    Status.NOT_CONVERGED: (
+        "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
+        "default solver. If that does not help, the mode lies on a kink or a boundary of log_obs: "
+        "smooth it, or transform the state so that it is unbounded."
+    ),
+    Status.SKIPPED: (
+        "The update was skipped {where}, because it has no peak with positive curvature. Try "
+        'Method(information="fisher") or Method(start="observation"). Under a wide init, rounding '
+        "can hide the peak: tighten init, put the density in a bj.Signal, or call bj.configure() "
+        "for float64."
+    ),
+}
+
+
+def warn(message: str) -> None:
+    """A `ConvergenceWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def _when(t: int, labels: Labels | None) -> str:
+    return f"at time index {t}" + ("" if labels is None else f" ({labels.index[t]})")
+
+
+def raise_if_invalid(
+    status: np.ndarray,
+    model: Model,
+    series: Series,
+    labels: Labels | None,
+    state: FilterState | None = None,
+) -> None:
+    invalid = status >= Status.UNDEFINED
+    if invalid.any():
+        t = int(np.argmax(invalid))
+        model, series, state = jax.lax.stop_gradient((model, series, state))
+        raise ValueError(_explain(Status(status[t]), model, series, state, t, _when(t, labels)))
+
+
+def report(
+    status: Array,
+    narrow: Array | None,
+    model: Model,
+    series: Series,
+    labels: Labels | None,
+    state: FilterState | None = None,
+) -> None:
+    """Raise for invalid input, and warn once if steps did not converge."""
+    if is_traced(status, narrow):
+        return
+    codes = np.atleast_1d(status)
+    if codes.any():
+        raise_if_invalid(codes, model, series, labels, state)
+        warn(" ".join(describe_searches(codes, labels)))
+    if narrow is not None and narrow:
+        warn(NARROW_START)
+
+
+NARROW_START = (
+    "The start is not diffuse at the scale of these data, so it distorts the result. Give "
+    "bj.Diffuse a mean near the data and a far larger variance, or rescale y. If that changes "
+    "nothing, the data cannot tell the states apart."
+)
+
+
+def describe_searches(codes: np.ndarray, labels: Labels | None) -> list[str]:
+    messages = []
+    for code, template in _SEARCH_FAILURES.items():
+        times = np.flatnonzero(codes == code)
+        if len(times):
+            where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"
+            messages.append(template.format(where=where))
+    return messages
+
+
+def explain_parameters(at_start: list[Check], at_step: list[Check], when: str) -> str | None:
+    messages = [f"{check.message}." for check in at_start if not check.holds]
+    messages += [f"{c.message} ({when})." for c in at_step if not c.holds]
+    return messages[0] if messages else None
+
+
+def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
+    """The name of the first of one step's inputs that passes `test`."""
+    for path, leaf in jax.tree.leaves_with_path(inputs):
+        bad = np.argwhere(test(np.asarray(leaf, float)))
+        if len(bad):
+            return position(input_name(path), (t, *bad[0]))
+    return None
+
+
+def _explain(
+    status: Status, model: Model, series: Series, state: FilterState | None, t: int, when: str
+) -> str:
+    problem = pose(model, series, DEFAULT, state)
+    row = jax.tree.map(lambda leaf: leaf[t], problem.series)
+    obs, trans, evidence = problem.parts(row, problem.pasts()[t])
+
+    gap = find_input(row.inputs, t)
+    if gap and (status == Status.INVALID_INPUTS or not jnp.any(evidence.observed)):
+        return (
+            f"{gap} is NaN {when}, where the model needs it. Fill it in; if only log_obs "
+            "uses it, setting y to NaN at that step also does."
+        )
+    if status == Status.INVALID_MODEL:
+        at_start = [] if state else initial_moments(model, problem.size, problem.dtype)[1]
+        at_step = [*step_checks(obs, trans, problem.size), *obs.obs._density_checks()]
+        return explain_parameters(at_start, at_step, when) or (
+            "state comes from a run whose init was invalid. Correct init and filter again."
+        )
+    if status == Status.INVALID_OBSERVATION:
+        index = tuple(np.argwhere(np.asarray(~jnp.isnan(row.y) & ~evidence.observed))[0])
+        return (
+            f"{position('y', (t, *index))} is {float(row.y[index]):g} {when}, but must be "
+            f"{obs.obs._support}. Correct it, or set it to NaN to leave it out."
+        )
+    if status == Status.PARTLY_MISSING:
+        return (
+            f"y[{t}] is partly missing {when}, but log_obs returns a scalar, so the missing "
+            "elements cannot be left out. Let log_obs return one term per element of y (drop the "
+            "sum), or set the whole row to NaN."
+        )
+    if infinite := find_input(row.inputs, t, np.isinf):
+        return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."
+    if status == Status.NO_PREDICTION and isinstance(trans, General):
+        return (
+            f"The transition has no smooth maximum {when}. Its log density must be finite where "
+            "the search starts (at a_prev, or at z = 0) and curve downwards at its peak, and a "
+            "given mode must be that peak. Check its sign and its parameters."
+        )
+    if status == Status.NO_PREDICTION:
+        return (
+            f"The predicted state overflowed {when}. Check that T is not explosive, rescale the "
+            "state, or call bj.configure() for float64."
+        )
+    return (
+        f"The log density of y[{t}] = {np.asarray(row.y)} is not finite {when}: log_obs or its "
+        "derivatives give NaN or infinity at the predicted state. Check that this y is possible "
+        "under the model, that the parameters are valid, and that log_obs is finite for every "
+        "state (use exp(a) for a rate or a scale)."
+    )

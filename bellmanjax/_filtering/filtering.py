@@ -1,0 +1,225 @@
+"""The verbs that run the filter: `filter`, `smooth`, `log_likelihood` and `update`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bellmanjax._backend.memory import check_room
+from bellmanjax._data.arrays import as_floats
+from bellmanjax._data.labels import attach, check_continues
+from bellmanjax._data.series import Series, read_inputs, read_series
+from bellmanjax._filtering.diffuse import start_watch, watch_step
+from bellmanjax._filtering.failures import report
+from bellmanjax._filtering.loop import checkpointed_scan, lean_scan, scan
+from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
+from bellmanjax._filtering.smoother import smooth_backwards
+from bellmanjax._model.gaussian import as_gaussian
+from bellmanjax._model.model import Model, check_model
+from bellmanjax._model.transition import TimeInvariant
+from bellmanjax._numerics.linalg import SMALL
+from bellmanjax._step.method import DEFAULT, Method, check_method
+from bellmanjax._step.outcome import Outcome
+from bellmanjax._step.state import FilterState, check_state
+from bellmanjax._step.step import Problem, pose
+from bellmanjax._tracing.compiled import compiled
+
+# Reverse mode keeps about this many m by m matrices for each step.
+_MATRICES_PER_STEP = 20
+_GRADIENT_BYTES = 2**30
+
+
+class Pass(NamedTuple):
+    """A run forwards. Compilation drops whichever of the stacked `outcomes` go unused."""
+
+    log_likelihood: Float[Array, ""]
+    outcomes: Outcome
+    state: FilterState
+    narrow: Bool[Array, ""] | None
+
+
+def run_forwards(
+    problem: Problem, *, keep: str = "path", resumed: bool = False, checkpoint: bool = False
+) -> Pass:
+    """`keep` is "terms", "path", or "kernels" for the smoother as well."""
+
+    def body(carry: tuple[Any, ...], row: Series) -> tuple[tuple[Any, ...], Outcome]:
+        state, total, lost, watch = carry
+        following, outcome = problem.step(state, row, smoothing=keep == "kernels")
+        if keep == "terms":
+            outcome = outcome._replace(predicted=None, filtered=None)  # type: ignore[arg-type]
+        added = outcome.term - lost
+        if problem.dtype == jnp.float32:
+            # Kahan's sum: a long series would otherwise lose most of float32's digits.
+            lost = jax.lax.stop_gradient(((total + added) - total) - added)
+        return (
+            following,
+            total + added,
+            lost,
+            watch_step(problem, watch, state, following, outcome.status),
+        ), outcome
+
+    zero = jnp.zeros((), problem.dtype)
+    carry = (problem.start, zero, zero, start_watch(problem, resumed))
+    # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
+    loop = checkpointed_scan if checkpoint else lean_scan if 1 < problem.size <= SMALL else scan
+    (state, total, _, watch), outcomes = loop(body, carry, problem.series)
+    return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
+
+
+def run_likelihood(model: Model, series: Series, method: Method) -> Pass:
+    problem = pose(model, series, method)
+    stored = len(series.y) * _MATRICES_PER_STEP * problem.size**2 * problem.dtype.itemsize
+    checkpoint = stored > _GRADIENT_BYTES if method.checkpoint is None else method.checkpoint
+    return run_forwards(problem, keep="terms", checkpoint=checkpoint)
+
+
+def check_arguments(model: Any, method: Any, state: Any = None) -> None:
+    check_model(model)
+    check_method(method)
+    check_state(state)
+
+
+def check_path_fits(problem: Problem, matrices: int) -> None:
+    length, size = len(problem.series.y), problem.size
+    check_room(
+        length * size**2 * matrices,
+        problem.dtype,
+        f"the covariances of {size} states over {length:,} steps",
+        "Use bj.log_likelihood or bj.update, which keep no path, or filter the series in pieces "
+        "with bj.filter(..., state=previous.state).",
+    )
+
+
+def check_smoothable(model: Model) -> None:
+    if isinstance(model.trans, TimeInvariant):
+        raise ValueError(
+            "TimeInvariant is a filtering rule, not a law for the states, so it has no smoother, "
+            "paths or forecasts. Use bj.LinearGaussian."
+        )
+
+
+@compiled
+def _filter(
+    model: Model, series: Series, state: FilterState | None, *, method: Method, smoothing: bool
+) -> tuple[Any, Array | None]:
+    problem = pose(model, series, method, state)
+    check_path_fits(problem, 5 if smoothing else 2)
+    run = run_forwards(problem, keep="kernels" if smoothing else "path", resumed=state is not None)
+    predicted, filtered, terms, status, iterations, kernels = run.outcomes
+    laws = (as_gaussian(predicted, problem.shape), as_gaussian(filtered, problem.shape))
+    fields = (*laws, run.log_likelihood, terms, status, iterations, run.state)
+    if kernels is None:
+        return FilterResult(*fields), run.narrow
+    smoothed, _ = smooth_backwards(run.state._moments[:2], kernels)
+    return SmoothResult(*fields, as_gaussian(smoothed, problem.shape)), run.narrow
+
+
+def _run(
+    model: Model, y: Any, inputs: Any, method: Method, state: FilterState | None, smoothing: bool
+) -> Any:
+    check_arguments(model, method, state)
+    if smoothing:
+        check_smoothable(model)
+    series, labels = read_series(y, inputs)
+    check_continues(None if state is None else state._labels, labels)
+    result, narrow = _filter(model, series, state, method=method, smoothing=smoothing)
+    report(result.status, narrow, model, series, labels, state)
+    return attach(result, labels)
+
+
+def filter(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    method: Method = DEFAULT,
+    state: FilterState | None = None,
+) -> FilterResult:
+    """Estimate the state at each step from the observations up to it.
+
+    Args:
+        model: The model.
+        y: The observations, with time as the first axis and NaN where missing.
+        inputs: A pytree of arrays over time. Functions that ask for it get each step's slice.
+        method: How each update is computed.
+        state: An earlier result's `.state`, to go on from there instead of from `init`.
+    """
+    return _run(model, y, inputs, method, state, smoothing=False)
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    method: Method = DEFAULT,
+    state: FilterState | None = None,
+) -> SmoothResult:
+    """Filter, then estimate each state from all the observations. Arguments are as in `filter`."""
+    return _run(model, y, inputs, method, state, smoothing=True)
+
+
+@compiled
+def _log_likelihood(
+    model: Model, series: Series, *, method: Method
+) -> tuple[Float[Array, ""], Int[Array, " n"], Array | None]:
+    run = run_likelihood(model, series, method)
+    return run.log_likelihood, run.outcomes.status, run.narrow
+
+
+def log_likelihood(
+    model: Model, y: Any, *, inputs: Any = None, method: Method = DEFAULT
+) -> Float[Array, ""]:
+    """The pseudo log likelihood, without storing the path. Arguments are as in `filter`.
+
+    It can be differentiated repeatedly, forward and reverse, also with respect to values that the
+    model's functions close over.
+    """
+    check_arguments(model, method)
+    series, labels = read_series(y, inputs)
+    value, status, narrow = _log_likelihood(model, series, method=method)
+    report(status, narrow, model, series, labels)
+    return value
+
+
+def _as_series(row: Series) -> Series:
+    return jax.tree.map(lambda leaf: leaf[None], row)
+
+
+@compiled
+def _update(
+    model: Model, row: Series, state: FilterState | None, *, method: Method
+) -> UpdateResult:
+    problem = pose(model, _as_series(row), method, state)
+    following, outcome = problem.step(problem.start, jax.tree.map(lambda x: x[0], problem.series))
+    laws = as_gaussian(outcome.predicted, problem.shape), following.filtered
+    return UpdateResult(*laws, outcome.term, outcome.status, outcome.iterations, following)
+
+
+def update(
+    model: Model,
+    state: FilterState | None,
+    y_t: Any,
+    *,
+    inputs: Any = None,
+    method: Method = DEFAULT,
+) -> UpdateResult:
+    """Filter one more observation, in constant time and memory.
+
+    Args:
+        model: The model.
+        state: An earlier result's `.state`, or `None` to start from `init`.
+        y_t: The observation, without a time axis.
+        inputs: This step's inputs, without a time axis.
+        method: How the update is computed.
+    """
+    check_arguments(model, method, state)
+    row = Series(as_floats(y_t, "y"), read_inputs(inputs, None))
+    result = _update(model, row, state, method=method)
+    if not isinstance(result.status, jax.core.Tracer) and result.status:
+        report(result.status, None, model, _as_series(row), None, state)
+    if state is not None and state._labels is not None and state._labels.step is not None:
+        attach(result.state, state._labels.following(1))
+    return result

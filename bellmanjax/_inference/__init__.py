@@ -1,1 +1,0 @@
-"""The step, and the verbs that run it over time."""

@@ -1,0 +1,1 @@
+"""`Model` and what it is made of."""

@@ -1,1 +1,0 @@
-"""The parts a model is written from."""

@@ -1,0 +1,1 @@
+"""What the model says of data not yet seen."""

@@ -1,0 +1,199 @@
+"""One-step predictive residuals, and tests of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special, stats
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bellmanjax._data.labels import Labelled, attach, to_frame
+from bellmanjax._data.series import Series, read_series
+from bellmanjax._filtering.failures import report
+from bellmanjax._filtering.filtering import check_arguments, check_path_fits, run_forwards
+from bellmanjax._model.model import Model, whole_number
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Moments, draw
+from bellmanjax._prediction.simulation import check_key
+from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._step.step import Problem, pose
+from bellmanjax._tracing.compiled import compiled
+from bellmanjax.families import Columns, Normal
+from bellmanjax.families._base import Family
+
+_PANEL_EDGES = np.linspace(-8, 8, 17)
+_PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_DRAWS = 1000
+
+
+class Test(NamedTuple):
+    """A test statistic and the chance of a larger one under the model."""
+
+    statistic: Float[Array, "*p"]
+    p_value: Float[Array, "*p"]
+
+
+class Residuals(Labelled):
+    """The result of `residuals`. Statistics are per column and skip what is missing.
+
+    Attributes:
+        values: Independent standard normal if the model is right. NaN where y is missing and
+            during the burn-in.
+    """
+
+    values: Float[Array, "n *p"]
+
+    def _centred(self) -> tuple[Array, Array]:
+        present = ~jnp.isnan(self.values)
+        centred = self.values - jnp.nanmean(self.values, axis=0, keepdims=True)
+        return jnp.where(present, centred, 0), present.astype(self.values.dtype)
+
+    def _moment(self, order: int) -> Array:
+        centred, present = self._centred()
+        count = jnp.sum(present, axis=0)
+        variance = jnp.sum(centred**2, axis=0) / count
+        return jnp.sum(centred**order, axis=0) / count / variance ** (order / 2)
+
+    @property
+    def skewness(self) -> Float[Array, "*p"]:
+        """Zero for a normal law."""
+        return self._moment(3)
+
+    @property
+    def kurtosis(self) -> Float[Array, "*p"]:
+        """Three for a normal law."""
+        return self._moment(4)
+
+    def _lagged_sums(self, values: Array, lags: int) -> Array:
+        if not 1 <= whole_number(lags, "lags", 1) < len(values):
+            raise ValueError(f"lags must be below the series' length, {len(values)}, not {lags}.")
+        return jnp.stack([jnp.sum(values[k:] * values[:-k], axis=0) for k in range(1, lags + 1)])
+
+    def autocorrelation(self, lags: int = 10) -> Float[Array, "lags *p"]:
+        """The correlations at lags 1 to `lags`."""
+        centred, _ = self._centred()
+        return self._lagged_sums(centred, lags) / jnp.sum(centred**2, axis=0, keepdims=True)
+
+    def ljung_box(self, lags: int = 10) -> Test:
+        """Ljung and Box's test that the first `lags` autocorrelations are zero."""
+        present = self._centred()[1]
+        count, pairs = jnp.sum(present, axis=0), self._lagged_sums(present, lags)
+        shares = jnp.where(pairs > 0, self.autocorrelation(lags) ** 2 / jnp.maximum(pairs, 1), 0)
+        statistic = count * (count + 2) * jnp.sum(shares, axis=0)
+        freedom = jnp.sum(pairs > 0, axis=0, dtype=statistic.dtype)
+        return Test(statistic, stats.chi2.sf(statistic, freedom))
+
+    def jarque_bera(self) -> Test:
+        """Jarque and Bera's test of normality."""
+        count = jnp.sum(self._centred()[1], axis=0)
+        statistic = count / 6 * (self.skewness**2 + (self.kurtosis - 3) ** 2 / 4)
+        return Test(statistic, stats.chi2.sf(statistic, 2))
+
+    def to_frame(self) -> Any:
+        """A DataFrame of the residuals."""
+        return to_frame({"residual": self.values}, self._labels)
+
+    def __str__(self) -> str:
+        lags = min(10, len(self.values) - 1)
+        tests = {f"Ljung-Box({lags})": self.ljung_box(lags), "Jarque-Bera": self.jarque_bera()}
+
+        def show(values: Array) -> str:
+            return ", ".join(f"{value:.3f}" for value in np.ravel(values))
+
+        lines = [
+            f"{name:<14} {show(t.statistic)} (p = {show(t.p_value)})" for name, t in tests.items()
+        ]
+        moments = {"Skewness": self.skewness, "Kurtosis": self.kurtosis}
+        return "\n".join(lines + [f"{name:<14} {show(value)}" for name, value in moments.items()])
+
+
+def _quadrature(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Nodes and weights for averaging over the predicted signal, given means and deviations.
+
+    A sharp observation makes the integrand a step at the filtered signal, so panels crowd there.
+    """
+    (mean, std), dtype = before, before[0].dtype
+    grid = jnp.asarray(_PANEL_EDGES, dtype)[:, None]
+    scale = jnp.where(std > 0, std, 1)[None]
+    near = (after[0][None] + after[1][None] * grid - mean[None]) / scale
+    edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(grid, near.shape), near]), axis=0)
+    half, middle = (edges[1:] - edges[:-1])[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
+    z = middle + half * jnp.asarray(_PANEL_NODES, dtype)[None, :, None]
+    weights = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None] * stats.norm.pdf(z)
+    z, weights = z.reshape(-1, len(mean)), weights.reshape(-1, len(mean))
+    return mean[None] + std[None] * z, weights / jnp.sum(weights, axis=0, keepdims=True)
+
+
+def _residual(problem: Problem, item: tuple[Any, ...]) -> Array:
+    row, past, predicted, filtered, key = item
+    obs, _, (y, observed) = problem.parts(row, past)
+    density, (offset, loadings) = obs.obs, obs._linear_form(problem.shape)
+    jitter_key, draw_key = jax.random.split(key)
+
+    def signal_law(state: Moments) -> tuple[Array, Array]:
+        spread = la.matmul(loadings, state.root)
+        mean = offset.reshape(-1) + la.matvec(loadings, state.mean)
+        return mean, jnp.sqrt(jnp.sum(spread**2, axis=1))
+
+    if isinstance(density, Normal):
+        mean, std = signal_law(predicted)
+        variance = std**2 + la.diagonal(density._noise(y.size).cov)
+        standardised = (y.reshape(-1) - mean) / jnp.sqrt(variance)
+        return jnp.where(observed, standardised.reshape(y.shape), jnp.nan)
+    if offset.size == 1 or isinstance(density, Family | Columns):
+        signals, weights = _quadrature(signal_law(predicted), signal_law(filtered))
+    else:
+        states = jax.vmap(draw, in_axes=(0, None))(jax.random.split(draw_key, _DRAWS), predicted)
+        signals = offset.reshape(1, -1) + la.matmul(states, loadings.T)
+        weights = jnp.full((_DRAWS, 1), 1 / _DRAWS, y.dtype)
+
+    def chance_up_to(value: Array) -> Array:
+        chances = jax.vmap(lambda s: density.cdf(value, s.reshape(offset.shape)))(signals)
+        return jnp.sum(weights * chances.reshape(len(signals), -1), axis=0).reshape(y.shape)
+
+    chance = chance_up_to(y)
+    if density._discrete is not False:
+        jitter = jax.random.uniform(jitter_key, y.shape, y.dtype)
+        chance -= jnp.where(density._discrete, jitter * (chance - chance_up_to(y - 1)), 0)
+    eps = la.epsilon(y)
+    return jnp.where(observed, special.ndtri(jnp.clip(chance, eps, 1 - eps)), jnp.nan)
+
+
+@compiled
+def _residuals(
+    model: Model, series: Series, key: PRNGKeyArray, *, method: Method
+) -> tuple[Residuals, Array, Array | None]:
+    problem = pose(model, series, method)
+    check_path_fits(problem, 4)
+    run, length = run_forwards(problem), len(series.y)
+    laws = run.outcomes[:2]
+    items = (problem.series, problem.pasts(), *laws, jax.random.split(key, length))
+    values = lax.map(lambda item: _residual(problem, item), items)
+    kept = problem.counted() & ~jnp.isnan(run.log_likelihood)
+    values = jnp.where(kept.reshape(length, *(1,) * (values.ndim - 1)), values, jnp.nan)
+    return Residuals(values), run.outcomes.status, run.narrow
+
+
+def residuals(
+    model: Model,
+    y: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    method: Method = DEFAULT,
+) -> Residuals:
+    """Each observation's quantile under its one-step prediction, on the standard normal scale.
+
+    For `Normal` these are the standardised innovations. Counts are randomised within their step of
+    the distribution function, by `key`, which is fixed by default. Other arguments are as in
+    `filter`.
+    """
+    check_arguments(model, method)
+    key = jax.random.key(0) if key is None else key
+    check_key(key)
+    series, labels = read_series(y, inputs)
+    result, status, narrow = _residuals(model, series, key, method=method)
+    report(status, narrow, model, series, labels)
+    return attach(result, labels)

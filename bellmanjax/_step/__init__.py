@@ -1,0 +1,1 @@
+"""One step: the paper's algorithm."""

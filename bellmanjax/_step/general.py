@@ -1,0 +1,144 @@
+"""The general step: a joint search over `x = (z, a_prev)`, where `a = advance(z, a_prev)`."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._model.callback import shaped
+from bellmanjax._model.observation import Signal
+from bellmanjax._model.transition import Degenerate, General
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.moments import (
+    Moments,
+    Regression,
+    condition,
+    decompose,
+    flat,
+    from_root,
+    regress,
+)
+from bellmanjax._numerics.solver import Settings
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import Evidence
+from bellmanjax._step.outcome import Kernel, Outcome
+from bellmanjax._step.peak import find_peak
+from bellmanjax._step.status import Status, worst
+from bellmanjax._tracing.staging import Staged, stage, stage_density
+
+
+class Dynamics(NamedTuple):
+    """A transition as functions of the flat vector `x`, each traced once."""
+
+    log_density: Staged
+    advance: Staged
+    free: int
+    is_plain: bool
+
+    def state(self, joint: Moments) -> tuple[Moments, Regression]:
+        """The law of the new state, linearised at the mean of `joint`, and its factors."""
+        if self.is_plain:
+            cov, root = joint.cov[: self.free, : self.free], joint.root[: self.free]
+        else:
+            slopes = jax.jacfwd(self.advance)(joint.mean)
+            cov, root = la.sandwich(slopes, joint.cov), la.matmul(slopes, joint.root)
+        state = from_root(self.advance(joint.mean), root, cov)
+        factors = decompose(state)
+        return state._replace(root=factors.root), factors
+
+    def kernel(self, joint: Moments) -> Kernel:
+        regression = regress(joint, jax.jacfwd(self.advance)(joint.mean))
+        return Kernel.of(regression, joint.mean, self.advance(joint.mean))
+
+
+def trace_dynamics(trans: General, shape: tuple[int, ...], dtype: jnp.dtype) -> Dynamics:
+    free_shape = trans._free_shape(shape)
+    free = math.prod(free_shape)
+
+    def split(x: Array) -> tuple[Array, Array]:
+        return x[:free].reshape(free_shape), x[free:].reshape(shape)
+
+    example = jnp.zeros(free + math.prod(shape), dtype)
+    log_density = stage_density(lambda x: trans._density(*split(x)), example)
+    advance = stage(lambda x: trans._next(*split(x)).reshape(-1), example)
+    return Dynamics(log_density, advance, free, not isinstance(trans, Degenerate))
+
+
+class _GivenPrevious(eqx.Module):
+    """The transition's log density as a function of `z` alone."""
+
+    log_density: Staged
+    a_prev: Float[Array, " m"]
+
+    def __call__(self, x: Array) -> Array:
+        return self.log_density(jnp.concatenate([x, self.a_prev]))
+
+    def expand(self, x: Array) -> Expansion:
+        return expand(self, x, False)
+
+    def guide(self, x: Array) -> Expansion:
+        return self.expand(x)
+
+
+def predict(
+    trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...]
+) -> tuple[Moments, Bool[Array, ""]]:
+    """The joint law of `x` before the observation, and whether it exists."""
+    a_prev, free = previous.mean, dynamics.free
+    if trans._mode is None:
+        start = a_prev if dynamics.is_plain else jnp.zeros(free, a_prev.dtype)
+        objective = _GivenPrevious(dynamics.log_density, a_prev)
+        solution = find_mode(objective, flat(a_prev.dtype), start, Settings())
+        z, found = solution.point, solution.converged
+    else:
+        z = trans._mode(a_prev.reshape(shape))
+        z = shaped(z, trans._free_shape(shape), a_prev.dtype, "mode").reshape(-1)
+    x = jnp.concatenate([z, a_prev])
+    value, gradient, curvature = expand(dynamics.log_density, x, False)
+    if trans._mode is not None:
+        # A claimed mode must be within a tenth of a standard deviation of the real one.
+        bends = la.diagonal(curvature)[:free]
+        found = jnp.isfinite(value) & jnp.all(gradient[:free] ** 2 <= 0.01 * bends)
+    spread = condition(previous, curvature)
+    exists = found & spread.definite
+    poison = jnp.where(exists, jnp.zeros((), x.dtype), jnp.nan)
+    return Moments(x + poison, spread.cov + poison, spread.root + poison), exists
+
+
+def step(
+    obs: Signal,
+    trans: General,
+    previous: Moments,
+    evidence: Evidence,
+    shape: tuple[int, ...],
+    method: Method,
+    smoothing: bool,
+) -> Outcome:
+    if method.order == 2:
+        raise ValueError(
+            "order=2 needs a LinearGaussian transition, because it does not correct the "
+            "prediction through a general one. Use bj.LinearGaussian(T, Q, c), or order=1."
+        )
+    dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
+    joint, exists = predict(trans, dynamics, previous, shape)
+    predicted, before = dynamics.state(joint)
+
+    def to_signal(x: Array) -> Array:
+        return obs._signal(dynamics.advance(x).reshape(shape))
+
+    peak = find_peak(obs.obs, to_signal, previous, joint, evidence, method, dynamics.log_density)
+    filtered, after = dynamics.state(peak.posterior)
+    distance = before.squared_distance(filtered.mean - predicted.mean)
+    penalty = jnp.where(peak.updated, (before.log_det - after.log_det + distance) / 2, 0)
+    # The two determinants are comparable only over the same elements.
+    comparable = jnp.all(before.varies == after.varies)
+    status = worst(
+        (True, peak.status), (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)
+    )
+    kernel = dynamics.kernel(peak.posterior) if smoothing else None
+    return Outcome(predicted, filtered, peak.fit - penalty, status, peak.iterations, kernel)

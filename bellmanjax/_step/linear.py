@@ -1,0 +1,88 @@
+"""The step for a linear Gaussian transition, where the previous state drops out in closed form."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from bellmanjax._model.callback import all_hold
+from bellmanjax._model.observation import Density, Signal
+from bellmanjax._model.transition import LinearGaussian, TimeInvariant
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Moments, masked, regress, transform
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import Evidence
+from bellmanjax._step.outcome import Kernel, Outcome
+from bellmanjax._step.peak import find_peak
+from bellmanjax._step.reduction import Reduction
+from bellmanjax._step.status import Status, worst
+from bellmanjax.families import Normal
+
+Update = tuple[Moments, Array, Array, Array]
+
+
+def has_closed_form(density: Density, method: Method) -> bool:
+    return isinstance(density, Normal) and method.information != "bhhh"
+
+
+def predict(trans: LinearGaussian | TimeInvariant, previous: Moments) -> tuple[Moments, Array]:
+    """The prediction, and whether the transition's parameters are valid."""
+    matrix, noise, checks = trans._system(len(previous.mean))
+    if isinstance(trans, TimeInvariant):
+        return noise._replace(mean=noise.mean + la.matvec(matrix, previous.mean)), all_hold(checks)
+    return transform(previous, matrix, noise), all_hold(checks)
+
+
+def backward_kernel(trans: LinearGaussian, previous: Moments, predicted: Moments) -> Kernel:
+    matrix, noise, _ = trans._system(len(previous.mean))
+    return Kernel.of(regress(previous, matrix, noise), previous.mean, predicted.mean)
+
+
+def step(
+    obs: Signal,
+    trans: LinearGaussian | TimeInvariant,
+    previous: Moments,
+    evidence: Evidence,
+    shape: tuple[int, ...],
+    method: Method,
+    smoothing: bool,
+) -> Outcome:
+    predicted, valid = predict(trans, previous)
+    if has_closed_form(obs.obs, method):
+        filtered, term, status, iterations = _kalman_update(obs, predicted, evidence, shape)
+    else:
+        filtered, term, status, iterations = _mode_update(obs, predicted, evidence, shape, method)
+    kernel = None
+    if smoothing and isinstance(trans, LinearGaussian):
+        kernel = backward_kernel(trans, previous, predicted)
+    status = worst((True, status), (~valid, Status.INVALID_MODEL))
+    return Outcome(predicted, filtered, term, status, iterations, kernel)
+
+
+def _kalman_update(
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...]
+) -> Update:
+    """Exact also for noise that is singular, so that y reveals part of the state."""
+    assert isinstance(obs.obs, Normal)
+    offset, loadings = obs._linear_form(shape)
+    obs.obs._check_shapes(evidence.y, offset)
+    y, observed = evidence.y.reshape(-1), evidence.observed.reshape(-1)
+    loadings = jnp.where(observed[:, None], loadings, 0)
+    regression = regress(predicted, loadings, masked(obs.obs._noise(len(y)), observed))
+    surprise = jnp.where(observed, y - offset.reshape(-1) - la.matvec(loadings, predicted.mean), 0)
+    mean = predicted.mean + la.matvec(regression.gain, surprise)
+    filtered = Moments(mean, regression.residual_cov, regression.residual_root)
+
+    # An element with no variance left must be what the model says it is.
+    explained = la.matvec(regression.root, la.matvec(regression.inverse_root, surprise))
+    slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(loadings), jnp.abs(mean)))
+    impossible = jnp.any(~regression.varies & (jnp.abs(surprise - explained) > slack))
+    status = worst((impossible, Status.UNDEFINED))
+    return filtered, regression.log_density(surprise), status, jnp.any(observed).astype(jnp.int32)
+
+
+def _mode_update(
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
+) -> Update:
+    reduction = Reduction(obs, shape, prefer_signal=method.order == 2)
+    prior, lift = reduction.project(predicted)
+    peak = find_peak(obs.obs, reduction.to_signal, prior, prior, evidence, method)
+    return lift(peak.posterior), peak.fit - peak.penalty, peak.status, peak.iterations

@@ -1,0 +1,159 @@
+"""One step's log density as a function of the coordinates that the solver moves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._model.observation import SAFEGUARDED, Density
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.moments import Conditioned, Moments, condition
+from bellmanjax._step.method import Method
+from bellmanjax._tracing.separability import is_separable
+from bellmanjax._tracing.staging import Staged, gate, stage, stage_density
+
+
+class Evidence(NamedTuple):
+    """One step's observation, with harmless values in place of the missing ones."""
+
+    y: Float[Array, "*p"]
+    observed: Bool[Array, "*p"]
+
+
+class Observed(eqx.Module):
+    """A log density that is zero, with all its derivatives, unless the step was observed.
+
+    The mask stays outside the expansion, where it would be repeated in every derivative.
+    """
+
+    density: Staged
+    active: Bool[Array, ""]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.active, self.density(gate(self.active, x)), 0)
+
+    def expand(self, x: Array, separable: bool) -> Expansion:
+        expansion = expand(self.density, gate(self.active, x), separable)
+        return jax.tree.map(lambda part: jnp.where(self.active, part, 0), expansion)
+
+
+class Objective(eqx.Module):
+    """The observation's log density, plus the transition's where that is not in the prior."""
+
+    obs: Observed
+    expected: Staged | None
+    trans: Staged | None
+    solver: str = eqx.field(static=True)
+    separable: bool = eqx.field(static=True)
+    takes_partial: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return self.obs(x) if self.trans is None else self.obs(x) + self.trans(x)
+
+    def expand(self, x: Array) -> Expansion:
+        obs = self.obs.expand(x, self.separable)
+        if self.trans is None:
+            return obs
+        return jax.tree.map(jnp.add, obs, expand(self.trans, x, False))
+
+    def guide(self, x: Array) -> Expansion:
+        exact = self.expand(x)
+        if self.solver in ("newton", "bfgs"):
+            return exact
+        return exact._replace(curvature=self.total(x, self.obs_curvature(x, self.solver)))
+
+    def obs_curvature(self, x: Array, choice: str | Array | float) -> Float[Array, "d *d"]:
+        """The observation's information: realised, expected, an outer product or a mixture."""
+        if isinstance(choice, str) and choice == "bhhh":
+            score = jax.grad(self.obs)(x)
+            return la.outer(score, score)
+        realised = self.obs.expand(x, self.separable).curvature
+        if isinstance(choice, str) and choice != "fisher":
+            return realised
+        assert self.expected is not None
+        expected = self.expected(x)
+        if isinstance(choice, str):
+            return expected
+        if realised.ndim != expected.ndim:
+            realised, expected = la.densify(realised), la.densify(expected)
+        # Weights that differ by element apply to a diagonal; the largest is safe for any matrix.
+        weight = choice if jnp.shape(choice) == realised.shape else jnp.max(jnp.asarray(choice))
+        return realised + weight * (expected - realised)
+
+    def total(self, x: Array, obs_curvature: Array) -> Float[Array, "d *d"]:
+        if self.trans is None:
+            return obs_curvature
+        return la.densify(obs_curvature) + expand(self.trans, x, False).curvature
+
+
+def information_choice(density: Density, method: Method) -> str | Array | float:
+    return density._auto_information() if method.information == "auto" else method.information
+
+
+def build_objective(
+    density: Density,
+    to_signal: Callable[[Array], Array],
+    example: Float[Array, " d"],
+    evidence: Evidence,
+    method: Method,
+    trans: Staged | None = None,
+) -> Objective:
+    """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
+    y, observed = evidence
+    active, takes_partial = jnp.any(observed), []
+    # A lone element needs no mask of its own, and a constant one compiles to nothing.
+    elements: Any = observed if observed.size > 1 else np.ones(observed.shape, bool)
+
+    def log_obs(x: Array) -> Array:
+        value, partial = density._log_likelihood(y, elements, to_signal(x))
+        takes_partial.append(partial)
+        return value.astype(x.dtype)
+
+    def expected(x: Array) -> Array:
+        signal = to_signal(x)
+        information = density._expected(observed, signal)
+        if separable and information.ndim == 1 and signal.size == len(x):
+            slopes = jax.jvp(to_signal, (x,), (jnp.ones_like(x),))[1].reshape(-1)
+            return information * slopes**2
+        loadings = jax.jacfwd(to_signal)(x).reshape(signal.size, len(x))
+        return la.matmul(loadings.T, la.multiply(information, loadings))
+
+    obs = stage_density(log_obs, example).gated(active)
+    separable = trans is None and (len(example) == 1 or is_separable(obs))
+    choice = information_choice(density, method)
+    needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
+    fisher = stage(expected, example) if needs_fisher else None
+    return Objective(
+        Observed(obs, active), fisher, trans, method.solver, separable, takes_partial[0]
+    )
+
+
+def spread_at(
+    objective: Objective, prior: Moments, x: Array, choice: str | Array | float
+) -> tuple[Conditioned, Conditioned]:
+    """The posterior spread at `x` by the chosen information, and by the realised Hessian."""
+    realised = condition(prior, objective.expand(x).curvature)
+    if isinstance(choice, str) and choice == "newton":
+        return realised, realised
+    curvature = objective.obs_curvature(x, choice)
+    if not (isinstance(choice, str) and choice == SAFEGUARDED):
+        return condition(prior, objective.total(x, curvature)), realised
+
+    # A convex stretch of log_obs takes information away, and as the last of it goes the variance
+    # and the likelihood shoot up. `loss` is the share taken. Past a quarter it is eased to a half.
+    if curvature.ndim == 1:
+        inflation = -curvature * la.diagonal(realised.cov)
+    else:
+        inflation = -jnp.sum(curvature * realised.cov)
+
+    def eased() -> Conditioned:
+        loss = jnp.maximum(1 - 1 / (1 + jnp.maximum(inflation, 0)), 0.25)
+        allowed = 0.5 - ((1 - loss) / 0.75) ** 3 / 4
+        return condition(prior, objective.total(x, curvature * (allowed / loss)))
+
+    return la.rarely(jnp.any(inflation > 1 / 3), eased, realised), realised

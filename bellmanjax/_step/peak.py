@@ -1,0 +1,117 @@
+"""The search for one step's peak, shared by every kind of transition."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from bellmanjax._model.callback import all_hold
+from bellmanjax._model.observation import Density
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.moments import Moments, decompose, regress
+from bellmanjax._numerics.solver import Settings, maximise
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import (
+    Evidence,
+    Objective,
+    build_objective,
+    information_choice,
+    spread_at,
+)
+from bellmanjax._step.second_order import correct
+from bellmanjax._step.status import Status, worst
+from bellmanjax._tracing.staging import Staged
+
+
+class Peak(NamedTuple):
+    """`posterior` is the prediction unless `updated`. `penalty` is the paper's KL-type term."""
+
+    posterior: Moments
+    fit: Float[Array, ""]
+    penalty: Float[Array, ""]
+    updated: Bool[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def find_peak(
+    density: Density,
+    to_signal: Callable[[Array], Array],
+    prior: Moments,
+    predicted: Moments,
+    evidence: Evidence,
+    method: Method,
+    trans: Staged | None = None,
+) -> Peak:
+    """Update `predicted`, which is `prior` itself unless `trans` adds free coordinates."""
+    objective = build_objective(density, to_signal, predicted.mean, evidence, method, trans)
+    start, whitened = predicted.mean, None
+    if method.start == "observation":
+        start, whitened = _observation_start(density, to_signal, prior, predicted, evidence)
+    solution = find_mode(objective, prior, start, method._settings, whitened)
+
+    choice = information_choice(density, method)
+    spread, realised = spread_at(objective, prior, solution.point, choice)
+    posterior = Moments(solution.point, spread.cov, spread.root)
+    penalty = solution.penalty + spread.log_det / 2
+    if method.order == 2:
+        posterior, gain = correct(objective, solution.point, spread, realised)
+        penalty = solution.penalty - gain
+
+    # Only a converged search claims to be at a maximum.
+    peaked = spread.definite & (realised.definite | ~solution.converged)
+    observed = jnp.any(evidence.observed)
+    whole = objective.takes_partial | jnp.all(evidence.observed)
+    updated = observed & whole & solution.defined & peaked
+    posterior = la.select(updated, posterior, predicted)
+    fit = objective.obs(solution.point)
+    fit = la.rarely(observed & ~updated, lambda: objective.obs(predicted.mean), fit)
+    status = worst(
+        (observed & ~solution.converged, Status.NOT_CONVERGED),
+        (observed & ~peaked, Status.SKIPPED),
+        (observed & ~solution.defined, Status.UNDEFINED),
+        (observed & ~whole, Status.PARTLY_MISSING),
+        (~all_hold(density._density_checks()), Status.INVALID_MODEL),
+    )
+    iterations = jnp.where(observed, solution.steps, 0)
+    return Peak(posterior, fit, jnp.where(updated, penalty, 0), updated, status, iterations)
+
+
+def _observation_start(
+    density: Density,
+    to_signal: Callable[[Array], Array],
+    prior: Moments,
+    predicted: Moments,
+    evidence: Evidence,
+) -> tuple[Array, Array]:
+    """The likeliest point whose signal is the observation's own maximiser, also whitened."""
+    prior, predicted = lax.stop_gradient((prior, predicted))
+    signal = to_signal(predicted.mean)
+    target = density._maximiser(evidence.y)
+    if target is None or not target.size == signal.size == evidence.y.size:
+        objective = build_objective(
+            density, lambda s: s.reshape(signal.shape), signal.reshape(-1), evidence, _PLAIN
+        )
+        target = _search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
+    else:
+        target = jnp.where(evidence.observed.reshape(-1), target.reshape(-1), signal.reshape(-1))
+    loadings = jax.jacfwd(to_signal)(predicted.mean).reshape(signal.size, -1)
+    shortfall = target.astype(signal.dtype) - signal.reshape(-1)
+    move = la.matvec(regress(predicted, loadings).gain, shortfall)
+    free, factors = len(move) - len(prior.mean), decompose(prior)
+    whitened = la.matvec(factors.basis.T, la.matvec(factors.inverse_root, move[free:]))
+    return predicted.mean + move, jnp.pad(whitened, (free, 0))
+
+
+_PLAIN = Method(information="newton")
+
+
+def _search_maximiser(objective: Objective, signal: Array) -> Array:
+    no_prior = jnp.zeros((0, 0), signal.dtype)
+    found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
+    bends = la.diagonal(la.densify(objective.expand(found.point).curvature))
+    return jnp.where(found.converged & (bends > 0), found.point, signal)

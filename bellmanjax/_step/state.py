@@ -1,0 +1,81 @@
+"""What the filter carries from one step to the next."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bellmanjax._data.labels import Labelled
+from bellmanjax._model.callback import Context
+from bellmanjax._model.gaussian import Gaussian, as_gaussian
+from bellmanjax._model.model import Model, state_shape
+from bellmanjax._numerics.moments import Moments
+
+
+class FilterState(Labelled):
+    """All that is needed to go on filtering or to forecast. Its size does not grow with time."""
+
+    _moments: Moments
+    _past: Float[Array, "lags *p"]
+    _seen: Int[Array, ""]
+    _valid: Bool[Array, ""]
+    _shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def filtered(self) -> Gaussian:
+        """The law of the state after the last step."""
+        return as_gaussian(self._moments, self._shape)
+
+
+def check_state(state: Any) -> None:
+    if state is not None and not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must be the .state of an earlier result, or None, but is a "
+            f"{type(state).__name__}."
+        )
+
+
+def working_dtype(*trees: Any) -> Any:
+    """The widest floating type among the arrays; Python numbers have no say."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(trees)]
+    firm = [
+        leaf.dtype
+        for leaf in leaves
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and not jax.typeof(leaf).weak_type
+    ]
+    widest = max(firm, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+    return widest if widest.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def context_of(model: Model, inputs: Any, past: Float[Array, "lags *p"]) -> Context:
+    if not model.lags:
+        return Context(inputs, None)
+    fill = jnp.broadcast_to(jnp.asarray(model.fill, past.dtype), past.shape)
+    return Context(inputs, jnp.where(jnp.isnan(past), fill, past))
+
+
+def remember(past: Float[Array, "lags *p"], y: Float[Array, "*p"]) -> Float[Array, "lags *p"]:
+    return jnp.concatenate([y[None], past[:-1]]) if len(past) else past
+
+
+def blank_past(model: Model, y_shape: tuple[int, ...], dtype: Any) -> Float[Array, "lags *p"]:
+    return jnp.full((model.lags, *y_shape), jnp.nan, dtype)
+
+
+def shape_of(model: Model, inputs: Any, past: Array) -> tuple[int, ...]:
+    """The state's shape, from the first step's inputs."""
+    first = jax.tree.map(lambda leaf: leaf[0], inputs)
+    return state_shape(model, context_of(model, first, past), past.dtype)
+
+
+def check_resumable(state: FilterState, shape: tuple[int, ...], past: Array) -> None:
+    fits = state._moments.mean.shape == (math.prod(shape),) and state._past.shape == past.shape
+    if not fits:
+        raise ValueError(
+            f"state does not fit: it holds a state of shape {state._moments.mean.shape} and past "
+            f"observations of shape {state._past.shape}, but this model and y need "
+            f"{(math.prod(shape),)} and {past.shape}. Pass one series' state from the same model."
+        )

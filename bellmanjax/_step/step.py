@@ -1,0 +1,162 @@
+"""One step of the filter for any model: screen the data, predict, update, and account."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from bellmanjax._data.series import Series
+from bellmanjax._model.callback import all_hold, bind
+from bellmanjax._model.gaussian import Diffuse
+from bellmanjax._model.model import Model, initial_moments, signal_of
+from bellmanjax._model.observation import Signal
+from bellmanjax._model.transition import General
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Moments, with_width
+from bellmanjax._step import general, linear
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import Evidence
+from bellmanjax._step.outcome import Outcome
+from bellmanjax._step.state import (
+    FilterState,
+    blank_past,
+    check_resumable,
+    context_of,
+    remember,
+    shape_of,
+    working_dtype,
+)
+from bellmanjax._step.status import Status, worst
+
+
+def _is_float(leaf: Array) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _stand_in(values: Array) -> Array:
+    """For each column, a value that occurs in the data and so is safe to evaluate."""
+    if not _is_float(values):
+        return values[0]
+    columns = jnp.max(jnp.where(jnp.isfinite(values), values, -jnp.inf), axis=0)
+    columns = jnp.where(jnp.isfinite(columns), columns, jnp.max(columns))
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(columns), columns, 1))
+
+
+def lacks_inputs(inputs: PyTree[Array]) -> Array:
+    flags = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(inputs) if _is_float(leaf)]
+    return jnp.any(jnp.array(flags, dtype=bool))
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A model and its data, with shapes and precision settled, while tracing."""
+
+    model: Model
+    series: Series
+    method: Method
+    start: FilterState
+    stand_ins: Series
+    burn_in: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.start._shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.series.y.dtype
+
+    def counted(self) -> Bool[Array, " n"]:
+        """Which steps the likelihood counts: the observed ones after the burn-in."""
+        y = self.series.y
+        present = jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
+        return present & (jnp.cumsum(present) > self.burn_in) if self.burn_in else present
+
+    def pasts(self) -> Float[Array, "n lags *p"]:
+        """The past observations that each step sees."""
+        return jax.lax.scan(lambda p, y: (remember(p, y), p), self.start._past, self.series.y)[1]
+
+    def parts(self, row: Series, past: Array) -> tuple[Signal, Any, Evidence]:
+        """The observation density, the transition and the usable part of y at one step."""
+        safe = jax.tree.map(
+            lambda value, other: jnp.where(jnp.isnan(value), other, value), row, self.stand_ins
+        )
+        # Missing inputs are filled for the density, whose term is dropped, but not the transition.
+        obs = bind(signal_of(self.model), context_of(self.model, safe.inputs, past), self.dtype)
+        trans = bind(self.model.trans, context_of(self.model, row.inputs, past), self.dtype)
+        obs.obs._check_parameters(row.y)
+        usable = obs.obs._supports(row.y).reshape(row.y.shape) & ~lacks_inputs(row.inputs)
+        return obs, trans, Evidence(jnp.where(usable, row.y, self.stand_ins.y), usable)
+
+    def step(
+        self, state: FilterState, row: Series, smoothing: bool = False
+    ) -> tuple[FilterState, Outcome]:
+        obs, trans, evidence = self.parts(row, state._past)
+        engine: Any = general if isinstance(trans, General) else linear
+        outcome = engine.step(
+            obs, trans, state._moments, evidence, self.shape, self.method, smoothing
+        )
+        present, predicted = ~jnp.isnan(row.y), outcome.predicted
+        bounded = jnp.all(jnp.isfinite(predicted.mean + la.diagonal(predicted.cov)))
+        status = worst(
+            (True, outcome.status),
+            (~jnp.isfinite(outcome.term), Status.UNDEFINED),
+            (~bounded, Status.NO_PREDICTION),
+            (jnp.any(present & ~evidence.observed), Status.INVALID_OBSERVATION),
+            (~(state._valid & all_hold(obs._checks())), Status.INVALID_MODEL),
+            (jnp.any(present) & lacks_inputs(row.inputs), Status.INVALID_INPUTS),
+        )
+        term, seen = outcome.term, state._seen
+        if self.burn_in:
+            term = jnp.where(seen >= self.burn_in, term, 0)
+            seen = jnp.minimum(seen + jnp.any(present).astype(seen.dtype), self.burn_in + 1)
+        term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
+        past = remember(state._past, jnp.where(evidence.observed, row.y, jnp.nan))
+        following = FilterState(outcome.filtered, past, seen, state._valid, self.shape)
+        return following, outcome._replace(term=term, status=status)
+
+
+def _squeezed(model: Model, series: Series, past: Array) -> Float[Array, "n *p"]:
+    """A single column of y is a scalar series when the signal is a scalar."""
+    if series.y.shape[1:] != (1,):
+        return series.y
+    first = context_of(model, jax.tree.map(lambda leaf: leaf[0], series.inputs), past[:, 0])
+    state = jnp.zeros(shape_of(model, series.inputs, past[:, 0]), past.dtype)
+    is_scalar = bind(signal_of(model), first, past.dtype)._signal(state).ndim == 0
+    return series.y[:, 0] if is_scalar else series.y
+
+
+def pose(model: Model, series: Series, method: Method, state: FilterState | None = None) -> Problem:
+    dtype = working_dtype(model, series, state)
+    inputs = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype if _is_float(leaf) else None), series.inputs
+    )
+    series = Series(jnp.asarray(series.y, dtype), inputs)
+    y = _squeezed(model, series, blank_past(model, series.y.shape[1:], dtype))
+    past = blank_past(model, y.shape[1:], dtype)
+    shape = shape_of(model, inputs, past)
+    size = math.prod(shape)
+    if state is None:
+        moments, checks = initial_moments(model, size, dtype)
+        seen, valid = jnp.int32(0), all_hold(checks)
+    else:
+        check_resumable(state, shape, past)
+        moments = Moments(*(jnp.asarray(part, dtype) for part in state._moments))
+        past, seen, valid = jnp.asarray(state._past, dtype), state._seen, state._valid
+    # The Kalman update leaves a wider root, which the next prediction folds for free.
+    is_kalman = not isinstance(model.trans, General) and linear.has_closed_form(
+        signal_of(model).obs, method
+    )
+    moments = with_width(moments, size + (y[0].size if is_kalman else 0))
+    series = Series(y, inputs)
+    start = FilterState(moments, past, seen, valid, shape)
+    by_default = size if isinstance(model.init, Diffuse) else 0
+    burn_in = by_default if model.burn_in is None else model.burn_in
+    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in)

@@ -1,0 +1,134 @@
+"""What the compiled code looks like, on the CPU and lowered for CUDA."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+
+import bellmanjax as bj
+from bellmanjax.components import Seasonal, Structural, Trend
+from tests.support import KEY, ar1, counts, every_form, log_poisson
+
+Y = counts(20)
+
+
+def unfused_loops(function, *arguments):
+    return unfused_loops_in(jax.jit(function).lower(*arguments).compile().as_text())
+
+
+def unfused_loops_in(text):
+    """The loops that XLA runs through its interpreter of kernels, instead of as one kernel."""
+    assert "xla_cpu_small_call" in text
+    return re.findall(r" while\(", text[text.index("ENTRY") :])
+
+
+@every_form
+def test_the_scalar_filter_and_its_gradient_are_one_kernel_each_way(form):
+    def likelihood(phi, y):
+        return bj.log_likelihood(ar1(form, log_poisson, phi=phi), y)
+
+    assert not unfused_loops(bj.smooth, ar1(form, log_poisson), counts(5000))
+    assert not unfused_loops(jax.grad(likelihood), 0.9, counts(5000))
+
+
+def test_thirteen_states_are_one_kernel():
+    build = Structural(Trend() + Seasonal(12), bj.families.Poisson)
+    model = build(sigma_level=0.1, sigma_slope=0.01, sigma_seasonal=0.01)
+    assert not unfused_loops(bj.filter, model, counts(5000))
+
+
+def cloud(p):
+    return bj.models.Cloud(40)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
+
+
+def test_the_search_of_a_large_state_is_one_kernel():
+    text = jax.jit(bj.filter).lower(cloud(0.1), np.ones((5, 40))).compile().as_text()
+    computations = {part.split()[0]: part for part in text.split("\n\n") if part.strip()}
+    scan = re.findall(r" while\(.*body=(%[\w.-]+)", computations["ENTRY"])[-1]
+    assert "lapack" in computations[scan]
+    assert " while(" not in computations[scan]
+
+
+def test_no_call_to_lapack_is_batched():
+    def everything(y):
+        smoothed = bj.smooth(cloud(0.1), y).smoothed
+        return smoothed.information, bj.fit(cloud, y, {"p": 0.1}).cov
+
+    text = jax.jit(jax.vmap(jax.vmap(everything))).lower(np.ones((2, 3, 5, 40))).as_text()
+    assert set(re.findall(r'@lapack.*num_batch_dims = "(\d+)"', text)) == {"0"}
+
+
+@pytest.mark.parametrize(
+    ("build", "y"), [(lambda p: ar1("plain", c=p), Y), (cloud, np.ones((5, 40)))]
+)
+def test_the_hot_path_lowers_for_cuda(build, y):
+    def everything(p, y):
+        gradient = jax.grad(lambda p: bj.log_likelihood(build(p), y))(p)
+        fit = bj.fit(build, y, {"p": p})
+        return (
+            bj.filter(build(p), y).filtered.mean,
+            bj.smooth(build(p), y).smoothed.cov,
+            gradient,
+            fit.cov,
+        )
+
+    lowered = export.export(jax.jit(everything), platforms=["cuda"])(0.1, y)
+    assert lowered.platforms == ("cuda",)
+    assert not re.search(r"custom_call @\w*(callback|lapack)", lowered.mlir_module())
+
+
+@every_form
+def test_strict_promotion_rules_are_met(form):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.eval_shape(
+            jax.grad(lambda c: bj.smooth(ar1(form, c=c), Y).log_likelihood), 0.1
+        )
+        large = jax.eval_shape(lambda: bj.smooth(cloud(0.1), jnp.ones((5, 40))))
+        drawn = jax.eval_shape(lambda: bj.simulate(ar1(form), KEY(0), 5))
+    assert (gradient.shape, large.smoothed.cov.shape, drawn.y.shape) == ((), (5, 40, 40), (5,))
+
+
+def run_fresh(code, **environment):
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    command = [sys.executable, "-c", f"import os, sys, jax, bellmanjax as bj\n{code}"]
+    return subprocess.run(
+        command, env=clean | environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_importing_changes_nothing_and_configure_keeps_the_users_flags(tmp_path):
+    code = f"""
+extras = {{"pandas", "matplotlib"}} & set(sys.modules)
+print(jax.config.jax_enable_x64, os.environ["XLA_FLAGS"], extras)
+bj.configure(cache={str(tmp_path)!r})
+print(jax.config.jax_enable_x64, jax.device_count(), os.environ["XLA_FLAGS"])
+bj.smooth(bj.Model(lambda y, a: -(y - a) ** 4, bj.LinearGaussian(0.9, 0.1)), [1, 2])
+"""
+    flags = "--xla_force_host_platform_device_count=3"
+    flags += " --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer=1"
+    done = run_fresh(code, XLA_FLAGS=flags)
+    before, after = done.stdout.splitlines()
+    assert before == f"False {flags} set()"
+    assert after.startswith("True 3 ") and "slp_vectorizer" in after and "small_while_loop" in after
+    assert "too late" not in done.stderr
+    assert any(tmp_path.iterdir())
+
+
+def test_configure_alone_fuses_the_scalar_filter():
+    # The other tests run under flags that hurry the compiler; a user's program does not.
+    code = """
+bj.configure()
+model = bj.Model(lambda y, a: y * a - jax.numpy.exp(a), bj.LinearGaussian(0.9, 0.1))
+print(jax.jit(bj.smooth).lower(model, jax.numpy.ones(5000)).compile().as_text())
+"""
+    assert not unfused_loops_in(run_fresh(code).stdout)
+
+
+def test_configuring_too_late_warns():
+    assert "too late" in run_fresh("jax.devices(); bj.configure()").stderr
