@@ -8,7 +8,8 @@ from bellmanjax._estimation.fitting import fit
 from bellmanjax._filtering.filtering import filter, log_likelihood, smooth, update
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
-from bellmanjax._model.observation import Observation, Signal
+from bellmanjax._model.observation import Observation
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
 from bellmanjax._paths.importance import importance_sample
 from bellmanjax._paths.joint import joint_mode

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,34 +16,30 @@ from tqdm.auto import tqdm
 
 from bellmanjax._backend import lapack
 from bellmanjax._backend.cpu import ALIGNMENT, LANES
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._data.arrays import as_numbers
+from bellmanjax._model.callback import example
 from bellmanjax._model.model import whole_number
-from bellmanjax._tracing.capture import Captured, capture
-from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
+from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.traced import Traced, trace
 
 _CHUNKS_PER_CALL = 4
 _SERIES = PartitionSpec("series")
 
 
 @compiled
-def _run_block(work: Captured, block: Any, *, chunk: int, mesh: Mesh) -> Any:
+def _run_block(work: Traced, block: Any, *, chunk: int, mesh: Mesh | None) -> Any:
     """Run a block whose length is a multiple of `chunk` times the number of devices."""
 
-    def on_device(work: Captured, share: Any) -> Any:
-        function, shared = work.function()
-
-        def one(member: tuple[list[Any], dict[str, Any]]) -> Any:
-            own, keywords = member
-            return function(*(shared.get(i, value) for i, value in enumerate(own)), **keywords)
-
+    def on_device(work: Traced, share: Any) -> Any:
         if chunk == 1:
             # Without vmap, each member's loops stop as soon as its own work is done.
-            return lax.map(one, share)
+            return lax.map(work.__call__, share)
         chunks = jax.tree.map(lambda x: x.reshape(len(x) // chunk, chunk, *x.shape[1:]), share)
-        results = lax.map(jax.vmap(one), chunks)
+        results = lax.map(jax.vmap(work.__call__), chunks)
         return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:]), results)
 
-    if mesh.size == 1:
+    if mesh is None or mesh.size == 1:
         return on_device(work, block)
     specs = (PartitionSpec(), _SERIES)
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SERIES, check_vma=False)
@@ -51,19 +48,23 @@ def _run_block(work: Captured, block: Any, *, chunk: int, mesh: Mesh) -> Any:
 
 def _length(members: Any) -> int:
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(members)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
+    if len(lengths) != 1 or () in lengths:
         found = ", ".join(str(leaf.shape) for leaf in jax.tree.leaves(members)) or "none"
         raise ValueError(
-            "batch needs arguments that share a leading axis of at least one member, but their "
+            "batch needs arguments that share a leading axis, but their "
             f"shapes are: {found}. Close over what all members share, or give it in_axes=None."
         )
     return int(lengths.pop()[0])
 
 
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) or (type(leaf) is np.ndarray and leaf.dtype.kind == "c")
+
+
 def _read_argument(value: Any) -> Any:
     """A list of rows is an array. Anything else is a pytree of arrays, as for `jax.vmap`."""
     if not isinstance(value, list):
-        return jax.tree.map(lambda leaf: as_numbers(leaf, "argument"), value)
+        return jax.tree.map(lambda x: x if _is_array(x) else as_numbers(x, "argument"), value)
     if any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(value)):
         raise TypeError(
             "batch cannot tell what a list of arrays holds. If each is one series, stack them with "
@@ -72,10 +73,11 @@ def _read_argument(value: Any) -> Any:
     return as_numbers(value, "argument")
 
 
-def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
+def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
     length = _length(members)
-    mesh = Mesh(np.array(devices[:length]), ("series",))
+    # Under another transformation the caller's arrays decide which devices compute.
     traced = is_staged(work, members)
+    mesh = Mesh(np.array(devices[: 1 if traced else length]), ("series",))
     # Even out the chunks, and the calls they fall into, so that little is padding.
     share = -(-length // mesh.size)
     chunks = -(-share // chunk)
@@ -92,9 +94,10 @@ def _run(work: Captured, members: Any, chunk: int, devices: list[Any], progress:
 
     if traced:
         padded = jax.tree.map(lambda leaf: rows(leaf, 0), members)
-        return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=mesh))
+        return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=None))
 
     members, results = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members), None
+    work = jax.device_put(work, NamedSharding(mesh, PartitionSpec()))
 
     def launch(first: int) -> Any:
         inputs = jax.tree.map(functools.partial(rows, first=first), members)
@@ -163,9 +166,46 @@ def _run_own_shards(run: Callable[[Any], Any], members: Any) -> Any:
     return jax.tree.map(assemble, run(jax.tree.map(own_rows, members)))
 
 
+def _trace_member(one: Callable[[Any], Any], members: Any) -> Traced | None:
+    """The work for one member, or None where only `jax.vmap` will do."""
+    if not _length(members) or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    try:
+        return trace(one, jax.tree.map(lambda x: example(x.shape[1:], x.dtype), members))
+    except (TypeError, IndexError):
+        # Unlike compiled code, vmap lets Python look at the values that all members share.
+        return None
+
+
+def _separate(in_axes: Any, arguments: tuple[Any, ...]) -> tuple[list[Any], Callable[[Any], Any]]:
+    """The mapped parts, with the batch axis first, and the way back to one member's arguments."""
+    prefix = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(arguments)
+    tree: Any
+    axes, tree = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
+    try:
+        parts = tree.flatten_up_to(arguments)
+        axes = [axis if axis is None else operator.index(axis) for axis in axes]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"in_axes needs an axis or None for each of the {len(arguments)} arguments, or for "
+            f"each of their parts, but is {in_axes!r:.60}."
+        ) from error
+
+    def leading(part: Any, axis: int) -> Any:
+        move = lambda x: (jnp if isinstance(x, jax.Array) else np).moveaxis(x, axis, 0)  # noqa: E731
+        return jax.tree.map(move, _read_argument(part)) if axis else _read_argument(part)
+
+    def joined(own: list[Any]) -> Any:
+        triples = zip(axes, parts, own, strict=True)
+        return tree.unflatten([part if axis is None else mine for axis, part, mine in triples])
+
+    pairs = zip(parts, axes, strict=True)
+    return [None if axis is None else leading(part, axis) for part, axis in pairs], joined
+
+
 def batch(
     fn: Callable[..., Any],
-    in_axes: int | tuple[int | None, ...] = 0,
+    in_axes: Any = 0,
     *,
     chunk: int = 56,
     devices: list[Any] | None = None,
@@ -173,12 +213,14 @@ def batch(
 ) -> Callable[..., Any]:
     """Like `jax.vmap(fn)`, but compiled, in chunks that bound the memory, and on all devices.
 
+    Inside `jit`, `grad` or another batch it keeps to one device. Inside a mesh it is `jax.vmap`.
     Under `jax.distributed`, each process works on the rows it holds: pass either its own series or
     a global array that is sharded by its first axis.
 
     Args:
         fn: A function of one member of the batch, such as one that calls a verb.
-        in_axes: For each positional argument, 0 to map over its first axis or `None` to share it.
+        in_axes: As for `jax.vmap`: for each positional argument or part of one, the axis to map
+            over, or `None` to share it.
         chunk: The most members that one device works on at once. Lower it for large states.
         devices: The devices to use. By default all of this process's.
         progress: Whether to show a progress bar.
@@ -187,20 +229,27 @@ def batch(
 
     @functools.wraps(fn)
     def batched(*arguments: Any, **keywords: Any) -> Any:
-        axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(arguments)
-        if len(axes) != len(arguments) or any(axis not in (0, None) for axis in axes):
-            raise ValueError(f"in_axes needs 0 or None for each of the {len(arguments)} arguments.")
-        shared = {i: arguments[i] for i, axis in enumerate(axes) if axis is None}
-        own = [None if i in shared else _read_argument(value) for i, value in enumerate(arguments)]
+        own, joined = _separate(in_axes, arguments)
         members = (own, {name: _read_argument(value) for name, value in keywords.items()})
-        work = capture((fn, shared))
+        trees = []
+
+        def one(member: tuple[list[Any], dict[str, Any]]) -> list[Any]:
+            leaves, tree = jax.tree.flatten(fn(*joined(member[0]), **member[1]))
+            trees.append(tree)
+            return leaves
+
+        work = _trace_member(one, members)
 
         def run(members: Any) -> Any:
+            if work is None:
+                return jax.vmap(one)(members)
             return _run(work, members, chunk, list(devices or jax.local_devices()), progress)
 
         leaves = [] if is_traced(members) else jax.tree.leaves(members)
-        if any(not getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
-            return _run_own_shards(run, members)
-        return run(members)
+        spans = work is not None and any(
+            not getattr(x, "is_fully_addressable", True) for x in leaves
+        )
+        results = _run_own_shards(run, members) if spans else run(members)
+        return jax.tree.unflatten(trees[-1], results)
 
     return batched

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._model.callback import as_matrix
-from bellmanjax._tracing.compiled import is_traced
 
 __all__ = ["best_gamma", "error_bound", "stability_rate"]
 

@@ -4,10 +4,11 @@ In jaxlib 0.10 a batched call waits for the thread pool that it runs in, so as m
 there are cores hang for ever. None of these functions is meant to be differentiated.
 """
 
+import contextlib
 import functools
 import importlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -81,6 +82,20 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
+_LOCK = threading.Lock()
+_LIMITS: list[Any] = []
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
     """Keeps LAPACK from starting threads of its own, for when the cores are busy already."""
-    return _libraries().limit(limits=1, user_api="blas")
+    # The limit is the whole process's, so the first caller sets it and the last one lifts it.
+    with _LOCK:
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            limit = _LIMITS.pop()
+            if not _LIMITS:
+                limit.restore_original_limits()

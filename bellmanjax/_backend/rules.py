@@ -20,30 +20,51 @@ _primitive = Primitive("with_rule")
 _primitive.multiple_results = True
 
 
-def _evaluate(*leaves: Any, program: Any, rule: Rule) -> Any:
+def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
+    """Run a jaxpr whose results and their tangents are `rule(primals, tangents)`."""
+    return _primitive.bind(*leaves, program=program, rule=rule, name=name)
+
+
+def _evaluate(*leaves: Any, program: Any, **_: Any) -> Any:
     return jaxpr_as_fun(program)(*leaves)
 
 
-def _differentiate(primals: Any, tangents: Any, *, program: Any, rule: Rule) -> tuple[Any, Any]:
+def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tuple[Any, Any]:
     outputs, changes = rule(list(primals), [None if type(t) is ad.Zero else t for t in tangents])
     zeros = (ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs)
     return outputs, [z if c is None else c for c, z in zip(changes, zeros, strict=True)]
 
 
-def _batch(leaves: Any, axes: Any, *, program: Any, rule: Rule) -> tuple[Any, list[int]]:
+def _transpose(cotangents: Any, *leaves: Any, program: Any, **_: Any) -> list[Any]:
+    """For a linear function whose rule applies the function itself to the tangents."""
+    linear = [i for i, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)]
+
+    def apply(values: dict[int, Any]) -> Any:
+        return jaxpr_as_fun(program)(*(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    shapes = {i: jax.ShapeDtypeStruct(leaves[i].aval.shape, leaves[i].aval.dtype) for i in linear}
+    (found,) = jax.linear_transpose(apply, shapes)(list(map(ad.instantiate_zeros, cotangents)))
+    return [found.get(i) for i in range(len(leaves))]
+
+
+def _batch(_: Any, leaves: Any, axes: Any, *, program: Any, rule: Rule, name: str) -> Any:
+    if all(axis is None for axis in axes):
+        outputs = with_rule(leaves, program, rule, name)
+        return outputs, [None] * len(outputs)
     batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), in_axes=tuple(axes)))(*leaves)
 
     def batched_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         return jax.vmap(rule, in_axes=(list(axes), list(axes)))(primals, tangents)
 
-    outputs = _primitive.bind(*leaves, program=batched, rule=batched_rule)
+    outputs = with_rule(leaves, batched, batched_rule, name)
     return outputs, [0] * len(outputs)
 
 
 _primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(lambda *_, program, rule: program.out_avals)
+_primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 ad.primitive_jvps[_primitive] = _differentiate
-batching.primitive_batchers[_primitive] = _batch
+ad.primitive_transposes[_primitive] = _transpose
+batching.fancy_primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
 
 
@@ -66,12 +87,12 @@ def differentiated_by(
             result_tree: Any = jax.tree.structure(shapes)
 
             def flat_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-                outputs = _primitive.bind(*primals, program=program, rule=flat_rule)
+                outputs = with_rule(primals, program, flat_rule, function.__name__)
                 result = result_tree.unflatten(outputs)
                 changes = rule(result, tree.unflatten(primals), tree.unflatten(tangents))
                 return outputs, result_tree.flatten_up_to(changes)
 
-            return result_tree.unflatten(_primitive.bind(*leaves, program=program, rule=flat_rule))
+            return result_tree.unflatten(with_rule(leaves, program, flat_rule, function.__name__))
 
         return call  # type: ignore[return-value]
 

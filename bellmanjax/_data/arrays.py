@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bellmanjax._tracing.compiled import is_traced
+from bellmanjax._backend.jaxprs import is_traced
 
 
 def is_pandas(value: Any) -> bool:

@@ -11,27 +11,31 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.cpu import NESTED_LOOP_OPTIONS
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._estimation import progress as bars
 from bellmanjax._estimation.constraints import Fixed, Layout, Start
 from bellmanjax._estimation.curvature import Metric, Survey, uncertainty
-from bellmanjax._estimation.optimisers import minimise, tolerance
+from bellmanjax._estimation.optimisers import identified, minimise, tolerance
 from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, Setup
 from bellmanjax._estimation.start import read_start
 from bellmanjax._estimation.summary import Findings
 from bellmanjax._filtering.failures import raise_if_invalid, warn
 from bellmanjax._filtering.filtering import check_smoothable, run_likelihood
-from bellmanjax._model.callback import traceably
+from bellmanjax._model.callback import example, replaced, traceably
 from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.joint import solve_path
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
-from bellmanjax._step.step import pose
-from bellmanjax._tracing.capture import Captured, capture
-from bellmanjax._tracing.compiled import compiled, is_staged, is_traced
+from bellmanjax._step.step import pose, trace_for
+from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.snapshot import Snapshot, snapshot
+from bellmanjax._tracing.traced import Traced, trace
 
 
 class _Run(NamedTuple):
@@ -41,7 +45,7 @@ class _Run(NamedTuple):
     narrow: Array
 
 
-def _run(model: Model, series: Series, setup: Setup) -> _Run:
+def _run(model: TracedModel, series: Series, setup: Setup) -> _Run:
     """The likelihood of one series, or of a panel."""
 
     def single(series: Series) -> _Run:
@@ -59,32 +63,44 @@ def _run(model: Model, series: Series, setup: Setup) -> _Run:
     return runs._replace(log_likelihood=jnp.sum(runs.log_likelihood), narrow=jnp.any(runs.narrow))
 
 
-def _count(model: Model, series: Series, setup: Setup) -> Array:
+def _count(model: TracedModel, series: Series, setup: Setup) -> Array:
     def single(series: Series) -> Array:
         return jnp.sum(pose(model, series, setup.method).counted(), dtype=jnp.int32)
 
     return jnp.sum(jax.vmap(single)(series)) if setup.panel else single(series)
 
 
+def _trace_build(build: Snapshot, starts: list[Start], series: Series, setup: Setup) -> Traced:
+    """The map from the parameters' values to the traced model."""
+
+    def traced_model(*values: Array) -> TracedModel:
+        named = dict(zip(setup.names, values, strict=True))
+        model = traceably("The function that builds the model", build.function(), **named)
+        if not isinstance(model, Model):
+            raise TypeError(f"fit's function must return a bj.Model, not a {type(model).__name__}.")
+        return trace_for(model, series, setup.method, leading=1 + setup.panel)
+
+    examples = [
+        s.value if isinstance(s, Fixed) else example(np.shape(s.value), float) for s in starts
+    ]
+    return trace(traced_model, *examples)
+
+
 def _estimate(
-    build: Captured,
+    build: Traced,
     starts: list[Start],
     series: Series,
     bar: Array | None,
     *,
     setup: Setup,
-    optimizer: Any,
+    optimizer: Keyed,
     max_evaluations: int,
 ) -> tuple[Fit, Array]:
     layout = Layout(starts)
     first, has_edges = layout.first, layout.has_edges
 
-    def model_at(free: Array) -> Model:
-        values = dict(zip(setup.names, layout.values(free), strict=True))
-        model = traceably("The function that builds the model", build.function(), **values)
-        if not isinstance(model, Model):
-            raise TypeError(f"fit's function must return a bj.Model, not a {type(model).__name__}.")
-        return model
+    def model_at(free: Array) -> TracedModel:
+        return build(*layout.values(free))
 
     # Under jit the model is traced once for the gradient, the Hessian and the scores together.
     run = jax.jit(lambda free: _run(model_at(free), series, setup))
@@ -99,7 +115,7 @@ def _estimate(
         scale = jnp.maximum(count, 1).astype(first.dtype)
         observe = functools.partial(bars.show, bar)
         found, way, evaluations = minimise(
-            loss, first, has_edges, optimizer, scale, max_evaluations, observe, blank
+            loss, first, has_edges, optimizer.value, scale, max_evaluations, observe, blank
         )
         cov, at_edge, unidentified = uncertainty(found, has_edges, way.distance)
         if setup.covariance == "sandwich":
@@ -124,7 +140,8 @@ def _estimate(
     ]
     converged = arrived & (flagged == 0) & jnp.isfinite(found.value) & (count > 0)
     numbers = (-found.value, converged, count, evaluations, cov)
-    return Fit(*numbers, values, errors, findings, build, series, setup), status
+    result = Fit(*numbers, values, errors, findings, None, series, setup)  # type: ignore[arg-type]
+    return result, status
 
 
 _fit = compiled(_estimate)
@@ -152,14 +169,14 @@ def _refuse_derivatives(arrays: list[Array]) -> list[Array]:
     return arrays
 
 
-def _report(result: Fit, status: Array, labels: Labels | None) -> None:
+def _report(result: Fit, build: Traced, status: Array, labels: Labels | None) -> None:
     codes, series = np.asarray(status), result._series
     if result._setup.panel:
         worst = int(np.argmax(codes.max(axis=1)))
         codes, series = codes[worst], jax.tree.map(lambda leaf: leaf[worst], series)
     try:
         if codes.any():
-            raise_if_invalid(codes, result.model, series, labels)
+            raise_if_invalid(codes, build(*result._values), series, labels)
     except ValueError as error:
         where = f" in series {worst}" if result._setup.panel else ""
         raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
@@ -216,16 +233,17 @@ def fit(
     if max_evaluations is None:
         max_evaluations = 1_000 if optimizer == "bfgs" else 10_000
     series, labels = (read_panel(y, inputs), None) if panel else read_series(y, inputs)
-    pooled = (
-        jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), series) if panel else series
-    )
-    captured = capture(build)
-    if traced := [leaf for leaf in jax.tree.leaves((captured, start, series)) if is_traced(leaf)]:
-        _refuse_derivatives(traced)
-    starts = read_start(build, start, pooled)
+    with jax.debug_nans(False):
+        pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
+        starts = read_start(build, start, jax.tree.map(pool, series))
     fixed = tuple(isinstance(value, Fixed) for value in starts.values())
     setup = Setup(tuple(starts), fixed, method, likelihood, covariance, panel)
-    arguments = (captured, list(starts.values()), series)
+    kept = snapshot(build)
+    traced = _trace_build(kept, list(starts.values()), series, setup)
+    arguments = (traced, list(starts.values()), series)
+    if varying := [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]:
+        _refuse_derivatives(varying)
+    size = sum(np.size(value.value) for value in starts.values() if not isinstance(value, Fixed))
 
     alone = not is_staged(arguments)
     run = _fit_alone_on_cpu if alone and jax.default_backend() == "cpu" else _fit
@@ -235,11 +253,12 @@ def fit(
             *arguments,
             bar,  # type: ignore[arg-type]
             setup=setup,
-            optimizer=optimizer,
+            optimizer=identified(optimizer, size),
             max_evaluations=whole_number(max_evaluations, "max_evaluations", 0),
         )
         if not is_traced(status):
             jax.block_until_ready(status)
+    result = replaced(result, _build=kept)
     if not is_traced(status):
-        _report(result, status, labels)
+        _report(result, traced, status, labels)
     return attach(result, labels)

@@ -17,6 +17,8 @@ from jaxtyping import Array, Float, Int
 from bellmanjax._backend import lapack
 from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
 from bellmanjax._numerics import linalg as la
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.traced import trace
 
 _MAX_ROUNDS = 40
 _MAX_LEAP = 3.0
@@ -137,6 +139,20 @@ class _Optax:
             lambda search: search[3] & (search[2] < jnp.minimum(budget, _OPTAX_ROUND)), step, first
         )
         return _Round(best, count, memory)
+
+
+def identified(optimizer: Any, size: int) -> Keyed:
+    """The optimiser, known by what it computes on `size` parameters."""
+    if isinstance(optimizer, str):
+        return Keyed(optimizer, optimizer)
+    full = optax.with_extra_args_support(optimizer)
+
+    def first_update(point: Array, value: Array, gradient: Array) -> Any:
+        extras = {"value": value, "grad": gradient, "value_fn": lambda x: la.dot(x, x)}
+        return jax.tree.leaves(full.update(gradient, full.init(point), point, **extras))
+
+    vector, number = (jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s in ((size,), ()))
+    return Keyed(optimizer, trace(first_update, vector, number, vector).fingerprint)
 
 
 def minimise(

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.series import Series, read_inputs, read_series
-from bellmanjax._tracing.compiled import is_traced
 
 
 def read_panel(y: Any, inputs: Any) -> Series:

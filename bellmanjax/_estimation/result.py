@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, require_pandas
 from bellmanjax._data.series import Series
@@ -19,8 +20,7 @@ from bellmanjax._model.model import Model
 from bellmanjax._prediction.diagnostics import Residuals, residuals
 from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import Method
-from bellmanjax._tracing.capture import Captured
-from bellmanjax._tracing.compiled import is_traced
+from bellmanjax._tracing.snapshot import Snapshot
 
 
 class Setup(NamedTuple):
@@ -51,7 +51,7 @@ class Fit(Labelled):
     _values: list[Array]
     _errors: list[Array]
     _findings: Findings
-    _build: Captured
+    _build: Snapshot
     _series: Series
     _setup: Setup = eqx.field(static=True)
 

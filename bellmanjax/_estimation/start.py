@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.callback import constant
 from bellmanjax._model.model import Model
-from bellmanjax._tracing.compiled import is_traced
 
 
 def _offered(build: Any, series: Series) -> dict[str, Any]:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import Series, input_name
 from bellmanjax._model.callback import Check
-from bellmanjax._model.model import Model, initial_moments, step_checks
-from bellmanjax._model.transition import General
+from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
+from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
 from bellmanjax._step.method import DEFAULT
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._step.step import pose
-from bellmanjax._tracing.compiled import is_traced
 
 _PACKAGE = str(Path(__file__).parents[1])
 _SEARCH_FAILURES = {
@@ -52,7 +52,7 @@ def _when(t: int, labels: Labels | None) -> str:
 
 def raise_if_invalid(
     status: np.ndarray,
-    model: Model,
+    model: TracedModel,
     series: Series,
     labels: Labels | None,
     state: FilterState | None = None,
@@ -67,7 +67,7 @@ def raise_if_invalid(
 def report(
     status: Array,
     narrow: Array | None,
-    model: Model,
+    model: TracedModel,
     series: Series,
     labels: Labels | None,
     state: FilterState | None = None,
@@ -116,7 +116,7 @@ def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
 
 
 def _explain(
-    status: Status, model: Model, series: Series, state: FilterState | None, t: int, when: str
+    status: Status, model: TracedModel, series: Series, state: FilterState | None, t: int, when: str
 ) -> str:
     problem = pose(model, series, DEFAULT, state)
     row = jax.tree.map(lambda leaf: leaf[t], problem.series)
@@ -129,7 +129,7 @@ def _explain(
             "uses it, setting y to NaN at that step also does."
         )
     if status == Status.INVALID_MODEL:
-        at_start = [] if state else initial_moments(model, problem.size, problem.dtype)[1]
+        at_start = [] if state else initial_moments(model)[1]
         at_step = [*step_checks(obs, trans, problem.size), *obs.obs._density_checks()]
         return explain_parameters(at_start, at_step, when) or (
             "state comes from a run whose init was invalid. Correct init and filter again."
@@ -148,12 +148,11 @@ def _explain(
         )
     if infinite := find_input(row.inputs, t, np.isinf):
         return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."
-    if status == Status.NO_PREDICTION and isinstance(trans, General):
-        return (
-            f"The transition has no smooth maximum {when}. Its log density must be finite where "
-            "the search starts (at a_prev, or at z = 0) and curve downwards at its peak, and a "
-            "given mode must be that peak. Check its sign and its parameters."
-        )
+    faults = [NO_PEAK] if isinstance(trans, General) else []
+    if isinstance(trans, ImpliedLinear):
+        faults = [check.message for check in trans._system(problem.size)[2] if not check.holds]
+    if status == Status.NO_PREDICTION and faults:
+        return f"{faults[0].replace('maximum.', f'maximum {when}.')}."
     if status == Status.NO_PREDICTION:
         return (
             f"The predicted state overflowed {when}. Check that T is not explosive, rescale the "

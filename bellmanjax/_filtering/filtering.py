@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.cpu import SMALL
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.labels import attach, check_continues
@@ -17,12 +19,12 @@ from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResu
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import as_gaussian
 from bellmanjax._model.model import Model, check_model
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import TimeInvariant
-from bellmanjax._numerics.linalg import SMALL
 from bellmanjax._step.method import DEFAULT, Method, check_method
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState, check_state
-from bellmanjax._step.step import Problem, pose
+from bellmanjax._step.step import Problem, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 # Reverse mode keeps about this many m by m matrices for each step.
@@ -68,7 +70,7 @@ def run_forwards(
     return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
 
 
-def run_likelihood(model: Model, series: Series, method: Method) -> Pass:
+def run_likelihood(model: TracedModel, series: Series, method: Method) -> Pass:
     problem = pose(model, series, method)
     stored = len(series.y) * _MATRICES_PER_STEP * problem.size**2 * problem.dtype.itemsize
     checkpoint = stored > _GRADIENT_BYTES if method.checkpoint is None else method.checkpoint
@@ -92,7 +94,7 @@ def check_path_fits(problem: Problem, matrices: int) -> None:
     )
 
 
-def check_smoothable(model: Model) -> None:
+def check_smoothable(model: Model | TracedModel) -> None:
     if isinstance(model.trans, TimeInvariant):
         raise ValueError(
             "TimeInvariant is a filtering rule, not a law for the states, so it has no smoother, "
@@ -102,7 +104,12 @@ def check_smoothable(model: Model) -> None:
 
 @compiled
 def _filter(
-    model: Model, series: Series, state: FilterState | None, *, method: Method, smoothing: bool
+    model: TracedModel,
+    series: Series,
+    state: FilterState | None,
+    *,
+    method: Method,
+    smoothing: bool,
 ) -> tuple[Any, Array | None]:
     problem = pose(model, series, method, state)
     check_path_fits(problem, 5 if smoothing else 2)
@@ -124,8 +131,9 @@ def _run(
         check_smoothable(model)
     series, labels = read_series(y, inputs)
     check_continues(None if state is None else state._labels, labels)
-    result, narrow = _filter(model, series, state, method=method, smoothing=smoothing)
-    report(result.status, narrow, model, series, labels, state)
+    traced = trace_for(model, series, method, state)
+    result, narrow = _filter(traced, series, state, method=method, smoothing=smoothing)
+    report(result.status, narrow, traced, series, labels, state)
     return attach(result, labels)
 
 
@@ -163,7 +171,7 @@ def smooth(
 
 @compiled
 def _log_likelihood(
-    model: Model, series: Series, *, method: Method
+    model: TracedModel, series: Series, *, method: Method
 ) -> tuple[Float[Array, ""], Int[Array, " n"], Array | None]:
     run = run_likelihood(model, series, method)
     return run.log_likelihood, run.outcomes.status, run.narrow
@@ -179,8 +187,9 @@ def log_likelihood(
     """
     check_arguments(model, method)
     series, labels = read_series(y, inputs)
-    value, status, narrow = _log_likelihood(model, series, method=method)
-    report(status, narrow, model, series, labels)
+    traced = trace_for(model, series, method)
+    value, status, narrow = _log_likelihood(traced, series, method=method)
+    report(status, narrow, traced, series, labels)
     return value
 
 
@@ -190,7 +199,7 @@ def _as_series(row: Series) -> Series:
 
 @compiled
 def _update(
-    model: Model, row: Series, state: FilterState | None, *, method: Method
+    model: TracedModel, row: Series, state: FilterState | None, *, method: Method
 ) -> UpdateResult:
     problem = pose(model, _as_series(row), method, state)
     following, outcome = problem.step(problem.start, jax.tree.map(lambda x: x[0], problem.series))
@@ -217,9 +226,10 @@ def update(
     """
     check_arguments(model, method, state)
     row = Series(as_floats(y_t, "y"), read_inputs(inputs, None))
-    result = _update(model, row, state, method=method)
-    if not isinstance(result.status, jax.core.Tracer) and result.status:
-        report(result.status, None, model, _as_series(row), None, state)
+    traced = trace_for(model, row, method, state, leading=0)
+    result = _update(traced, row, state, method=method)
+    if not is_traced(result.status) and result.status:
+        report(result.status, None, traced, _as_series(row), None, state)
     if state is not None and state._labels is not None and state._labels.step is not None:
         attach(result.state, state._labels.following(1))
     return result

@@ -20,7 +20,7 @@ def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Body, Any]:
     staged = stage(body, carry, jax.tree.map(lambda leaf: leaf[0], rows))
     # Log-gammas are slow, and from jaxlib 0.12 they are library calls that break a fused loop.
     operands, rest = extract_log_gammas(staged, len(jax.tree.leaves(rows)))
-    over_time = jax.vmap(operands)(rows) if operands.program.outvars else []
+    over_time = jax.vmap(operands)(rows) if operands.program.outputs else []
     values = [log_gamma_of_counts(x) for x in over_time]
     return lambda state, row: rest(state, row), (rows, values)
 

@@ -1,5 +1,6 @@
 """Users' functions, and how each step's inputs and past observations reach them."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from bellmanjax._data.arrays import as_floats
-from bellmanjax._tracing.capture import Captured, capture
+from bellmanjax._tracing.snapshot import Snapshot, snapshot
+from bellmanjax._tracing.traced import Traced
 
 Part = TypeVar("Part")
 
@@ -39,16 +41,52 @@ def all_hold(checks: list[Check]) -> Bool[Array, ""]:
     return jnp.all(jnp.array([check.holds for check in checks], dtype=bool))
 
 
+def example(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Stands for an array while tracing."""
+    return jax.ShapeDtypeStruct(
+        shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    )
+
+
+def replaced(module: Part, **fields: Any) -> Part:
+    """A copy of a module with other values in some fields, without its `__init__`."""
+    result = object.__new__(type(module))
+    vars(result).update(vars(module), **fields)
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    name: str
+
+    def __call__(
+        self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+    ) -> Array:
+        result = traceably(self.name, function, *arguments, **keywords)
+        if result is None:
+            raise TypeError(f"{self.name} returned None. Is its `return` missing?")
+        return jnp.asarray(result)
+
+
 class Callback(eqx.Module):
-    captured: Captured
+    """A user's function of `arguments`; of none, for a parameter that follows the inputs."""
+
+    function: Snapshot | Traced | None
     context: Context | None
     name: str = eqx.field(static=True)
-    is_parameter: bool = eqx.field(static=True)
+    arguments: tuple[str, ...] = eqx.field(static=True)
     takes_inputs: bool = eqx.field(static=True)
     takes_past: bool = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
-        inputs, past = self.context or (None, None)
+        given = self._with_context(arguments, self.context or Context(None, None))
+        if isinstance(self.function, Snapshot):
+            return _Call(self.name)(self.function.function(), *given)
+        assert self.function is not None, f"{self.name} was not traced for this verb"
+        return self.function(*given)
+
+    def _with_context(self, arguments: tuple[Any, ...], context: Context) -> tuple[Any, Any]:
+        inputs, past = context
         if self.takes_inputs and inputs is None:
             raise TypeError(
                 f"{self.name} declares an extra argument, which receives the step's inputs, but "
@@ -57,11 +95,23 @@ class Callback(eqx.Module):
         if self.takes_past and past is None:
             raise TypeError(f"{self.name} asks for `past`. Say how far back: Model(..., lags=k).")
         extras = (inputs,) if self.takes_inputs else ()
-        keywords = {"past": past} if self.takes_past else {}
-        result = traceably(self.name, self.captured.function(), *arguments, *extras, **keywords)
-        if result is None:
-            raise TypeError(f"{self.name} returned None. Is its `return` missing?")
-        return jnp.asarray(result)
+        return (*arguments, *extras), {"past": past} if self.takes_past else {}
+
+    def traced(self, context: Context, examples: dict[str, Any] | None = None) -> "Callback":
+        """`examples` stand for the arguments, by name."""
+        assert isinstance(self.function, Snapshot)
+        arguments = tuple((examples or {})[name] for name in self.arguments)
+        given = self._with_context(arguments, context)
+        return replaced(self, function=self.function.trace(_Call(self.name), *given))
+
+    def unused(self) -> "Callback":
+        return replaced(self, function=None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result, once traced."""
+        assert isinstance(self.function, Traced)
+        return self.function.shapes.shape
 
 
 def traceably(name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
@@ -92,7 +142,7 @@ def callback(function: Any, name: str, *arguments: str) -> Callback:
     try:
         declared = list(inspect.signature(function).parameters.values())
     except ValueError:
-        return Callback(capture(function), None, name, not arguments, not arguments, False)
+        return Callback(snapshot(function), None, name, arguments, not arguments, False)
     own = [p for p in declared if p.name != "past"]
     positional = [p for p in own if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     required = sum(p.default is p.empty for p in positional)
@@ -106,7 +156,7 @@ def callback(function: Any, name: str, *arguments: str) -> Callback:
             "over its parameters instead."
         )
     takes_inputs, takes_past = required > len(arguments), len(own) < len(declared)
-    return Callback(capture(function), None, name, not arguments, takes_inputs, takes_past)
+    return Callback(snapshot(function), None, name, arguments, takes_inputs, takes_past)
 
 
 def optional_callback(function: Any, name: str, *arguments: str) -> Callback | None:
@@ -133,15 +183,18 @@ def callbacks(part: Any) -> list[Callback]:
     return [node for node in jax.tree.leaves(part, is_leaf=is_callback) if is_callback(node)]
 
 
+def map_callbacks(change: Callable[[Callback], Callback], part: Part) -> Part:
+    return jax.tree.map(lambda x: change(x) if is_callback(x) else x, part, is_leaf=is_callback)
+
+
 def bind(part: Part, context: Context, dtype: Any) -> Part:
     """A part at one step: its parameters are arrays, and its functions know their context."""
 
     def at_step(node: Any) -> Any:
         if not is_callback(node):
             return jnp.asarray(node, dtype)
-        flags = (node.is_parameter, node.takes_inputs, node.takes_past)
-        bound = Callback(node.captured, context, node.name, *flags)
-        return bound().astype(dtype) if node.is_parameter else bound
+        bound = replaced(node, context=context)
+        return bound if node.arguments else bound().astype(dtype)
 
     return jax.tree.map(at_step, part, is_leaf=is_callback)
 

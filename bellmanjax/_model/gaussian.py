@@ -10,12 +10,12 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bellmanjax._backend import lapack
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._model.callback import constant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments
-from bellmanjax._tracing.compiled import is_traced
 
 
 def check_level(level: Any) -> None:

@@ -4,29 +4,30 @@ import operator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from bellmanjax._model.callback import (
-    Check,
     Context,
-    as_matrix,
-    as_vector,
-    bind,
     callbacks,
     constant,
-    finite,
+    example,
+    is_callback,
 )
+from bellmanjax._model.density import Density
 from bellmanjax._model.gaussian import Diffuse, Gaussian
-from bellmanjax._model.observation import Density, Signal, as_density
+from bellmanjax._model.linearity import Form, form_of
+from bellmanjax._model.observation import as_density
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import (
     General,
     LinearGaussian,
     TimeInvariant,
     Transition,
-    checked_moments,
 )
-from bellmanjax._numerics.lyapunov import stationary
-from bellmanjax._numerics.moments import Moments
+
+# A state that no array gives away is looked for below this size.
+_LARGEST_GUESS = 17
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -49,7 +50,7 @@ class Model(eqx.Module):
         trans: A function `log_trans(a, a_prev)`, a `Transition`, `LinearGaussian`, `Degenerate`
             or `TimeInvariant`.
         init: The state one step before the first observation: a `Gaussian`, `Diffuse`, or `None`
-            for the stationary law of a `LinearGaussian`.
+            for the stationary law of a linear Gaussian transition.
         burn_in: How many observed steps the likelihood leaves out. By default the state's size
             after `Diffuse`, else none.
         lags: How many earlier observations a function receives if it declares a last parameter
@@ -63,6 +64,7 @@ class Model(eqx.Module):
     fill: Any
     burn_in: int | None = eqx.field(static=True)
     lags: int = eqx.field(static=True)
+    _stationary_shape: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,11 +83,9 @@ class Model(eqx.Module):
             raise TypeError(
                 f"init must be bj.Gaussian(mean, cov), bj.Diffuse() or None, but is {init!r:.60}."
             )
-        if init is None and (not isinstance(trans, LinearGaussian) or callbacks(trans)):
-            raise ValueError(
-                "init is needed: only a LinearGaussian with constant T, Q and c has a known "
-                "stationary law. Pass init=bj.Gaussian(mean, cov) or init=bj.Diffuse()."
-            )
+        is_constant = isinstance(trans, LinearGaussian) and not callbacks(trans)
+        is_implied = init is None and not is_constant
+        self._stationary_shape = _stationary_shape(self.obs, self.trans) if is_implied else None
         self.init = init
         self.burn_in = None if burn_in is None else whole_number(burn_in, "burn_in", 0)
         self.lags = whole_number(lags, "lags", 0)
@@ -98,53 +98,32 @@ def check_model(model: Any) -> None:
         raise TypeError(f"model must be a bj.Model, but is a {type(model).__name__}.{advice}")
 
 
-def signal_of(model: Model) -> Signal:
-    return model.obs if isinstance(model.obs, Signal) else Signal(model.obs)
-
-
-def start_parameters(init: Gaussian | Diffuse) -> tuple[Any, Any]:
-    return init.mean, init.variance if isinstance(init, Diffuse) else init.cov
-
-
-def state_shape(model: Model, context: Context, dtype: Any) -> tuple[int, ...]:
-    """`()` or `(m,)`, from whichever of the model's arrays show it."""
-    arrays: dict[str, Any] = {}
-    if model.init is not None:
-        arrays["init's mean"], arrays["init's covariance"] = start_parameters(model.init)
-    if not isinstance(model.trans, General):
-        arrays |= vars(bind(model.trans, context, dtype))
-    sizes = {name: jnp.shape(value)[-1] for name, value in arrays.items() if jnp.ndim(value)}
-    if len(set(sizes.values())) > 1:
-        found = ", ".join(f"{name} has shape {jnp.shape(arrays[name])}" for name in sizes)
-        raise ValueError(
-            f"The model's parts disagree on the size of the state: {found}. To vary over time, "
-            "a part must be a function of the inputs."
-        )
-    if sizes:
-        return (next(iter(sizes.values())),)
-    loadings = bind(signal_of(model).Z, context, dtype)
-    return () if loadings is None or loadings.shape[-1:] == (1,) else loadings.shape[-1:]
-
-
-def initial_moments(model: Model, size: int, dtype: Any) -> tuple[Moments, list[Check]]:
-    if model.init is not None:
-        mean, cov = (jnp.asarray(part, dtype) for part in start_parameters(model.init))
-        mean = as_vector(mean, size, "init's mean")
-        name = "init's covariance"
-        moments, check = checked_moments(mean, as_matrix(cov, size, name), name)
-        return moments, [finite(mean, "init's mean"), check]
-    assert isinstance(model.trans, LinearGaussian)
-    matrix, noise, checks = bind(model.trans, Context(None, None), dtype)._system(size)
-    mean, cov, stable = stationary(matrix, noise.mean, noise.cov)
-    cov = jnp.where(stable, cov, jnp.nan)
-    moments, check = checked_moments(mean, cov, "The stationary covariance")
-    message = (
-        "The state has no stationary law to start from, because T has an eigenvalue of size 1 or "
-        "more. Pass init=bj.Diffuse() or init=bj.Gaussian(mean, cov)"
+def _stationary_shape(obs: Density | Signal, trans: Any) -> tuple[int, ...]:
+    """The smallest state on which a plain `log_trans` is linear Gaussian."""
+    needed = ValueError(
+        "init is needed: only a linear Gaussian transition that takes no inputs has a known "
+        "stationary law. Pass init=bj.Gaussian(mean, cov) or init=bj.Diffuse()."
     )
-    return moments, [*checks, Check(stable, message), check]
-
-
-def step_checks(obs: Signal, trans: Any, size: int) -> list[Check]:
-    """The conditions on one step's parameters."""
-    return [*([] if isinstance(trans, General) else trans._system(size)[2]), *obs._checks()]
+    if not isinstance(trans, Transition):
+        raise needed
+    log_trans = trans._log_density
+    if log_trans.takes_inputs or log_trans.takes_past:
+        raise needed
+    lengths = {n for leaf in jax.tree.leaves(log_trans) for n in jnp.shape(leaf)}
+    shapes = [(), *((n,) for n in sorted(lengths | set(range(1, _LARGEST_GUESS))))]
+    if isinstance(obs, Signal) and not is_callback(obs.Z) and obs._implied_shape:
+        shapes = [obs._implied_shape]
+    quadratic = []
+    for shape in shapes:
+        state = example(shape, float)
+        try:
+            form = form_of(log_trans.traced(Context(None, None), {"a": state, "a_prev": state}))
+        except (TypeError, ValueError, IndexError) as error:
+            needed.__cause__ = needed.__cause__ or error
+            continue
+        if form == Form.LINEAR:
+            return shape
+        quadratic += [shape] * (form == Form.QUADRATIC)
+    if not quadratic:
+        raise needed
+    return quadratic[0]

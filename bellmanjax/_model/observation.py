@@ -1,89 +1,29 @@
-"""Observation densities: what the filter asks of one, a plain function as one, and `Signal`."""
+"""A plain function as an observation density."""
 
-import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import (
     Callback,
     Check,
     as_matrix,
     callback,
-    finite,
+    map_callbacks,
     optional_callback,
     parameter,
     shaped,
 )
-from bellmanjax._numerics import linalg as la
+from bellmanjax._model.density import SAFEGUARDED, Density, Draw
+from bellmanjax._model.support import OFFER, describe, read_support, tabulated
+from bellmanjax._numerics.tabulation import Support, Table
+from bellmanjax._tracing.traced import Traced
 
-SAFEGUARDED = "safeguarded"
-
-
-class Density(eqx.Module):
-    """The law of an observation `y` given a state or signal `a`."""
-
-    _support: ClassVar[str] = "finite"
-    _discrete: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def log_density(self, y: Array, a: Array) -> Array:
-        """The log density."""
-
-    @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray, a: Array) -> Array:
-        """A random observation."""
-
-    @abc.abstractmethod
-    def information(self, a: Array) -> Array:
-        """The expected (Fisher) information about `a`."""
-
-    @abc.abstractmethod
-    def mean(self, a: Array) -> Array:
-        """The mean of the observation."""
-
-    @abc.abstractmethod
-    def cdf(self, y: Array, a: Array) -> Array:
-        """The distribution function of each element."""
-
-    @abc.abstractmethod
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
-        """The log density of the observed elements, and whether single ones may be missing."""
-
-    @abc.abstractmethod
-    def _expected(self, observed: Array, a: Array) -> Float[Array, "p *p"]:
-        """The information in the observed elements, as a matrix or a diagonal."""
-
-    def _auto_information(self) -> str | Array | float:
-        """What `Method(information="auto")` means for this density."""
-        return "newton"
-
-    def _check_parameters(self, y: Array) -> None:
-        """Raise unless the parameters' shapes suit one step's `y`."""
-
-    def _supports(self, y: Array) -> Bool[Array, "*p"]:
-        return jnp.isfinite(y)
-
-    def _checks(self) -> list[Check]:
-        return []
-
-    def _density_checks(self) -> list[Check]:
-        """Further conditions for the law to have a density, which a search for the mode needs."""
-        return []
-
-    def _offers(self, name: str) -> bool:
-        return True
-
-    def _maximiser(self, y: Array) -> Array | None:
-        return None
-
-    def _marginal_mean(self, mean: Array, variance: Array) -> Array | None:
-        """The mean of `y` when each element of `a` is Gaussian, if it has a closed form."""
-        return None
+_TABULATED = ("sample", "mean", "cdf")
 
 
 class Observation(Density):
@@ -91,6 +31,9 @@ class Observation(Density):
 
     Args:
         log_density: `log_obs(y, a)`.
+        support: The values that a scalar y takes: `"counts"`, `"binary"`, `"positive"`, `"real"` or
+            `(low, high)`. The density must integrate to one there. It then needs no `sample`,
+            `mean` or `cdf`, though these are faster.
         sample: `sample(key, a)`, for simulating and forecasting.
         information: `information(a)`, the expected information, for Fisher's methods.
         mean: `mean(a)`, which makes the mean of a forecast more precise.
@@ -104,6 +47,7 @@ class Observation(Density):
 
     _functions: dict[str, Callback]
     _weight: Any
+    _range: Support | None = eqx.field(static=True)
     _choice: str = eqx.field(static=True)
     _discrete: bool = eqx.field(static=True)  # type: ignore[misc]
 
@@ -111,6 +55,7 @@ class Observation(Density):
         self,
         log_density: Callable[..., Any],
         *,
+        support: str | tuple[float, float] | None = None,
         sample: Callable[..., Any] | None = None,
         information: Callable[..., Any] | None = None,
         mean: Callable[..., Any] | None = None,
@@ -128,7 +73,8 @@ class Observation(Density):
             "maximiser": optional_callback(maximiser, "maximiser", "y"),
         }
         self._functions = {name: f for name, f in functions.items() if f is not None}
-        self._discrete = bool(discrete)
+        self._range = None if support is None else read_support(support, discrete)
+        self._discrete = bool(discrete) if self._range is None else self._range.discrete
         named = auto_information is None or isinstance(auto_information, str)
         if named and auto_information not in (None, "newton", "fisher", "bhhh"):
             raise ValueError(
@@ -140,26 +86,82 @@ class Observation(Density):
 
     def _function(self, name: str, purpose: str) -> Callback:
         if name not in self._functions:
+            advice = (
+                OFFER
+                if name in _TABULATED
+                else "Use a family, or bj.Observation(log_obs, {name}=...)."
+            )
             raise TypeError(
-                f"{purpose}, which a plain log_obs does not have. Use a family, or "
-                f"bj.Observation(log_obs, {name}=...)."
+                f"{purpose}, which a plain log_obs does not have. {advice.format(name=name)}"
             )
         return self._functions[name]
+
+    def _tabulates(self, name: str) -> bool:
+        return self._range is not None and name in _TABULATED and name not in self._functions
+
+    def _tabulated(self, a: Array, read: Callable[[Table, Array], Any], y: Any = 0.0) -> Any:
+        assert self._range is not None
+        a = jnp.asarray(a, jnp.result_type(a, 0.0))
+        function = self._functions["log_density"].function
+        shape = function.argument_shapes[0] if isinstance(function, Traced) else jnp.shape(y)
+        example = jnp.zeros(shape, a.dtype)
+        return tabulated(lambda y: self.log_density(y, a), example, self._range, read)
+
+    def _traced(
+        self, tracer: Any, uses: set[str], y: tuple[int, ...], a: tuple[int, ...]
+    ) -> Density:
+        if self._choice in ("fisher", "weight") and "log_obs" in uses:
+            uses = uses | {"information"}
+        if "sample" in uses and (self._tabulates("sample") or self._tabulates("mean")):
+            uses = uses | {"log_obs"}
+        return map_callbacks(tracer(uses, y=y, a=a), self)
 
     def log_density(self, y: Array, a: Array) -> Array:
         return self._functions["log_density"](y, a)
 
     def sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        if self._tabulates("sample"):
+            return self._draw(key, jnp.asarray(a)).y
         return self._function("sample", "Drawing observations needs a sampler")(key, a)
 
     def information(self, a: Array) -> Array:
         return self._function("information", "Fisher's method needs the expected information")(a)
 
     def mean(self, a: Array) -> Array:
+        if self._tabulates("mean"):
+            return self._tabulated(a, lambda table, _: table.mean())
         return self._function("mean", "This needs the observation's mean")(a)
 
     def cdf(self, y: Array, a: Array) -> Array:
+        if self._tabulates("cdf"):
+            values = jnp.reshape(jax.lax.stop_gradient(y), -1)
+            return self._tabulated(a, lambda table, j: table.cdf(values[j % len(values)]), y)
         return self._function("cdf", "Residuals need the distribution function")(y, a)
+
+    def _draw(self, key: PRNGKeyArray, a: Array) -> Draw:
+        if not self._tabulates("sample"):
+            return super()._draw(key, a)
+
+        def read(table: Table, j: Array) -> Draw:
+            return Draw(table.draw(jax.random.fold_in(key, j)), table.mean(), table.total)
+
+        drawn = self._tabulated(a, read)
+        # A state that is not finite has its own explanation.
+        drawn = drawn._replace(total=jnp.where(jnp.all(jnp.isfinite(a)), drawn.total, jnp.nan))
+        has_mean = self._offers("mean") and not self._tabulates("mean")
+        return drawn._replace(mean=self.mean(a).astype(a.dtype)) if has_mean else drawn
+
+    def _total(self, y: Array, a: Array) -> Array:
+        if not self._tabulates("cdf"):
+            return super()._total(y, a)
+        return self._tabulated(a, lambda table, _: table.total, y)
+
+    @property
+    def _support(self) -> str:  # type: ignore[override]
+        return "finite" if self._range is None else describe(self._range)
+
+    def _supports(self, y: Array) -> Array:
+        return jnp.isfinite(y) if self._range is None else self._range.contains(y)
 
     def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
         terms = self.log_density(y, a)
@@ -190,7 +192,9 @@ class Observation(Density):
         return [Check(valid, "auto_information must be a weight between 0 and 1")]
 
     def _offers(self, name: str) -> bool:
-        return name in self._functions
+        """Of the optional functions, a verb has only those that it asked to have traced."""
+        given = self._functions.get(name)
+        return self._tabulates(name) if given is None else given.function is not None
 
     def _maximiser(self, y: Array) -> Array | None:
         return self._functions["maximiser"](y) if self._offers("maximiser") else None
@@ -206,54 +210,3 @@ def as_density(obs: Any) -> Density:
             f"obs must be a function log_obs(y, a) or a family, but is a {type(obs).__name__}."
         )
     return Observation(obs)
-
-
-class Signal(eqx.Module):
-    """An observation density that sees `d + Z a` in place of the state `a`.
-
-    The filter then solves for the signal alone, which is much faster when the state is larger.
-
-    Args:
-        obs: A function `log_obs(y, signal)`, an `Observation` or a family.
-        Z: A vector, which makes the signal a scalar, or a matrix. By default the identity.
-        d: An offset, such as the log of an exposure.
-    """
-
-    obs: Density
-    Z: Any
-    d: Any
-
-    def __init__(self, obs: Any, Z: Any = None, d: Any = 0.0) -> None:
-        self.obs = as_density(obs)
-        self.Z = None if Z is None else parameter(Z, "Z")
-        self.d = parameter(d, "d")
-
-    def _project(self, a: Array) -> Array:
-        """`Z a`, for a state in the user's shape."""
-        if self.Z is None or self.Z.ndim == 0:
-            return a if self.Z is None else self.Z * a
-        if self.Z.ndim > 2 or self.Z.shape[-1] != a.size:
-            raise ValueError(
-                f"Z has shape {self.Z.shape}, but needs one column for each of the state's "
-                f"{a.size} elements. To vary over time, make it a function of the inputs."
-            )
-        return la.matvec(self.Z.reshape(-1, a.size), a.reshape(-1)).reshape(self.Z.shape[:-1])
-
-    def _signal(self, a: Array) -> Array:
-        projected = self._project(a)
-        if self.d.ndim > 1 or (self.d.size > 1 and projected.size not in (1, self.d.size)):
-            raise ValueError(
-                f"d has shape {self.d.shape}, but Z a has shape {projected.shape}. To vary over "
-                "time, make d a function of the inputs."
-            )
-        return projected + self.d
-
-    def _linear_form(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The signal at a zero state, and its matrix: one row per element."""
-        zero = jnp.zeros(shape, self.d.dtype)
-        offset = self._signal(zero)
-        return offset, jax.jacfwd(self._signal)(zero).reshape(offset.size, zero.size)
-
-    def _checks(self) -> list[Check]:
-        loadings = [] if self.Z is None else [finite(self.Z, "Z")]
-        return [*loadings, finite(self.d, "d"), *self.obs._checks()]

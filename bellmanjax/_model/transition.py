@@ -1,5 +1,6 @@
 """Transitions: how the state moves from one step to the next."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bellmanjax._model.callback import (
     Callback,
     Check,
+    all_hold,
     as_matrix,
     as_vector,
     callback,
@@ -19,8 +21,28 @@ from bellmanjax._model.callback import (
     parameter,
     shaped,
 )
+from bellmanjax._model.linearity import Form, form_of, gaussian_of
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, decompose, draw, from_cov, from_root
+from bellmanjax._numerics.derivatives import expand
+from bellmanjax._numerics.moments import (
+    Moments,
+    condition,
+    decompose,
+    draw,
+    flat,
+    from_cov,
+    from_root,
+)
+
+NO_PEAK = (
+    "The transition has no smooth maximum. Its log density must be finite where the search starts "
+    "(at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be that peak. "
+    "Check its sign and its parameters"
+)
+_LEFT_OVER = (
+    "log_trans is quadratic, but its integral over a changes with a_prev, so it is no linear "
+    "Gaussian transition, which order=2 and a stationary start need. Look for a stray term"
+)
 
 
 def checked_moments(mean: Array, cov: Array, name: str) -> tuple[Moments, Check]:
@@ -30,7 +52,19 @@ def checked_moments(mean: Array, cov: Array, name: str) -> tuple[Moments, Check]
     return Moments(*(part + poison for part in moments)), covariance(valid, name)
 
 
-class LinearGaussian(eqx.Module):
+class Linear(eqx.Module):
+    """A linear Gaussian transition, however it was written."""
+
+    @abc.abstractmethod
+    def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
+        """The matrix, the law of `c + noise`, and their checks."""
+
+    def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
+        matrix, noise, _ = self._system(a_prev.size)
+        return (la.matvec(matrix, a_prev.reshape(-1)) + draw(key, noise)).reshape(a_prev.shape)
+
+
+class LinearGaussian(Linear):
     """The transition `a = c + T a_prev + noise`, with Gaussian noise of covariance `Q`.
 
     For `T` and `Q`, a number stands for that multiple of the identity and a vector for a diagonal.
@@ -45,14 +79,9 @@ class LinearGaussian(eqx.Module):
         self.T, self.Q, self.c = parameter(T, "T"), parameter(Q, "Q"), parameter(c, "c")
 
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
-        """The matrix, the law of `c + noise`, and their checks."""
         shift = as_vector(self.c, size, "c")
         noise, check = checked_moments(shift, as_matrix(self.Q, size, "Q"), "Q")
         return as_matrix(self.T, size, "T"), noise, [finite(self.T, "T"), finite(shift, "c"), check]
-
-    def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
-        matrix, noise, _ = self._system(a_prev.size)
-        return (la.matvec(matrix, a_prev.reshape(-1)) + draw(key, noise)).reshape(a_prev.shape)
 
 
 class TimeInvariant(eqx.Module):
@@ -103,14 +132,33 @@ class General(eqx.Module):
             self._log_density(z, a_prev), (), z.dtype, name, "Add its terms with jnp.sum."
         )
 
+    @property
+    def _is_gaussian(self) -> bool:
+        return form_of(self._log_density) >= Form.GAUSSIAN
+
+    @property
+    def _can_sample(self) -> bool:
+        return self._sampler is not None or self._is_gaussian
+
+    def _near(self, a_prev: Array) -> Array:
+        """Where to look for `z` first."""
+        return a_prev
+
+    def _gaussian(self, a_prev: Array) -> Moments:
+        """The law of `z`, for a transition that `_is_gaussian`."""
+        near = self._near(a_prev)
+        return gaussian_of(lambda z: self._density(z.reshape(near.shape), a_prev), near.reshape(-1))
+
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
-        if self._sampler is None:
+        if not self._can_sample:
             raise TypeError(
-                "Drawing states needs a sampler, which this transition does not have. Use "
-                "bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
+                "Drawing states needs a sampler, which only a Gaussian transition has of itself. "
+                "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
             )
-        z = self._sampler(key, a_prev)
-        return self._next(shaped(z, self._free_shape(a_prev.shape), a_prev.dtype, "sample"), a_prev)
+        shape = self._free_shape(a_prev.shape)
+        if self._sampler is None:
+            return self._next(draw(key, self._gaussian(a_prev)).reshape(shape), a_prev)
+        return self._next(shaped(self._sampler(key, a_prev), shape, a_prev.dtype, "sample"), a_prev)
 
 
 class Transition(General):
@@ -132,6 +180,40 @@ class Transition(General):
         self._log_density = callback(log_density, "log_trans", "a", "a_prev")
         self._sampler = optional_callback(sample, "sample", "key", "a_prev")
         self._mode = optional_callback(mode, "mode", "a_prev")
+
+
+class ImpliedLinear(Linear):
+    """A `Transition` whose log density is quadratic, as the linear Gaussian one that it is."""
+
+    source: Transition
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
+        def log_density(x: Array) -> Array:
+            return self.source._density(*x.reshape(2, *self.shape))
+
+        value, gradient, curvature = expand(log_density, jnp.zeros(2 * size, self.dtype), False)
+        own, cross = curvature[:size, :size], -curvature[:size, size:]
+        spread = condition(flat(self.dtype), own)
+        # A division keeps a unit root at exactly one.
+        matrix = cross / own if size == 1 else la.matmul(spread.cov, cross)
+        shift = la.matvec(spread.cov, gradient[:size])
+        checks = [Check(spread.definite & jnp.isfinite(value + jnp.sum(curvature)), NO_PEAK)]
+        if form_of(self.source._log_density) < Form.LINEAR:
+            # Integrating `a` out must leave nothing in `a_prev`.
+            found = jnp.concatenate([curvature[size:, size:], -gradient[size:, None]], axis=1)
+            means = jnp.concatenate([matrix, shift[:, None]], axis=1)
+            slack = la.epsilon(found) ** 0.5 * la.matmul(jnp.abs(cross.T), jnp.abs(means))
+            checks += [
+                Check(jnp.all(jnp.abs(found - la.matmul(cross.T, means)) <= slack), _LEFT_OVER)
+            ]
+        poison = jnp.where(all_hold(checks), jnp.zeros((), self.dtype), jnp.nan)
+        return matrix, Moments(shift + poison, spread.cov + poison, spread.root + poison), checks
+
+    def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
+        has_own = self.source._sampler is not None
+        return self.source._sample(key, a_prev) if has_own else super()._sample(key, a_prev)
 
 
 class Degenerate(General):
@@ -167,6 +249,9 @@ class Degenerate(General):
 
     def _free_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.shape
+
+    def _near(self, a_prev: Array) -> Array:
+        return jnp.zeros(self.shape, a_prev.dtype)
 
     def _next(self, z: Array, a_prev: Array) -> Array:
         advice = "The state takes its shape from init."

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_series
@@ -17,6 +18,7 @@ from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import sampling_root
@@ -26,8 +28,8 @@ from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
 from bellmanjax._step.outcome import Kernel
-from bellmanjax._step.step import pose
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._step.step import pose, trace_for
+from bellmanjax._tracing.compiled import compiled
 
 _NODES = 20
 _REFINEMENTS = 6
@@ -133,7 +135,13 @@ def _antithetic(deviations: Array, draws: int) -> Array:
 
 @compiled
 def _importance_sample(
-    model: Model, series: Series, key: PRNGKeyArray, *, draws: int, method: Method, refine: bool
+    model: TracedModel,
+    series: Series,
+    key: PRNGKeyArray,
+    *,
+    draws: int,
+    method: Method,
+    refine: bool,
 ) -> ImportanceSample:
     problem = pose(model, series, method)
     length = len(series.y)
@@ -203,8 +211,9 @@ def importance_sample(
     check_key(key)
     series, labels = read_series(y, inputs)
     draws = whole_number(draws, "draws", 4)
-    result = _importance_sample(model, series, key, draws=draws, method=method, refine=refine)
-    report_path(result.status, model, series, labels)
+    traced = trace_for(model, series, method)
+    result = _importance_sample(traced, series, key, draws=draws, method=method, refine=refine)
+    report_path(result.status, traced, series, labels)
     if not is_traced(result.effective_size) and result._collapsed:
         warn(
             f"The importance weights collapsed: {draws} draws are worth "

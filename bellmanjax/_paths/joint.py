@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import raise_if_invalid, warn
@@ -20,15 +21,16 @@ from bellmanjax._filtering.filtering import (
 )
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
-from bellmanjax._model.model import Model, signal_of
+from bellmanjax._model.model import Model
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step import linear
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.step import Problem, pose
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._step.step import Problem, pose, trace_for
+from bellmanjax._tracing.compiled import compiled
 
 _MAX_HALVINGS = 40
 
@@ -74,7 +76,7 @@ class Laplace(NamedTuple):
 def is_exact(problem: Problem) -> bool:
     """Whether the smoother already gives the exact law of the path."""
     is_linear = not isinstance(problem.model.trans, General)
-    return is_linear and linear.has_closed_form(signal_of(problem.model).obs, problem.method)
+    return is_linear and linear.has_closed_form(problem.model.obs.obs, problem.method)
 
 
 def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
@@ -154,7 +156,7 @@ def solve_path(problem: Problem) -> Laplace:
     return Laplace(final, left_out, status, iterations)
 
 
-def report_path(status: Array, model: Model, series: Series, labels: Labels | None) -> None:
+def report_path(status: Array, model: TracedModel, series: Series, labels: Labels | None) -> None:
     if is_traced(status) or not np.any(status):
         return
     raise_if_invalid(np.asarray(status), model, series, labels)
@@ -166,7 +168,7 @@ def report_path(status: Array, model: Model, series: Series, labels: Labels | No
 
 
 @compiled
-def _joint_mode(model: Model, series: Series, *, method: Method) -> JointMode:
+def _joint_mode(model: TracedModel, series: Series, *, method: Method) -> JointMode:
     problem = pose(model, series, method)
     laplace = solve_path(problem)
     smoothed = as_gaussian((laplace.approximation.mean, laplace.approximation.cov), problem.shape)
@@ -183,6 +185,7 @@ def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEF
     check_arguments(model, method)
     check_smoothable(model)
     series, labels = read_series(y, inputs)
-    result = _joint_mode(model, series, method=method)
-    report_path(result.status, model, series, labels)
+    traced = trace_for(model, series, method)
+    result = _joint_mode(traced, series, method=method)
+    report_path(result.status, traced, series, labels)
     return attach(result, labels)

@@ -28,7 +28,7 @@ from bellmanjax._step.general import trace_dynamics
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Objective, build_objective
 from bellmanjax._step.outcome import Kernel
-from bellmanjax._step.reduction import Reduction
+from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.step import Problem
 
 _EXACT = Method(information="newton")
@@ -111,6 +111,7 @@ class PathDensity:
 
     def _linear(self, row: Row) -> tuple[Objective, Reduction, Any]:
         obs, trans, evidence = self.problem.parts(*row)
+        obs = narrowed(obs, evidence.y, self.problem.shape)
         reduction = Reduction(obs, self.problem.shape)
         example = jnp.zeros(reduction.size, self.problem.dtype)
         objective = build_objective(obs.obs, reduction.to_signal, example, evidence, _EXACT)

@@ -14,11 +14,14 @@ from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.filtering import check_arguments, check_path_fits, run_forwards
 from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.support import check_totals
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, draw
+from bellmanjax._numerics.tabulation import integrates_to_one
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.step import Problem, pose
+from bellmanjax._step.step import Problem, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Columns, Normal
 from bellmanjax.families._base import Family
@@ -126,7 +129,8 @@ def _quadrature(before: tuple[Array, Array], after: tuple[Array, Array]) -> tupl
     return mean[None] + std[None] * z, weights / jnp.sum(weights, axis=0, keepdims=True)
 
 
-def _residual(problem: Problem, item: tuple[Any, ...]) -> Array:
+def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
+    """One step's residuals, and the totals of a tabulated density at the filtered state."""
     row, past, predicted, filtered, key = item
     obs, _, (y, observed) = problem.parts(row, past)
     density, (offset, loadings) = obs.obs, obs._linear_form(problem.shape)
@@ -141,7 +145,7 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> Array:
         mean, std = signal_law(predicted)
         variance = std**2 + la.diagonal(density._noise(y.size).cov)
         standardised = (y.reshape(-1) - mean) / jnp.sqrt(variance)
-        return jnp.where(observed, standardised.reshape(y.shape), jnp.nan)
+        return jnp.where(observed, standardised.reshape(y.shape), jnp.nan), jnp.ones_like(y)
     if offset.size == 1 or isinstance(density, Family | Columns):
         signals, weights = _quadrature(signal_law(predicted), signal_law(filtered))
     else:
@@ -153,27 +157,34 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> Array:
         chances = jax.vmap(lambda s: density.cdf(value, s.reshape(offset.shape)))(signals)
         return jnp.sum(weights * chances.reshape(len(signals), -1), axis=0).reshape(y.shape)
 
-    chance = chance_up_to(y)
-    if density._discrete is not False:
+    if density._discrete is False:
+        chance = chance_up_to(y)
+    else:
         jitter = jax.random.uniform(jitter_key, y.shape, y.dtype)
-        chance -= jnp.where(density._discrete, jitter * (chance - chance_up_to(y - 1)), 0)
+        chance, below = jax.vmap(chance_up_to)(jnp.stack([y, y - 1]))
+        chance -= jnp.where(density._discrete, jitter * (chance - below), 0)
+    total = density._total(y, signal_law(filtered)[0].reshape(offset.shape))
     eps = la.epsilon(y)
-    return jnp.where(observed, special.ndtri(jnp.clip(chance, eps, 1 - eps)), jnp.nan)
+    values = special.ndtri(jnp.clip(chance, eps, 1 - eps))
+    return jnp.where(observed & integrates_to_one(total), values, jnp.nan), jnp.where(
+        observed, total, 1
+    )
 
 
 @compiled
 def _residuals(
-    model: Model, series: Series, key: PRNGKeyArray, *, method: Method
-) -> tuple[Residuals, Array, Array | None]:
+    model: TracedModel, series: Series, key: PRNGKeyArray, *, method: Method
+) -> tuple[Residuals, Array, Array | None, Array]:
     problem = pose(model, series, method)
     check_path_fits(problem, 4)
     run, length = run_forwards(problem), len(series.y)
     laws = run.outcomes[:2]
     items = (problem.series, problem.pasts(), *laws, jax.random.split(key, length))
-    values = lax.map(lambda item: _residual(problem, item), items)
+    values, totals = lax.map(lambda item: _residual(problem, item), items)
     kept = problem.counted() & ~jnp.isnan(run.log_likelihood)
-    values = jnp.where(kept.reshape(length, *(1,) * (values.ndim - 1)), values, jnp.nan)
-    return Residuals(values), run.outcomes.status, run.narrow
+    kept = kept.reshape(length, *(1,) * (values.ndim - 1))
+    values, totals = jnp.where(kept, values, jnp.nan), jnp.where(kept, totals, 1)
+    return Residuals(values), run.outcomes.status, run.narrow, totals
 
 
 def residuals(
@@ -194,6 +205,8 @@ def residuals(
     key = jax.random.key(0) if key is None else key
     check_key(key)
     series, labels = read_series(y, inputs)
-    result, status, narrow = _residuals(model, series, key, method=method)
-    report(status, narrow, model, series, labels)
+    traced = trace_for(model, series, method, uses=("cdf",))
+    result, status, narrow, totals = _residuals(traced, series, key, method=method)
+    report(status, narrow, traced, series, labels)
+    check_totals(totals)
     return attach(result, labels)

@@ -8,22 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_inputs
 from bellmanjax._filtering.failures import find_input, report
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable, run_forwards
 from bellmanjax._filtering.results import columns_of
-from bellmanjax._model.callback import callbacks
+from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.gaussian import Banded, Gaussian, as_gaussian, check_level
-from bellmanjax._model.model import Model, signal_of, whole_number
-from bellmanjax._model.transition import General
+from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.support import OFFER, check_totals
+from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, draw
 from bellmanjax._prediction.simulation import check_key, draw_path
 from bellmanjax._step.method import DEFAULT
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem, lacks_inputs, pose
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._step.step import Problem, lacks_inputs, pose, trace_for
+from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 
 
@@ -53,6 +56,12 @@ class Sampled(Banded):
         return lower, upper
 
 
+class _GaussianWithDraws(Gaussian):
+    """A forecast through a plain transition has `draws`, even where its law is known."""
+
+    draws: Float[Array, "draws steps *p"] | None = None
+
+
 class Forecast(Labelled):
     """The result of `forecast`.
 
@@ -68,8 +77,8 @@ class Forecast(Labelled):
         """The law of the observation at each step ahead, with `.mean` and `.interval(level)`."""
         if self._y is None:
             raise TypeError(
-                "Forecasting y needs a sampler, which a plain log_obs does not have. Use a family, "
-                "or bj.Observation(log_obs, sample=...)."
+                "Forecasting y needs a sampler, which a plain log_obs does not have. "
+                + OFFER.format(name="sample")
             )
         return self._y
 
@@ -108,10 +117,10 @@ def _exact_mean(problem: Problem, predicted: Moments) -> Array | None:
 
 @compiled
 def _forecast(
-    model: Model, state: FilterState, blank: Series, key: PRNGKeyArray, *, draws: int
-) -> tuple[Forecast, Array]:
+    model: TracedModel, state: FilterState, blank: Series, key: PRNGKeyArray, *, draws: int
+) -> tuple[Forecast, Array, Array | None]:
     problem = pose(model, blank, DEFAULT, state)
-    steps, shape, density = len(blank.y), problem.shape, signal_of(model).obs
+    steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     outcomes = run_forwards(problem, resumed=True).outcomes
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
     lacking = jax.vmap(lambda row: lacks_inputs(row.inputs))(problem.series)
@@ -123,30 +132,37 @@ def _forecast(
     feeds_state = any(f.takes_past for f in callbacks(model.trans))
     uses_past = any(f.takes_past for f in callbacks(model))
     is_gaussian = not isinstance(model.trans, General) and not uses_past
-    if is_gaussian and isinstance(density, Normal):
-        return Forecast(states, _gaussian_y(problem, predicted)), outcomes.status
+    is_exact = is_gaussian and isinstance(density, Normal)
+    if is_exact and not isinstance(model.trans, ImpliedLinear):
+        return Forecast(states, _gaussian_y(problem, predicted)), outcomes.status, None
     if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), outcomes.status
+        return Forecast(states, None), outcomes.status, None
 
     def one_path(key: PRNGKeyArray) -> Any:
         start_key, path_key = jax.random.split(key)
         start, given = draw(start_key, problem.start._moments).reshape(shape), None
-        if isinstance(model.trans, General) and model.trans._sampler is None and not uses_past:
+        if isinstance(model.trans, General) and not model.trans._can_sample and not uses_past:
             keys = jax.random.split(start_key, steps)
             given = jax.vmap(draw)(keys, predicted).reshape(steps, *shape)
         past, inputs = problem.start._past, problem.series.inputs
         return draw_path(model, path_key, start, past, inputs, steps, given)
 
     paths = jax.vmap(one_path)(jax.random.split(key, draws))
+    if is_exact:
+        exact = _gaussian_y(problem, predicted)
+        y = replaced(_GaussianWithDraws(exact.mean, exact.cov), draws=paths.y + poison)
+        return Forecast(states, y), outcomes.status, None
     if feeds_state:
         flat = paths.states.reshape(draws, steps, -1) + poison
         covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(flat)
         states = as_gaussian((flat.mean(axis=0), covs), shape)
     mean = _exact_mean(problem, predicted) if is_gaussian else None
     mean = paths.y_mean.mean(axis=0) if mean is None else mean
-    return Forecast(
-        states, Sampled(mean + poison, paths.y + poison, -paths.y.ndim)
-    ), outcomes.status
+    return (
+        Forecast(states, Sampled(mean + poison, paths.y + poison, -paths.y.ndim)),
+        outcomes.status,
+        jnp.swapaxes(paths.totals + poison, 0, 1),
+    )
 
 
 def forecast(
@@ -190,6 +206,9 @@ def forecast(
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
-    result, status = _forecast(model, state, blank, key, draws=draws)
-    report(status, None, model, blank, labels, state)
+    traced = trace_for(model, blank, DEFAULT, state, ("sample", "mean"), key)
+    result, status, totals = _forecast(traced, state, blank, key, draws=draws)
+    report(status, None, traced, blank, labels, state)
+    if totals is not None:
+        check_totals(totals)
     return attach(result, labels)

@@ -1,13 +1,13 @@
 """Drawing states and observations from a model."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._data.series import read_inputs
 from bellmanjax._filtering.failures import explain_parameters, find_input
@@ -18,14 +18,20 @@ from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._model.model import (
     Model,
     check_model,
-    initial_moments,
-    signal_of,
-    step_checks,
     whole_number,
 )
+from bellmanjax._model.support import check_totals
+from bellmanjax._model.traced_model import (
+    TracedModel,
+    initial_moments,
+    step_checks,
+    step_of,
+    trace_model,
+    working_dtype,
+)
 from bellmanjax._numerics.moments import draw, masked
-from bellmanjax._step.state import blank_past, context_of, remember, shape_of, working_dtype
-from bellmanjax._tracing.compiled import compiled, is_traced
+from bellmanjax._step.state import blank_past, context_of, remember
+from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families._base import Family
 
 
@@ -49,7 +55,7 @@ class Draws(NamedTuple):
     states: Float[Array, "n *m"]
     y: Float[Array, "n *p"]
     y_mean: Float[Array, "n *p"]
-    valid: Bool[Array, " n"]
+    totals: Float[Array, "n *p"]
 
 
 def check_key(key: Any) -> None:
@@ -61,7 +67,7 @@ def check_key(key: Any) -> None:
 
 
 def draw_path(
-    model: Model,
+    model: TracedModel,
     key: PRNGKeyArray,
     start: Float[Array, "*m"],
     past: Float[Array, "lags *p"],
@@ -74,62 +80,72 @@ def draw_path(
 
     def step(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Draws]:
         (a, past), (keys, x, given) = carry, row
-        obs, trans = bind((signal_of(model), model.trans), context_of(model, x, past), dtype)
+        obs, trans = bind((model.obs, model.trans), context_of(model, x, past), dtype)
         a = trans._sample(keys[0], a) if given is None else given  # type: ignore[union-attr]
         signal = obs._signal(a)
         if isinstance(obs.obs, Family) and past.ndim > 1:
             # One signal may serve several columns, each with a draw of its own.
             signal = jnp.broadcast_to(signal, past.shape[1:])
         valid = all_hold(step_checks(obs, trans, a.size))
-        y = jnp.where(valid, obs.obs.sample(keys[1], signal).astype(dtype), jnp.nan)
-        mean = obs.obs.mean(signal).astype(dtype) if obs.obs._offers("mean") else y
+        y, mean, totals = obs.obs._draw(keys[1], signal)
+        y, totals = jnp.where(valid, y, jnp.nan), jnp.where(valid, totals, jnp.nan)
         past = remember(past, y) if past.shape[1:] == y.shape else past
-        return (a, past), Draws(a, y, jnp.broadcast_to(mean, y.shape), valid)
+        return (a, past), Draws(a, y, mean, totals)
 
     return scan(step, (start, past), (jax.random.split(key, (length, 2)), inputs, states))[1]
 
 
 @compiled
-def _simulate(model: Model, key: PRNGKeyArray, inputs: Any, *, n: int) -> tuple[Simulation, Array]:
-    dtype = working_dtype(model, inputs)
-    past = blank_past(model, jnp.shape(model.fill), dtype)
-    shape = shape_of(model, inputs, past)
-    moments, checks = initial_moments(model, math.prod(shape), dtype)
+def _simulate(
+    model: TracedModel, key: PRNGKeyArray, inputs: Any, *, n: int
+) -> tuple[Simulation, Array, Array]:
+    moments, checks = initial_moments(model)
     if isinstance(model.init, Diffuse):
         moments = masked(moments, ~diffuse_elements(moments))._replace(mean=moments.mean)
     start_key, path_key = jax.random.split(key)
-    start = jnp.where(all_hold(checks), draw(start_key, moments), jnp.nan).reshape(shape)
-    draws = draw_path(model, path_key, start, past, inputs, n)
-    if model.lags and draws.y.shape[1:] != past.shape[1:]:
-        # Only a first draw shows the shape of y, which the past must have.
-        past = blank_past(model, draws.y.shape[1:], dtype)
-        draws = draw_path(model, path_key, start, past, inputs, n)
+    start = jnp.where(all_hold(checks), draw(start_key, moments), jnp.nan).reshape(model.shape)
+    draws = draw_path(model, path_key, start, blank_past(model), inputs, n)
     values = jnp.concatenate([draws.states.reshape(n, -1), draws.y.reshape(n, -1)], axis=1)
-    return Simulation(draws.states, draws.y), jnp.all(jnp.isfinite(values), axis=1)
+    return Simulation(draws.states, draws.y), jnp.all(jnp.isfinite(values), axis=1), draws.totals
 
 
 def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> Simulation:
-    """Draw `n` steps. Plain functions need samplers; a diffuse state starts at its mean."""
+    """Draw `n` steps. A diffuse state starts at its mean.
+
+    A plain `log_obs` needs its `support` or a sampler, and a `log_trans` needs a sampler unless it
+    is Gaussian.
+    """
     check_model(model)
     check_smoothable(model)
     check_key(key)
     n = whole_number(n, "n", 1)
     inputs = read_inputs(inputs, n)
-    result, finite = _simulate(model, key, inputs, n=n)
+    dtype = working_dtype(model, inputs)
+
+    def trace(y_shape: tuple[int, ...]) -> TracedModel:
+        return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample"}, key)
+
+    traced = trace(jnp.shape(model.fill))
+    if model.lags:
+        # Only a first draw shows the shape of y, which the past must have.
+        drawn = jax.eval_shape(lambda: _simulate(traced, key, inputs, n=n))[0].y
+        traced = trace(drawn.shape[1:])
+    result, finite, totals = _simulate(traced, key, inputs, n=n)
+    check_totals(totals)
     if not is_traced(finite) and not np.all(finite):
-        raise ValueError(_explain(*jax.lax.stop_gradient((model, inputs, result.y)), finite))
+        raise ValueError(_explain(*jax.lax.stop_gradient((traced, inputs, result.y)), finite))
     return result
 
 
-def _explain(model: Model, inputs: Any, y: Array, finite: Array) -> str:
+def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     t = int(np.argmin(finite))
     when, x = f"at time index {t}", jax.tree.map(lambda leaf: leaf[t], inputs)
-    past = jnp.concatenate([y[:t][::-1], blank_past(model, y.shape[1:], y.dtype)])[: model.lags]
-    size = math.prod(shape_of(model, inputs, past))
-    obs, trans = bind((signal_of(model), model.trans), context_of(model, x, past), y.dtype)
+    before = jnp.full((model.lags, *y.shape[1:]), jnp.nan, y.dtype)
+    past = jnp.concatenate([y[:t][::-1], before])[: model.lags]
+    obs, trans = bind((model.obs, model.trans), context_of(model, x, past), y.dtype)
     if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
-    checks = initial_moments(model, size, y.dtype)[1], step_checks(obs, trans, size)
+    checks = initial_moments(model)[1], step_checks(obs, trans, model.size)
     return explain_parameters(*checks, when) or (
         f"The simulation is not finite {when}. Check the parameters, and that the state does not "
         "grow without bound."

@@ -1,4 +1,8 @@
-"""The general step: a joint search over `x = (z, a_prev)`, where `a = advance(z, a_prev)`."""
+"""The general step, which is the paper's Table 2: `predict` is its prediction, and `step` the rest.
+
+It searches jointly over `x = (z, a_prev)`, where `a = advance(z, a_prev)`. A plain transition has
+`z = a`; any other is the paper's degenerate case.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._model.callback import shaped
-from bellmanjax._model.observation import Signal
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Degenerate, General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
@@ -90,8 +94,11 @@ def predict(
 ) -> tuple[Moments, Bool[Array, ""]]:
     """The joint law of `x` before the observation, and whether it exists."""
     a_prev, free = previous.mean, dynamics.free
-    if trans._mode is None:
-        start = a_prev if dynamics.is_plain else jnp.zeros(free, a_prev.dtype)
+    if trans._mode is None and trans._is_gaussian:
+        z = trans._gaussian(a_prev.reshape(shape)).mean
+        found = jnp.all(jnp.isfinite(z))
+    elif trans._mode is None:
+        start = trans._near(a_prev.reshape(shape)).reshape(-1)
         objective = _GivenPrevious(dynamics.log_density, a_prev)
         solution = find_mode(objective, flat(a_prev.dtype), start, Settings())
         z, found = solution.point, solution.converged
@@ -121,8 +128,8 @@ def step(
 ) -> Outcome:
     if method.order == 2:
         raise ValueError(
-            "order=2 needs a LinearGaussian transition, because it does not correct the "
-            "prediction through a general one. Use bj.LinearGaussian(T, Q, c), or order=1."
+            "order=2 needs a linear Gaussian transition, because it does not correct the "
+            "prediction through a general one. Use order=1."
         )
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
     joint, exists = predict(trans, dynamics, previous, shape)

@@ -4,15 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from bellmanjax._model.callback import all_hold
-from bellmanjax._model.observation import Density, Signal
-from bellmanjax._model.transition import LinearGaussian, TimeInvariant
+from bellmanjax._model.density import Density
+from bellmanjax._model.signal import Signal
+from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, masked, regress, transform
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Kernel, Outcome
 from bellmanjax._step.peak import find_peak
-from bellmanjax._step.reduction import Reduction
+from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status, worst
 from bellmanjax.families import Normal
 
@@ -23,7 +24,7 @@ def has_closed_form(density: Density, method: Method) -> bool:
     return isinstance(density, Normal) and method.information != "bhhh"
 
 
-def predict(trans: LinearGaussian | TimeInvariant, previous: Moments) -> tuple[Moments, Array]:
+def predict(trans: Linear | TimeInvariant, previous: Moments) -> tuple[Moments, Array]:
     """The prediction, and whether the transition's parameters are valid."""
     matrix, noise, checks = trans._system(len(previous.mean))
     if isinstance(trans, TimeInvariant):
@@ -31,14 +32,14 @@ def predict(trans: LinearGaussian | TimeInvariant, previous: Moments) -> tuple[M
     return transform(previous, matrix, noise), all_hold(checks)
 
 
-def backward_kernel(trans: LinearGaussian, previous: Moments, predicted: Moments) -> Kernel:
+def backward_kernel(trans: Linear, previous: Moments, predicted: Moments) -> Kernel:
     matrix, noise, _ = trans._system(len(previous.mean))
     return Kernel.of(regress(previous, matrix, noise), previous.mean, predicted.mean)
 
 
 def step(
     obs: Signal,
-    trans: LinearGaussian | TimeInvariant,
+    trans: Linear | TimeInvariant,
     previous: Moments,
     evidence: Evidence,
     shape: tuple[int, ...],
@@ -51,9 +52,10 @@ def step(
     else:
         filtered, term, status, iterations = _mode_update(obs, predicted, evidence, shape, method)
     kernel = None
-    if smoothing and isinstance(trans, LinearGaussian):
+    if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted)
-    status = worst((True, status), (~valid, Status.INVALID_MODEL))
+    fault = Status.NO_PREDICTION if isinstance(trans, ImpliedLinear) else Status.INVALID_MODEL
+    status = worst((True, status), (~valid, fault))
     return Outcome(predicted, filtered, term, status, iterations, kernel)
 
 
@@ -82,6 +84,7 @@ def _kalman_update(
 def _mode_update(
     obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
 ) -> Update:
+    obs = narrowed(obs, evidence.y, shape)
     reduction = Reduction(obs, shape, prefer_signal=method.order == 2)
     prior, lift = reduction.project(predicted)
     peak = find_peak(obs.obs, reduction.to_signal, prior, prior, evidence, method)

@@ -68,6 +68,17 @@ class Method:
             raise ValueError('order=2 expands the realised Hessian: leave information at "auto".')
 
     @property
+    def _uses(self) -> set[str]:
+        """What it needs of a model, besides the two densities."""
+        is_expected = self.information == "fisher" or not isinstance(self.information, str)
+        needs = {
+            "information": is_expected or self.solver == "fisher",
+            "maximiser": self.start == "observation",
+            "linear": self.order == 2,
+        }
+        return {name for name, needed in needs.items() if needed}
+
+    @property
     def _settings(self) -> Settings:
         kind = self.solver if self.solver in ("newton", "bfgs") else "scoring"
         return Settings(kind, self.tol, self.max_steps)

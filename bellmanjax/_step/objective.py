@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._model.observation import SAFEGUARDED, Density
+from bellmanjax._model.density import SAFEGUARDED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._step.method import Method
-from bellmanjax._tracing.separability import is_separable
 from bellmanjax._tracing.staging import Staged, gate, stage, stage_density
+from bellmanjax._tracing.structure import is_separable
 
 
 class Evidence(NamedTuple):
@@ -124,7 +124,7 @@ def build_objective(
         return la.matmul(loadings.T, la.multiply(information, loadings))
 
     obs = stage_density(log_obs, example).gated(active)
-    separable = trans is None and (len(example) == 1 or is_separable(obs))
+    separable = trans is None and (len(example) == 1 or is_separable(obs.program))
     choice = information_choice(density, method)
     needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
     fisher = stage(expected, example) if needs_fisher else None

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._model.callback import all_hold
-from bellmanjax._model.observation import Density
+from bellmanjax._model.density import Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, decompose, regress

@@ -3,13 +3,46 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from bellmanjax._model.observation import Signal
+from bellmanjax._model.callback import replaced
+from bellmanjax._model.observation import Observation
+from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, from_root, regress
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.staging import stage
+from bellmanjax._tracing.structure import bottleneck, merge_repeats, size_of
+
+
+def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
+    """A plain density that provably sees few combinations of the state, as their `Signal`."""
+    density, size = obs.obs, math.prod(shape)
+    if size == 1 or not isinstance(density, Observation):
+        return obs
+    # These functions take the whole signal.
+    if density._offers("information") or density._offers("maximiser"):
+        return obs
+    zero = jnp.zeros(size, y.dtype)
+    staged = stage(lambda a: density.log_density(y, obs._signal(a.reshape(shape))), zero)
+    staged = replaced(staged, code=Keyed(merge_repeats(staged.program)))
+    seen = bottleneck(staged.program)
+    if not 0 < size_of(seen) < min(size, math.prod(obs._shape(shape))):
+        return obs
+    before = staged.between(staged.program.inputs[-1:], seen)
+    after = staged.between(seen, staged.program.outputs, staged.output)
+    offsets, unravel = ravel_pytree(before(zero))
+    loadings = jax.jacrev(lambda a: ravel_pytree(before(a))[0])(zero)
+
+    def log_obs(_: Array, signal: Array) -> Array:
+        return after(unravel(signal + offsets))
+
+    few = replaced(density, _functions={"log_density": log_obs})
+    return replaced(obs, obs=few, Z=loadings, d=jnp.zeros((), y.dtype))
 
 
 class Reduction:

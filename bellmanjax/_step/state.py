@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.labels import Labelled
 from bellmanjax._model.callback import Context
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
-from bellmanjax._model.model import Model, state_shape
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import Moments
 
 
@@ -38,19 +37,7 @@ def check_state(state: Any) -> None:
         )
 
 
-def working_dtype(*trees: Any) -> Any:
-    """The widest floating type among the arrays; Python numbers have no say."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(trees)]
-    firm = [
-        leaf.dtype
-        for leaf in leaves
-        if jnp.issubdtype(leaf.dtype, jnp.floating) and not jax.typeof(leaf).weak_type
-    ]
-    widest = max(firm, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
-    return widest if widest.itemsize >= 4 else jnp.dtype(jnp.float32)
-
-
-def context_of(model: Model, inputs: Any, past: Float[Array, "lags *p"]) -> Context:
+def context_of(model: TracedModel, inputs: Any, past: Float[Array, "lags *p"]) -> Context:
     if not model.lags:
         return Context(inputs, None)
     fill = jnp.broadcast_to(jnp.asarray(model.fill, past.dtype), past.shape)
@@ -61,14 +48,8 @@ def remember(past: Float[Array, "lags *p"], y: Float[Array, "*p"]) -> Float[Arra
     return jnp.concatenate([y[None], past[:-1]]) if len(past) else past
 
 
-def blank_past(model: Model, y_shape: tuple[int, ...], dtype: Any) -> Float[Array, "lags *p"]:
-    return jnp.full((model.lags, *y_shape), jnp.nan, dtype)
-
-
-def shape_of(model: Model, inputs: Any, past: Array) -> tuple[int, ...]:
-    """The state's shape, from the first step's inputs."""
-    first = jax.tree.map(lambda leaf: leaf[0], inputs)
-    return state_shape(model, context_of(model, first, past), past.dtype)
+def blank_past(model: TracedModel) -> Float[Array, "lags *p"]:
+    return jnp.full((model.lags, *model.y_shape), jnp.nan, model.dtype)
 
 
 def check_resumable(state: FilterState, shape: tuple[int, ...], past: Array) -> None:

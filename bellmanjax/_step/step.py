@@ -6,13 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._data.series import Series
 from bellmanjax._model.callback import all_hold, bind
 from bellmanjax._model.gaussian import Diffuse
-from bellmanjax._model.model import Model, initial_moments, signal_of
-from bellmanjax._model.observation import Signal
+from bellmanjax._model.model import Model
+from bellmanjax._model.signal import Signal
+from bellmanjax._model.traced_model import (
+    TracedModel,
+    initial_moments,
+    step_of,
+    trace_model,
+    working_dtype,
+)
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, with_width
@@ -26,8 +33,6 @@ from bellmanjax._step.state import (
     check_resumable,
     context_of,
     remember,
-    shape_of,
-    working_dtype,
 )
 from bellmanjax._step.status import Status, worst
 
@@ -54,7 +59,7 @@ def lacks_inputs(inputs: PyTree[Array]) -> Array:
 class Problem:
     """A model and its data, with shapes and precision settled, while tracing."""
 
-    model: Model
+    model: TracedModel
     series: Series
     method: Method
     start: FilterState
@@ -89,7 +94,7 @@ class Problem:
             lambda value, other: jnp.where(jnp.isnan(value), other, value), row, self.stand_ins
         )
         # Missing inputs are filled for the density, whose term is dropped, but not the transition.
-        obs = bind(signal_of(self.model), context_of(self.model, safe.inputs, past), self.dtype)
+        obs = bind(self.model.obs, context_of(self.model, safe.inputs, past), self.dtype)
         trans = bind(self.model.trans, context_of(self.model, row.inputs, past), self.dtype)
         obs.obs._check_parameters(row.y)
         usable = obs.obs._supports(row.y).reshape(row.y.shape) & ~lacks_inputs(row.inputs)
@@ -123,28 +128,35 @@ class Problem:
         return following, outcome._replace(term=term, status=status)
 
 
-def _squeezed(model: Model, series: Series, past: Array) -> Float[Array, "n *p"]:
-    """A single column of y is a scalar series when the signal is a scalar."""
-    if series.y.shape[1:] != (1,):
-        return series.y
-    first = context_of(model, jax.tree.map(lambda leaf: leaf[0], series.inputs), past[:, 0])
-    state = jnp.zeros(shape_of(model, series.inputs, past[:, 0]), past.dtype)
-    is_scalar = bind(signal_of(model), first, past.dtype)._signal(state).ndim == 0
-    return series.y[:, 0] if is_scalar else series.y
+def trace_for(
+    model: Model,
+    series: Series,
+    method: Method,
+    state: FilterState | None = None,
+    uses: tuple[str, ...] = (),
+    key: PRNGKeyArray | None = None,
+    leading: int = 1,
+) -> TracedModel:
+    """The model as a verb compiles it. `uses` names the optional functions that the verb calls.
+
+    The data have `leading` axes before those of one step.
+    """
+    dtype, needs = working_dtype(model, series, state), {"log_obs", *method._uses, *uses}
+    return trace_model(
+        model, series.y.shape[leading:], step_of(series.inputs, dtype, leading), dtype, needs, key
+    )
 
 
-def pose(model: Model, series: Series, method: Method, state: FilterState | None = None) -> Problem:
-    dtype = working_dtype(model, series, state)
+def pose(
+    model: TracedModel, series: Series, method: Method, state: FilterState | None = None
+) -> Problem:
+    dtype, shape, size = model.dtype, model.shape, model.size
     inputs = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype if _is_float(leaf) else None), series.inputs
     )
-    series = Series(jnp.asarray(series.y, dtype), inputs)
-    y = _squeezed(model, series, blank_past(model, series.y.shape[1:], dtype))
-    past = blank_past(model, y.shape[1:], dtype)
-    shape = shape_of(model, inputs, past)
-    size = math.prod(shape)
+    y, past = jnp.asarray(series.y, dtype).reshape(-1, *model.y_shape), blank_past(model)
     if state is None:
-        moments, checks = initial_moments(model, size, dtype)
+        moments, checks = initial_moments(model)
         seen, valid = jnp.int32(0), all_hold(checks)
     else:
         check_resumable(state, shape, past)
@@ -152,7 +164,7 @@ def pose(model: Model, series: Series, method: Method, state: FilterState | None
         past, seen, valid = jnp.asarray(state._past, dtype), state._seen, state._valid
     # The Kalman update leaves a wider root, which the next prediction folds for free.
     is_kalman = not isinstance(model.trans, General) and linear.has_closed_form(
-        signal_of(model).obs, method
+        model.obs.obs, method
     )
     moments = with_width(moments, size + (y[0].size if is_kalman else 0))
     series = Series(y, inputs)

@@ -1,1 +1,1 @@
-"""How Python functions become compiled code: captured values, staging and jit."""
+"""From Python functions to compiled code: the values they keep, and what they compute."""

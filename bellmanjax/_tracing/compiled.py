@@ -1,32 +1,26 @@
-"""`jax.jit` for the verbs."""
+"""`jax.jit` for the verbs, with a bound on what stays compiled."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
-
-from bellmanjax._tracing.capture import Captured
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+_KEPT = 128
 
 
-def is_staged(*values: Any) -> bool:
-    """Whether the caller is being traced. Under `jit` even a new array is."""
-    return is_traced(values, jnp.zeros(()) + 0)
+@functools.lru_cache(maxsize=_KEPT)
+def _jitted(function: Any, tree: Any, shapes: Any, options: Any, compiler: Any) -> Any:
+    """JAX drops a function's compiled code with the function, so each use gets its own."""
 
+    def run(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 
-def _freeze(tree: Any) -> Any:
-    def is_captured(node: Any) -> bool:
-        return isinstance(node, Captured)
-
-    return jax.tree.map(lambda n: n.frozen() if is_captured(n) else n, tree, is_leaf=is_captured)
+    run.__name__ = function.__name__
+    return jax.jit(run, compiler_options=dict(compiler) or None)
 
 
 def compiled(
@@ -34,27 +28,16 @@ def compiled(
 ) -> Callable[Parameters, Result]:
     """Compile `function`. Its positional arguments are pytrees and its keywords are static.
 
-    Numbers that users' functions refer to are traced, so that new values reuse the compiled code.
-    Where a function needs them concrete, as `math.log(sigma)` does, they become constants.
     With `compiler_options`, the result cannot be called under another `jit`.
     """
-    code = function.__code__
-    static = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
-    jitted = jax.jit(function, static_argnames=static, compiler_options=compiler_options)
-    needs_constants: set[Any] = set()
+    compiler = tuple((compiler_options or {}).items())
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        if needs_constants and jax.tree.structure(arguments) in needs_constants:
-            return jitted(*_freeze(arguments), **options)
-        try:
-            return jitted(*arguments, **options)
-        except (TypeError, ValueError, IndexError, AttributeError):
-            frozen = _freeze(arguments)
-            if len(jax.tree.leaves(frozen)) == len(jax.tree.leaves(arguments)):
-                raise
-        result = jitted(*frozen, **options)
-        needs_constants.add(jax.tree.structure(arguments))
-        return result
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        # NaN marks missing data and failed steps here, and the verbs report failures themselves.
+        with jax.debug_nans(False):
+            return _jitted(function, tree, shapes, tuple(options.items()), compiler)(*leaves)
 
     return call

@@ -1,43 +1,53 @@
-"""Swaps in a traced density for equal operations whose derivatives are cheaper or safer."""
+"""Operations of the same value as those in a density, with cheaper and safer derivatives."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Var
+from jaxtyping import Array
 
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program
 from bellmanjax._numerics.gamma import log_gamma
 
 
-def _is_xlogy(equation: Any) -> bool:
-    inner = equation.params.get("call_jaxpr")
-    source = "" if inner is None else str(inner.jaxpr.debug_info.func_src_info)
-    return source.startswith("xlogy ") and "scipy" in source
+def _times_log(factor: Array | float, power: Array, exponent: Array) -> Array:
+    """`xlogy(factor, power)` for `power = exp(exponent)`, also once that is zero or infinite."""
+    regular = (power > 0) & (power < jnp.inf)
+    limit = lax.stop_gradient(factor * jnp.where(power == 0, -jnp.inf, power))
+    exact = factor * jnp.where(regular, exponent, 0)
+    return jnp.where(regular | ((factor == 0) & (power == power)), exact, limit)
 
 
-def _replaced(equation: Any, operation: Callable[..., Any], *operands: Any) -> Any:
-    (model,) = jax.make_jaxpr(operation)(*(operand.aval for operand in operands)).jaxpr.eqns
-    return model.replace(invars=list(operands), outvars=equation.outvars)
+def _takes_log(equation: Any) -> bool:
+    return equation.primitive is lax.log_p or equation.params.get("name") == "jax.xlogy"
 
 
-def rewrite(equations: list[Any]) -> list[Any]:
-    """Cancel `log(exp(x))`, and use our log-gamma.
+def can_rewrite(program: Program) -> bool:
+    powers = {id(e.outvars[0]) for e in program.equations if e.primitive is lax.exp_p}
+    return any(
+        e.primitive is lax.lgamma_p or (_takes_log(e) and id(e.invars[-1]) in powers)
+        for e in program.equations
+    )
 
-    Log links are full of the former, whose derivatives divide `exp(x)` by itself: slow, and NaN
-    once that overflows or underflows.
+
+class Rewriter:
+    """Applies the equations of one run. It cancels `log(exp(x))`, and uses our log-gamma.
+
+    Log links are full of the former, whose derivatives would divide `exp(x)` by itself.
     """
-    exponents = {e.outvars[0]: e.invars[0] for e in equations if e.primitive is lax.exp_p}
 
-    def rewritten(equation: Any) -> Any:
-        if equation.primitive is lax.lgamma_p:
-            return _replaced(equation, log_gamma, *equation.invars)
-        *others, last = equation.invars or [None]
-        exponent = exponents.get(last) if isinstance(last, Var) else None
-        if exponent is not None and equation.primitive is lax.log_p:
-            return equation.replace(primitive=lax.copy_p, invars=[exponent], params={})
-        if exponent is not None and _is_xlogy(equation):
-            return _replaced(equation, lax.mul, *others, exponent)
-        return equation
+    def __init__(self) -> None:
+        self._exponents: dict[int, Array] = {}
 
-    return [rewritten(equation) for equation in equations]
+    def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
+        primitive = equation.primitive
+        if primitive is lax.lgamma_p:
+            return [log_gamma(*operands)]
+        if primitive is lax.exp_p:
+            self._exponents[id(equation.outvars[0])] = operands[0]
+        elif _takes_log(equation) and id(equation.invars[-1]) in self._exponents:
+            *factor, power = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in operands)
+            exponent = self._exponents[id(equation.invars[-1])].astype(power.dtype)
+            return [_times_log(factor[0] if factor else 1.0, power, exponent)]
+        return jaxprs.apply(equation, operands)

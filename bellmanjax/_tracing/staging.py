@@ -4,33 +4,48 @@ The result is a pytree, so values that the function closed over can be different
 custom rules, and loops that call it repeat only the work that changes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import eval_jaxpr
 from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
-from bellmanjax._tracing.rewrites import rewrite
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
 
 
 class Staged(eqx.Module):
     constants: list[Array]
-    program: Any = eqx.field(static=True)
+    code: Keyed = eqx.field(static=True)
     output: Any = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
-        results = eval_jaxpr(self.program, [], *self.constants, *jax.tree.leaves(arguments))
+    @property
+    def program(self) -> Program:
+        return self.code.value
+
+    def __call__(self, *arguments: Any, apply: Any = jaxprs.apply) -> Any:
+        values = [*self.constants, *jax.tree.leaves(arguments)]
+        results = jaxprs.evaluate(self.program, values, apply)
         return jax.tree.unflatten(self.output, results)
 
     def gated(self, active: Bool[Array, ""]) -> "Staged":
         """Block derivatives unless `active`, so that a NaN in an unused result cannot spread."""
         constants = [gate(active, constant) for constant in self.constants]
-        return Staged(constants, self.program, self.output)
+        return Staged(constants, self.code, self.output)
+
+    def between(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], output: Any = None
+    ) -> "Staged":
+        """The part that leads from these variables to those, which come as a list by default."""
+        program = self.program
+        part = _cut(program.equations, [*program.inputs[: len(self.constants)], *inputs], outputs)
+        return Staged(self.constants, Keyed(part), output or jax.tree.structure([0] * len(outputs)))
 
 
 def gate(active: Bool[Array, ""], value: Array) -> Array:
@@ -41,23 +56,23 @@ def gate(active: Bool[Array, ""], value: Array) -> Array:
 
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Stage `function` for arguments shaped like `examples`."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    program = closed.jaxpr
-    fixed, moving, varying = _split(program.eqns, program.invars)
-    used = [variable for equation in moving for variable in equation.invars] + list(program.outvars)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    program, closed = jaxprs.opened(jaxpr)
+    known, arguments = program.inputs[: len(closed)], program.inputs[len(closed) :]
+    fixed, moving, varying = _split(program.equations, arguments)
+    used = [variable for equation in moving for variable in equation.invars] + list(program.outputs)
     shared = list(dict.fromkeys(v for v in _variables(used) if v not in varying))
-    prologue = _subprogram(program, list(program.constvars), fixed, shared)
-    constants = [jnp.asarray(value) for value in eval_jaxpr(prologue, [], *closed.consts)]
-    body = _subprogram(program, shared + list(program.invars), moving, list(program.outvars))
-    return Staged(constants, body, jax.tree.structure(shapes))
+    constants = [jnp.asarray(x) for x in jaxprs.evaluate(_cut(fixed, known, shared), closed)]
+    body = _cut(moving, [*shared, *arguments], program.outputs)
+    return Staged(constants, Keyed(body), jax.tree.structure(shapes))
 
 
 def stage_density(function: Callable[[Array], Array], example: Array) -> Staged:
     """`stage` for a function that is about to be differentiated several times."""
     staged = stage(function, example)
-    program, equations = staged.program, rewrite(staged.program.eqns)
-    better = _subprogram(program, list(program.invars), equations, list(program.outvars))
-    return Staged(staged.constants, better, staged.output)
+    if not can_rewrite(staged.program):
+        return staged
+    return stage(lambda x: staged(x, apply=Rewriter()), example)
 
 
 def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
@@ -66,16 +81,18 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
     The first result maps those arguments to the list of their operands. The second is `body`,
     taking the list of their values as one more argument.
     """
-    program = body.program
-    inputs, count = list(program.invars), len(body.constants)
-    known, _, _ = _split(program.eqns, inputs[count:-row_leaves])
+    arguments = body.program.inputs[len(body.constants) :]
+    known, _, _ = _split(body.program.equations, arguments[:-row_leaves])
     found = [equation for equation in known if equation.primitive is lax.lgamma_p]
-    operands, values = [e.invars[0] for e in found], [e.outvars[0] for e in found]
-    before = _subprogram(program, inputs[:count] + inputs[-row_leaves:], known, operands)
-    rest = [equation for equation in program.eqns if not any(equation is e for e in found)]
-    after = _subprogram(program, inputs + values, rest, list(program.outvars))
-    listed = jax.tree.structure([0] * len(values))
-    return Staged(body.constants, before, listed), Staged(body.constants, after, body.output)
+    operands = [equation.invars[0] for equation in found]
+    before = _cut(
+        known, [*body.program.inputs[: len(body.constants)], *arguments[-row_leaves:]], operands
+    )
+    listed = jax.tree.structure([0] * len(found))
+    values = [equation.outvars[0] for equation in found]
+    return Staged(body.constants, Keyed(before), listed), body.between(
+        [*arguments, *values], body.program.outputs, body.output
+    )
 
 
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
@@ -94,13 +111,17 @@ def _variables(atoms: Any) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
-def _subprogram(program: Any, inputs: list[Var], equations: list[Any], outputs: list[Any]) -> Any:
+def _cut(equations: Sequence[Any], inputs: Sequence[Var], outputs: Sequence[Any]) -> Program:
+    """The equations that `outputs` need, given `inputs`, and those with effects that can run."""
+    given, runnable = set(inputs), []
+    available = set(given)
+    for equation in equations:
+        if available.issuperset(_variables(equation.invars)):
+            runnable.append(equation)
+            available.update(equation.outvars)
     needed, live = set(_variables(outputs)), []
-    for equation in reversed(equations):
-        if equation.effects or needed.intersection(equation.outvars):
+    for equation in reversed(runnable):
+        if equation.effects or any(v in needed and v not in given for v in equation.outvars):
             live.append(equation)
             needed.update(_variables(equation.invars))
-    equations = live[::-1]
-    effects = set().union(*(equation.effects for equation in equations))
-    unnamed = program.debug_info.with_unknown_names()
-    return type(program)([], inputs, outputs, equations, effects, unnamed)
+    return Program(list(inputs), live[::-1], list(outputs))

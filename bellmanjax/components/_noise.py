@@ -11,7 +11,8 @@ from jaxtyping import Array
 from bellmanjax import families
 from bellmanjax._estimation.constraints import Bounded, Positive
 from bellmanjax._model.callback import Context, bind
-from bellmanjax._model.observation import Density, Observation
+from bellmanjax._model.density import Density
+from bellmanjax._model.observation import Observation
 
 _LEVELS = (families.Normal, families.StudentT)
 _COUNTS = (families.Poisson, families.NegativeBinomial)

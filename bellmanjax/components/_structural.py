@@ -13,7 +13,7 @@ from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
-from bellmanjax._model.observation import Signal
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax.components import _noise
 from bellmanjax.components._parts import Block, Clues, Component, Part, Regression

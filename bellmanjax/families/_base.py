@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check
-from bellmanjax._model.observation import Density
+from bellmanjax._model.density import Density
 
 
 def exceeds(value: Array, bound: int, name: str) -> Check:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from bellmanjax._model.callback import Check
-from bellmanjax._model.observation import SAFEGUARDED, Density, as_density
+from bellmanjax._model.callback import Check, replaced
+from bellmanjax._model.density import SAFEGUARDED, Density, Draw
+from bellmanjax._model.observation import as_density
 from bellmanjax.families._base import floats
 
 
@@ -26,7 +27,7 @@ class Columns(Density):
             raise ValueError("Columns needs one density for each column of y.")
         self.densities = tuple(map(as_density, densities))
 
-    def _each(self, function: Callable[..., Any], *arrays: Array) -> Array:
+    def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Stack `function(density, *columns)`; a scalar argument serves every column."""
         count = len(self.densities)
         for array in arrays:
@@ -37,7 +38,7 @@ class Columns(Density):
                 )
         spread = [jnp.broadcast_to(a, (*jnp.shape(a)[:-1], count)) for a in arrays]
         results = [function(d, *(a[..., j] for a in spread)) for j, d in enumerate(self.densities)]
-        return jnp.stack(results, axis=-1)
+        return jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *results)
 
     def log_density(self, y: Array, a: Array) -> Array:
         return self._each(lambda density, y, a: density.log_density(y, a), y, a)
@@ -54,6 +55,19 @@ class Columns(Density):
 
     def cdf(self, y: Array, a: Array) -> Array:
         return self._each(lambda density, y, a: density.cdf(y, a), y, a)
+
+    def _traced(
+        self, tracer: Any, uses: set[str], y: tuple[int, ...], a: tuple[int, ...]
+    ) -> Density:
+        densities = tuple(d._traced(tracer, uses, y[:-1], a[:-1]) for d in self.densities)
+        return replaced(self, densities=densities)
+
+    def _draw(self, key: PRNGKeyArray, a: Array) -> Draw:
+        keys = iter(jax.random.split(key, len(self.densities)))
+        return self._each(lambda density, a: density._draw(next(keys), a), a)
+
+    def _total(self, y: Array, a: Array) -> Array:
+        return self._each(lambda density, y, a: density._total(y, a), y, a)
 
     def _check_parameters(self, y: Array) -> None:
         if y.size != len(self.densities):

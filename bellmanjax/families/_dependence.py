@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._model.observation import Density
+from bellmanjax._model.density import Density
 from bellmanjax._numerics.moments import LOG_TWO_PI
 from bellmanjax._numerics.special import softplus, unit_t_log_density, unit_t_scale
 from bellmanjax.families._base import exceeds, floats

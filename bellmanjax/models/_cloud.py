@@ -13,7 +13,7 @@ from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model, whole_number
-from bellmanjax._model.observation import Signal
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax.families import Poisson
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Bounded, Positive, UnitBall
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.transition import Degenerate
-from bellmanjax._tracing.compiled import is_traced
 
 
 class LeverageSV(eqx.Module):

@@ -1,0 +1,99 @@
+"""What the filter asks of an observation density."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from bellmanjax._model.callback import (
+    Check,
+)
+
+SAFEGUARDED = "safeguarded"
+
+
+class Draw(NamedTuple):
+    """`mean` is y itself if it is unknown. `total` is the density's, where that was tabulated."""
+
+    y: Float[Array, "*p"]
+    mean: Float[Array, "*p"]
+    total: Float[Array, "*p"]
+
+
+class Density(eqx.Module):
+    """The law of an observation `y` given a state or signal `a`."""
+
+    _support: ClassVar[str] = "finite"
+    _discrete: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def log_density(self, y: Array, a: Array) -> Array:
+        """The log density."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, a: Array) -> Array:
+        """A random observation."""
+
+    @abc.abstractmethod
+    def information(self, a: Array) -> Array:
+        """The expected (Fisher) information about `a`."""
+
+    @abc.abstractmethod
+    def mean(self, a: Array) -> Array:
+        """The mean of the observation."""
+
+    @abc.abstractmethod
+    def cdf(self, y: Array, a: Array) -> Array:
+        """The distribution function of each element."""
+
+    @abc.abstractmethod
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
+        """The log density of the observed elements, and whether single ones may be missing."""
+
+    @abc.abstractmethod
+    def _expected(self, observed: Array, a: Array) -> Float[Array, "p *p"]:
+        """The information in the observed elements, as a matrix or a diagonal."""
+
+    def _auto_information(self) -> str | Array | float:
+        """What `Method(information="auto")` means for this density."""
+        return "newton"
+
+    def _check_parameters(self, y: Array) -> None:
+        """Raise unless the parameters' shapes suit one step's `y`."""
+
+    def _supports(self, y: Array) -> Bool[Array, "*p"]:
+        return jnp.isfinite(y)
+
+    def _checks(self) -> list[Check]:
+        return []
+
+    def _density_checks(self) -> list[Check]:
+        """Further conditions for the law to have a density, which a search for the mode needs."""
+        return []
+
+    def _offers(self, name: str) -> bool:
+        return True
+
+    def _traced(
+        self, tracer: Any, uses: set[str], y: tuple[int, ...], a: tuple[int, ...]
+    ) -> "Density":
+        """With the user's functions among `uses` traced, for arguments of these shapes."""
+        return self
+
+    def _draw(self, key: PRNGKeyArray, a: Array) -> Draw:
+        y = self.sample(key, a).astype(a.dtype)
+        mean = self.mean(a).astype(a.dtype) if self._offers("mean") else y
+        return Draw(y, jnp.broadcast_to(mean, y.shape), jnp.ones_like(y))
+
+    def _total(self, y: Array, a: Array) -> Array:
+        """What the density integrates to, where its distribution function is tabulated."""
+        return jnp.ones_like(y)
+
+    def _maximiser(self, y: Array) -> Array | None:
+        return None
+
+    def _marginal_mean(self, mean: Array, variance: Array) -> Array | None:
+        """The mean of `y` when each element of `a` is Gaussian, if it has a closed form."""
+        return None

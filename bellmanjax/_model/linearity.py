@@ -1,0 +1,66 @@
+"""The Gaussian structure of a plain transition, read from its jaxpr."""
+
+import enum
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._model.callback import Callback
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import expand
+from bellmanjax._numerics.moments import Moments, condition, flat
+from bellmanjax._tracing import structure
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.traced import Traced
+
+
+class Form(enum.IntEnum):
+    """What `log_trans(a, a_prev)` provably is. Each implies the one before."""
+
+    ANY = 0
+    # Quadratic in `a`, so Gaussian given `a_prev`.
+    GAUSSIAN = 1
+    # Quadratic in both. It may still hold a term in `a_prev` that no transition has.
+    QUADRATIC = 2
+    # A quadratic form in as many affine residuals as `a` has elements, which leaves no such term.
+    LINEAR = 3
+
+
+def form_of(log_density: Callback) -> Form:
+    function = log_density.function
+    return (
+        _prove(function.code, len(function.constants)) if isinstance(function, Traced) else Form.ANY
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _prove(code: Keyed, constants: int) -> Form:
+    def inlined(*values: Array) -> Array:
+        return Traced(list(values[:constants]), code, jax.tree.structure(0))(*values[constants:])
+
+    examples = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.value.inputs]
+    program, closed = jaxprs.opened(jax.make_jaxpr(inlined)(*examples))
+    program = structure.merge_repeats(program)
+    a, a_prev = program.inputs[len(closed) + constants :][:2]
+    own, joint = (
+        structure.polynomial_of(program.outputs[0], structure.polynomials(program, sources))
+        for sources in ([a], [a, a_prev])
+    )
+    if own.degree != 2 or program.outputs[0].aval.size != 1:
+        return Form.ANY
+    if joint.degree != 2:
+        return Form.GAUSSIAN
+    return Form.LINEAR if structure.size_of(joint.basis) == a.aval.size else Form.QUADRATIC
+
+
+def gaussian_of(log_density: Callable[[Array], Array], near: Float[Array, " k"]) -> Moments:
+    """The law whose log density is this quadratic. It is NaN unless that has a finite peak."""
+    value, gradient, curvature = expand(log_density, near, False)
+    spread = condition(flat(near.dtype), curvature)
+    poison = jnp.where(spread.definite & jnp.isfinite(value), jnp.zeros_like(value), jnp.nan)
+    mean = near + la.matvec(spread.cov, gradient)
+    return Moments(mean + poison, spread.cov + poison, spread.root + poison)

@@ -1,0 +1,79 @@
+"""A density that sees a linear map of the state."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from bellmanjax._model.callback import (
+    Check,
+    finite,
+    parameter,
+)
+from bellmanjax._model.density import Density
+from bellmanjax._model.observation import as_density
+from bellmanjax._numerics import linalg as la
+
+
+class Signal(eqx.Module):
+    """An observation density that sees `d + Z a` in place of the state `a`.
+
+    The filter then solves for the signal alone, which is much faster when the state is larger.
+
+    Args:
+        obs: A function `log_obs(y, signal)`, an `Observation` or a family.
+        Z: A vector, which makes the signal a scalar, or a matrix. By default the identity.
+        d: An offset, such as the log of an exposure.
+    """
+
+    obs: Density
+    Z: Any
+    d: Any
+
+    def __init__(self, obs: Any, Z: Any = None, d: Any = 0.0) -> None:
+        self.obs = as_density(obs)
+        self.Z = None if Z is None else parameter(Z, "Z")
+        self.d = parameter(d, "d")
+
+    @property
+    def _implied_shape(self) -> tuple[int, ...]:
+        """The state's shape, if nothing but `Z` shows it."""
+        columns = np.shape(self.Z)[-1:]
+        return () if columns == (1,) else columns
+
+    def _shape(self, state: tuple[int, ...]) -> tuple[int, ...]:
+        """The signal's shape, for a state of this one."""
+        loadings, offset, size = np.shape(self.Z), np.shape(self.d), math.prod(state)
+        if loadings and (len(loadings) > 2 or loadings[-1] != size):
+            raise ValueError(
+                f"Z has shape {loadings}, but needs one column for each of the state's "
+                f"{size} elements. To vary over time, make it a function of the inputs."
+            )
+        projected = loadings[:-1] if loadings else state
+        if len(offset) > 1 or len({math.prod(offset), math.prod(projected)} - {1}) > 1:
+            raise ValueError(
+                f"d has shape {offset}, but Z a has shape {projected}. To vary over "
+                "time, make d a function of the inputs."
+            )
+        return np.broadcast_shapes(projected, offset)
+
+    def _signal(self, a: Array) -> Array:
+        """`d + Z a`, for a state in the user's shape."""
+        if self.Z is None or self.Z.ndim == 0:
+            return (a if self.Z is None else self.Z * a) + self.d
+        projected = la.matvec(self.Z.reshape(-1, a.size), a.reshape(-1))
+        return projected.reshape(self.Z.shape[:-1]) + self.d
+
+    def _linear_form(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The signal at a zero state, and its matrix: one row per element."""
+        zero = jnp.zeros(shape, self.d.dtype)
+        offset = self._signal(zero)
+        return offset, jax.jacfwd(self._signal)(zero).reshape(offset.size, zero.size)
+
+    def _checks(self) -> list[Check]:
+        loadings = [] if self.Z is None else [finite(self.Z, "Z")]
+        return [*loadings, finite(self.d, "d"), *self.obs._checks()]

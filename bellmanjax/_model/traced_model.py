@@ -1,0 +1,169 @@
+"""A model with its functions traced for one shape of data. This is what the verbs compile."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bellmanjax._model.callback import (
+    Check,
+    Context,
+    as_matrix,
+    as_vector,
+    bind,
+    example,
+    finite,
+    map_callbacks,
+    replaced,
+)
+from bellmanjax._model.gaussian import Diffuse, Gaussian
+from bellmanjax._model.linearity import Form, form_of
+from bellmanjax._model.model import Model
+from bellmanjax._model.signal import Signal
+from bellmanjax._model.transition import (
+    General,
+    ImpliedLinear,
+    Linear,
+    TimeInvariant,
+    Transition,
+    checked_moments,
+)
+from bellmanjax._numerics.lyapunov import stationary
+from bellmanjax._numerics.moments import Moments
+
+
+class TracedModel(eqx.Module):
+    obs: Signal
+    trans: General | Linear | TimeInvariant
+    init: Gaussian | Diffuse | None
+    fill: Any
+    burn_in: int | None = eqx.field(static=True)
+    lags: int = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    y_shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def working_dtype(*trees: Any) -> Any:
+    """The widest floating type among the arrays; Python numbers have no say."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(trees) if type(leaf) is not float]
+    firm = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
+    widest = max(
+        firm, key=lambda dtype: dtype.itemsize, default=jax.dtypes.canonicalize_dtype(float)
+    )
+    return widest if widest.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def step_of(inputs: Any, dtype: Any, leading: int = 1) -> Any:
+    """Examples of one step's inputs, whose floats are `dtype`."""
+
+    def one(leaf: Any) -> Any:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return example(leaf.shape[leading:], dtype if is_float else leaf.dtype)
+
+    return jax.tree.map(one, inputs)
+
+
+def trace_model(
+    model: Model,
+    y_shape: tuple[int, ...],
+    inputs: Any,
+    dtype: Any,
+    uses: Collection[str],
+    key: Any = None,
+) -> TracedModel:
+    """Trace the functions that a verb `uses`, for one step's y and inputs.
+
+    "linear" among the uses says that the verb cannot do without a linear Gaussian transition.
+    """
+    obs = model.obs if isinstance(model.obs, Signal) else Signal(model.obs)
+
+    # A single column of y is a scalar series when the signal is a scalar.
+    for step_shape in [(), y_shape] if y_shape == (1,) else [y_shape]:
+        context = Context(inputs, example((model.lags, *step_shape), dtype) if model.lags else None)
+        parts = map_callbacks(lambda f: f if f.arguments else f.traced(context), (obs, model.trans))  # noqa: B023
+        shape = _state_shape(model, *parts)
+        if not (signal_shape := parts[0]._shape(shape)):
+            break
+    trans: Any
+    obs, trans = parts
+    known = {"key": None if key is None else example(key.shape, key.dtype)}
+
+    def tracer(needed: Collection[str], **shapes: tuple[int, ...]) -> Any:
+        examples = known | {name: example(value, dtype) for name, value in shapes.items()}
+        return lambda f: (
+            f
+            if not f.arguments
+            else f.traced(context, examples)
+            if f.name in needed
+            else f.unused()
+        )
+
+    obs = replaced(obs, obs=obs.obs._traced(tracer, set(uses), step_shape, signal_shape))
+    if isinstance(trans, General):
+        needed = {"log_trans", "log_density", "advance", "mode", *uses}
+        trans = map_callbacks(
+            tracer(needed, a=shape, a_prev=shape, z=trans._free_shape(shape)), trans
+        )
+        least = Form.QUADRATIC if model.init is None or "linear" in uses else Form.LINEAR
+        if isinstance(trans, Transition) and form_of(trans._log_density) >= least:
+            trans = ImpliedLinear(trans, shape, dtype)
+    return TracedModel(
+        obs, trans, model.init, model.fill, model.burn_in, model.lags, shape, step_shape, dtype
+    )
+
+
+def _start_parameters(init: Gaussian | Diffuse) -> tuple[Any, Any]:
+    return init.mean, init.variance if isinstance(init, Diffuse) else init.cov
+
+
+def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
+    """`()` or `(m,)`, from whichever of the model's arrays show it."""
+    if model._stationary_shape is not None:
+        return model._stationary_shape
+    arrays: dict[str, Any] = {}
+    if model.init is not None:
+        arrays["init's mean"], arrays["init's covariance"] = _start_parameters(model.init)
+    if not isinstance(trans, General):
+        arrays |= vars(trans)
+    shapes = {name: np.shape(value) for name, value in arrays.items() if np.shape(value)}
+    if len(sizes := {shape[-1:] for shape in shapes.values()}) > 1:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The model's parts disagree on the size of the state: {found}. To vary over time, "
+            "a part must be a function of the inputs."
+        )
+    return sizes.pop() if sizes else obs._implied_shape
+
+
+def initial_moments(model: TracedModel) -> tuple[Moments, list[Check]]:
+    size, dtype = model.size, model.dtype
+    if model.init is not None:
+        mean, cov = (jnp.asarray(part, dtype) for part in _start_parameters(model.init))
+        mean = as_vector(mean, size, "init's mean")
+        name = "init's covariance"
+        moments, check = checked_moments(mean, as_matrix(cov, size, name), name)
+        return moments, [finite(mean, "init's mean"), check]
+    assert isinstance(model.trans, Linear)
+    matrix, noise, checks = bind(model.trans, Context(None, None), dtype)._system(size)
+    mean, cov, stable = stationary(matrix, noise.mean, noise.cov)
+    cov = jnp.where(stable, cov, jnp.nan)
+    moments, check = checked_moments(mean, cov, "The stationary covariance")
+    message = (
+        "The state has no stationary law to start from, because T has an eigenvalue of size 1 or "
+        "more. Pass init=bj.Diffuse() or init=bj.Gaussian(mean, cov)"
+    )
+    return moments, [*checks, Check(stable, message), check]
+
+
+def step_checks(obs: Signal, trans: Any, size: int) -> list[Check]:
+    """The conditions on one step's parameters."""
+    return [*([] if isinstance(trans, General) else trans._system(size)[2]), *obs._checks()]

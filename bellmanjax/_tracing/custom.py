@@ -1,0 +1,81 @@
+"""`jax.custom_jvp` and `jax.custom_vjp` functions, kept to their rules at every order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.rules import with_rule
+
+CUSTOM = {"custom_jvp_call": "jax.custom_jvp", "custom_vjp_call": "jax.custom_vjp"}
+_REMEDIES = {
+    "jax.custom_jvp": "Pass it everything that varies as an argument, instead of closing over it.",
+    "jax.custom_vjp": (
+        "The filter needs forward derivatives, so the backward rule must be linear in its "
+        "cotangent and close over nothing that varies. Or write it as a jax.custom_jvp."
+    ),
+}
+
+
+def _refusal(equation: Any) -> TypeError:
+    kind, name = CUSTOM[equation.primitive.name], equation.params["call_jaxpr"].debug_info.func_name
+    return TypeError(f"The {kind} function {name} cannot be differentiated here. {_REMEDIES[kind]}")
+
+
+def _floats(atoms: Any, first: int = 0) -> list[int]:
+    inexact = (jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
+    return [i for i, is_float in enumerate(inexact) if is_float and i >= first]
+
+
+def derivative(equation: Any) -> Any:
+    """The jaxpr from the operands and the float arguments' tangents to the float results'."""
+    moving, moved = (
+        _floats(equation.invars, equation.params["num_consts"]),
+        _floats(equation.outvars),
+    )
+
+    def tangents_of(operands: list[Any], tangents: list[Any]) -> list[Any]:
+        def call(arguments: list[Any]) -> list[Any]:
+            given = dict(zip(moving, arguments, strict=True))
+            results = jaxprs.apply(equation, [given.get(i, x) for i, x in enumerate(operands)])
+            return [results[i] for i in moved]
+
+        arguments = [operands[i] for i in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (arguments,), (tangents,))[1]
+        results, pull_back = jax.vjp(call, arguments)
+        return jax.linear_transpose(pull_back, results)((tangents,))[0]
+
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    try:
+        jaxpr = jax.make_jaxpr(tangents_of)(shapes, [shapes[i] for i in moving])
+    except Exception as error:  # JAX has no one error for a rule that it cannot follow.
+        raise _refusal(equation) from error
+    if jaxprs.is_traced(jaxpr.consts):
+        raise _refusal(equation)
+    return jaxpr
+
+
+def by_its_rule(equation: Any, operands: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
+    """Apply the equation, where `run(jaxpr, *operands)` does the same for those inside its rule."""
+    body, closed_over = equation.params["call_jaxpr"], equation.params["num_consts"]
+    rule_jaxpr = functools.cache(lambda: derivative(equation))
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        if any(tangent is not None for tangent in tangents[:closed_over]):
+            raise _refusal(equation)
+        moving = _floats(equation.invars, closed_over)
+        given = [jnp.zeros_like(primals[i]) if tangents[i] is None else tangents[i] for i in moving]
+        changes = dict(
+            zip(_floats(equation.outvars), run(rule_jaxpr(), *primals, *given), strict=True)
+        )
+        return call(primals), [changes.get(i) for i in range(len(equation.outvars))]
+
+    def call(values: list[Any]) -> list[Any]:
+        name = f"{jaxprs.author(body)}.{body.debug_info.func_name}"
+        return with_rule(values, body, rule, name)
+
+    return call(operands)

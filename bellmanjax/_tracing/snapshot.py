@@ -1,0 +1,237 @@
+"""The values that a function refers to, copied when a model is built.
+
+Closure cells, named globals and what containers in them hold are copied, and their floats and
+arrays become the leaves of a pytree. Anything else, such as an object's attribute, is read when
+the function is traced. Nothing here decides which compiled code a verb runs.
+"""
+
+import functools
+import sys
+import sysconfig
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.traced import Traced, trace
+
+_INSTALLED = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parents[1]),
+)
+# Packages that hold no setting of a user's.
+_STEADY = {"bellmanjax", "builtins", "functools", "jax", "jaxlib", "math", "numpy", "scipy"}
+_LOOKUPS = {"eval", "globals", "open", "__import__"}
+_DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
+
+# Calls a function, given as the first argument, on the arguments that follow.
+Caller = Callable[..., Any]
+
+
+class _Node(NamedTuple):
+    kind: str
+    detail: Any
+    children: tuple["_Node", ...] = ()
+
+
+class _Outline(NamedTuple):
+    """A function without its leaves. It is `sealed` if it can read nothing but the copy."""
+
+    root: _Node
+    sealed: bool
+    lineage: Keyed | None
+
+
+@jax.tree_util.register_pytree_node_class
+class Snapshot:
+    def __init__(self, leaves: list[Any], outline: _Outline, is_original: bool) -> None:
+        self._leaves, self._outline, self._is_original = leaves, outline, is_original
+        self._traces: dict[Any, Traced] = {}
+
+    def tree_flatten(self) -> tuple[list[Any], _Outline]:
+        return self._leaves, self._outline
+
+    @classmethod
+    def tree_unflatten(cls, outline: _Outline, leaves: Any) -> "Snapshot":
+        return cls(list(leaves), outline, False)
+
+    def function(self) -> Any:
+        """The function, for a use that cannot be repeated on another."""
+        self._note(None)
+        return _rebuild(self._outline.root, self._leaves, {})
+
+    def trace(self, call: Caller, *examples: Any) -> Traced:
+        """`call(function, *examples)`, traced. `call` and the examples' leaves are hashable."""
+        leaves, tree = jax.tree.flatten(examples)
+        use = (call, tree, tuple(leaves), jax.dtypes.canonicalize_dtype(float))
+        if use in self._traces:
+            return self._traces[use]
+        self._note(use)
+        traced = trace(
+            lambda *x: call(_rebuild(self._outline.root, self._leaves, {}), *x), *examples
+        )
+        if self._outline.sealed and not is_traced(self._leaves):
+            self._traces[use] = traced
+        return traced
+
+    def _note(self, use: Any) -> None:
+        """A user's own `jit` knows a model by its outline, so record what that now stands for."""
+        lineage = self._outline.lineage
+        if lineage and not self._is_original and use not in lineage.value and is_staged():
+            lineage.value[use] = self._fingerprint(use)
+
+    def _fingerprint(self, use: Any) -> Any:
+        try:
+            call, tree, examples, _ = use
+            whole = lambda leaves, *x: call(_rebuild(self._outline.root, leaves, {}), *x)  # noqa: E731
+            return trace(whole, self._leaves, *jax.tree.unflatten(tree, examples)).fingerprint
+        except Exception:  # Whatever cannot be shown to be the same counts as different.
+            return object()
+
+
+@functools.lru_cache(maxsize=256)
+def _latest_lineage(root: _Node) -> list[Keyed]:
+    return [Keyed({})]
+
+
+def snapshot(function: Any) -> Snapshot:
+    walk = _Walk()
+    root = walk.describe(function)
+    result = Snapshot(walk.leaves, _Outline(root, walk.sealed, None), True)
+    if not walk.sealed:
+        # Equal outlines share a lineage for as long as they compute what it has stood for.
+        latest = _latest_lineage(root)
+        if any(result._fingerprint(use) != seen for use, seen in list(latest[0].value.items())):
+            latest[0] = Keyed({})
+        result._outline = _Outline(root, False, latest[0])
+    return result
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (_names(block) for block in code.co_consts if isinstance(block, types.CodeType))
+    return list(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
+
+
+def _is_steady(value: Any) -> bool:
+    name = (
+        value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", "")
+    )
+    return str(name).partition(".")[0] in _STEADY
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.leaves: list[Any] = []
+        self.sealed = True
+        self._functions: dict[Keyed, int] = {}
+        self._open: set[int] = set()
+
+    def describe(self, value: Any) -> _Node:
+        if isinstance(value, _DISCRETE):
+            return _Node("constant", (value, type(value)))
+        is_array = type(value) is np.ndarray and value.dtype.kind in "biuf"
+        if is_array or isinstance(value, float | np.floating | jax.Array):
+            self.leaves.append(value.copy() if is_array else value)
+            return _Node("leaf", len(self.leaves) - 1)
+        if isinstance(value, types.FunctionType):
+            return self._function(value)
+        # An empty list or dict has nothing to keep, and may be there to be written to.
+        if id(value) in self._open or (type(value) in (list, dict) and not value):
+            return self._shared(value)
+        self._open.add(id(value))
+        node = self._container(value)
+        self._open.remove(id(value))
+        return node
+
+    def _all(self, values: Any) -> tuple[_Node, ...]:
+        return tuple(map(self.describe, values))
+
+    def _shared(self, value: Any) -> _Node:
+        is_code = callable(value) or isinstance(value, types.ModuleType)
+        self.sealed &= is_code and _is_steady(value)
+        return _Node("shared", Keyed(value))
+
+    def _container(self, value: Any) -> _Node:
+        if type(value) is functools.partial:
+            return _Node(
+                "partial",
+                (*value.keywords,),
+                self._all([value.func, value.args, *value.keywords.values()]),
+            )
+        if type(value) is dict:
+            # JAX would sort the keys.
+            return _Node("dict", tuple(value), self._all(value.values()))
+        children, tree = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
+        if children and jax.tree_util.treedef_is_leaf(tree):
+            return self._shared(value)
+        # The methods of a user's class read what they like.
+        self.sealed &= _is_steady(type(value))
+        self.sealed &= not isinstance(value, Snapshot) or value._outline.sealed
+        return _Node("tree", tree, self._all(children))
+
+    def _function(self, function: types.FunctionType) -> _Node:
+        code, scope, cells = function.__code__, function.__globals__, function.__closure__ or ()
+        installed = code.co_filename.startswith(_INSTALLED) or "site-packages" in code.co_filename
+        if Keyed(function) in self._functions:
+            return _Node("again", self._functions[Keyed(function)])
+        try:
+            enclosed = [cell.cell_contents for cell in cells]
+        except ValueError:
+            return self._shared(function)
+        if installed and not cells:
+            return self._shared(function)
+        self._functions[Keyed(function)] = len(self._functions)
+        named = [] if installed else _names(code)
+        others = {name for name in named if name not in scope}
+        imports = (others & sys.modules.keys()) - _STEADY - sys.stdlib_module_names
+        self.sealed &= (
+            _is_steady(function)
+            if installed
+            else not (vars(function) or imports or others & _LOOKUPS)
+        )
+        names = tuple(name for name in named if name in scope)
+        keywords = function.__kwdefaults__
+        parts = [function.__defaults__, keywords, *enclosed, *(scope[name] for name in names)]
+        attributes = Keyed(
+            vars(function), Keyed(vars(function)) if vars(function) and not installed else ()
+        )
+        return _Node("function", (code, Keyed(scope), names, attributes), self._all(parts))
+
+
+def _rebuild(node: _Node, leaves: list[Any], functions: dict[int, Any]) -> Any:
+    kind, detail = node.kind, node.detail
+    if kind == "function":
+        code, scope, names, attributes = detail
+        cells = tuple(types.CellType() for _ in code.co_freevars)
+        own_scope = dict(scope.value) if names else scope.value
+        # It exists before its contents, which may refer back to it.
+        function = functions[len(functions)] = types.FunctionType(code, own_scope, closure=cells)
+    children = [_rebuild(child, leaves, functions) for child in node.children]
+    match kind:
+        case "constant":
+            return detail[0]
+        case "leaf":
+            return leaves[detail]
+        case "shared":
+            return detail.value
+        case "again":
+            return functions[detail]
+        case "partial":
+            return functools.partial(
+                children[0], *children[1], **dict(zip(detail, children[2:], strict=True))
+            )
+        case "dict":
+            return dict(zip(detail, children, strict=True))
+        case "tree":
+            return jax.tree.unflatten(detail, children)
+    function.__defaults__, function.__kwdefaults__, *values = children
+    for cell, value in zip(cells, values, strict=False):
+        cell.cell_contents = value
+    own_scope.update(zip(names, values[len(cells) :], strict=True))
+    vars(function).update(attributes.value)
+    return function

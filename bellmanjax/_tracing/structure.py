@@ -1,0 +1,179 @@
+"""What a program's equations prove about the form of its function.
+
+Every rule here holds for all values of the constants. An operation that is not listed ends the
+proof, so a function may have more structure than is found, but never less.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program
+from bellmanjax._tracing.keys import atom_key, operation_key
+from bellmanjax._tracing.traced import is_square
+
+# Each element of the output depends on the same element of the inputs only.
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "sub"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
+    *("exp", "expm1", "integer_pow", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "square"),
+    *("atan", "cos", "cosh", "digamma", "erf", "erfc", "lgamma", "sin", "sinh", "tan", "tanh"),
+    *("ceil", "convert_element_type", "copy", "floor", "round", "stop_gradient"),
+}
+# Linear in their float operands together, while any others are constant.
+_LINEAR = {
+    *("add", "add_any", "neg", "sub", "reduce_sum", "cumsum", "select_n", "copy"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"),
+    *("concatenate", "stack", "unstack", "split", "pad", "slice", "dynamic_slice", "gather"),
+    *("dynamic_update_slice", "scatter", "scatter-add"),
+}
+# Operations that only wrap a program, and the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "with_rule": "program"}
+
+
+class Polynomial(NamedTuple):
+    """A polynomial of this degree, or no known one if that is infinite.
+
+    A value of degree one is a linear map of the variables in `basis`. One of degree two is a
+    quadratic form in them, plus a constant.
+    """
+
+    degree: float
+    basis: frozenset[Any] = frozenset()
+
+
+_CONSTANT, _UNKNOWN = Polynomial(0), Polynomial(math.inf)
+
+
+def size_of(variables: Iterable[Any]) -> int:
+    return sum(variable.aval.size for variable in variables)
+
+
+def merge_repeats(program: Program) -> Program:
+    """Compute once what is written twice, such as `a[0]`."""
+    first: dict[Any, Any] = {}
+    renamed: dict[Any, Any] = {}
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else renamed.get(atom, atom) for atom in atoms]
+
+    for equation in program.equations:
+        equation = equation.replace(invars=read(equation.invars))
+        key = operation_key(equation, []), tuple(map(atom_key, equation.invars))
+        earlier = first.setdefault(id(equation) if equation.effects else key, equation)
+        renamed.update(zip(equation.outvars, earlier.outvars, strict=True))
+    return Program(program.inputs, list(first.values()), read(program.outputs))
+
+
+def _degree(equation: Any, degrees: list[float]) -> float:
+    name, params = equation.primitive.name, equation.params
+    if name in _LINEAR:
+        return max(degrees)
+    if name in ("mul", "dot_general"):
+        return sum(degrees)
+    if name == "square" or is_square(equation) or (name == "integer_pow" and params["y"] in (1, 2)):
+        return params.get("y", 2) * degrees[0]
+    if name == "convert_element_type":
+        return degrees[0] if jnp.issubdtype(params["new_dtype"], jnp.floating) else math.inf
+    if name == "div" and not degrees[1]:
+        return degrees[0]
+    solves = name == "triangular_solve" or (
+        name == "custom_linear_solve" and len(equation.outvars) == 1
+    )
+    return degrees[-1] if solves and not any(degrees[:-1]) else math.inf
+
+
+def polynomials(
+    program: Program, sources: Sequence[Any], shifts: bool = False
+) -> dict[Any, Polynomial]:
+    """The polynomial of every value that depends on `sources`.
+
+    With `shifts`, a value of degree one may also differ by a constant from a map of its basis.
+    """
+    found = {source: Polynomial(1, frozenset([source])) for source in sources}
+    for equation in program.equations:
+        operands = [polynomial_of(atom, found) for atom in equation.invars]
+        degrees = [term.degree for term in operands]
+        if not any(degrees):
+            continue
+        degree = _degree(equation, degrees)
+        basis = frozenset[Any]().union(*(term.basis for term in operands))
+        pairs = zip(equation.invars, degrees, strict=True)
+        lower = {
+            d for atom, d in pairs if jnp.issubdtype(atom.aval.dtype, jnp.floating) and d < degree
+        }
+        mixed = lower if equation.primitive.name in _LINEAR else set()
+        for result in equation.outvars:
+            if degree > 2:
+                found[result] = _UNKNOWN
+            elif degree == 2:
+                # With a linear term it is no quadratic form in few variables.
+                found[result] = Polynomial(2, basis.union(sources) if 1 in mixed else basis)
+            elif (mixed and not shifts) or result.aval.size < size_of(basis):
+                found[result] = Polynomial(1, frozenset([result]))
+            else:
+                found[result] = Polynomial(1, basis)
+    return found
+
+
+def polynomial_of(atom: Any, found: dict[Any, Polynomial]) -> Polynomial:
+    return _CONSTANT if isinstance(atom, Literal) else found.get(atom, _CONSTANT)
+
+
+def bottleneck(program: Program) -> list[Any]:
+    """Affine functions of the last input, through which alone the outputs depend on it."""
+    found = polynomials(program, program.inputs[-1:], shifts=True)
+    ends = list(program.outputs)
+    for equation in program.equations:
+        if not equation.outvars or polynomial_of(equation.outvars[0], found).degree > 1:
+            ends += equation.invars
+    affine = [term for term in (polynomial_of(atom, found) for atom in ends) if term.degree == 1]
+    needed = frozenset[Any]().union(*(term.basis for term in affine))
+    return [variable for variable in found if variable in needed]
+
+
+def is_separable(program: Program) -> bool:
+    """Whether a function of a vector, the last input, is a sum of terms in one element each."""
+    kinds = _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"])
+    return kinds is not None and kinds[0] in ("sum", None)
+
+
+def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] | None:
+    """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
+    kinds = dict(zip(program.inputs[::-1], inputs[::-1], strict=False))
+
+    def read(atoms: Any) -> list[str | None]:
+        return [None if isinstance(atom, Literal) else kinds.get(atom) for atom in atoms]
+
+    for equation in program.equations:
+        found, name = read(equation.invars), equation.primitive.name
+        present = set(found) - {None}
+        if not present:
+            continue
+        results: list[str | None] | None = None
+        if name in _CALLS:
+            results = _propagate(jaxprs.opened(equation.params[_CALLS[name]])[0], found)
+        elif name == "reshape" and equation.outvars[0].aval.shape == equation.invars[0].aval.shape:
+            results = found
+        elif present == {"terms"} and name in _ELEMENTWISE:
+            results = ["terms"]
+        elif name == "reduce_sum" or (present == {"sum"} and _keeps_sums(name, found)):
+            results = ["sum"]
+        if results is None:
+            return None
+        kinds.update(zip(equation.outvars, results, strict=True))
+    return read(program.outputs)
+
+
+def _keeps_sums(name: str, operands: list[str | None]) -> bool:
+    if name in ("mul", "div"):
+        return operands[1] is None or (name == "mul" and operands[0] is None)
+    return (
+        name in ("add", "sub", "neg")
+        or (name == "select_n" and operands[0] is None)
+        or name == "convert_element_type"
+    )

@@ -1,0 +1,192 @@
+"""A function as what it computes: its jaxpr, with the floats and arrays lifted out.
+
+Two functions that differ only in those numbers share compiled code, however they reach them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program
+from bellmanjax._tracing.custom import CUSTOM, by_its_rule
+from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
+
+# The parameters that hold the programs which we run ourselves.
+_BODIES = {
+    "jit": ["jaxpr"],
+    "cond": ["branches"],
+    "scan": ["jaxpr"],
+    "while": ["cond_jaxpr", "body_jaxpr"],
+}
+
+
+@dataclasses.dataclass(eq=False)
+class _Slot:
+    """Stands in an equation for a literal that was lifted out."""
+
+    aval: Any
+
+
+class Traced(eqx.Module):
+    """Callable on arguments of the shapes that it was traced for."""
+
+    constants: list[Any]
+    code: Keyed = eqx.field(static=True)
+    output: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, leaves = self.code.value, jax.tree.leaves(arguments)
+        values = map(_as_input, leaves, program.inputs[len(self.constants) :])
+        return jax.tree.unflatten(self.output, _run(program, [*self.constants, *values]))
+
+    @property
+    def shapes(self) -> Any:
+        """The result, as shapes and types."""
+        return jax.tree.unflatten(self.output, [atom.aval for atom in self.code.value.outputs])
+
+    @property
+    def argument_shapes(self) -> list[tuple[int, ...]]:
+        return [variable.aval.shape for variable in self.code.value.inputs[len(self.constants) :]]
+
+    @property
+    def fingerprint(self) -> Any:
+        """Equal only for the same computation on the same numbers."""
+        return self.code.key, self.output, value_key(self.constants, [])
+
+
+def _as_input(value: Any, variable: Any) -> Any:
+    found, wanted = jax.typeof(value), variable.aval
+    assert found.shape == wanted.shape, f"traced for {wanted}, but called with {found}"
+    return value if found.dtype == wanted.dtype else lax.convert_element_type(value, wanted.dtype)
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    """Trace `function` afresh, for arguments shaped like `examples`."""
+    trees = []
+
+    # Being new, this function is in none of JAX's caches.
+    def flat(*arguments: Any) -> list[Any]:
+        leaves, tree = jax.tree.flatten(function(*arguments))
+        trees.append(tree)
+        return leaves
+
+    program, constants = _lift(jax.make_jaxpr(flat)(*examples))
+    customs: list[Any] = []
+    key = program_key(program, customs), rule_keys(customs)
+    return Traced(constants, Keyed(program, key), trees[0])
+
+
+def _lift(jaxpr: Any) -> tuple[Program, list[Any]]:
+    """A program whose first inputs are all its floats and arrays, and their values."""
+    program, closed = jaxprs.opened(jaxpr)
+    slots, values = [], []
+
+    def slot(aval: Any, value: Any) -> _Slot:
+        slots.append(_Slot(aval))
+        values.append(value)
+        return slots[-1]
+
+    def lifted(atom: Any) -> Any:
+        if not jaxprs.is_literal(atom) or not (atom.aval.shape or _is_float(atom)):
+            return atom
+        return slot(atom.aval, np.asarray(atom.val, atom.aval.dtype))
+
+    def lifted_body(body: Any) -> Any:
+        if isinstance(body, tuple):
+            return tuple(map(lifted_body, body))
+        inner, own = _lift(body)
+        extra.extend(slot(variable.aval, x) for variable, x in zip(inner.inputs, own, strict=False))
+        return _Body(inner, len(own))
+
+    equations = []
+    for equation in program.equations:
+        name, params, extra = equation.primitive.name, equation.params, list[_Slot]()
+        # JAX's own functions hold no number of the user's, and a square is structure.
+        if name in _BODIES and (name != "jit" or jaxprs.author(params["jaxpr"]) == "user"):
+            params = params | {key: lifted_body(params[key]) for key in _BODIES[name]}
+        kept = equation.invars[1:] if is_square(equation) else []
+        operands = map(lifted, equation.invars[: len(equation.invars) - len(kept)])
+        equations.append(equation.replace(invars=[*extra, *operands, *kept], params=params))
+    outputs = [lifted(atom) for atom in program.outputs]
+    return Program([*slots, *program.inputs], equations, outputs), [*values, *closed]
+
+
+def _is_float(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
+
+
+def is_square(equation: Any) -> bool:
+    """Whether the equation is `x ** 2.0`."""
+    power: Any = equation.invars[1] if equation.primitive is lax.pow_p else None
+    return jaxprs.is_literal(power) and not power.aval.shape and bool(power.val == 2)
+
+
+class _Body(NamedTuple):
+    """An inner program, and how many of its equation's first operands are its lifted numbers."""
+
+    program: Program
+    lifted: int
+
+
+def _run(program: Program, values: list[Any]) -> list[Any]:
+    return jaxprs.evaluate(program, values, _apply)
+
+
+def _run_jaxpr(jaxpr: Any, *operands: Any) -> list[Any]:
+    return _run_body(*jaxprs.opened(jaxpr), *operands)
+
+
+def _run_body(program: Program, numbers: list[Any], *operands: Any) -> list[Any]:
+    return _run(program, [*numbers, *operands])
+
+
+def _apply(equation: Any, operands: list[Any]) -> list[Any]:
+    """Calls are inlined, so that their structure shows and their own rules are kept."""
+    name, params = equation.primitive.name, equation.params
+    if name in CUSTOM:
+        return by_its_rule(equation, operands, _run_jaxpr)
+    is_verb = (
+        name == "jit"
+        and jaxprs.is_jaxpr(params["jaxpr"])
+        and (jaxprs.author(params["jaxpr"]) == "bellmanjax")
+    )
+    if name not in _BODIES or is_verb:
+        return jaxprs.apply(equation, operands)
+    bodies: list[Callable[..., Any]] = []
+    for body in params["branches"] if name == "cond" else map(params.get, _BODIES[name]):
+        if isinstance(body, _Body):
+            numbers, operands = operands[: body.lifted], operands[body.lifted :]
+            bodies.append(functools.partial(_run_body, body.program, numbers))
+        else:
+            bodies.append(functools.partial(_run_jaxpr, body))
+    return bodies[0](*operands) if name == "jit" else _control(equation, bodies, operands)
+
+
+def _control(equation: Any, bodies: list[Callable[..., Any]], operands: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        return lax.switch(operands[0], bodies, *operands[1:])
+    if name == "while":
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: bodies[0](*operands[:first], *carry)[0],
+            lambda carry: bodies[1](*operands[first:second], *carry),
+            operands[second:],
+        )
+    constants, start, rows = jaxprs.scan_operands(equation, operands)
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*constants, *carry, *row)
+        return results[: len(carry)], results[len(carry) :]
+
+    options = {key: params[key] for key in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(step, start, rows, **options)
+    return [*last, *stacked]
