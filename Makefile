@@ -1,17 +1,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST := .venv-newest
+RELEASED := 4f79607
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks benchmark
+.PHONY: demo test test-newest test-newest-quick api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+# The whole suite on the newest Python here, with the newest JAX that it can install.
+test-newest: $(NEWEST)/bin/python
+	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[dev]"
+	OPENBLAS_NUM_THREADS=1 $< $(PYTEST)
+
+test-newest-quick: $(NEWEST)/bin/python
+	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
+	$< -m pytest -q -m quick
+
+# Fails if a public name or argument of the release is gone.
+api: $(VENV)/.dev
+	$(BIN)/griffe check bellmanjax --against $(RELEASED)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -26,6 +42,9 @@ notebooks: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
+
+$(NEWEST)/bin/python:
+	$$($(PYTHON) .ci/newest_python.py) -m venv $(NEWEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -171,7 +171,8 @@ def _trace_member(one: Callable[[Any], Any], members: Any) -> Traced | None:
     if not _length(members) or not jax.sharding.get_abstract_mesh().empty:
         return None
     try:
-        return trace(one, jax.tree.map(lambda x: example(x.shape[1:], x.dtype), members))
+        member = jax.tree.map(lambda x: example(x.shape[1:], x.dtype), members)
+        return trace(one, member, axes=[("series", jax.local_device_count())])
     except (TypeError, IndexError):
         # Unlike compiled code, vmap lets Python look at the values that all members share.
         return None

@@ -1,5 +1,7 @@
 """Models, data and checks that several test files use."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,13 +39,36 @@ def log_poisson(y, a):
     return stats.poisson.logpmf(y, jnp.exp(a))
 
 
+def hidden(a):
+    """`a`, in a way that no analysis sees through."""
+    return jnp.minimum(a, jnp.inf)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an item for each compilation."""
+    found = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            found.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def transition(form, c=0.0, phi=0.9, sigma=0.1**0.5):
-    """One AR(1), written in each of the three ways."""
+    """One AR(1), written in each way. "plain" hides its form, so that it takes the general step."""
+    if form == "implied":
+        return lambda a, a_prev: stats.norm.logpdf(a, c + phi * a_prev, sigma)
     if form == "linear":
         return bj.LinearGaussian(phi, sigma**2, c)
     if form == "plain":
         return bj.Transition(
-            lambda a, a_prev: stats.norm.logpdf(a, c + phi * a_prev, sigma),
+            lambda a, a_prev: stats.norm.logpdf(hidden(a), c + phi * a_prev, sigma),
             sample=lambda key, a_prev: c + phi * a_prev + sigma * jax.random.normal(key),
         )
     return bj.Degenerate(

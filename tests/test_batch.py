@@ -1,14 +1,17 @@
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
 
 import bellmanjax as bj
+from bellmanjax._backend import lapack
 from tests.support import KEY, ar1, close, counts, trees_close
 
 
@@ -66,6 +69,67 @@ def test_under_jit_and_grad():
 def test_the_work_is_shared_between_devices():
     devices = bj.batch(lambda _: jax.lax.axis_index("series"))(np.zeros(6))
     assert devices.tolist() == [0, 0, 0, 1, 1, 1]
+
+
+ROWS = np.arange(24.0).reshape(4, 6)
+
+
+def _in_a_mesh(mapper, kind):
+    mesh = jax.make_mesh((2,), ("x",), (kind,))
+    with jax.set_mesh(mesh):
+        return mapper(lambda row: row.sum() ** 2)(jax.device_put(ROWS, jax.P("x")))
+
+
+def _closing_over(mapper, wrap):
+    return jax.grad(lambda c: mapper(wrap(c))(ROWS).sum())(0.3)
+
+
+def _committed(value):
+    return jax.device_put(value, jax.devices()[1])
+
+
+USES = {
+    "nested": lambda m: m(m(jnp.sin))(ROWS),
+    "under vmap": lambda m: jax.vmap(m(jnp.sin))(ROWS),
+    "automatic mesh": lambda m: _in_a_mesh(m, jax.sharding.AxisType.Auto),
+    "explicit mesh": lambda m: _in_a_mesh(m, jax.sharding.AxisType.Explicit),
+    "jitted closure": lambda m: _closing_over(m, lambda c: jax.jit(lambda x: jnp.sin(c * x))),
+    "committed closure": lambda m: _closing_over(
+        m, lambda c: lambda x: c * x * _committed(ROWS[0])
+    ),
+    "committed under grad": lambda m: jax.grad(lambda x: m(jnp.sin)(x).sum())(_committed(ROWS)),
+    "committed under jit": lambda m: jax.jit(m(jnp.sin))(_committed(ROWS)),
+    "committed and shared": lambda m: m(jnp.add, (0, None))(ROWS, _committed(ROWS[0])),
+    "pytree axes": lambda m: m(
+        lambda p: p["x"] * p["k"][0] + p["k"][1], ({"x": 1, "k": (None, 0)},)
+    )({"x": ROWS, "k": (2.0, ROWS[0])}),
+    "last axis": lambda m: m(jnp.cumsum, -1)(ROWS),
+    "a shared branch": lambda m: m(lambda x, k: x if k.sum() > 0 else -x, (0, None))(
+        ROWS, jnp.ones(2)
+    ),
+    "no members": lambda m: m(jnp.sum)(ROWS[:0]),
+    "complex": lambda m: m(jnp.abs)(ROWS * 1j),
+    "constant result": lambda m: m(lambda x: (1.5, None, x))(ROWS),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("use", USES)
+def test_it_works_wherever_vmap_does(use):
+    trees_close(USES[use](bj.batch), USES[use](jax.vmap))
+
+
+def test_two_threads_at_once_leave_blas_as_it_was():
+    first, second = lapack.one_thread(), lapack.one_thread()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threadpoolctl.threadpool_info() != before
+        second.__exit__(None, None, None)
+        with ThreadPoolExecutor(2) as pool:
+            sums = list(pool.map(bj.batch(jnp.sum), [ROWS] * 8))
+        assert threadpoolctl.threadpool_info() == before
+    close(sums, [ROWS.sum(axis=1)] * 8)
 
 
 def test_unequal_leading_axes_are_refused():

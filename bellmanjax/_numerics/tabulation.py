@@ -212,13 +212,12 @@ class Table:
 
     def mean(self) -> Float[Array, ""]:
         """NaN if the tails are too heavy for there to be one."""
-        start, spacing, _, moment, _ = self._panels
+        start, spacing, mass, moment, _ = self._panels
         outermost = (
             jnp.abs(start + 4 * spacing - self._mode) > jnp.max(jnp.abs(start - self._mode)) / 2
         )
-        exists = jnp.sum(jnp.where(outermost, jnp.abs(moment), 0)) <= 1e-3 * jnp.sum(
-            jnp.abs(moment)
-        )
+        away = jnp.abs(moment - self._mode * mass)
+        exists = jnp.sum(jnp.where(outermost, away, 0)) <= 1e-3 * jnp.sum(away)
         mean = (self._atom * self._lowest + jnp.sum(moment)) / self.total
         return jnp.where(exists & self.is_proper, mean, jnp.nan)
 

@@ -25,7 +25,7 @@ _INSTALLED = (
     str(Path(__file__).parents[1]),
 )
 # Packages that hold no setting of a user's.
-_STEADY = {"bellmanjax", "builtins", "functools", "jax", "jaxlib", "math", "numpy", "scipy"}
+_STEADY = {"bellmanjax", "functools", "jax", "jaxlib", "math", "numpy", "scipy"}
 _LOOKUPS = {"eval", "globals", "open", "__import__"}
 _DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
 
@@ -118,6 +118,8 @@ def _names(code: types.CodeType) -> list[str]:
 
 
 def _is_steady(value: Any) -> bool:
+    if any(value is builtin for builtin in (list, tuple, dict, float, int)):
+        return True
     name = (
         value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", "")
     )

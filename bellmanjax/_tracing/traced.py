@@ -68,8 +68,8 @@ def _as_input(value: Any, variable: Any) -> Any:
     return value if found.dtype == wanted.dtype else lax.convert_element_type(value, wanted.dtype)
 
 
-def trace(function: Callable[..., Any], *examples: Any) -> Traced:
-    """Trace `function` afresh, for arguments shaped like `examples`."""
+def trace(function: Callable[..., Any], *examples: Any, axes: Any = None) -> Traced:
+    """Trace `function` afresh, for arguments shaped like `examples`, under these named `axes`."""
     trees = []
 
     # Being new, this function is in none of JAX's caches.
@@ -78,7 +78,7 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
         trees.append(tree)
         return leaves
 
-    program, constants = _lift(jax.make_jaxpr(flat)(*examples))
+    program, constants = _lift(jax.make_jaxpr(flat, axis_env=axes)(*examples))
     customs: list[Any] = []
     key = program_key(program, customs), rule_keys(customs)
     return Traced(constants, Keyed(program, key), trees[0])

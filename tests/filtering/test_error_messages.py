@@ -120,12 +120,14 @@ BAD_CALLS = {
     r"needs the expected information": lambda: bj.filter(
         ar1(obs=log_poisson), [1], method=bj.Method("fisher")
     ),
-    r"order=2 needs a LinearGaussian": lambda: bj.filter(
+    r"order=2 needs a linear Gaussian": lambda: bj.filter(
         ar1("plain"), [1], method=bj.Method(order=2)
     ),
-    r"Observation\(log_obs, sample=": lambda: bj.simulate(ar1(obs=log_poisson), KEY(0), 3),
+    r"support=.*Observation\(log_obs, sample=": lambda: bj.simulate(
+        ar1(obs=log_poisson), KEY(0), 3
+    ),
     r"Transition\(log_trans, sample=": lambda: bj.simulate(
-        bj.Model(F.Poisson(), lambda a, b: -a * a, START), KEY(0), 3
+        bj.Model(F.Poisson(), lambda a, b: -(a**4), START), KEY(0), 3
     ),
     r"key must be a JAX random key": lambda: bj.simulate(ar1(), 0, 3),
     r"Q is not a valid covariance": lambda: bj.simulate(linear(Q=-1.0), KEY(0), 3),

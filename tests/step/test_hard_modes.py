@@ -16,6 +16,7 @@ from tests.support import (
     close,
     counts,
     every_form,
+    hidden,
     kalman,
     log_poisson,
     nile,
@@ -219,7 +220,7 @@ def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_
 
     y, scale = 1e-6 * noise(4), 1e-6
     with pytest.warns(bj.ConvergenceWarning, match="skipped.*Signal") as caught:
-        run(lambda y, a: stats.norm.logpdf(y, a.sum(), scale))
+        run(lambda y, a: stats.norm.logpdf(y, hidden(a).sum(), scale))
     assert len(caught) == 1
     result = run(bj.Signal(lambda y, s: stats.norm.logpdf(y, s, scale), np.ones(2)))
     least_squares = np.array([[1, 1, 1, 1], [-1, 1, -1, 1]]) @ y / 4

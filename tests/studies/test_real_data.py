@@ -1,5 +1,7 @@
 """Data with known answers, and whole analyses from a table to a forecast."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -57,6 +59,25 @@ def test_polio_from_table_to_forecast():
     ahead = fit.forecast(6, inputs=REGRESSORS[168:]).to_frame()
     close(flat(fit.params), [0.669, 0.514, 0.239, -3.73, 0.163, -0.480, 0.413, -0.010], 2e-3)
     assert str(ahead.index[0].date()) == "1984-01-01" and np.all(ahead["upper"] > ahead["mean"])
+
+
+def test_the_readmes_two_functions_do_everything_on_polio():
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    names = {}
+    exec(readme.split("```python")[1].split("\ny = ")[0].replace("bj.configure()", ""), names)
+    cases, start = (
+        read_data("polio.csv").cases,
+        {"c": 0.0, "phi": bj.Bounded(0.5, -1, 1), "sigma": bj.Positive(0.2)},
+    )
+    fit = bj.fit(names["counts"], cases, start)
+    c, phi, sigma = fit.params.values()
+    family = bj.Model(bj.families.Poisson(), bj.LinearGaussian(phi, sigma**2, c))
+    assert fit.converged
+    close(fit.log_likelihood, bj.log_likelihood(family, cases))
+    close(fit.residuals().values, bj.residuals(family, cases).values, 1e-5)
+    close(fit.forecast(3).y.mean, bj.forecast(family, fit.filter().state, 3).y.mean, 0.05)
+    mean = np.exp(c / (1 - phi) + sigma**2 / (1 - phi**2) / 2)
+    close(bj.simulate(fit.model, KEY(0), 5000).y.mean(), mean, 0.05)
 
 
 def test_boat_race_from_table_to_forecast():

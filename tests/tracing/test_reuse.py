@@ -1,109 +1,131 @@
 """When compiled code is reused, and when it must not be."""
 
-import functools
-import math
-import types
+import gc
 
-import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import bellmanjax as bj
-from tests.support import ar1, close, counts, every_form, log_poisson
+from bellmanjax._tracing import compiled
+from tests.support import FORMS, ar1, close, compilations, counts, log_poisson
+from tests.tracing import ways
+from tests.tracing.ways import WAYS
 
 Y = counts(20)
-OFFSET = 0.0
-SETTINGS = types.ModuleType("settings")
 
 
 def expected(offset):
     return bj.log_likelihood(ar1(obs=bj.Signal(bj.families.Poisson(), d=offset)), Y)
 
 
-@every_form
-def test_new_values_cause_no_new_trace(form):
-    chex.clear_trace_counter()
-    once = chex.assert_max_traces(lambda y, a: log_poisson(y, a), n=1)
-
-    def model(offset, phi):
-        return ar1(form, lambda y, a: once(y, a + offset), phi=phi)
-
-    bj.filter(model(0.0, 0.5), counts(20, 1))
-    close(bj.filter(model(0.4, 0.9), Y).log_likelihood, expected(0.4))
+def shifted(shift, form="linear", **params):
+    return ar1(form, lambda y, a: log_poisson(y, shift(a)), **params)
 
 
-def test_two_fits_trace_the_density_once():
-    calls = []
-
-    def fit(seed, offset):
-        def log_obs(y, a):
-            calls.append(1)
-            return log_poisson(y, a + offset)
-
-        return bj.fit(lambda c: ar1(obs=log_obs, c=c), counts(20, seed), {"c": offset})
-
-    assert fit(0, 0.1).params["c"] != fit(1, 0.2).params["c"]
-    assert len(calls) == 1
+@pytest.mark.parametrize("way", WAYS)
+def test_a_new_value_is_never_stale_and_compiles_nothing(way):
+    answers = {offset: expected(offset) for offset in (0.25, 0.5, 0.75)}
+    close(bj.log_likelihood(shifted(WAYS[way](0.25)), Y), answers[0.25])
+    with compilations() as compiled:
+        for offset in (0.5, 0.75):
+            close(bj.log_likelihood(shifted(WAYS[way](offset)), Y), answers[offset])
+    # Numbers inside a function with its own derivative rule are part of its code.
+    assert bool(compiled) == way.startswith("custom")
 
 
-class Holder:
-    def __init__(self, offset):
-        self.offset = offset
-
-    def log_obs(self, y, a):
-        return log_poisson(y, a + self.offset)
-
-
-def through_global(offset):
-    global OFFSET
-    OFFSET = offset
-    return lambda y, a: shifted_by_global(y, a)
+@pytest.mark.parametrize("way", ["class as argument", "redefined helper", "installed helper"])
+def test_nor_is_it_stale_under_the_users_own_jit(way):
+    run = jax.jit(lambda model: bj.log_likelihood(model, Y))
+    for offset in (0.25, 0.5):
+        close(run(shifted(WAYS[way](offset))), expected(offset))
 
 
-def shifted_by_global(y, a):
-    return log_poisson(y, a + OFFSET)
+@pytest.mark.parametrize("way", ["closure", "global", "recursion", "equinox"])
+def test_models_are_arguments_of_jit_vmap_and_grad(way):
+    run = jax.jit(jax.value_and_grad(lambda model: bj.log_likelihood(model, Y)))
+    first = shifted(WAYS[way](0.25))
+    _, slopes = run(first)
+    with compilations() as compiled:
+        second = shifted(WAYS[way](0.5))
+        value, _ = run(second)
+    assert not compiled
+    close(value, expected(0.5))
+    close(sum(jax.tree.leaves(slopes.obs)), jax.grad(expected)(0.25))
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), first, second)
+    assert jax.eval_shape(jax.vmap(lambda m: bj.log_likelihood(m, Y)), both).shape == (2,)
 
 
-def through_module(offset):
-    SETTINGS.offset = offset
-    return lambda y, a: log_poisson(y, a + SETTINGS.offset)
+@pytest.mark.parametrize("form", [*FORMS, "implied"])
+def test_new_values_in_any_transition_compile_nothing(form):
+    bj.filter(shifted(lambda a: a + 0.1, form, phi=0.5), counts(20, 1))
+    answer = expected(0.4)
+    with compilations() as compiled:
+        result = bj.filter(shifted(lambda a: a + 0.4, form), Y)
+    assert not compiled
+    close(result.log_likelihood, answer)
 
 
-def through_ordered_dict(offset):
-    table = {"z": offset, "a": 7.0}
-    return lambda y, a: log_poisson(y, a + next(iter(table.values())))
+@pytest.mark.quick
+def test_fits_and_batches_reuse_code_and_see_new_values():
+    def both(offset):
+        ways.Settings.offset = offset
+        frozen = ways.Frozen(offset)
+
+        def build(c):
+            return shifted(lambda a: a + frozen.offset + ways.Settings.offset + c)
+
+        fit = bj.fit(build, Y, {"c": 0.0}, optimizer=optax.adam(0.05))
+        return fit.params["c"], bj.batch(lambda c: bj.log_likelihood(build(c), Y))(np.zeros(2))
+
+    first, _ = both(0.125)
+    with compilations() as compiled:
+        second, likelihoods = both(0.25)
+    assert not compiled
+    close(first - second, 0.25, 1e-3)
+    close(likelihoods, [expected(0.5)] * 2)
 
 
-def through_recursion(offset):
-    def add(a, times):
-        return a if times == 0 else add(a + offset / 2, times - 1)
-
-    return lambda y, a: log_poisson(y, add(a, 2))
-
-
-ROUTES = {
-    "global": through_global,
-    "module": through_module,
-    "dict": through_ordered_dict,
-    "recursion": through_recursion,
-    "method": lambda offset: Holder(offset).log_obs,
-    "default": lambda offset: lambda y, a, shift=offset: log_poisson(y, a + shift),
-    "partial": lambda offset: functools.partial(lambda s, y, a: log_poisson(y, a + s), offset),
-    "math": lambda offset: lambda y, a: log_poisson(y, a + math.log(np.exp(offset))),
-    "branch": lambda offset: lambda y, a: log_poisson(y, a + (offset if offset > 0 else 0)),
-    "jit": lambda offset: jax.jit(lambda y, a: log_poisson(y, a + offset)),
-}
+def test_a_model_keeps_its_closures_globals_and_arrays():
+    table = np.array([0.25])
+    models = [
+        shifted(lambda a: a + table[0]),
+        *(shifted(WAYS[w](0.25)) for w in ("global", "global dict")),
+    ]
+    table[0] = ways.OFFSET = ways.TABLE["offset"] = 3.0
+    for model in models:
+        close(bj.log_likelihood(model, Y), expected(0.25))
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_a_changed_value_is_never_stale(route):
-    for offset in (0.25, 0.5, 1):
-        close(bj.log_likelihood(ar1(obs=ROUTES[route](offset)), Y), expected(float(offset)))
+def test_what_a_model_does_not_keep_is_read_at_each_call():
+    model = shifted(WAYS["class as argument"](0.25))
+    close(bj.log_likelihood(model, Y), expected(0.25))
+    ways.Settings.offset = 0.5
+    close(bj.log_likelihood(model, Y), expected(0.5))
 
 
 def test_gradients_reach_values_inside_opaque_objects():
     def likelihood(offset):
-        return bj.log_likelihood(ar1(obs=Holder(offset).log_obs), Y)
+        return bj.log_likelihood(shifted(WAYS["method"](offset)), Y)
 
     close(jax.grad(likelihood)(0.3), jax.grad(expected)(0.3))
+
+
+def test_a_function_may_keep_a_log():
+    calls = []
+    bj.log_likelihood(shifted(lambda a: calls.append(a.shape) or a + 0.1), Y)
+    assert calls == [()]
+
+
+def test_compiled_code_is_dropped_beyond_a_bound():
+    double = compiled.compiled(lambda x: 2 * x)
+    client = jax.devices()[0].client
+    sizes = []
+    for length in range(1, compiled._KEPT + 21):
+        double(np.zeros(length))
+        if length >= compiled._KEPT + 10 and length % 10 == compiled._KEPT % 10:
+            gc.collect()
+            sizes.append(len(client.live_executables()))
+    assert sizes[0] == sizes[1]
