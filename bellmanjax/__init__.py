@@ -17,11 +17,12 @@ from bellmanjax._prediction.diagnostics import residuals
 from bellmanjax._prediction.forecasting import forecast
 from bellmanjax._prediction.simulation import simulate
 from bellmanjax._step.method import Method
-from bellmanjax._step.status import ConvergenceWarning, Status
+from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ApproximationWarning",
     "Bounded",
     "ConvergenceWarning",
     "Degenerate",

@@ -14,10 +14,6 @@ FUSED_REDUCTION = 4096
 LANES = 8
 # A host array aligned to this many bytes is adopted without a copy.
 ALIGNMENT = 64
-# These passes copy nested loops again and again: a third of a fit's compilation, for no speed.
-NESTED_LOOP_OPTIONS = {
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
-}
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 

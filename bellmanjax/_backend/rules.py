@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -101,4 +103,11 @@ def differentiated_by(
 
 def or_zeros(tangents: Any, primals: Any) -> Any:
     """Tangents with their Nones written out."""
-    return jax.tree.map(lambda p, t: jax.numpy.zeros_like(p) if t is None else t, primals, tangents)
+    return jax.tree.map(lambda p, t: jnp.zeros_like(p) if t is None else t, primals, tangents)
+
+
+def gate(active: Bool[Array, ""], value: Array) -> Array:
+    """`value`, whose derivatives pass only if `active`."""
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value
+    return jnp.where(active, value, jax.lax.stop_gradient(value))

@@ -1,5 +1,6 @@
 """Starting values, and the maps from unconstrained numbers onto the ranges they allow."""
 
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -112,15 +113,17 @@ class Layout:
 
     def __init__(self, starts: list[Start]) -> None:
         self._starts = starts
-        self._parts = [start._to_free() for start in starts]
-        sizes = [part.size for part in self._parts]
-        self._ends = np.cumsum(sizes, dtype=int)
-        self.first = jnp.concatenate([jnp.zeros(0), *(part.reshape(-1) for part in self._parts)])
+        self._shapes = [(0,) if isinstance(s, Fixed) else np.shape(s.value) for s in starts]
+        sizes = [math.prod(shape) for shape in self._shapes]
+        self._ends = np.cumsum([0, *sizes], dtype=int)
         self.has_edges = np.repeat([start._has_edges for start in starts], sizes).astype(bool)
 
+    def first(self) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *(s._to_free().reshape(-1) for s in self._starts)])
+
     def split(self, vector: Array) -> list[Array]:
-        pieces = zip(self._parts, self._ends, strict=True)
-        return [vector[end - part.size : end].reshape(part.shape) for part, end in pieces]
+        pieces = zip(self._shapes, self._ends, self._ends[1:], strict=False)
+        return [vector[first:end].reshape(shape) for shape, first, end in pieces]
 
     def values(self, free: Array) -> list[Array]:
         pieces = zip(self._starts, self.split(free), strict=True)

@@ -1,19 +1,26 @@
-"""What the exact Hessian says about a point: how far from the top it is, and how uncertain."""
+"""What the Hessian says about a point: how far from the top it is, and how uncertain."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._backend import lapack
-from bellmanjax._numerics import linalg as la
+from bellmanjax._estimation.engine import Engine
+from bellmanjax._numerics.linalg import epsilon
 
-# The negative log likelihood of the free parameters, and whatever else its run produced.
-Loss = Callable[[Array], tuple[Array, Any]]
+_MAX_RESIZINGS = 6
+
+
+class Loss(NamedTuple):
+    """The negative log likelihood of the free parameters."""
+
+    # From a point to the value, the gradient, and whatever else the run produced.
+    evaluate: Callable[[Array], tuple[Array, Array, Any]]
+    has_edges: np.ndarray
+    # Whether it comes from quadrature, whose value and gradient agree only so far.
+    is_rough: bool
+    engine: Engine
 
 
 class Survey(NamedTuple):
@@ -21,27 +28,62 @@ class Survey(NamedTuple):
     value: Float[Array, ""]
     gradient: Float[Array, " k"]
     hessian: Float[Array, "k k"]
+    widths: Float[Array, " k"]
     extra: Any
 
 
-def survey(loss: Loss, point: Float[Array, " k"]) -> Survey:
-    """One Hessian column at a time, which keeps the filter's loop fused and memory flat."""
+def survey(loss: Loss, point: Float[Array, " k"], last: Survey) -> Survey:
+    """The Hessian by central differences of gradients, which need no higher derivative compiled.
 
-    def column(direction: Array) -> tuple[Any, Array]:
-        at_point, change = jax.jvp(jax.value_and_grad(loss, has_aux=True), (point,), (direction,))
-        return at_point, lapack.unfused(change[1])
+    Each width is a small part of that parameter's standard error, so that units do not matter.
+    It starts as in the `last` survey, and is resized until it is.
+    """
+    xp, select, size = loss.engine.arrays, loss.engine.select, len(point)
+    # Across a kink in a density the gradient moves in steps, which only a wide look evens out.
+    share = 0.1 if loss.is_rough else epsilon(point) ** 0.2
+    widest = xp.where(loss.has_edges, share, xp.inf).astype(point.dtype)
+    narrowest = 16 * epsilon(point) * xp.abs(point)
+    widths = xp.where(last.widths > 0, last.widths, share / 8 * xp.maximum(xp.abs(point), 1))
 
-    repeated, hessian = lax.map(column, la.identity(point))
-    (value, extra), gradient = jax.tree.map(lambda leaf: leaf[0], repeated)
-    return Survey(point, value, gradient, la.symmetrize(hessian), extra)
+    # One loop with one evaluation: above and below for each column, and at last the point itself.
+    def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        found, above, turn, resizings = state
+        own, is_below = xp.arange(size) == turn // 2, turn % 2 == 1
+        widths = xp.maximum(xp.minimum(found.widths, widest), narrowest)
+        move = xp.where(own, (point + widths) - point, 0)
+        value, gradient, extra = loss.evaluate(xp.where(is_below, point - move, point + move))
+        column = (above - gradient) / (2 * move.sum() + ~own.any())
+        ratio = xp.sqrt(xp.abs(((above - gradient) * move).sum()) / 2) / share
+        ratio = xp.where(xp.isfinite(column).all(), xp.clip(ratio, 1e-4, 1e4), 1e2)
+        can_widen = (own & (widths < widest)).any()
+        again = (
+            is_below & ((ratio > 8) | ((ratio < 0.03) & can_widen)) & (resizings < _MAX_RESIZINGS)
+        )
+        resized = xp.where(
+            own & is_below & (again | (resizings < _MAX_RESIZINGS)), widths / ratio, widths
+        )
+        hessian = xp.where(own[None, :] & is_below, column[:, None], found.hessian)
+        resizings = select(is_below, (resizings + 1) * again, resizings)
+        found = Survey(point, value, gradient, hessian, resized, extra)
+        return found, gradient, select(again, turn - 1, turn + 1), resizings
+
+    start = (
+        last._replace(point=point, widths=widths),
+        point,
+        loss.engine.count(),
+        loss.engine.count(),
+    )
+    found = loss.engine.loop(lambda state: state[2] <= 2 * size, probe, start)[0]
+    return found._replace(hessian=(found.hessian + found.hessian.T) / 2)
 
 
-def _spectrum(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
+def _spectrum(engine: Engine, matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
     """Eigenvalues, eigenvectors and scales of the correlation form, which is free of units."""
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    sizes = jnp.abs(la.diagonal(matrix))
-    scales = 1 / jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
-    values, vectors = lapack.eigh(matrix * la.outer(scales, scales))
+    xp = engine.arrays
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    sizes = xp.abs(xp.diagonal(matrix))
+    scales = 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1))
+    values, vectors = engine.eigh(xp.clip(matrix * scales[:, None] * scales[None, :], -1e12, 1e12))
     return values, vectors, scales
 
 
@@ -53,22 +95,28 @@ class Metric(NamedTuple):
     is_peak: Bool[Array, ""]
 
 
-def _flatness(distance: Array) -> Array:
+def _resolution(like: Array) -> float:
+    """The least eigenvalue that differences can tell from zero."""
+    return epsilon(like) ** 0.5
+
+
+def _flatness(engine: Engine, distance: Array) -> Array:
     """Eigenvalues below this are zero. Short of the top, a bent ridge shows a little curvature."""
-    floor = la.epsilon(distance) ** 0.6
-    return jnp.clip(0.1 * jnp.sqrt(distance), floor, max(floor, 1e-4))
+    floor = _resolution(distance)
+    return engine.arrays.clip(0.1 * distance**0.5, floor, max(floor, 1e-4))
 
 
-def metric(found: Survey, has_edges: np.ndarray) -> Metric:
+def metric(loss: Loss, found: Survey) -> Metric:
+    engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
-    caution = jnp.where(has_edges, jnp.abs(found.gradient), 0)
-    values, vectors, scales = _spectrum(found.hessian)
-    sizes = jnp.maximum(jnp.abs(values), la.epsilon(values) ** 0.6)
-    positive = la.gram(vectors * jnp.sqrt(sizes)[None, :]) + la.densify(caution * scales**2)
-    bends, directions = lapack.eigh(positive)
-    whitening = scales[:, None] * directions / jnp.sqrt(jnp.maximum(bends, sizes.min()))[None, :]
-    distance = jnp.sum(la.matvec(whitening.T, found.gradient) ** 2)
-    is_peak = (values[0] > -_flatness(distance)) & jnp.all(jnp.isfinite(found.hessian))
+    caution = xp.where(loss.has_edges & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
+    values, vectors, scales = _spectrum(engine, found.hessian)
+    sizes = xp.maximum(xp.abs(values), _resolution(values))
+    extra = xp.diag(xp.minimum(caution * scales * scales, 1e30))
+    bends, directions = engine.eigh((vectors * sizes[None, :]) @ vectors.T + extra)
+    whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(bends, sizes.min()))[None, :]
+    distance = ((whitening.T @ found.gradient) ** 2).sum()
+    is_peak = (values[0] > -_flatness(engine, distance)) & xp.isfinite(found.hessian).all()
     return Metric(whitening, distance, is_peak)
 
 
@@ -78,14 +126,16 @@ class Uncertainty(NamedTuple):
     unidentified: Bool[Array, " k"]
 
 
-def uncertainty(found: Survey, has_edges: np.ndarray, distance: Array) -> Uncertainty:
+def uncertainty(loss: Loss, found: Survey, distance: Array) -> Uncertainty:
     """The inverse Hessian, with the parameters that ran to an edge held there."""
+    engine, xp = loss.engine, loss.engine.arrays
     # Towards an edge the likelihood flattens exponentially, so Newton's step never shrinks.
-    bends = la.diagonal(found.hessian)
-    at_edge = has_edges & (jnp.abs(found.gradient) > 0.2 * jnp.abs(bends)) & (distance < 0.1)
+    bends = xp.diagonal(found.hessian)
+    at_edge = loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(bends)) & (distance < 0.1)
     held = at_edge[:, None] | at_edge[None, :]
-    values, vectors, scales = _spectrum(jnp.where(held, la.identity(bends), found.hessian))
-    flat = values < _flatness(distance)
-    unidentified = jnp.sum(jnp.where(flat[None, :], vectors**2, 0), axis=1) > 1e-4
-    root = scales[:, None] * vectors * jnp.where(flat, 0, lax.rsqrt(jnp.abs(values)))[None, :]
-    return Uncertainty(jnp.where(held, 0, la.gram(root)), at_edge, unidentified)
+    eye = xp.eye(len(bends), dtype=bends.dtype)
+    values, vectors, scales = _spectrum(engine, xp.where(held, eye, found.hessian))
+    flat = values < _flatness(engine, distance)
+    unidentified = xp.where(flat[None, :], vectors**2, 0).sum(axis=1) > 1e-4
+    root = scales[:, None] * vectors / xp.sqrt(xp.where(flat, xp.inf, values))[None, :]
+    return Uncertainty(xp.where(held, 0, root @ root.T), at_edge, unidentified)

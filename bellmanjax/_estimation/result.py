@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,28 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, require_pandas
 from bellmanjax._data.series import Series
+from bellmanjax._estimation.checking import Landing, can_check, is_exact, is_far_off
+from bellmanjax._estimation.constraints import Fixed, Start
+from bellmanjax._estimation.engine import HOST, STAGED
+from bellmanjax._estimation.estimating import Estimate
+from bellmanjax._estimation.likelihood import Likelihood, Setup
+from bellmanjax._estimation.refining import refine
 from bellmanjax._estimation.summary import Findings, Summary
+from bellmanjax._filtering.failures import raise_if_invalid, warn
 from bellmanjax._filtering.filtering import filter, smooth
 from bellmanjax._filtering.results import FilterResult, SmoothResult
+from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model
+from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals
 from bellmanjax._prediction.forecasting import Forecast, forecast
-from bellmanjax._step.method import Method
+from bellmanjax._step.method import MOMENTS
+from bellmanjax._step.status import ApproximationWarning
+from bellmanjax._step.step import trace_for
+from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.snapshot import Snapshot
 
+_FAR_OFF = (
+    "These estimates are far from the exact ones, because the approximation does not suit this "
+    "model or these data. Call fit.refine() for accurate ones."
+)
 
-class Setup(NamedTuple):
-    names: tuple[str, ...]
-    fixed: tuple[bool, ...]
-    method: Method
-    likelihood: str
-    covariance: str
-    panel: bool
+
+@compiled
+def _is_far_off_staged(*arguments: Any) -> Bool[Array, ""]:
+    return is_far_off(*arguments, STAGED)  # type: ignore[call-arg]
 
 
 class Fit(Labelled):
@@ -51,9 +65,71 @@ class Fit(Labelled):
     _values: list[Array]
     _errors: list[Array]
     _findings: Findings
+    _landing: Landing
     _build: Snapshot
+    _starts: list[Start]
     _series: Series
     _setup: Setup = eqx.field(static=True)
+    _is_exact: bool = eqx.field(static=True)
+    _can_check: bool = eqx.field(static=True)
+    # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
+    _verdict: ClassVar[Any] = None
+
+    @staticmethod
+    def _of(found: Estimate, build: Snapshot, likelihood: Likelihood) -> "Fit":
+        model, setup = likelihood.build.shapes, likelihood.setup
+        kind = is_exact(model, setup.method), can_check(model, setup.method) and found.cov.size > 0
+        with jax.debug_nans(False):
+            series = jax.device_put(
+                jax.tree.map(
+                    lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
+                )
+            )
+        return Fit(*found[:-1], build, likelihood.starts, series, setup, *kind)
+
+    def _likelihood(self, **choices: Any) -> Likelihood:
+        return Likelihood.of(
+            self._build, self._starts, self._series, self._setup._replace(**choices)
+        )
+
+    def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
+        facts = self._landing, self.log_likelihood, self.observations
+        if is_staged(self):
+            return _is_far_off_staged(likelihood, *facts)
+        with np.errstate(all="ignore"):
+            verdict = is_far_off(jax.device_put(likelihood), *jax.device_get(facts), HOST)
+        object.__setattr__(self, "_verdict", jax.device_put(verdict))
+        return self._verdict
+
+    @property
+    def far_off(self) -> Bool[Array, ""]:
+        """Whether a more accurate likelihood puts the estimates about three standard errors away.
+
+        It is False where there is no check: for exact and refined fits, and for large models.
+        """
+        if not self._can_check:
+            return jnp.zeros(jnp.shape(self.converged), bool)
+        if jnp.ndim(self.log_likelihood):
+            return jax.vmap(lambda fit: fit.far_off)(self)
+        return self._check(self._likelihood()) if self._verdict is None else self._verdict
+
+    def refine(self, *, progress: bool | None = None) -> "Fit":
+        """A new fit from these estimates, by the most accurate likelihood that suits.
+
+        That is the filter's with `order="moments"`, unless expectation propagation over the whole
+        path disagrees with it. Under `jit` and `vmap` it is always the former.
+        """
+        if jnp.ndim(self.log_likelihood):
+            return jax.vmap(lambda fit: fit.refine())(self)
+        if self._is_exact:
+            return self
+        own = self._setup.method
+        method = own if own._matches else dataclasses.replace(MOMENTS, checkpoint=own.checkpoint)
+        likelihood, found = refine(
+            self._likelihood(method=method, likelihood="filter"), self._landing, progress
+        )
+        result = attach(Fit._of(found, self._build, likelihood), self._labels)
+        return report_fit(result, likelihood, found.status)
 
     @property
     def params(self) -> dict[str, Array]:
@@ -102,8 +178,13 @@ class Fit(Labelled):
         return self._on_data(filter)
 
     def smooth(self) -> SmoothResult:
-        """`smooth` the fitted data with the fitted model."""
-        return self._on_data(smooth)
+        """`smooth` the fitted data with the fitted model, by the likelihood of the fit."""
+        result = self._on_data(smooth)
+        if self._setup.likelihood != "propagation":
+            return result
+        path = propagated(trace_for(self.model, self._series, MOMENTS), self._series)
+        whole = replaced(result, smoothed=path.smoothed, log_likelihood=path.log_likelihood)
+        return attach(whole, self._labels)
 
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
         """The `residuals` of the fitted data."""
@@ -111,6 +192,7 @@ class Fit(Labelled):
 
     def forecast(self, steps: int, **options: Any) -> Forecast:
         """`forecast` from the end of the fitted data. It takes the same keywords."""
+        options = {"method": self._setup.method} | options
         return forecast(self.model, self.filter().state, steps, **options)
 
     def components(self) -> dict[str, Gaussian]:
@@ -122,7 +204,12 @@ class Fit(Labelled):
 
     def _elements(self) -> list[tuple[str, str, tuple[int, ...], bool]]:
         """Each element's label, its parameter, its index there, and whether it is fixed."""
-        parameters = zip(self._setup.names, self._values, self._setup.fixed, strict=True)
+        parameters = zip(
+            self._setup.names,
+            self._values,
+            [isinstance(start, Fixed) for start in self._starts],
+            strict=True,
+        )
         return [
             (position(name, index), name, index, fixed)
             for name, value, fixed in parameters
@@ -151,6 +238,17 @@ class Fit(Labelled):
         columns = ["estimate", "std_error", "lower", "upper"]
         return require_pandas().DataFrame.from_dict(self._table(level), "index", columns=columns)
 
+    def _describe_likelihood(self) -> str:
+        method, kind = self._setup.method, self._setup.likelihood
+        if self._is_exact:
+            return "exact (Kalman filter)"
+        if kind == "propagation":
+            return "expectation propagation over the whole path"
+        if kind == "filter" and method._matches:
+            return "filter, matching moments"
+        name = "Laplace" if kind == "laplace" else f"filter, order {method.order}"
+        return f"{name} (approximate; see fit.refine())"
+
     def summary(self, level: float = 0.95) -> Summary:
         """The table that a fit prints as, with intervals at `level`."""
         rows = [["", "estimate", "std error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
@@ -161,6 +259,7 @@ class Fit(Labelled):
                 spread = ["fixed" if fixed else "n/a", "", ""]
             rows.append([label, estimate, *spread])
         facts = {
+            "Likelihood": self._describe_likelihood(),
             "Log likelihood": f"{float(self.log_likelihood):.4f}",
             "AIC": f"{float(self.aic):.2f}",
             "BIC": f"{float(self.bic):.2f}",
@@ -169,9 +268,8 @@ class Fit(Labelled):
         }
         if self._setup.covariance == "sandwich":
             facts["Std errors"] = "sandwich"
-        return Summary(
-            facts, rows, self._findings.notes(self._element_names(), self.log_likelihood)
-        )
+        notes = self._findings.notes(self._element_names(), self.log_likelihood)
+        return Summary(facts, rows, [*notes, _FAR_OFF] if self._verdict else notes)
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.log_likelihood):
@@ -180,3 +278,26 @@ class Fit(Labelled):
 
     def _repr_html_(self) -> str | None:
         return None if jnp.ndim(self.log_likelihood) else self.summary()._repr_html_()
+
+
+def report_fit(result: Fit, likelihood: Likelihood, status: Array) -> Fit:
+    """In an ordinary call, raise for invalid input and warn of what makes the fit doubtful."""
+    if is_traced(status):
+        return result
+    codes, series, is_panel = np.asarray(status), likelihood.series, likelihood.setup.panel
+    if is_panel:
+        worst = int(np.argmax(codes.max(axis=1)))
+        codes, series = codes[worst], jax.tree.map(lambda leaf: leaf[worst], series)
+    try:
+        if codes.any():
+            raise_if_invalid(codes, likelihood.build(*result._values), series, result._labels)
+    except ValueError as error:
+        where = f" in series {worst}" if is_panel else ""
+        raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
+    if not result.observations:
+        raise ValueError("There is nothing to fit: y has no observed step after the burn-in.")
+    if problems := result._findings.problems(result._element_names(), result.log_likelihood):
+        warn(" ".join(problems))
+    if result._can_check and result._findings.arrived and result._check(likelihood):
+        warn(_FAR_OFF, ApproximationWarning)
+    return result

@@ -17,7 +17,7 @@ from bellmanjax._data.series import Series, input_name
 from bellmanjax._model.callback import Check
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
 from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
-from bellmanjax._step.method import DEFAULT
+from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._step.step import pose
@@ -27,7 +27,7 @@ _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
         "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
         "default solver. If that does not help, the mode lies on a kink or a boundary of log_obs: "
-        "smooth it, or transform the state so that it is unbounded."
+        'use Method(order="moments"), or transform the state so that it is unbounded.'
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because it has no peak with positive curvature. Try "
@@ -36,14 +36,20 @@ _SEARCH_FAILURES = {
         "for float64."
     ),
 }
+_UNRESOLVED = {
+    Status.NOT_CONVERGED: (
+        "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
+        "wide init. If that does not help, it has several sharp peaks and needs a particle filter."
+    )
+}
 
 
-def warn(message: str) -> None:
-    """A `ConvergenceWarning` that points at the user's own line."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """A warning that points at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _when(t: int, labels: Labels | None) -> str:
@@ -70,6 +76,7 @@ def report(
     model: TracedModel,
     series: Series,
     labels: Labels | None,
+    method: Method,
     state: FilterState | None = None,
 ) -> None:
     """Raise for invalid input, and warn once if steps did not converge."""
@@ -78,7 +85,7 @@ def report(
     codes = np.atleast_1d(status)
     if codes.any():
         raise_if_invalid(codes, model, series, labels, state)
-        warn(" ".join(describe_searches(codes, labels)))
+        warn(" ".join(describe_searches(codes, labels, method)))
     if narrow is not None and narrow:
         warn(NARROW_START)
 
@@ -90,9 +97,9 @@ NARROW_START = (
 )
 
 
-def describe_searches(codes: np.ndarray, labels: Labels | None) -> list[str]:
+def describe_searches(codes: np.ndarray, labels: Labels | None, method: Method) -> list[str]:
     messages = []
-    for code, template in _SEARCH_FAILURES.items():
+    for code, template in (_UNRESOLVED if method._matches else _SEARCH_FAILURES).items():
         times = np.flatnonzero(codes == code)
         if len(times):
             where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"

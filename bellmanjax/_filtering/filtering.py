@@ -65,7 +65,8 @@ def run_forwards(
     zero = jnp.zeros((), problem.dtype)
     carry = (problem.start, zero, zero, start_watch(problem, resumed))
     # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
-    loop = checkpointed_scan if checkpoint else lean_scan if 1 < problem.size <= SMALL else scan
+    is_lean = 1 < problem.size <= SMALL or (problem.method._matches and problem.size == 1)
+    loop = checkpointed_scan if checkpoint else lean_scan if is_lean else scan
     (state, total, _, watch), outcomes = loop(body, carry, problem.series)
     return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
 
@@ -133,7 +134,7 @@ def _run(
     check_continues(None if state is None else state._labels, labels)
     traced = trace_for(model, series, method, state)
     result, narrow = _filter(traced, series, state, method=method, smoothing=smoothing)
-    report(result.status, narrow, traced, series, labels, state)
+    report(result.status, narrow, traced, series, labels, method, state)
     return attach(result, labels)
 
 
@@ -189,7 +190,7 @@ def log_likelihood(
     series, labels = read_series(y, inputs)
     traced = trace_for(model, series, method)
     value, status, narrow = _log_likelihood(traced, series, method=method)
-    report(status, narrow, traced, series, labels)
+    report(status, narrow, traced, series, labels, method)
     return value
 
 
@@ -229,7 +230,7 @@ def update(
     traced = trace_for(model, row, method, state, leading=0)
     result = _update(traced, row, state, method=method)
     if not is_traced(result.status) and result.status:
-        report(result.status, None, traced, _as_series(row), None, state)
+        report(result.status, None, traced, _as_series(row), None, method, state)
     if state is not None and state._labels is not None and state._labels.step is not None:
         attach(result.state, state._labels.following(1))
     return result

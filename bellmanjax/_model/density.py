@@ -27,6 +27,8 @@ class Density(eqx.Module):
 
     _support: ClassVar[str] = "finite"
     _discrete: ClassVar[bool] = False
+    # Whether it is known to be a sum over elements where its equations do not show it.
+    _is_elementwise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_density(self, y: Array, a: Array) -> Array:

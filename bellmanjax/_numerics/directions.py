@@ -87,12 +87,15 @@ def iterative_direction(
 
 
 def bfgs_update(
-    inverse: Float[Array, "d d"], step: Float[Array, " d"], change: Float[Array, " d"]
+    inverse: Float[Array, "d d"],
+    step: Float[Array, " d"],
+    change: Float[Array, " d"],
+    arrays: Any = jnp,
 ) -> Float[Array, "d d"]:
-    """The inverse information after `step` lowered the gradient by `change`."""
-    bend = la.dot(step, change)
-    weight = jnp.where(bend > 0, 1 / jnp.where(bend > 0, bend, 1), 0)
-    image = la.matvec(inverse, change)
-    stretch = weight * (1 + weight * la.dot(change, image))
+    """The inverse information after `step` lowered the gradient by `change`, in JAX or NumPy."""
+    bend = (step * change).sum()
+    weight = arrays.where(bend > 0, 1 / arrays.where(bend > 0, bend, 1), 0)
+    image = (inverse * change[None, :]).sum(axis=1)
+    stretch = weight * (1 + weight * (change * image).sum())
     cross = la.outer(image, step)
     return inverse + stretch * la.outer(step, step) - weight * (cross + cross.T)

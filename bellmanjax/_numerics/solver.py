@@ -102,6 +102,14 @@ def maximise(
     return la.rarely(~quick.converged, lambda: _damped_search(*problem), quick)
 
 
+def rough_mode(
+    expand: Callable[[Array], Expansion], root: Float[Array, "m m"], start: Float[Array, " m"]
+) -> Solution:
+    """The plain search alone, stopped early: enough to place nodes, unless it gives up."""
+    coordinates = Coordinates.of(root, len(start))
+    return _plain_search(expand, coordinates, start, jnp.zeros_like(start), Settings(tol=0.7))
+
+
 def confirm(
     solution: Solution, exact: Expansion, root: Float[Array, "m m"], settings: Settings
 ) -> Solution:

@@ -28,6 +28,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step import linear
 from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.status import Status, worst
 from bellmanjax._step.step import Problem, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
@@ -119,15 +120,21 @@ def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[A
     return path, settled, count
 
 
+def left_out_of(problem: Problem, outcomes: Outcome) -> tuple[Int[Array, " n"], Float[Array, ""]]:
+    """From a forward pass: the statuses of invalid steps, and the burn-in's terms or else NaN."""
+    invalid = jnp.where(outcomes.status >= Status.UNDEFINED, outcomes.status, 0)
+    left_out = jnp.where(jnp.any(invalid > 0), jnp.nan, jnp.zeros((), problem.dtype))
+    if problem.burn_in:
+        left_out += jnp.sum(jnp.where(problem.counted(), 0, outcomes.term))
+    return invalid, left_out
+
+
 def solve_path(problem: Problem) -> Laplace:
     check_path_fits(problem, 8)
     run = run_forwards(dataclasses.replace(problem, burn_in=0), keep="kernels")
     outcomes, density = run.outcomes, PathDensity(problem)
     assert outcomes.kernel is not None
-    invalid = jnp.where(outcomes.status >= Status.UNDEFINED, outcomes.status, 0)
-    left_out = jnp.where(jnp.any(invalid > 0), jnp.nan, jnp.zeros((), problem.dtype))
-    if problem.burn_in:
-        left_out += jnp.sum(jnp.where(problem.counted(), 0, outcomes.term))
+    invalid, left_out = left_out_of(problem, outcomes)
     (mean, cov), earlier = smooth_backwards(run.state._moments[:2], outcomes.kernel)
     path = density.path_of(mean, earlier)
     if is_exact(problem):
@@ -135,9 +142,7 @@ def solve_path(problem: Problem) -> Laplace:
         exact = Approximation(path, mean, cov, total, None, outcomes.kernel, last)  # type: ignore[arg-type]
         return Laplace(exact, left_out, invalid, jnp.int32(0))
 
-    frozen = {name: getattr(problem, name) for name in ("model", "series", "start", "stand_ins")}
-    frozen, path = lax.stop_gradient((frozen, path))
-    path, settled, iterations = _climb(dataclasses.replace(problem, **frozen), path)
+    path, settled, iterations = _climb(problem.frozen(), lax.stop_gradient(path))
 
     # From the mode each Newton step doubles the order to which the path's derivatives are those of
     # the implicit function: two steps make the third pass right to third order.

@@ -25,13 +25,11 @@ from bellmanjax._numerics.moments import (
 )
 from bellmanjax._step import linear
 from bellmanjax._step.general import trace_dynamics
-from bellmanjax._step.method import Method
+from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import Objective, build_objective
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.step import Problem
-
-_EXACT = Method(information="newton")
 
 Row = tuple[Series, Array]
 # Replaces the Taylor expansion, given the objective, the point and its smoothed variance.
@@ -104,7 +102,7 @@ class PathDensity:
             lambda x: obs._signal(dynamics.advance(x).reshape(shape)),
             jnp.zeros(dynamics.free + self.problem.size, dtype),
             evidence,
-            _EXACT,
+            EXACT,
             dynamics.log_density,
         )
         return objective, dynamics.advance
@@ -114,7 +112,7 @@ class PathDensity:
         obs = narrowed(obs, evidence.y, self.problem.shape)
         reduction = Reduction(obs, self.problem.shape)
         example = jnp.zeros(reduction.size, self.problem.dtype)
-        objective = build_objective(obs.obs, reduction.to_signal, example, evidence, _EXACT)
+        objective = build_objective(obs.obs, reduction.to_signal, example, evidence, EXACT)
         return objective, reduction, trans
 
     def objectives(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
@@ -167,7 +165,7 @@ class PathDensity:
             if multiplier is not None:
                 bend = expand(lambda x: la.dot(multiplier, advance(x)), point, False).curvature
                 expansion = expansion._replace(curvature=expansion.curvature + bend)
-            joint, term, local = _absorb(previous, point, expansion)
+            joint, term, local = absorb(previous, point, expansion)
             slopes = jax.jacfwd(advance)(point)
             regression = regress(joint, slopes)
             mean = advance(point) + la.matvec(slopes, joint.mean - point)
@@ -183,7 +181,7 @@ class PathDensity:
                 expansion = objective.expand(point)
             else:
                 expansion = fitter(objective, point, reduction.covariance(cov))
-            posterior, term, local = _absorb(prior, point, expansion)
+            posterior, term, local = absorb(prior, point, expansion)
             kernel = linear.backward_kernel(trans, previous, predicted)
             return lift(posterior), (term, local, kernel)
 
@@ -196,7 +194,7 @@ class PathDensity:
         return Approximation(path, mean, smoothed_cov, jnp.sum(terms), locals_, kernels, last)
 
 
-def _absorb(prior: Moments, point: Array, expansion: Expansion) -> tuple[Moments, Array, Local]:
+def absorb(prior: Moments, point: Array, expansion: Expansion) -> tuple[Moments, Array, Local]:
     """Multiply `prior` by a quadratic's exponential: the new law, and the log of its mass."""
     curvature, free = expansion.curvature, len(point) - len(prior.mean)
     # Without positive curvature a positive diagonal still leads uphill, if slowly.

@@ -207,6 +207,6 @@ def residuals(
     series, labels = read_series(y, inputs)
     traced = trace_for(model, series, method, uses=("cdf",))
     result, status, narrow, totals = _residuals(traced, series, key, method=method)
-    report(status, narrow, traced, series, labels)
+    report(status, narrow, traced, series, labels, method)
     check_totals(totals)
     return attach(result, labels)

@@ -23,7 +23,7 @@ from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, draw
 from bellmanjax._prediction.simulation import check_key, draw_path
-from bellmanjax._step.method import DEFAULT
+from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.step import Problem, lacks_inputs, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
@@ -117,9 +117,15 @@ def _exact_mean(problem: Problem, predicted: Moments) -> Array | None:
 
 @compiled
 def _forecast(
-    model: TracedModel, state: FilterState, blank: Series, key: PRNGKeyArray, *, draws: int
+    model: TracedModel,
+    state: FilterState,
+    blank: Series,
+    key: PRNGKeyArray,
+    *,
+    draws: int,
+    method: Method,
 ) -> tuple[Forecast, Array, Array | None]:
-    problem = pose(model, blank, DEFAULT, state)
+    problem = pose(model, blank, method, state)
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     outcomes = run_forwards(problem, resumed=True).outcomes
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
@@ -173,6 +179,7 @@ def forecast(
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
     draws: int = 4000,
+    method: Method = DEFAULT,
 ) -> Forecast:
     """Predict the next `steps` states and observations.
 
@@ -183,8 +190,9 @@ def forecast(
         key: Seeds the simulation that is used where y's law has no closed form. Fixed by default.
         inputs: The inputs of the future steps, if the model takes any.
         draws: How many paths to simulate.
+        method: How the state's law passes through a general transition.
     """
-    check_arguments(model, DEFAULT, state)
+    check_arguments(model, method, state)
     check_smoothable(model)
     if state is None:
         raise TypeError("forecast needs a state to start from, such as bj.filter(model, y).state.")
@@ -206,9 +214,9 @@ def forecast(
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
-    traced = trace_for(model, blank, DEFAULT, state, ("sample", "mean"), key)
-    result, status, totals = _forecast(traced, state, blank, key, draws=draws)
-    report(status, None, traced, blank, labels, state)
+    traced = trace_for(model, blank, method, state, ("sample", "mean"), key)
+    result, status, totals = _forecast(traced, state, blank, key, draws=draws, method=method)
+    report(status, None, traced, blank, labels, method, state)
     if totals is not None:
         check_totals(totals)
     return attach(result, labels)

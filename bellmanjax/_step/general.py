@@ -129,7 +129,7 @@ def step(
     if method.order == 2:
         raise ValueError(
             "order=2 needs a linear Gaussian transition, because it does not correct the "
-            "prediction through a general one. Use order=1."
+            'prediction through a general one. Use order="moments".'
         )
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
     joint, exists = predict(trans, dynamics, previous, shape)

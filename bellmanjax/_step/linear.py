@@ -9,15 +9,14 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, masked, regress, transform
+from bellmanjax._step import matching
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Kernel, Outcome
+from bellmanjax._step.outcome import Kernel, Outcome, Update
 from bellmanjax._step.peak import find_peak
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status, worst
 from bellmanjax.families import Normal
-
-Update = tuple[Moments, Array, Array, Array]
 
 
 def has_closed_form(density: Density, method: Method) -> bool:
@@ -50,7 +49,9 @@ def step(
     if has_closed_form(obs.obs, method):
         filtered, term, status, iterations = _kalman_update(obs, predicted, evidence, shape)
     else:
-        filtered, term, status, iterations = _mode_update(obs, predicted, evidence, shape, method)
+        update = matching.update if method._matches else _mode_update
+        obs = narrowed(obs, evidence.y, shape)
+        filtered, term, status, iterations = update(obs, predicted, evidence, shape, method)
     kernel = None
     if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted)
@@ -84,7 +85,6 @@ def _kalman_update(
 def _mode_update(
     obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
 ) -> Update:
-    obs = narrowed(obs, evidence.y, shape)
     reduction = Reduction(obs, shape, prefer_signal=method.order == 2)
     prior, lift = reduction.project(predicted)
     peak = find_peak(obs.obs, reduction.to_signal, prior, prior, evidence, method)

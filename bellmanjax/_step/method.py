@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Literal
+from typing import ClassVar, Literal
 
 import jax
 
@@ -28,7 +28,8 @@ class Method:
         information: The curvature that sets the filtered covariance: `"newton"`, `"fisher"`,
             `"bhhh"`, a weight on Fisher between 0 and 1, or `"auto"`. That is the paper's choice
             for a family, and for a function the realised Hessian, safeguarded.
-        order: 1 for the paper's filter; 2 adds the second-order Laplace correction.
+        order: 1 for the paper's filter; 2 adds the second-order Laplace correction; `"moments"`
+            keeps the mean, covariance and integral of each step's true posterior, by quadrature.
         tol: The search stops once its next step is under this many posterior standard deviations.
             The default follows the dtype and the solver.
         max_steps: The most steps of one search. With three or fewer the derivative is that of the
@@ -37,20 +38,24 @@ class Method:
             maximiser if it has one.
         checkpoint: Whether the likelihood's gradient recomputes steps to save memory. By default
             it does when storing them would take over 1 GiB.
+        nodes: For `order="moments"`, the nodes along each dimension of an integral. By default the
+            number suits the dimension.
     """
 
     solver: Literal["newton", "fisher", "bhhh", "bfgs"] = "newton"
     information: Literal["auto", "newton", "fisher", "bhhh"] | float = "auto"
-    order: int = 1
+    order: int | Literal["moments"] = 1
     tol: float | None = None
     max_steps: int = 100
     _: dataclasses.KW_ONLY
     start: Literal["prediction", "observation"] = "prediction"
     checkpoint: bool | None = None
+    nodes: int | None = None
+    _hasty: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_choice(self.solver, "solver", "newton", "fisher", "bhhh", "bfgs")
-        check_choice(self.order, "order", 1, 2)
+        check_choice(self.order, "order", 1, 2, "moments")
         check_choice(self.start, "start", "prediction", "observation")
         check_choice(self.checkpoint, "checkpoint", None, True, False)
         whole_number(self.max_steps, "max_steps", 1)
@@ -64,8 +69,18 @@ class Method:
             raise ValueError(f"tol must be a number, zero or more, but is {self.tol!r}.")
         if self.start == "observation" and self.max_steps <= TRUNCATED_STEPS:
             raise ValueError(f'start="observation" needs max_steps above {TRUNCATED_STEPS}.')
-        if self.order == 2 and self.information not in ("auto", "newton"):
-            raise ValueError('order=2 expands the realised Hessian: leave information at "auto".')
+        if self.order != 1 and self.information not in ("auto", "newton"):
+            raise ValueError(
+                f'order={self.order!r} sets the covariance itself: leave information at "auto".'
+            )
+        if self.nodes is not None:
+            whole_number(self.nodes, "nodes", 3)
+            if not self._matches:
+                raise ValueError('nodes belongs to order="moments".')
+
+    @property
+    def _matches(self) -> bool:
+        return self.order == "moments"
 
     @property
     def _uses(self) -> set[str]:
@@ -76,7 +91,7 @@ class Method:
             "maximiser": self.start == "observation",
             "linear": self.order == 2,
         }
-        return {name for name, needed in needs.items() if needed}
+        return {name for name, needed in needs.items() if needed and not self._matches}
 
     @property
     def _settings(self) -> Settings:
@@ -84,7 +99,17 @@ class Method:
         return Settings(kind, self.tol, self.max_steps)
 
 
+@jax.tree_util.register_static
+class _HastyMethod(Method):
+    """Flags a doubtful integral where the usual method would search again. It compiles sooner."""
+
+    _hasty: ClassVar[bool] = True
+
+
 DEFAULT = Method()
+MOMENTS, HASTY_MOMENTS = Method(order="moments"), _HastyMethod(order="moments")
+# For expansions that must use the realised Hessian, whatever the density would choose.
+EXACT = Method(information="newton")
 
 
 def check_method(method: object) -> None:

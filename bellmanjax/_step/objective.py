@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.rules import gate
 from bellmanjax._model.density import SAFEGUARDED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._step.method import Method
-from bellmanjax._tracing.staging import Staged, gate, stage, stage_density
+from bellmanjax._tracing.staging import Staged, stage, stage_density
 from bellmanjax._tracing.structure import is_separable
 
 
@@ -23,6 +24,11 @@ class Evidence(NamedTuple):
 
     y: Float[Array, "*p"]
     observed: Bool[Array, "*p"]
+
+    @property
+    def elements(self) -> Any:
+        """The mask inside a density. A lone element needs none, and a constant costs nothing."""
+        return self.observed if self.observed.size > 1 else np.ones(self.observed.shape, bool)
 
 
 class Observed(eqx.Module):
@@ -106,11 +112,9 @@ def build_objective(
     """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
     y, observed = evidence
     active, takes_partial = jnp.any(observed), []
-    # A lone element needs no mask of its own, and a constant one compiles to nothing.
-    elements: Any = observed if observed.size > 1 else np.ones(observed.shape, bool)
 
     def log_obs(x: Array) -> Array:
-        value, partial = density._log_likelihood(y, elements, to_signal(x))
+        value, partial = density._log_likelihood(y, evidence.elements, to_signal(x))
         takes_partial.append(partial)
         return value.astype(x.dtype)
 

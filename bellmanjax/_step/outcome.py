@@ -39,3 +39,7 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     kernel: Kernel | None
+
+
+# The filtered law, the likelihood term, the status and the search's iterations.
+Update = tuple[Moments, Array, Array, Array]

@@ -14,7 +14,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, decompose, regress
 from bellmanjax._numerics.solver import Settings, maximise
-from bellmanjax._step.method import Method
+from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import (
     Evidence,
     Objective,
@@ -94,7 +94,7 @@ def _observation_start(
     target = density._maximiser(evidence.y)
     if target is None or not target.size == signal.size == evidence.y.size:
         objective = build_objective(
-            density, lambda s: s.reshape(signal.shape), signal.reshape(-1), evidence, _PLAIN
+            density, lambda s: s.reshape(signal.shape), signal.reshape(-1), evidence, EXACT
         )
         target = _search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
     else:
@@ -105,9 +105,6 @@ def _observation_start(
     free, factors = len(move) - len(prior.mean), decompose(prior)
     whitened = la.matvec(factors.basis.T, la.matvec(factors.inverse_root, move[free:]))
     return predicted.mean + move, jnp.pad(whitened, (free, 0))
-
-
-_PLAIN = Method(information="newton")
 
 
 def _search_maximiser(objective: Objective, signal: Array) -> Array:

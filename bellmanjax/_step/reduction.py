@@ -57,9 +57,9 @@ class Reduction:
             loadings = obs.Z.reshape(-1, self.size)
             if len(loadings) < self.size or (prefer_signal and self.size > 1):
                 self._loadings, self.size = loadings, len(loadings)
-        self._is_signal = obs.Z is None or self._loadings is not None
+        self.is_signal = obs.Z is None or self._loadings is not None
         # With the offset inside the coordinates, the solver sees how finely they can be resolved.
-        self._holds_offset = self._is_signal and self._offset.size == self.size
+        self._holds_offset = self.is_signal and self._offset.size == self.size
 
     def coordinates(self, state: Float[Array, " m"]) -> Float[Array, " p"]:
         x = state if self._loadings is None else la.matvec(self._loadings, state)
@@ -71,7 +71,7 @@ class Reduction:
     def to_signal(self, x: Float[Array, " p"]) -> Array:
         if self._holds_offset:
             return x.reshape(self._offset.shape)
-        return self._offset + x if self._is_signal else self._obs._signal(x.reshape(self._shape))
+        return self._offset + x if self.is_signal else self._obs._signal(x.reshape(self._shape))
 
     def project(self, state: Moments) -> tuple[Moments, Callable[[Moments], Moments]]:
         """The law of the coordinates, and the map from a new law for them to the state's."""

@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
     OK = 0
     """The update converged, or there was nothing to observe."""
     NOT_CONVERGED = 1
-    """The search ran out of steps or stalled; the best point found was used."""
+    """The search ran out of steps or stalled, or the nodes cannot resolve the posterior."""
     SKIPPED = 2
     """The update has no peak with positive curvature, so the prediction was kept."""
     UNDEFINED = 3
@@ -31,6 +31,10 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A result was computed but may be inaccurate. The message says why."""
+
+
+class ApproximationWarning(UserWarning):
+    """A result converged, but it is far from the exact one. The message gives the remedy."""
 
 
 def worst(*flags: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:

@@ -23,7 +23,7 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._step import general, linear
+from bellmanjax._step import general, general_matching, linear
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Outcome
@@ -78,6 +78,11 @@ class Problem:
     def dtype(self) -> Any:
         return self.series.y.dtype
 
+    def frozen(self) -> "Problem":
+        """The same, with no derivatives."""
+        arrays = {name: getattr(self, name) for name in ("model", "series", "start", "stand_ins")}
+        return dataclasses.replace(self, **jax.lax.stop_gradient(arrays))
+
     def counted(self) -> Bool[Array, " n"]:
         """Which steps the likelihood counts: the observed ones after the burn-in."""
         y = self.series.y
@@ -104,11 +109,15 @@ class Problem:
         self, state: FilterState, row: Series, smoothing: bool = False
     ) -> tuple[FilterState, Outcome]:
         obs, trans, evidence = self.parts(row, state._past)
-        engine: Any = general if isinstance(trans, General) else linear
+        engine: Any = linear
+        if isinstance(trans, General):
+            engine = general_matching if self.method._matches else general
         outcome = engine.step(
             obs, trans, state._moments, evidence, self.shape, self.method, smoothing
         )
-        present, predicted = ~jnp.isnan(row.y), outcome.predicted
+        # That prediction is an integral of its own, which a likelihood should not have to take.
+        predicted = state._moments if engine is general_matching else outcome.predicted
+        present = ~jnp.isnan(row.y)
         bounded = jnp.all(jnp.isfinite(predicted.mean + la.diagonal(predicted.cov)))
         status = worst(
             (True, outcome.status),

@@ -13,24 +13,18 @@ _KEPT = 128
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Any, tree: Any, shapes: Any, options: Any, compiler: Any) -> Any:
+def _jitted(function: Any, tree: Any, shapes: Any, options: Any) -> Any:
     """JAX drops a function's compiled code with the function, so each use gets its own."""
 
     def run(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 
     run.__name__ = function.__name__
-    return jax.jit(run, compiler_options=dict(compiler) or None)
+    return jax.jit(run)
 
 
-def compiled(
-    function: Callable[Parameters, Result], compiler_options: dict[str, Any] | None = None
-) -> Callable[Parameters, Result]:
-    """Compile `function`. Its positional arguments are pytrees and its keywords are static.
-
-    With `compiler_options`, the result cannot be called under another `jit`.
-    """
-    compiler = tuple((compiler_options or {}).items())
+def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Compile `function`. Its positional arguments are pytrees and its keywords are static."""
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
@@ -38,6 +32,6 @@ def compiled(
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         # NaN marks missing data and failed steps here, and the verbs report failures themselves.
         with jax.debug_nans(False):
-            return _jitted(function, tree, shapes, tuple(options.items()), compiler)(*leaves)
+            return _jitted(function, tree, shapes, tuple(options.items()))(*leaves)
 
     return call

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
 
@@ -48,12 +49,6 @@ class Staged(eqx.Module):
         return Staged(self.constants, Keyed(part), output or jax.tree.structure([0] * len(outputs)))
 
 
-def gate(active: Bool[Array, ""], value: Array) -> Array:
-    if not jnp.issubdtype(value.dtype, jnp.inexact):
-        return value
-    return jnp.where(active, value, lax.stop_gradient(value))
-
-
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Stage `function` for arguments shaped like `examples`."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
@@ -67,12 +62,12 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(constants, Keyed(body), jax.tree.structure(shapes))
 
 
-def stage_density(function: Callable[[Array], Array], example: Array) -> Staged:
+def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:
     """`stage` for a function that is about to be differentiated several times."""
-    staged = stage(function, example)
+    staged = stage(function, *examples)
     if not can_rewrite(staged.program):
         return staged
-    return stage(lambda x: staged(x, apply=Rewriter()), example)
+    return stage(lambda *x: staged(*x, apply=Rewriter()), *examples)
 
 
 def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:

@@ -1,7 +1,7 @@
 """A different density for each column of y."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Columns(Density):
     """
 
     densities: tuple[Density, ...]
+    _is_elementwise: ClassVar[bool] = True
 
     def __init__(self, *densities: Any) -> None:
         if not densities:

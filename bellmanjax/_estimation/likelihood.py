@@ -1,0 +1,147 @@
+"""The likelihood as a compiled function of the unconstrained parameters."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._data.series import Series
+from bellmanjax._estimation.constraints import Fixed, Layout, Start
+from bellmanjax._filtering.filtering import check_smoothable, run_likelihood
+from bellmanjax._model.callback import example, traceably
+from bellmanjax._model.model import Model
+from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._numerics import linalg as la
+from bellmanjax._paths.joint import solve_path
+from bellmanjax._paths.propagation import propagate
+from bellmanjax._step.method import Method
+from bellmanjax._step.step import pose, trace_for
+from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.snapshot import Snapshot
+from bellmanjax._tracing.traced import Traced, trace
+
+
+class Setup(NamedTuple):
+    """`likelihood` is "filter", "laplace" or "propagation"."""
+
+    names: tuple[str, ...]
+    method: Method
+    likelihood: str
+    covariance: str
+    panel: bool
+
+
+class _Run(NamedTuple):
+    log_likelihood: Array
+    terms: Array | None
+    status: Array
+    narrow: Array
+
+
+class Likelihood(eqx.Module):
+    build: Traced
+    starts: list[Start]
+    series: Series
+    setup: Setup = eqx.field(static=True)
+
+    @staticmethod
+    def of(build: Snapshot, starts: list[Start], series: Series, setup: Setup) -> "Likelihood":
+        def traced_model(*values: Array) -> TracedModel:
+            named = dict(zip(setup.names, values, strict=True))
+            model = traceably("The function that builds the model", build.function(), **named)
+            if not isinstance(model, Model):
+                raise TypeError(
+                    f"fit's function must return a bj.Model, not a {type(model).__name__}."
+                )
+            return trace_for(model, series, setup.method, leading=1 + setup.panel)
+
+        examples = [
+            s.value if isinstance(s, Fixed) else example(np.shape(s.value), float) for s in starts
+        ]
+        return Likelihood(trace(traced_model, *examples), starts, series, setup)
+
+    def using(self, **choices: Any) -> "Likelihood":
+        return Likelihood(self.build, self.starts, self.series, self.setup._replace(**choices))
+
+    def over_series(self, function: Any, free: Array) -> Any:
+        """`function(model, series)`, stacked over the series of a panel."""
+        model = self.build(*Layout(self.starts).values(free))
+        single = lambda series: function(model, series)  # noqa: E731
+        return (jax.vmap(single) if self.setup.panel else single)(self.series)
+
+    def run(self, free: Array) -> _Run:
+        method, kind = self.setup.method, self.setup.likelihood
+
+        def single(model: TracedModel, series: Series) -> _Run:
+            if kind == "filter":
+                run = run_likelihood(model, series, method)
+                narrow = jnp.array(False) if run.narrow is None else run.narrow
+                return _Run(run.log_likelihood, run.outcomes.term, run.outcomes.status, narrow)
+            check_smoothable(model)
+            path = (solve_path if kind == "laplace" else propagate)(pose(model, series, method))
+            return _Run(path.log_likelihood, None, path.status, jnp.array(False))
+
+        runs = self.over_series(single, free)
+        return runs._replace(
+            log_likelihood=jnp.sum(runs.log_likelihood).astype(free.dtype),
+            narrow=jnp.any(runs.narrow),
+        )
+
+
+@compiled
+def first_point(likelihood: Likelihood) -> tuple[Float[Array, " k"], Array]:
+    """The starting values, and how many steps the likelihood counts."""
+    first, method = Layout(likelihood.starts).first(), likelihood.setup.method
+    counted = likelihood.over_series(lambda *data: pose(*data, method).counted(), first)
+    return first, jnp.sum(counted, dtype=jnp.int32)
+
+
+@compiled
+def value_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Any]:
+    """The loss, with the statuses and whether the start is too narrow."""
+    run = likelihood.run(free)
+    return -run.log_likelihood, (run.status, run.narrow)
+
+
+@compiled
+def gradient_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Array, Any]:
+    loss = value_at.__wrapped__  # type: ignore[attr-defined]
+    (value, extra), gradient = jax.value_and_grad(loss, 1, has_aux=True)(likelihood, free)
+    return value, gradient, extra
+
+
+@compiled
+def score_products(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """The sum over steps of each score's outer product."""
+
+    def terms(free: Array) -> Array:
+        return jnp.ravel(likelihood.run(free).terms)  # type: ignore[arg-type]
+
+    return la.gram(lax.map(lambda way: jax.jvp(terms, (free,), (way,))[1], la.identity(free)))
+
+
+@compiled
+def optax_step(
+    likelihood: Likelihood,
+    count: Array,
+    point: Array,
+    state: Any,
+    value: Array,
+    gradient: Array,
+    *,
+    optimizer: Keyed,
+) -> tuple[Array, Any]:
+    """The optimiser sees the mean loss."""
+    count = jnp.maximum(count, 1).astype(point.dtype)
+    extras = {"value": value / count, "grad": gradient / count}
+    extras["value_fn"] = lambda free: value_at(likelihood, free)[0] / count  # type: ignore[assignment]
+    updates, state = optax.with_extra_args_support(optimizer.value).update(
+        gradient / count, state, point, **extras
+    )
+    return optax.apply_updates(point, updates), state

@@ -1,0 +1,197 @@
+"""Fixed rules of integration, each of which can say how far it doubts its own result."""
+
+import functools
+import itertools
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import Expansion
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root
+
+# A doubt is roughly the error, in standard deviations, of a rule half as fine. Above the first
+# value a finer rule takes over where there is one, and above the second the step is flagged.
+RETRY, UNRESOLVED = 0.1, 0.2
+_LINE_NODES = 32
+_LEAST_WIDE = 15
+_PER_AXIS = {1: 9, 2: 7, 3: 5, 4: 3, 5: 3}
+_LARGEST_PRODUCT = 4096
+
+
+class Reading(NamedTuple):
+    """An integral along a line, with the moments of the function as a density."""
+
+    log_mass: Float[Array, ""]
+    mean: Float[Array, ""]
+    variance: Float[Array, ""]
+    doubt: Float[Array, ""]
+
+    def moved(self, centre: Array, scale: Array) -> "Reading":
+        """For points that stood at `centre` plus `scale` times the rule's."""
+        mean, variance = centre + scale * self.mean, scale**2 * self.variance
+        return Reading(self.log_mass + jnp.log(scale), mean, variance, self.doubt)
+
+
+class Rule(NamedTuple):
+    """Integrates functions near the standard normal density, exactly for its first two moments.
+
+    The `probes` are patterns over the points that average to zero if the function is resolved.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    probes: np.ndarray
+    kind: Literal["gauss", "line", "scattered"]
+
+    def doubt(self, shares: Float[Array, " n"], heights: Float[Array, " n"]) -> Float[Array, ""]:
+        """From each node's share of the integral, and the log of the function there."""
+        shares, heights = lax.stop_gradient((shares, heights))
+        if self.kind == "scattered":
+            # Twice the standard error that the spread of the weights implies.
+            return 2 * jnp.sqrt(jnp.maximum(la.dot(shares, shares) - 1 / len(shares), 0))
+        averages = la.matvec(jnp.asarray(self.probes.T, shares.dtype), shares)
+        return self._judge(averages, heights, jnp.max(heights))
+
+    def _judge(self, averages: Array, heights: Array, top: Array) -> Array:
+        if self.kind == "gauss":
+            return 2 * jnp.max(averages**2)
+        return jnp.sum(jnp.abs(averages)) + jnp.any(hidden_peaks(heights, top)[1])
+
+    def read(self, heights: Float[Array, " n"]) -> Reading:
+        """For a rule on a line, in one pass. The doubt is NaN if the middle is far from the top."""
+        top = lax.stop_gradient(heights[len(heights) // 2])
+        columns = np.hstack([self.points ** np.arange(3), self.probes])
+        columns = (
+            np.pad(columns, ((0, 0), (0, -columns.shape[1] % 4)))
+            * np.exp(self.log_weights)[:, None]
+        )
+        ratios = jnp.exp(jnp.minimum(heights - jnp.where(top > -jnp.inf, top, 0), 50))
+        sums = jnp.sum(ratios[:, None] * jnp.asarray(columns, heights.dtype), axis=0)
+        total = jnp.where(top > -jnp.inf, sums[0], 1)
+        averages = sums * (1 / total)
+        doubt = self._judge(*lax.stop_gradient((averages[3:], heights)), top)
+        doubt = jnp.where((top > -jnp.inf) & (total < 1e18), doubt, jnp.nan)
+        return Reading(top + jnp.log(total), averages[1], averages[2] - averages[1] ** 2, doubt)
+
+
+def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    return np.log(chances) + np.sum(points**2 + LOG_TWO_PI, axis=1) / 2
+
+
+@functools.cache
+def gaussian_rule(size: int, nodes: int | None = None) -> Rule:
+    """A product of Gauss-Hermite rules while that is small, and else fixed quasi-random points."""
+    count = _PER_AXIS.get(size) if nodes is None else min(nodes, 99)
+    if count is None or count**size > _LARGEST_PRODUCT:
+        from scipy.stats import qmc  # Slow to import, and rarely needed.
+
+        pairs = 2 ** math.ceil(math.log2(max(256, 8 * size, 0 if count is None else 32 * count)))
+        half = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(pairs)
+        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / pairs)).T
+        points = np.concatenate([half, -half])
+        return Rule(
+            points,
+            _against_length(points, np.full(len(points), 1 / len(points))),
+            points[:, :0],
+            "scattered",
+        )
+    axis, weights = np.polynomial.hermite_e.hermegauss(count)
+    index = np.array(list(itertools.product(range(count), repeat=size)))
+    probes = [
+        np.polynomial.HermiteE.basis(degree)(axis[index]) / math.sqrt(math.factorial(degree))
+        for degree in (count - 1, count - 2)
+    ]
+    chances = np.prod((weights / weights.sum())[index], axis=1)
+    return Rule(axis[index], _against_length(axis[index], chances), np.hstack(probes), "gauss")
+
+
+@functools.cache
+def line_rule(nodes: int | None = None) -> Rule:
+    """A trapezoid rule that is even near zero and reaches past 300, for heavy tails."""
+    count = _LINE_NODES if nodes is None else nodes
+    if count < _LEAST_WIDE:
+        return gaussian_rule(1, count)
+    t = np.linspace(-9, 9, count)
+    angle, pace = t / 2.5 + 2 * (t / 9) ** 5, 1 / 2.5 + 10 / 9 * (t / 9) ** 4
+    u, weights = 2.5 * np.sinh(angle), 2.5 * np.cosh(angle) * pace * (t[1] - t[0])
+    # A slight change to the central weights makes Gaussian moments exact up to the sixth.
+    powers, bell = u[None] ** np.arange(0, 8, 2)[:, None], np.exp(-(u**2) / 2)
+    moments, shapes = powers * weights * bell / math.sqrt(2 * math.pi), powers * bell**0.5
+    change = np.linalg.solve(moments @ shapes.T, np.array([1, 1, 3, 15]) - moments.sum(axis=1))
+    probes = _line_probes(u / (np.abs(u) + 0.8), np)
+    return Rule(u[:, None], np.log(weights * (1 + change @ shapes)), probes, "line")
+
+
+def _line_probes(sides: Any, arrays: Any) -> Any:
+    """The odd nodes against the even ones, overall and by side, and the two ends."""
+    rows = np.arange(len(sides))
+    signs, ends = (arrays.asarray(x, sides.dtype) for x in ((-1.0) ** rows, rows % rows[-1] == 0))
+    return arrays.stack([signs, 2 * signs * sides, ends], axis=1)
+
+
+def hidden_peaks(
+    heights: Float[Array, " n"], top: Array
+) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    """How high the function may rise near each node, and where a peak that matters may hide."""
+    padded = jnp.pad(heights, 1, constant_values=-jnp.inf)
+    left, right = heights - padded[:-2], heights - padded[2:]
+    drop = jnp.maximum(jnp.where(left < jnp.inf, left, 0), jnp.where(right < jnp.inf, right, 0))
+    excess = jnp.where((left >= 0) & (right >= 0), drop / 2, 0)
+    return heights + excess, (excess > 2) & (heights + excess > top - 6)
+
+
+def line_doubt(points: Array, shares: Array, heights: Array) -> Float[Array, ""]:
+    """The doubt of a trapezoid rule on these points."""
+    points, shares, heights = lax.stop_gradient((points, shares, heights))
+    gaps = points - la.dot(shares, points)
+    # Bounded, so that tails without a variance are no reason for doubt.
+    sides = gaps / (jnp.abs(gaps) + la.dot(shares, jnp.abs(gaps)) + jnp.finfo(gaps.dtype).tiny)
+    averages = la.matvec(_line_probes(sides, jnp).T, shares)
+    return jnp.sum(jnp.abs(averages)) + jnp.any(hidden_peaks(heights, jnp.max(heights))[1])
+
+
+def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
+    """The shares along the last axis, and the log of their total, which may be minus infinity."""
+    top = lax.stop_gradient(jnp.max(log_weights, axis=-1, keepdims=True))
+    found = top > -jnp.inf
+    weights = jnp.exp(log_weights - jnp.where(found, top, 0))
+    total = jnp.where(found, jnp.sum(weights, axis=-1, keepdims=True), 1)
+    return weights * (1 / total), (top + jnp.log(total))[..., 0]
+
+
+def place(
+    rule: Rule, prior: Moments, point: Array, expansion: Expansion, trusted: Bool[Array, ""]
+) -> tuple[Float[Array, "n m"], Float[Array, " n"]]:
+    """Nodes and log weights for averaging over `prior`, put where it times `expansion` peaks.
+
+    They lie on `prior` itself unless the expansion at `point` is `trusted`.
+    """
+    root, eye = sampling_root(prior), la.identity(point)
+    gradient, curvature = (jnp.where(trusted, part, 0) for part in expansion[1:])
+    bend = la.matmul(root.T, la.multiply(curvature, root))
+    # Nodes far wider than the prior would waste themselves.
+    is_firm = la.whiten(lax.stop_gradient(bend + eye / 2), eye[:, :1]).definite
+    curvature, bend = jnp.where(is_firm, curvature, 0), jnp.where(is_firm, bend, 0)
+    push = gradient + la.multiply(curvature, jnp.where(trusted, point - prior.mean, 0))
+    spread = condition(Moments(0 * push, eye, eye), bend)
+    centre = la.matvec(spread.cov, la.matvec(root.T, push))
+    shape = sampling_root(Moments(centre, spread.cov, spread.root))
+    whitened = centre[None] + la.matmul(jnp.asarray(rule.points, eye.dtype), shape.T)
+    heights = -(jnp.sum(whitened**2, axis=1) + len(point) * LOG_TWO_PI + spread.log_det) / 2
+    log_weights = jnp.asarray(rule.log_weights, eye.dtype) + heights
+    return prior.mean[None] + la.matmul(whitened, root.T), log_weights
+
+
+def weighted(points: Float[Array, "n k"], shares: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The mean and covariance. An element that never varies gets a variance of exactly zero."""
+    used = shares[:, None] > 0
+    anchor = lax.stop_gradient(jnp.where(used, points, -jnp.inf).max(axis=0))
+    gaps = jnp.where(used, points - anchor[None], 0)
+    shift = la.matvec(gaps.T, shares)
+    gaps = gaps - shift[None]
+    return anchor + shift, la.matmul(gaps.T, shares[:, None] * gaps)

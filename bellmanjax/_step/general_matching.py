@@ -1,0 +1,301 @@
+"""The general step with matched moments: an integral over `z` at each node for `a_prev`.
+
+The paper's step says where the outer nodes go. The inner ones follow the peak in `z` at each of
+those, so a narrow ridge may bend. The transition is integrated too, so it needs no constant term.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._backend.rules import gate
+from bellmanjax._model.signal import Signal
+from bellmanjax._model.transition import General
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import (
+    RETRY,
+    Rule,
+    gaussian_rule,
+    line_doubt,
+    line_rule,
+    normalised,
+    place,
+    weighted,
+)
+from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, regress, sampling_root
+from bellmanjax._numerics.nodes import heights_at, resolve
+from bellmanjax._numerics.solver import Settings, maximise
+from bellmanjax._step.general import predict, trace_dynamics
+from bellmanjax._step.matching import verdict
+from bellmanjax._step.method import EXACT, Method
+from bellmanjax._step.objective import Evidence, build_objective
+from bellmanjax._step.outcome import Kernel, Outcome
+from bellmanjax._step.status import Status, worst
+from bellmanjax._tracing.staging import Staged, stage, stage_density
+
+_FINE_OUTER_NODES = 48
+
+
+class _Ridge(NamedTuple):
+    """A first guess at the peak in `z` for any `a_prev`, from an expansion at one point."""
+
+    point: Float[Array, " d"]
+    slopes: Float[Array, "k m"]
+    profile: Expansion
+    trusted: Bool[Array, ""]
+    is_quadratic: bool = False
+
+
+def _ridge(log_f: Any, point: Array, found: Array, fallback: Array, free: int) -> _Ridge:
+    point = jnp.where(found, point, fallback)
+    value, gradient, curvature = expand(log_f, point, False)
+    own = condition(flat(point.dtype), curvature[:free, :free])
+    trusted = found & own.definite & jnp.isfinite(jnp.sum(curvature) + jnp.sum(gradient))
+    slopes = jnp.where(trusted, -la.matmul(own.cov, curvature[:free, free:]), 0)
+    profile = Expansion(
+        value,
+        gradient[free:] + la.matvec(slopes.T, gradient[:free]),
+        curvature[free:, free:] + la.matmul(curvature[free:, :free], slopes),
+    )
+    return _Ridge(point, lax.stop_gradient(slopes), profile, trusted)
+
+
+def _root(curvature: Float[Array, "k *k"]) -> Float[Array, "k k"]:
+    """A root of the variance that this curvature implies, or of one if it is no peak's."""
+    if len(curvature) == 1:
+        return lax.rsqrt(jnp.where(curvature > 0, curvature, 1)).reshape(1, 1)
+    eye = la.identity(curvature)
+    is_peak = la.whiten(lax.stop_gradient(curvature), eye[:, :1]).definite
+    found = condition(flat(eye.dtype), jnp.where(is_peak, curvature, eye))
+    return sampling_root(Moments(eye[0], found.cov, found.root))
+
+
+def _peak(log_f: Callable[[Array], Array], z: Array, steps: int) -> tuple[Array, Array]:
+    """Where so many Newton steps lead, and the root of the variance where the last one began."""
+
+    def look(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        trial, z, height, root = state
+        value, gradient, curvature = expand(log_f, trial, False)
+        there = _root(curvature)
+        step = la.matvec(there, la.matvec(there.T, gradient))
+        onward = (trial + jnp.where(jnp.isfinite(step), step, 0), trial, value, there)
+        rose = value >= height - la.epsilon(z) ** 0.5
+        return la.select(rose, onward, (z + (trial - z) / 4, z, height, root)), None
+
+    state: tuple[Array, ...] = (z, z, jnp.full((), -jnp.inf, z.dtype), la.identity(z))
+    trial, _, _, root = (
+        look(state, None)[0] if steps == 1 else lax.scan(look, state, length=steps)[0]
+    )
+    return trial, root
+
+
+class _Joint(eqx.Module):
+    """The log density of `z` and perhaps of y, given `a_prev`.
+
+    With the two arguments apart, what depends on `a_prev` alone is computed once for all `z`.
+    """
+
+    trans: Staged
+    obs: Staged | None = None
+    active: Any = None
+
+    def __call__(self, z: Float[Array, " k"], a_prev: Float[Array, " m"]) -> Array:
+        if self.obs is None:
+            return self.trans(z, a_prev)
+        fit = self.obs(gate(self.active, z), gate(self.active, a_prev))
+        return self.trans(z, a_prev) + jnp.where(self.active, fit, 0)
+
+
+class _Inner(NamedTuple):
+    """At each outer node, the integral over `z`, and the moments of some function of `z`."""
+
+    log_mass: Float[Array, " n"]
+    mean: Float[Array, "n j"]
+    cov: Float[Array, "n j j"]
+    doubt: Float[Array, " n"]
+
+
+def _integrate(
+    log_f: _Joint, ridge: _Ridge, outer: Array, rule: Rule, insist: bool, outputs: Any = None
+) -> _Inner:
+    """The moments are of `outputs(z, a_prev)`, or of `z`. `insist` searches where in doubt."""
+    free, dtype = len(ridge.slopes), outer.dtype
+
+    def at(a_prev: Array) -> _Inner:
+        f, given = lax.stop_gradient((log_f, a_prev)) if free == 1 else (log_f, a_prev)
+        guess = ridge.point[:free] + la.matvec(ridge.slopes, given - ridge.point[free:])
+        centre, root = _peak(lambda z: f(z, given), guess, 1 if ridge.is_quadratic else 2)
+
+        def weigh(z: Array, log_weights: Array, doubt: Callable[..., Array]) -> _Inner:
+            heights, z = heights_at(log_f, z, a_prev)
+            shares, log_mass = normalised(
+                heights + jnp.where(log_weights < jnp.inf, log_weights, 0)
+            )
+            values = z if outputs is None else jax.vmap(lambda z: outputs(z, a_prev))(z)
+            return _Inner(log_mass, *weighted(values, shares), doubt(shares, heights))
+
+        def search() -> _Inner:
+            (middle,), ((scale,),) = centre, root
+            ends = middle - 1e3 * scale, middle + 1e3 * scale
+            z, log_weights = resolve(lambda z: f(z[None], given), middle, scale, *ends)
+            return weigh(z[:, None], log_weights, functools.partial(line_doubt, z))
+
+        z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
+        if free == 1 and outputs is None:
+            read = rule.read(heights_at(log_f, z, a_prev)[0]).moved(centre[0], root[0, 0])
+            found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.doubt)
+        else:
+            log_volume = jnp.sum(jnp.log(la.diagonal(root)))
+            found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.doubt)
+        if insist:
+            found = la.rarely(~(found.doubt < RETRY), search, found)
+        log_mass, mean, cov, doubt = found
+        mean, cov = (jnp.where(log_mass > -jnp.inf, part, 0) for part in (mean, cov))
+        return _Inner(log_mass, mean, cov, doubt)
+
+    # One at a time, only the nodes that need a search pay for one.
+    return lax.map(at, outer) if insist else jax.vmap(at)(outer)
+
+
+def _mixture(inner: _Inner, shares: Array, outer: Array | None = None) -> tuple[Array, Array]:
+    """The moments over all nodes, followed by those of the `outer` points if given."""
+    means = inner.mean if outer is None else jnp.concatenate([inner.mean, outer], axis=1)
+    mean, between = weighted(means, shares)
+    within = jnp.sum(shares[:, None, None] * inner.cov, axis=0)
+    return mean, between + jnp.pad(within, (0, len(mean) - len(within)))
+
+
+def _expected_doubt(inner: _Inner, shares: Array, possible: Array) -> Array:
+    """A node that missed its peak altogether has no share to go by, so its neighbours' count."""
+    is_lost = possible & jnp.isnan(inner.doubt)
+    beside = jnp.pad(shares, 1)
+    weights = jnp.where(is_lost, shares + beside[:-2] + beside[2:], shares)
+    return la.dot(weights, jnp.where(jnp.isnan(inner.doubt), 1, inner.doubt))
+
+
+class _Matched(NamedTuple):
+    """`joint` holds the new state, then `z` unless that is the same, and then `a_prev`."""
+
+    predicted: tuple[Array, Array]
+    joint: tuple[Array, Array]
+    log_mass: Float[Array, ""]
+    doubt: Float[Array, ""]
+    is_proper: Bool[Array, ""]
+
+
+def step(
+    obs: Signal,
+    trans: General,
+    previous: Moments,
+    evidence: Evidence,
+    shape: tuple[int, ...],
+    method: Method,
+    smoothing: bool,
+) -> Outcome:
+    size = len(previous.mean)
+    dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
+    free = dynamics.free
+    near = lax.stop_gradient(previous.mean)
+    near = jnp.concatenate([trans._near(near.reshape(shape)).reshape(-1), near])
+
+    def to_signal(x: Array) -> Array:
+        return obs._signal(dynamics.advance(x).reshape(shape))
+
+    objective = build_objective(obs.obs, to_signal, near, evidence, EXACT, dynamics.log_density)
+    frozen, before = lax.stop_gradient((objective, previous))
+    expected, exists = predict(
+        lax.stop_gradient(trans), dynamics._replace(log_density=frozen.trans), before, shape
+    )
+    start = jnp.where(exists, expected.mean, near)
+    search = maximise(
+        frozen.expand, before.root, start, 0 * start, Settings(tol=1e-3, max_steps=30)
+    )
+    shocks = _ridge(frozen.trans, start, exists, near, free)._replace(
+        is_quadratic=trans._is_gaussian
+    )
+    ridge = _ridge(
+        frozen if size == 1 else objective, search.point, search.defined & exists, start, free
+    )
+    apart = near[:free], near[free:]
+
+    def next_state(z: Array, a_prev: Array) -> Array:
+        return trans._next(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
+
+    def log_obs(z: Array, a_prev: Array) -> Array:
+        signal = obs._signal(next_state(z, a_prev))
+        return obs.obs._log_likelihood(evidence.y, evidence.elements, signal)[0].astype(z.dtype)
+
+    log_trans = _Joint(
+        stage_density(
+            lambda z, p: trans._density(z.reshape(trans._free_shape(shape)), p.reshape(shape)),
+            *apart,
+        )
+    )
+    observed = jnp.any(evidence.observed)
+    log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
+    outputs = None
+    if not dynamics.is_plain:
+        outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
+
+    usual = gaussian_rule(size, method.nodes)
+    inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, method.nodes)
+    shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
+
+    def match(rule: Rule, insist: bool) -> _Matched:
+        def over_shocks(outer: Array, outputs: Any = None) -> _Inner:
+            return _integrate(
+                log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
+            )
+
+        outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
+        moves = over_shocks(outer)
+        posterior = _integrate(log_both, ridge, outer, inner, insist, outputs)
+        # States from which the transition is undefined were never possible.
+        possible = moves.log_mass > -jnp.inf
+        log_weights += jnp.where(
+            possible, posterior.log_mass - jnp.where(possible, moves.log_mass, 0), -jnp.inf
+        )
+        shares, log_mass = normalised(log_weights)
+        doubts = [
+            rule.doubt(shares, log_weights - jnp.asarray(rule.log_weights, shares.dtype)),
+            _expected_doubt(posterior, shares, possible),
+            _expected_doubt(moves, shares, possible),
+        ]
+        joint = _mixture(posterior, shares, outer)
+
+        outer, log_weights = place(usual, previous, start[free:], shocks.profile, jnp.array(False))
+        ahead = over_shocks(outer, outputs)
+        chances, _ = normalised(jnp.where(ahead.log_mass > -jnp.inf, log_weights, -jnp.inf))
+        is_proper = jnp.any(possible) & (doubts[2] < 1.5) & (exists | (not trans._is_gaussian))
+        doubt = lax.stop_gradient(jnp.max(jnp.stack(doubts)))
+        return _Matched(_mixture(ahead, chances), joint, log_mass, doubt, is_proper)
+
+    found = match(usual, False)
+    if free == 1 and not method._hasty:
+        fine = line_rule(_FINE_OUTER_NODES) if size == 1 else usual
+        retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
+        found = la.rarely(retry, jax.checkpoint(lambda: match(fine, True)), found)
+
+    filtered, predicted = (
+        from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
+    )
+    predicted = la.select(observed, predicted, filtered)
+    _, status = verdict(obs.obs, objective, evidence, found.log_mass, found.doubt)
+    status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
+    kernel = _kernel(*found.joint, size, len(near)) if smoothing else None
+    term = jnp.where(observed, found.log_mass, 0)
+    return Outcome(predicted, filtered, term, status, jnp.where(observed, search.steps, 0), kernel)
+
+
+def _kernel(mean: Array, cov: Array, size: int, width: int) -> Kernel:
+    """From joint moments that begin with the new state and end with the `width` elements of `x`."""
+    regression = regress(from_cov(mean, cov)[0], la.identity(mean)[:size])
+    gain, rest, root = regression.gain, regression.residual_cov, regression.residual_root
+    return Kernel(mean[-width:], mean[:size], gain[-width:], rest[-width:, -width:], root[-width:])

@@ -1,0 +1,153 @@
+"""The update of a Gaussian prediction that keeps the true posterior's moments and integral."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from bellmanjax._model.callback import all_hold
+from bellmanjax._model.density import Density
+from bellmanjax._model.signal import Signal
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import UNRESOLVED, gaussian_rule, normalised, place, weighted
+from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
+from bellmanjax._numerics.nodes import heights_at
+from bellmanjax._numerics.solver import Settings
+from bellmanjax._step.method import EXACT, Method
+from bellmanjax._step.objective import Evidence, Objective, Observed, build_objective
+from bellmanjax._step.outcome import Update
+from bellmanjax._step.reduction import Reduction
+from bellmanjax._step.status import Status, worst
+from bellmanjax._step.tilting import tilt
+from bellmanjax._tracing.staging import stage_density
+
+# Many columns that see at most this many states are integrated over the states.
+_FEW_STATES = 3
+
+
+class Factors(NamedTuple):
+    """A log likelihood: `constant` plus each `factor(j)` of `rows[j] @ a + offsets[j]`."""
+
+    rows: Float[Array, "p m"]
+    offsets: Float[Array, " p"]
+    factor: Callable[[Any], Observed]
+    constant: Float[Array, ""] | float
+
+
+def objective_of(obs: Signal, reduction: Reduction, evidence: Evidence) -> Objective:
+    example = jnp.zeros(reduction.size, evidence.y.dtype)
+    return build_objective(obs.obs, reduction.to_signal, example, evidence, EXACT)
+
+
+def factorise(
+    obs: Signal, reduction: Reduction, objective: Objective, evidence: Evidence, near: Array
+) -> Factors | None:
+    """The likelihood in factors of one dimension, if it has them. `near` is a plausible state."""
+    if not (objective.separable or (obs.obs._is_elementwise and reduction.is_signal)):
+        return None
+    zero = jnp.zeros_like(near)
+    rows, offsets = jax.jacfwd(reduction.coordinates)(zero), reduction.coordinates(zero)
+    if reduction.size == 1:
+        return Factors(rows, offsets, lambda _: objective.obs, 0.0)
+    (y, observed), others = evidence, lax.stop_gradient(reduction.coordinates(near))
+    has_terms = objective.takes_partial and y.shape == others.shape
+    constant = 0.0 if has_terms else objective.obs(others)
+
+    def factor(j: Array) -> Observed:
+        own = jnp.arange(len(others)) == j
+        counted = observed & own if has_terms else observed
+
+        def log_obs(x: Array) -> Array:
+            signal = reduction.to_signal(jnp.where(own, x, others))
+            return obs.obs._log_likelihood(y, counted, signal)[0].astype(x.dtype) - constant
+
+        return Observed(
+            stage_density(log_obs, others[:1]).gated(jnp.any(counted)), jnp.any(counted)
+        )
+
+    return Factors(rows, offsets, factor, constant)
+
+
+def reduce_for_nodes(obs: Signal, shape: tuple[int, ...]) -> Reduction:
+    return Reduction(obs, shape, prefer_signal=bool(shape) and shape[0] > _FEW_STATES)
+
+
+def update(
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
+) -> Update:
+    reduction = reduce_for_nodes(obs, shape)
+    objective = objective_of(obs, reduction, evidence)
+    factors = factorise(obs, reduction, objective, evidence, predicted.mean)
+    if factors is None:
+        prior, lift = reduction.project(predicted)
+        posterior, *rest = _all_at_once(objective, prior, method)
+        found = (lift(posterior), *rest)
+    else:
+        found = _one_by_one(factors, predicted, method)
+    filtered, term, doubt, iterations = found
+    updated, status = verdict(obs.obs, objective, evidence, term, doubt)
+    observed = jnp.any(evidence.observed)
+    return (
+        la.select(updated, filtered, predicted),
+        jnp.where(observed, term, 0),
+        status,
+        jnp.where(observed, iterations, 0),
+    )
+
+
+def verdict(
+    density: Density, objective: Objective, evidence: Evidence, term: Array, doubt: Array
+) -> tuple[Bool[Array, ""], Int[Array, ""]]:
+    """Whether the observation updates the state, and the step's status."""
+    observed = jnp.any(evidence.observed)
+    whole = objective.takes_partial | jnp.all(evidence.observed)
+    status = worst(
+        (~(doubt < UNRESOLVED), Status.NOT_CONVERGED),
+        (observed & ~whole, Status.PARTLY_MISSING),
+        (~all_hold(density._density_checks()), Status.INVALID_MODEL),
+    )
+    return observed & whole & jnp.isfinite(term), status
+
+
+def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, ...]:
+    """Each factor changes the state's law by rank one, at a cost of O(m²)."""
+
+    def absorb(state: Moments, item: tuple[Any, Array, Array]) -> tuple[Moments, tuple[Array, ...]]:
+        j, row, offset = item
+        reach = la.matvec(state.root.T, lax.stop_gradient(row))
+        cross = with_value(la.matvec(state.root, reach), la.matvec(state.cov, row))
+        variance = with_value(la.dot(reach, reach), la.dot(row, cross))
+        found = tilt(factors.factor(j), la.dot(row, state.mean) + offset, variance, method)
+        gain = cross / jnp.where(variance > 0, variance, 1)
+        cov = state.cov - (1 - found.kept) * la.outer(gain, cross)
+        shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(found.kept))) * gain)
+        following = Moments(
+            state.mean + found.pull * cross, cov, state.root - la.outer(shrink, reach)
+        )
+        return following, (found.log_mass, found.doubt, found.iterations)
+
+    if len(factors.rows) == 1:
+        state, results = absorb(state, (0, factors.rows[0], factors.offsets[0]))
+    else:
+        items = (jnp.arange(len(factors.rows)), factors.rows, factors.offsets)
+        # A gradient would otherwise keep a covariance for every element of every step.
+        state, results = jax.checkpoint(lambda start: lax.scan(absorb, start, items))(state)
+    log_mass, doubt, iterations = results
+    filtered = from_root(state.mean, state.root, state.cov)
+    return filtered, factors.constant + jnp.sum(log_mass), jnp.max(doubt), jnp.max(iterations)
+
+
+def _all_at_once(objective: Objective, prior: Moments, method: Method) -> tuple[Any, ...]:
+    rule = gaussian_rule(len(prior.mean), method.nodes)
+    solution = find_mode(objective, prior, prior.mean, Settings(max_steps=max(method.max_steps, 8)))
+    points, log_weights = place(
+        rule, prior, solution.point, objective.expand(solution.point), solution.defined
+    )
+    heights, points = heights_at(objective.obs, points)
+    shares, log_mass = normalised(heights + log_weights)
+    posterior, _ = from_cov(*weighted(points, shares))
+    return posterior, log_mass, rule.doubt(shares, heights), solution.steps
