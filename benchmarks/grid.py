@@ -1,4 +1,4 @@
-"""The exact filter for any model with a scalar state, on a grid, and its exact estimates."""
+"""The exact filter and smoother for any model with a scalar state, on a grid."""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ class Exact(NamedTuple):
 
 
 def grid_smoother(log_obs: Any, log_trans: Any, start: tuple[Any, Any], grid: Any, y: Any) -> Exact:
-    """`start` is a mean and a variance. Compile it, and what goes unused is dropped."""
-    widths = jnp.gradient(grid)
-    moves = (
-        jnp.exp(jax.vmap(jax.vmap(log_trans, (None, 0)), (0, None))(grid, grid)) * widths[:, None]
-    )
+    """`start` is a mean and a variance, and `grid` is even. Under `jit` unused results are free."""
+    width = grid[1] - grid[0]
+    # Shocks too small for the grid would not add up to one. Those that leave it still count.
+    wider = jnp.concatenate([grid - len(grid) * width, grid, grid + len(grid) * width])
+    moves = jax.vmap(jax.vmap(log_trans, (None, 0)), (0, None))(wider, grid)
+    moves = jax.nn.softmax(moves, axis=0)[len(grid) : 2 * len(grid)]
     missing = jnp.isnan(y).reshape(len(y), -1).any(axis=1)
     heights = jax.vmap(jax.vmap(log_obs, (None, 0)), (0, None))(jnp.nan_to_num(y, nan=1.0), grid)
     heights = jnp.where(missing[:, None], 0, heights)
@@ -34,7 +35,7 @@ def grid_smoother(log_obs: Any, log_trans: Any, start: tuple[Any, Any], grid: An
         earlier = (later * likelihood) @ moves
         return earlier / earlier.sum(), later
 
-    first = stats.norm.pdf(grid, start[0], start[1] ** 0.5) * widths
+    first = stats.norm.pdf(grid, start[0], start[1] ** 0.5) * width
     masses, terms = jax.lax.scan(forwards, first, likelihoods)[1]
     both = masses * jax.lax.scan(backwards, jnp.ones_like(grid), likelihoods, reverse=True)[1]
     mean = masses @ grid

@@ -1,24 +1,35 @@
 """Whether a fit by an approximate likelihood is far from the exact estimates.
 
 It looks for a point nearby where the matched-moments likelihood is clearly higher. That takes
-values alone, so it compiles quickly, and a verdict always has such a point as its witness.
+values alone, so it compiles quickly.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.engine import Engine
-from bellmanjax._estimation.likelihood import Likelihood, value_at
+from bellmanjax._estimation.likelihood import Likelihood
+from bellmanjax._filtering.filtering import run_forwards
+from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General, TimeInvariant
+from bellmanjax._model.transition import General, Linear, TimeInvariant
+from bellmanjax._numerics.derivatives import expand
 from bellmanjax._step.linear import has_closed_form
 from bellmanjax._step.method import HASTY_MOMENTS, Method
+from bellmanjax._step.step import pose
+from bellmanjax._tracing.compiled import compiled
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
+# The paper's filter forgoes up to this much per step where it works well. In a long series that
+# small bias exceeds any number of standard errors, and is still no gross fault.
+_GAIN_PER_STEP = 0.003
 _MOST_COLUMNS = 8
 _MAX_LEAP = 3.0
 
@@ -45,40 +56,72 @@ def can_check(model: TracedModel, method: Method) -> bool:
     return model.size <= most_states and math.prod(model.y_shape) <= _MOST_COLUMNS
 
 
+@compiled
+def _measure(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, " 2"]:
+    """The matched-moments likelihood, and how much of it the smoothed path takes back.
+
+    A forward pass knows earlier observations only as Gaussians. Where later data move a state far
+    from its filtered mean, the true density there can be much lower than that quadratic says.
+    """
+
+    def single(model: TracedModel, series: Series) -> Array:
+        problem, is_linear = pose(model, series, HASTY_MOMENTS), isinstance(model.trans, Linear)
+        run = run_forwards(problem, keep="kernels" if is_linear else "terms")
+        if run.outcomes.kernel is None:
+            return jnp.stack([run.log_likelihood, 0])
+        (smoothed, _), _ = smooth_backwards(run.state._moments[:2], run.outcomes.kernel)
+
+        def shortfall(row: Series, past: Array, filtered: Array, smoothed: Array) -> Array:
+            obs, _, evidence = problem.parts(row, past)
+
+            def along(share: Array) -> Array:
+                state = (filtered + share[0] * (smoothed - filtered)).reshape(problem.shape)
+                return obs.obs._log_likelihood(*evidence, obs._signal(state))[0].astype(share.dtype)
+
+            one = jnp.ones(1, problem.dtype)
+            return expand(along, 0 * one, True).at(one) - along(one)
+
+        rows = (problem.series, problem.pasts(), run.outcomes.filtered.mean, smoothed)
+        shortfalls = jax.vmap(shortfall)(*rows)
+        return jnp.stack(
+            [run.log_likelihood, jnp.sum(jnp.where(jnp.isfinite(shortfalls), shortfalls, 0))]
+        )
+
+    return jnp.sum(likelihood.over_series(single, free).reshape(-1, 2), axis=0).astype(free.dtype)
+
+
 def is_far_off(
-    likelihood: Likelihood, landing: Landing, claimed: Array, count: Array, engine: Engine
+    likelihood: Likelihood, landing: Landing, count: Array, engine: Engine
 ) -> Bool[Array, ""]:
-    """`claimed` is the fit's own log likelihood, of `count` steps."""
+    """`count` is the number of steps in the likelihood."""
     xp, (first, point, cov, bends, loose) = engine.arrays, landing
-    better = likelihood.using(method=HASTY_MOMENTS, likelihood="filter")
     has_edges, size = Layout(likelihood.starts).has_edges, len(point)
 
-    def heights(points: Array, wanted: Array) -> Array:
+    def measure(points: Array, wanted: Array) -> Array:
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             found, left = state
             own = xp.arange(len(points)) == xp.argmax(left)
-            height = -xp.asarray(value_at(better, engine.unfused(points[xp.argmax(left)]))[0])
-            return xp.where(own, height, found), left & ~own
+            new = xp.asarray(_measure(likelihood, engine.unfused(points[xp.argmax(left)])))
+            return xp.where(own[None, :], new[:, None], found), left & ~own
 
-        return engine.loop(lambda state: state[1].any(), step, (xp.nan * points[:, 0], wanted))[0]
+        blank = xp.full((2, len(points)), xp.nan, points.dtype)
+        return engine.loop(lambda state: state[1].any(), step, (blank, wanted))[0]
 
     widths = 0.02 / xp.sqrt(xp.where(bends > 0, bends, 1))
     widths = xp.where(has_edges, xp.minimum(widths, 0.1), widths)
-    around = heights(
+    around, taken_back = measure(
         xp.concatenate([point[None], point[None] + xp.diag(widths)]), xp.ones(size + 1, bool)
     )
     slope = xp.nan_to_num((around[1:] - around[0]) / widths + bends * widths / 2)
     step = cov @ slope
-    is_steep = slope @ step > _GAIN / 2
+    gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
+    is_steep = slope @ step > gross
     leap = xp.where(has_edges, xp.abs(step), 0).max()
     trials = [
         point + length / xp.maximum(length * leap / _MAX_LEAP, 1) * step for length in (1, 0.3, 3)
     ]
     # No slope leads off a plateau, so look back towards the start, and at the middle of the scale.
     trials += [xp.where(loose, there, point) for there in (first, (first + point) / 2, 0 * point)]
-    found = heights(xp.stack(trials), xp.stack([is_steep] * 3 + [loose.any()] * 3))
-    # A forward pass can be so wrong that it misleads the better one too. They then differ widely.
-    is_apart: Any = xp.abs(claimed - around[0]) > 10 + 0.15 * count
-    return (found - around[0] > _GAIN).any() | (
-        is_apart & (likelihood.setup.likelihood == "filter")
-    )
+    found, _ = measure(xp.stack(trials), xp.stack([is_steep] * 3 + [loose.any()] * 3))
+    forgets = (taken_back[0] > 8 + 0.05 * count) & (likelihood.setup.likelihood == "filter")
+    return (found - around[0] > gross).any() | forgets

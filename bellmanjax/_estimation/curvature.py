@@ -91,8 +91,10 @@ class Metric(NamedTuple):
     """`whitening` maps standard errors to steps; `distance` is the squared way left, in them."""
 
     whitening: Float[Array, "k k"]
+    leaps: Float[Array, " k"]
     distance: Float[Array, ""]
     is_peak: Bool[Array, ""]
+    is_flat: Bool[Array, ""]
 
 
 def _resolution(like: Array) -> float:
@@ -106,10 +108,11 @@ def _flatness(engine: Engine, distance: Array) -> Array:
     return engine.arrays.clip(0.1 * distance**0.5, floor, max(floor, 1e-4))
 
 
-def metric(loss: Loss, found: Survey) -> Metric:
+def metric(loss: Loss, found: Survey, leaps: Float[Array, " k"]) -> Metric:
+    """`leaps` are the longest steps allowed."""
     engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
-    caution = xp.where(loss.has_edges & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
+    caution = xp.where((leaps < xp.inf) & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
     values, vectors, scales = _spectrum(engine, found.hessian)
     sizes = xp.maximum(xp.abs(values), _resolution(values))
     extra = xp.diag(xp.minimum(caution * scales * scales, 1e30))
@@ -117,7 +120,7 @@ def metric(loss: Loss, found: Survey) -> Metric:
     whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(bends, sizes.min()))[None, :]
     distance = ((whitening.T @ found.gradient) ** 2).sum()
     is_peak = (values[0] > -_flatness(engine, distance)) & xp.isfinite(found.hessian).all()
-    return Metric(whitening, distance, is_peak)
+    return Metric(whitening, leaps, distance, is_peak, values[0] < _flatness(engine, distance))
 
 
 class Uncertainty(NamedTuple):

@@ -83,7 +83,9 @@ def _estimate(
         free_cov, at_edge = xp.zeros((0, 0), first.dtype), xp.zeros(0, bool)
         value, extra = kernels.value_at(likelihood, first)
         found = Survey(first, xp.asarray(value), first, free_cov, first, extra)
-        way = Metric(free_cov, xp.zeros((), first.dtype), xp.asarray(True))
+        way = Metric(
+            free_cov, first, xp.zeros((), first.dtype), xp.asarray(True), xp.asarray(False)
+        )
         unidentified, evaluations = at_edge, engine.count()
 
     cov, is_finite = free_cov, xp.isfinite(found.value)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
 from bellmanjax._numerics import linalg as la
@@ -19,7 +19,8 @@ from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.traced import trace
 
 _MAX_ROUNDS = 40
-_MAX_LEAP = 3.0
+# A long leap on a log scale can land on a plateau from which no slope leads back.
+_MAX_LEAP, _TIMID_LEAP = 3.0, 0.3
 _BFGS_ROUND = 100
 _OPTAX_ROUND = 500
 # How far the value of a rough likelihood may stray from what its gradient promises.
@@ -68,9 +69,7 @@ class Bfgs:
 
         def head_on(w: Array, value: Array, gradient: Array, inverse: Array) -> _Descent:
             direction = -(inverse @ gradient)
-            # A long leap on a log scale can land on a plateau from which no slope leads back.
-            leap = xp.where(loss.has_edges, xp.abs(scale.whitening @ direction), 0)
-            length = _MAX_LEAP / xp.maximum(leap.max(), _MAX_LEAP)
+            length = 1 / xp.maximum((xp.abs(scale.whitening @ direction) / scale.leaps).max(), 1)
             return _Descent(w, value, gradient, inverse, direction, -(gradient @ direction), length)
 
         def step(search: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
@@ -141,6 +140,39 @@ def identified(optimizer: Any, size: int) -> Keyed:
     return Keyed(optimizer, trace(first_update, vector, number, vector).fingerprint)
 
 
+class _Progress(NamedTuple):
+    found: Survey
+    scale: Metric
+    last: _Round
+    rounds: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def _descend(
+    loss: Loss, start: _Progress, search: Bfgs | Optax, max_evaluations: int, timid: Array
+) -> _Progress:
+    """A `timid` descent begins with short steps, as if every parameter were on a log scale."""
+    xp = loss.engine.arrays
+
+    def one_round(progress: _Progress) -> _Progress:
+        previous, before, last, rounds, _ = progress
+        found, is_timid = survey(loss, last.best, previous), timid & (rounds == 0)
+        leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
+        scale = metric(loss, found, leaps.astype(found.point.dtype))
+        arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
+        gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
+        if loss.is_rough:
+            gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
+        going = ~arrived & gaining & (rounds < _MAX_ROUNDS) & (last.evaluations < max_evaluations)
+        budget = xp.where(going, max_evaluations - last.evaluations, 0)
+        result = search.run(loss, found, scale, last.memory, budget)
+        result = result._replace(evaluations=result.evaluations + last.evaluations)
+        going &= (result.best != last.best).any() | is_timid
+        return _Progress(found, scale, result, rounds + 1, going)
+
+    return loss.engine.loop(lambda progress: progress.going, one_round, start)
+
+
 def minimise(
     loss: Loss,
     first: Float[Array, " k"],
@@ -148,32 +180,34 @@ def minimise(
     max_evaluations: int,
     blank_extra: Any,
 ) -> tuple[Survey, Metric, Int[Array, ""]]:
-    """The last survey with its metric, and how many gradients the optimiser took."""
+    """The best survey with its metric, and how many gradients the optimiser took.
+
+    Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly.
+    """
     engine, xp = loss.engine, loss.engine.arrays
-
-    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        previous, before, last, rounds, _ = state
-        found = survey(loss, last.best, previous)
-        scale = metric(loss, found)
-        arrived = (scale.distance <= _goal(loss, first)) & scale.is_peak
-        gaining = found.value < previous.value - 10 * la.epsilon(first) * xp.abs(found.value)
-        if loss.is_rough:
-            gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
-        going = ~arrived & gaining & (rounds < _MAX_ROUNDS) & (last.evaluations < max_evaluations)
-        budget = xp.where(going, max_evaluations - last.evaluations, 0)
-        result = search.run(loss, found, scale, last.memory, budget)
-        result = result._replace(evaluations=result.evaluations + last.evaluations)
-        return found, scale, result, rounds + 1, going & (result.best != last.best).any()
-
-    zero, square = xp.zeros((), first.dtype), xp.eye(len(first), dtype=first.dtype)
-    unseen = Survey(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
-    start = _Round(first, engine.count(), search.start(first))
-    state = (
-        unseen,
-        Metric(square, zero, xp.asarray(False)),
-        start,
-        engine.count(),
-        xp.asarray(True),
+    zero, square, no = (
+        xp.zeros((), first.dtype),
+        xp.eye(len(first), dtype=first.dtype),
+        xp.asarray(False),
     )
-    found, scale, last, _, _ = engine.loop(lambda s: s[4], one_round, state)
-    return found, scale, last.evaluations
+    unseen = Survey(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
+    blank = Metric(square, first, zero, no, no)
+
+    def attempt(state: tuple[Survey, Metric, Array, Array]) -> tuple[Survey, Metric, Array, Array]:
+        best, evaluations, attempts = state[:2], state[2], state[3]
+        start = _Progress(
+            unseen, blank, _Round(first, evaluations, search.start(first)), engine.count(), ~no
+        )
+        found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, attempts > 0)
+        is_better = (attempts == 0) | (found.value < best[0].value - 1e-3)
+        return *engine.select(is_better, (found, scale), best), last.evaluations, attempts + 1
+
+    def unfinished(state: tuple[Survey, Metric, Array, Array]) -> Array:
+        found, scale, evaluations, attempts = state
+        is_stuck = ~scale.is_peak | scale.is_flat | ~(scale.distance <= tolerance(loss, first))
+        may_retry = (
+            isinstance(search, Bfgs) & xp.isfinite(found.value) & (evaluations < max_evaluations)
+        )
+        return (attempts == 0) | ((attempts == 1) & is_stuck & may_retry)
+
+    return engine.loop(unfinished, attempt, (unseen, blank, engine.count(), engine.count()))[:3]

@@ -93,7 +93,7 @@ class Fit(Labelled):
         )
 
     def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
-        facts = self._landing, self.log_likelihood, self.observations
+        facts = self._landing, self.observations
         if is_staged(self):
             return _is_far_off_staged(likelihood, *facts)
         with np.errstate(all="ignore"):

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,8 @@ from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._step.step import pose
 
-_PACKAGE = str(Path(__file__).parents[1])
+# Methods are called through equinox.
+_PACKAGES = (str(Path(__file__).parents[1]), str(Path(eqx.__file__).parent))
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
         "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
@@ -47,7 +49,7 @@ _UNRESOLVED = {
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """A warning that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +21,8 @@ RETRY, UNRESOLVED = 0.1, 0.2
 _LINE_NODES = 32
 _LEAST_WIDE = 15
 _PER_AXIS = {1: 9, 2: 7, 3: 5, 4: 3, 5: 3}
+_FINER_PER_AXIS = {2: 21, 3: 11, 4: 6}
+_FINER_LINE_NODES = 48
 _LARGEST_PRODUCT = 4096
 
 
@@ -110,6 +113,14 @@ def gaussian_rule(size: int, nodes: int | None = None) -> Rule:
     return Rule(axis[index], _against_length(axis[index], chances), np.hstack(probes), "gauss")
 
 
+def finer_rule(size: int, nodes: int | None) -> Rule | None:
+    """For an integral that `gaussian_rule` doubts, if more nodes can be afforded."""
+    if size == 1:
+        return line_rule(max(_FINER_LINE_NODES, 2 * (nodes or 0)))
+    count = _FINER_PER_AXIS.get(size, 0)
+    return gaussian_rule(size, count) if count > (nodes or 0) else None
+
+
 @functools.cache
 def line_rule(nodes: int | None = None) -> Rule:
     """A trapezoid rule that is even near zero and reaches past 300, for heavy tails."""
@@ -162,6 +173,11 @@ def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
     weights = jnp.exp(log_weights - jnp.where(found, top, 0))
     total = jnp.where(found, jnp.sum(weights, axis=-1, keepdims=True), 1)
     return weights * (1 / total), (top + jnp.log(total))[..., 0]
+
+
+def softened(expansion: Expansion) -> Expansion:
+    """For a finer rule, which can afford to reach further in case there is a second peak."""
+    return jax.tree.map(lambda part: part / 4, expansion) if len(expansion.gradient) < 4 else expansion
 
 
 def place(

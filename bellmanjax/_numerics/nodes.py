@@ -24,6 +24,8 @@ _FINE_DOUBT = 0.03
 _ROUNDS = 8
 # Nodes whose log weight is this far below the largest do not count.
 _NEGLIGIBLE = 40
+# Derivatives are left out this far below the top, where no weight makes up for it.
+_FAR_BELOW = 300
 
 
 def _defined(heights: Array) -> Array:
@@ -40,7 +42,7 @@ def heights_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> tuple[
         return jax.vmap(lambda point: function(point, *given))(points)
 
     heights = _defined(over(*lax.stop_gradient((log_f, points, given))))
-    counts = heights > jnp.max(heights) - 3 * _NEGLIGIBLE
+    counts = heights > jnp.max(heights) - _FAR_BELOW
     safe = jnp.where(counts[:, None], points, lax.stop_gradient(points)[jnp.argmax(heights)])
     # With no usable point at all, even the best one must pass on no derivative.
     live = jax.tree.map(functools.partial(gate, jnp.any(counts)), (log_f, safe, given))

@@ -21,11 +21,13 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import (
     RETRY,
     Rule,
+    finer_rule,
     gaussian_rule,
     line_doubt,
     line_rule,
     normalised,
     place,
+    softened,
     weighted,
 )
 from bellmanjax._numerics.derivatives import Expansion, expand
@@ -39,8 +41,6 @@ from bellmanjax._step.objective import Evidence, build_objective
 from bellmanjax._step.outcome import Kernel, Outcome
 from bellmanjax._step.status import Status, worst
 from bellmanjax._tracing.staging import Staged, stage, stage_density
-
-_FINE_OUTER_NODES = 48
 
 
 class _Ridge(NamedTuple):
@@ -245,16 +245,18 @@ def step(
         outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
 
     usual = gaussian_rule(size, method.nodes)
-    inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, method.nodes)
+    # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
+    inner_nodes = method.nodes or (5 if trans._is_gaussian and free == 2 else None)
+    inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, inner_nodes)
     shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
 
-    def match(rule: Rule, insist: bool) -> _Matched:
+    def match(rule: Rule, profile: Expansion, insist: bool) -> _Matched:
         def over_shocks(outer: Array, outputs: Any = None) -> _Inner:
             return _integrate(
                 log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
             )
 
-        outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
+        outer, log_weights = place(rule, previous, ridge.point[free:], profile, ridge.trusted)
         moves = over_shocks(outer)
         posterior = _integrate(log_both, ridge, outer, inner, insist, outputs)
         # States from which the transition is undefined were never possible.
@@ -277,11 +279,12 @@ def step(
         doubt = lax.stop_gradient(jnp.max(jnp.stack(doubts)))
         return _Matched(_mixture(ahead, chances), joint, log_mass, doubt, is_proper)
 
-    found = match(usual, False)
-    if free == 1 and not method._hasty:
-        fine = line_rule(_FINE_OUTER_NODES) if size == 1 else usual
+    found = match(usual, ridge.profile, False)
+    finer = finer_rule(size, method.nodes)
+    if (finer or free == 1) and not method._hasty:
+        profile = softened(ridge.profile) if finer else ridge.profile
         retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
-        found = la.rarely(retry, jax.checkpoint(lambda: match(fine, True)), found)
+        found = la.rarely(retry, jax.checkpoint(lambda: match(finer or usual, profile, free == 1)), found)
 
     filtered, predicted = (
         from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)

@@ -12,7 +12,18 @@ from bellmanjax._model.callback import all_hold
 from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import UNRESOLVED, gaussian_rule, normalised, place, weighted
+from bellmanjax._numerics.cubature import (
+    RETRY,
+    UNRESOLVED,
+    Rule,
+    finer_rule,
+    gaussian_rule,
+    normalised,
+    place,
+    weighted,
+)
+from bellmanjax._numerics.cubature import softened
+from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
 from bellmanjax._numerics.nodes import heights_at
@@ -142,12 +153,16 @@ def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, 
 
 
 def _all_at_once(objective: Objective, prior: Moments, method: Method) -> tuple[Any, ...]:
-    rule = gaussian_rule(len(prior.mean), method.nodes)
     solution = find_mode(objective, prior, prior.mean, Settings(max_steps=max(method.max_steps, 8)))
-    points, log_weights = place(
-        rule, prior, solution.point, objective.expand(solution.point), solution.defined
-    )
-    heights, points = heights_at(objective.obs, points)
-    shares, log_mass = normalised(heights + log_weights)
-    posterior, _ = from_cov(*weighted(points, shares))
-    return posterior, log_mass, rule.doubt(shares, heights), solution.steps
+    expansion = objective.expand(solution.point)
+
+    def match(rule: Rule, expansion: Expansion) -> tuple[Array, ...]:
+        points, log_weights = place(rule, prior, solution.point, expansion, solution.defined)
+        heights, points = heights_at(objective.obs, points)
+        shares, log_mass = normalised(heights + log_weights)
+        return *weighted(points, shares), log_mass, rule.doubt(shares, heights)
+
+    found = match(gaussian_rule(len(prior.mean), method.nodes), expansion)
+    if (finer := finer_rule(len(prior.mean), method.nodes)) and not method._hasty:
+        found = la.rarely(~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found)
+    return from_cov(*found[:2])[0], *found[2:], solution.steps

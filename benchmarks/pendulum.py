@@ -1,0 +1,80 @@
+"""Tracking a pendulum from the sine of its angle (Särkkä, 2013), beside dynamax's filters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+
+import bellmanjax as bj
+from benchmarks import report
+
+DT, GRAVITY, NOISE, STEPS = 0.0125, 9.8, 0.3, 400
+Q = np.array([[DT**3 / 3, DT**2 / 2], [DT**2 / 2, DT]])
+START, SPREAD = np.array([np.pi / 2, 0.0]), 0.1
+LOST = 1.0
+
+
+def swing(a: Any) -> Any:
+    return jnp.stack([a[0] + DT * a[1], a[1] - DT * GRAVITY * jnp.sin(a[0])])
+
+
+MODEL = bj.Model(
+    lambda y, a: stats.norm.logpdf(y, jnp.sin(a[0]), NOISE),
+    lambda a, a_prev: stats.multivariate_normal.logpdf(a, swing(a_prev), Q),
+    bj.Gaussian(START, SPREAD),
+)
+
+
+def simulate(runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The angles and the measurements."""
+    rng, angles = np.random.default_rng(0), []
+    a = START[:, None] + SPREAD**0.5 * rng.normal(size=(2, runs))
+    for _ in range(STEPS):
+        a = np.asarray(swing(a)) + np.linalg.cholesky(Q) @ rng.normal(size=(2, runs))
+        angles.append(a[0])
+    return np.transpose(angles), np.transpose(
+        np.sin(angles) + NOISE * rng.normal(size=(STEPS, runs))
+    )
+
+
+def ours(order: Any, y: Any) -> tuple[Any, Any]:
+    def track(y: Any) -> tuple[Any, Any]:
+        result = bj.filter(MODEL, y, method=bj.Method(order=order))
+        return result.filtered.mean[:, 0], ~result.converged
+
+    return bj.batch(track, chunk=1)(y)
+
+
+def _dynamax(name: str, y: Any) -> tuple[Any, Any]:
+    from dynamax import nonlinear_gaussian_ssm as peer
+
+    # Its start is the state at the first observation.
+    first = bj.filter(MODEL, [np.nan], method=bj.Method(order="moments")).predicted
+    system = (swing, Q, lambda a: jnp.sin(a[:1]), np.array([[NOISE**2]]))
+    params = peer.ParamsNLGSSM(first.mean[0], first.cov[0], *system)
+
+    def track(y: Any) -> Any:
+        if name == "EKF":
+            return peer.extended_kalman_filter(params, y[:, None])
+        return peer.unscented_kalman_filter(params, y[:, None], peer.UKFHyperParams())
+
+    return jax.jit(jax.vmap(track))(y).filtered_means[..., 0], np.zeros(len(y))
+
+
+def main() -> None:
+    quick = report.parser(__doc__).parse_args().quick
+    bj.configure()
+    angles, y = simulate(20 if quick else 500)
+    runs = {f"order={order!r}": ours(order, y) for order in (1, "moments")}
+    runs |= {f"dynamax's {name}": _dynamax(name, y) for name in ("EKF", "UKF")}
+    rows = []
+    for name, (means, flagged) in runs.items():
+        errors = np.nan_to_num(np.sqrt(np.mean((means - angles) ** 2, axis=1)), nan=np.inf)
+        rows.append([name, np.sum(errors > LOST), f"{np.median(errors):.5f}", int(np.sum(flagged))])
+    report.table(f"{len(y)} runs", ["Filter", "Tracks lost", "Median RMSE", "Runs flagged"], rows)
+
+
+if __name__ == "__main__":
+    main()
