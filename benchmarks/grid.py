@@ -43,3 +43,16 @@ def grid_smoother(log_obs: Any, log_trans: Any, start: tuple[Any, Any], grid: An
     return Exact(
         mean, std, jnp.where(missing, 0, terms + tops).sum(), both @ grid / both.sum(axis=1)
     )
+
+
+def grid_filter(
+    log_obs: Any, c: Any, phi: Any, sigma: Any, y: Any, points: int = 500, variance: Any = None
+) -> Any:
+    """Filtered means and the log likelihood of an AR(1), from `variance` or the stationary law."""
+    mean, std = c / (1 - phi), sigma / jnp.sqrt(1 - phi**2)
+    start = (mean, std**2 if variance is None else variance)
+    grid = mean + std * jnp.linspace(-7, 7, points)
+    exact = grid_smoother(
+        log_obs, lambda a, p: stats.norm.logpdf(a, c + phi * p, sigma), start, grid, y
+    )
+    return exact.mean, exact.log_likelihood

@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 
 import bellmanjax as bj
 from benchmarks import report
+from benchmarks.grid import grid_filter
 from benchmarks.paper.designs import DESIGNS, Design
-from benchmarks.quadrature import grid_filter
 from benchmarks.speed import workloads
 
 LENGTH = 5000

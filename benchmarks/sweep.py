@@ -1,4 +1,4 @@
-"""Random extreme models and series: is any result non-finite or off its mode, yet not flagged?"""
+"""Random models and series: is any filter off its mode, or any fit far off, with no word of it?"""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 import bellmanjax as bj
 from bellmanjax import families
-from benchmarks import report
+from benchmarks import fit_sweep, report
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE
 
 NAMES = [*DESIGNS, "Binomial", "Normal"]
@@ -67,7 +67,10 @@ def _judge(
         trans: Any = bj.LinearGaussian(T, jnp.array([sigma**2, 0.1, 0]), jnp.array([c, 0, 0]))
         model = bj.Model(bj.Signal(family, Z), trans, init)
     elif form == "plain":
-        trans = lambda a, a_prev: stats.norm.logpdf(a, c + phi * a_prev, sigma)  # noqa: E731
+        # The minimum hides that it is linear, so that it takes the general step.
+        def trans(a: Any, a_prev: Any) -> Any:
+            return stats.norm.logpdf(jnp.minimum(a, jnp.inf), c + phi * a_prev, sigma)
+
         model = bj.Model(family, trans, init)
     else:
         model = bj.Model(family, bj.LinearGaussian(phi, sigma**2, c), init)
@@ -103,9 +106,7 @@ def run(name: str, form: str, cases: int, tol: float | None = None) -> Outcome:
     return Outcome(cases, *(int(np.sum(verdict)) for verdict in verdicts))
 
 
-def main() -> None:
-    quick = report.parser(__doc__).parse_args().quick
-    bj.configure()
+def _modes(quick: bool) -> None:
     names, cases = (NAMES[:1], 100) if quick else (NAMES, 1000)
     totals = {}
     for name in tqdm(names, unit=" families"):
@@ -114,6 +115,38 @@ def main() -> None:
     totals["All concave"] = sum(v for name, v in totals.items() if name not in NON_CONCAVE)
     rows = [[name, *total] for name, total in totals.items()]
     report.table("Sweep", ["Family", "Cases", "Flagged", "Silently wrong"], rows)
+
+
+def _fits(quick: bool) -> None:
+    counts = {}
+    for name in tqdm(list(fit_sweep.KINDS)[: 1 if quick else None], unit=" kinds"):
+        found = np.array(list(fit_sweep.cases(name, 4 if quick else 40)), float)
+        default_off, warned, alarm, refined_off, refined_warned = found.T
+        events = [
+            default_off >= 0,
+            default_off > 3,
+            (default_off > 3) & (warned == 0),
+            (alarm == 1) & (default_off < 2),
+            (refined_off > 1) & (refined_warned == 0),
+            refined_warned == 1,
+        ]
+        counts[name] = np.sum(events, axis=1)
+        tqdm.write(f"{name}: {counts[name]}")
+        jax.clear_caches()
+    counts["All"] = sum(counts.values())
+    header = ["Model", "Fits", "Over 3 errors off", "and no warning", "False alarms"]
+    header += ["Refined, over 1 off and no warning", "Refined, with a warning"]
+    report.table("Fits against the grid", header, ([name, *row] for name, row in counts.items()))
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", choices=["modes", "fits"])
+    options = parser.parse_args()
+    bj.configure()
+    for name, study in {"modes": _modes, "fits": _fits}.items():
+        if options.only in (None, name):
+            study(options.quick)
 
 
 if __name__ == "__main__":

@@ -177,7 +177,9 @@ def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
 
 def softened(expansion: Expansion) -> Expansion:
     """For a finer rule, which can afford to reach further in case there is a second peak."""
-    return jax.tree.map(lambda part: part / 4, expansion) if len(expansion.gradient) < 4 else expansion
+    return (
+        jax.tree.map(lambda part: part / 4, expansion) if len(expansion.gradient) < 4 else expansion
+    )
 
 
 def place(

@@ -284,7 +284,9 @@ def step(
     if (finer or free == 1) and not method._hasty:
         profile = softened(ridge.profile) if finer else ridge.profile
         retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
-        found = la.rarely(retry, jax.checkpoint(lambda: match(finer or usual, profile, free == 1)), found)
+        found = la.rarely(
+            retry, jax.checkpoint(lambda: match(finer or usual, profile, free == 1)), found
+        )
 
     filtered, predicted = (
         from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)

@@ -20,9 +20,9 @@ from bellmanjax._numerics.cubature import (
     gaussian_rule,
     normalised,
     place,
+    softened,
     weighted,
 )
-from bellmanjax._numerics.cubature import softened
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
@@ -164,5 +164,7 @@ def _all_at_once(objective: Objective, prior: Moments, method: Method) -> tuple[
 
     found = match(gaussian_rule(len(prior.mean), method.nodes), expansion)
     if (finer := finer_rule(len(prior.mean), method.nodes)) and not method._hasty:
-        found = la.rarely(~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found)
+        found = la.rarely(
+            ~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found
+        )
     return from_cov(*found[:2])[0], *found[2:], solution.steps

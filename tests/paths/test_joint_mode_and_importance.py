@@ -8,7 +8,7 @@ from jax.scipy import stats
 from scipy import optimize
 
 import bellmanjax as bj
-from benchmarks.quadrature import grid_filter
+from benchmarks.grid import grid_filter
 from tests.support import KEY, ar1, close, counts, every_form, log_poisson
 
 

@@ -8,8 +8,8 @@ from jax.scipy import stats
 from scipy import special
 
 import bellmanjax as bj
+from benchmarks.grid import grid_filter
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE
-from benchmarks.quadrature import grid_filter
 from tests.support import KEY, ar1, close, counts, log_poisson, same_run, with_gaps
 
 SECOND = bj.Method(order=2)

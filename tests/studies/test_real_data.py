@@ -10,6 +10,7 @@ import bellmanjax as bj
 from bellmanjax.components import AR, Level, Regression, Structural
 from benchmarks.demo import fit_volatility
 from benchmarks.paper.leverage import flat
+from benchmarks.real_fits import THETA_LOGISTIC, THETA_START, theta_logistic
 from tests.support import KEY, close, read_data
 
 TIME = np.arange(1, 175)
@@ -78,6 +79,12 @@ def test_the_readmes_two_functions_do_everything_on_polio():
     close(fit.forecast(3).y.mean, bj.forecast(family, fit.filter().state, 3).y.mean, 0.05)
     mean = np.exp(c / (1 - phi) + sigma**2 / (1 - phi**2) / 2)
     close(bj.simulate(fit.model, KEY(0), 5000).y.mean(), mean, 0.05)
+
+
+def test_the_theta_logistic_from_tmbs_start():
+    fit = bj.fit(theta_logistic, read_data("theta_logistic.csv").log_population, THETA_START)
+    estimates, errors = np.array(THETA_LOGISTIC)
+    assert fit.converged and np.all(np.abs(flat(fit.params) - estimates) < errors / 2)
 
 
 def test_boat_race_from_table_to_forecast():

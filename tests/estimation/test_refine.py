@@ -1,0 +1,66 @@
+"""A fit that is far from the exact one says so, and `refine` finds the exact one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bellmanjax as bj
+from bellmanjax.components import Level, Structural
+from benchmarks.exact_fit import exact_fit
+from benchmarks.grid import grid_smoother
+from benchmarks.hard_models import Hard, ar1, counts, noise, t_shocks
+from tests.support import close, nile
+
+
+def exact_estimates(build, y, start, grid):
+    def likelihood(point):
+        hard = build(*point)
+        return grid_smoother(hard.log_obs, hard.log_trans, hard.start, grid, y).log_likelihood
+
+    return exact_fit(jax.jit(jax.value_and_grad(likelihood)), [np.array(start)])
+
+
+def test_heavy_tailed_shocks():
+    def build(log_nu, phi, log_scale):
+        return Hard(*noise(0.1), *t_shocks(jnp.exp(log_nu), phi, jnp.exp(log_scale)))
+
+    truth = [np.log(4), 0.7, np.log(0.5)]
+    y = build(*truth).simulate(500, seed=1)
+    with pytest.warns(bj.ApproximationWarning, match=r"fit\.refine\(\)") as caught:
+        fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]})
+    assert len(caught) == 1 and fit.converged and fit.far_off
+    assert "order 1 (approximate" in str(fit) and "far from the exact" in str(fit)
+    refined, exact = fit.refine(), exact_estimates(build, y, truth, np.linspace(-9, 9, 300))
+    assert refined.converged and not refined.far_off and "matching moments" in str(refined)
+    assert np.all(np.abs(refined.params["point"] - exact.point) < exact.errors / 10)
+    np.testing.assert_allclose(refined.std_errors["point"], exact.errors, rtol=0.03)
+
+
+def test_a_launch_after_many_zeros_takes_the_whole_path():
+    def build(log_sigma):
+        return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))
+
+    y, grid = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.linspace(-40, 40, 600)
+    with pytest.warns(bj.ApproximationWarning):
+        fit = bj.fit(Structural(Level(), bj.families.Poisson), y)
+    refined, exact = fit.refine(), exact_estimates(build, y, [-1.0], grid)
+    assert refined.converged and "whole path" in str(refined)
+    assert abs(np.log(refined.params["sigma_level"]) - exact.point) < exact.errors / 2
+    close(refined.log_likelihood, -58.3, 0.005)
+    hard = build(exact.point[0])
+    path = grid_smoother(hard.log_obs, hard.log_trans, hard.start, grid, y).smoothed
+    close(refined.components()["level"].mean, path, 0.05)
+
+
+def test_under_jit_the_verdict_is_data():
+    launch, steady = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.array([5.0, 4, 6, 5] * 15)
+    build = Structural(Level(), bj.families.Poisson)
+    verdict = jax.jit(lambda y: bj.fit(build, y).far_off)
+    assert verdict(launch) and not verdict(steady)
+
+
+def test_an_exact_fit_says_so_and_needs_no_refining():
+    fit = bj.fit(Structural(Level()), nile())
+    assert "exact (Kalman filter)" in str(fit) and not fit.far_off
+    assert fit.refine().params == fit.params
