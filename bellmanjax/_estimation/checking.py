@@ -32,6 +32,7 @@ _GAIN = 4.0
 _GAIN_PER_STEP = 0.003
 _MOST_COLUMNS = 8
 _MAX_LEAP = 3.0
+_MAX_ROUNDS = 3
 
 
 class Landing(NamedTuple):
@@ -90,12 +91,23 @@ def _measure(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, "
     return jnp.sum(likelihood.over_series(single, free).reshape(-1, 2), axis=0).astype(free.dtype)
 
 
+class _Climb(NamedTuple):
+    point: Float[Array, " k"]
+    gain: Float[Array, ""]
+    forgets: Bool[Array, ""]
+    rounds: Array
+    going: Bool[Array, ""]
+
+
 def is_far_off(
     likelihood: Likelihood, landing: Landing, count: Array, engine: Engine
 ) -> Bool[Array, ""]:
     """`count` is the number of steps in the likelihood."""
     xp, (first, point, cov, bends, loose) = engine.arrays, landing
     has_edges, size = Layout(likelihood.starts).has_edges, len(point)
+    gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
+    bends = xp.where(bends > 0, bends, 1)
+    widths = xp.minimum(0.02 / xp.sqrt(bends), xp.where(has_edges, 0.1, xp.inf).astype(point.dtype))
 
     def measure(points: Array, wanted: Array) -> Array:
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -107,21 +119,35 @@ def is_far_off(
         blank = xp.full((2, len(points)), xp.nan, points.dtype)
         return engine.loop(lambda state: state[1].any(), step, (blank, wanted))[0]
 
-    widths = 0.02 / xp.sqrt(xp.where(bends > 0, bends, 1))
-    widths = xp.where(has_edges, xp.minimum(widths, 0.1), widths)
-    around, taken_back = measure(
-        xp.concatenate([point[None], point[None] + xp.diag(widths)]), xp.ones(size + 1, bool)
-    )
-    slope = xp.nan_to_num((around[1:] - around[0]) / widths + bends * widths / 2)
-    step = cov @ slope
-    gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
-    is_steep = slope @ step > gross
-    leap = xp.where(has_edges, xp.abs(step), 0).max()
-    trials = [
-        point + length / xp.maximum(length * leap / _MAX_LEAP, 1) * step for length in (1, 0.3, 3)
-    ]
-    # No slope leads off a plateau, so look back towards the start, and at the middle of the scale.
-    trials += [xp.where(loose, there, point) for there in (first, (first + point) / 2, 0 * point)]
-    found, _ = measure(xp.stack(trials), xp.stack([is_steep] * 3 + [loose.any()] * 3))
-    forgets = (taken_back[0] > 8 + 0.05 * count) & (likelihood.setup.likelihood == "filter")
-    return (found - around[0] > gross).any() | forgets
+    def climb(state: _Climb) -> _Climb:
+        here, is_first = state.point, state.rounds == 0
+        nearby = here[None] + xp.concatenate([0 * here[None], xp.diag(widths)])
+        around, taken_back = measure(nearby, xp.ones(size + 1, bool))
+        slope = xp.nan_to_num((around[1:] - around[0]) / widths + bends * widths / 2)
+        needed, trials, wanted = gross - state.gain, [], []
+        # The fit's own curvature may be far too flat, so it gives directions but no lengths. A
+        # parabola that gains enough anywhere does so where its tangent has gained twice as much.
+        for way in (cov @ slope, slope / bends):
+            for share in (2.2, 0.7):
+                step = way * share * needed / xp.maximum(slope @ way, needed)
+                leap = xp.where(has_edges, xp.abs(step), 0).max()
+                trials.append(here + step / xp.maximum(leap / _MAX_LEAP, 1))
+                wanted.append(slope @ way > needed)
+        # No slope leads off a plateau, so look back to the start, and at the middle of the scale.
+        trials += [xp.where(loose, there, here) for there in (first, (first + here) / 2, 0 * here)]
+        wanted += [loose.any() & is_first] * 3
+        gains = measure(xp.stack(trials), xp.stack(wanted))[0] - around[0]
+        gains = xp.where(gains > 0, gains, 0)
+        forgets = state.forgets | (is_first & (taken_back[0] > 8 + 0.05 * count))
+        going = (gains.max() > 1) & (gains.max() <= needed) & (state.rounds < _MAX_ROUNDS - 1)
+        return _Climb(
+            xp.stack(trials)[xp.argmax(gains)],
+            state.gain + gains.max(),
+            forgets,
+            state.rounds + 1,
+            going,
+        )
+
+    start = _Climb(point, 0 * gross, xp.asarray(False), engine.count(), xp.asarray(True))
+    last = engine.loop(lambda state: state.going, climb, start)
+    return (last.gain > gross) | (last.forgets & (likelihood.setup.likelihood == "filter"))

@@ -95,7 +95,7 @@ def _estimate(
     (status, narrow), arrived = found.extra, way.is_peak & (way.distance <= tolerance(loss, first))
     flagged = (xp.asarray(status) != 0).sum(dtype=np.int32)
     findings = Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified & arrived)
-    loose = loss.has_edges & (at_edge | unidentified | (xp.diagonal(free_cov) > 1))
+    loose = at_edge | unidentified | (loss.has_edges & (xp.diagonal(free_cov) > 1))
     return Estimate(
         -found.value,
         arrived & (flagged == 0) & is_finite & (count > 0),

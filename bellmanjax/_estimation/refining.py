@@ -9,7 +9,7 @@ import numpy as np
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._estimation.checking import Landing
 from bellmanjax._estimation.estimating import Estimate, estimate
-from bellmanjax._estimation.likelihood import Likelihood, value_at
+from bellmanjax._estimation.likelihood import Likelihood, gradient_at, value_at
 from bellmanjax._paths.propagation import can_propagate
 
 _MAX_EVALUATIONS = 1_000
@@ -18,6 +18,9 @@ _MAX_EVALUATIONS = 1_000
 def _resume(likelihood: Likelihood, landing: Landing, progress: bool | None) -> Estimate:
     # No slope leads off a plateau, so a parameter that ran onto one starts again.
     resumed = jnp.where(landing.loose | ~jnp.isfinite(landing.point), landing.first, landing.point)
+    # A poor likelihood can lead somewhere worse than where it began.
+    losses = [gradient_at(likelihood, point)[0] for point in (resumed, landing.first)]
+    resumed = jnp.where((losses[1] < losses[0]) | jnp.isnan(losses[0]), landing.first, resumed)
     return estimate(likelihood, resumed, "bfgs", _MAX_EVALUATIONS, progress)
 
 

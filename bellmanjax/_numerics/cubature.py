@@ -22,7 +22,7 @@ _LINE_NODES = 32
 _LEAST_WIDE = 15
 _PER_AXIS = {1: 9, 2: 7, 3: 5, 4: 3, 5: 3}
 _FINER_PER_AXIS = {2: 21, 3: 11, 4: 6}
-_FINER_LINE_NODES = 48
+_FINER_LINE_NODES = 80
 _LARGEST_PRODUCT = 4096
 
 
@@ -63,7 +63,11 @@ class Rule(NamedTuple):
     def _judge(self, averages: Array, heights: Array, top: Array) -> Array:
         if self.kind == "gauss":
             return 2 * jnp.max(averages**2)
-        return jnp.sum(jnp.abs(averages)) + jnp.any(hidden_peaks(heights, top)[1])
+        # At the edge of a support the error is as large as that of a rule half as fine.
+        padded = jnp.pad(heights, 1)
+        at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (heights > top - 4)
+        faults = jnp.where(hidden_peaks(heights, top)[1], 1, jnp.where(at_edge, RETRY, 0))
+        return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(faults))
 
     def read(self, heights: Float[Array, " n"]) -> Reading:
         """For a rule on a line, in one pass. The doubt is NaN if the middle is far from the top."""

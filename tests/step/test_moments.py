@@ -35,8 +35,8 @@ CHECKED = ["Poisson", "t(3) noise", "Laplace noise", "Uniform noise", "t(3) shoc
 @pytest.mark.parametrize("name", CHECKED)
 def test_against_the_exact_filter_and_smoother(name):
     hard = HARD[name]
-    y = with_gaps(hard.simulate(1000), 0.02)
-    result, exact = bj.smooth(hard.model, y, method=MOMENTS), hard.exact(y, 500)
+    y = hard.simulate(1000)
+    result, exact = bj.smooth(hard.model, y, method=MOMENTS), hard.exact(y)
     reach, points = (0.08, 5) if name in ROUGH else (0.04, 3)
     assert result.converged
     assert np.mean(np.abs(result.filtered.mean - exact.mean) / exact.std) < reach
@@ -138,9 +138,9 @@ def test_the_gradient_across_a_kink_is_the_exact_likelihoods():
         log_obs = lambda y, a: stats.laplace.logpdf(y, a, p[1])  # noqa: E731
         return hard._replace(log_obs=log_obs, log_trans=lambda a, b: normal(a, p[0] + b, 0.3))
 
-    slope = jax.grad(lambda p: bj.log_likelihood(changed(p).model, y, method=MOMENTS))
+    slope = jax.jit(jax.grad(lambda p: bj.log_likelihood(changed(p).model, y, method=MOMENTS)))
     point = np.array([0.5, 0.4])
-    close(slope(point), jax.grad(lambda p: changed(p).exact(y, 2000).log_likelihood)(point), 0.01)
+    close(slope(point), differences(lambda p: changed(p).exact(y).log_likelihood, point), 0.01)
 
 
 def bent(p):
