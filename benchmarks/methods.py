@@ -11,13 +11,23 @@ from tqdm.auto import tqdm
 import bellmanjax as bj
 from benchmarks import report
 from benchmarks.grid import grid_filter
+from benchmarks.hard_models import HARD
 from benchmarks.paper.designs import DESIGNS, Design
 from benchmarks.speed import workloads
 
 LENGTH = 5000
+_COSTED = [
+    "Poisson",
+    "Bernoulli",
+    "Volatility",
+    "t(3) noise",
+    "t(3) shocks",
+    "Ricker",
+    "Double well",
+]
 
 
-def _filter(model: bj.Model, order: int, y: Any) -> tuple[Any, Any]:
+def _filter(model: bj.Model, order: Any, y: Any) -> tuple[Any, Any]:
     result = bj.filter(model, y, method=bj.Method(order=order))
     return result.filtered.mean, result.log_likelihood
 
@@ -39,6 +49,18 @@ def _orders(design: Design) -> list[str]:
         f"{first / second:.1f}",
         f"{times['2'] / times['1']:.2f}",
     ]
+
+
+def _cost_of_moments(name: str) -> list[str]:
+    hard = HARD[name]
+    y, model = hard.simulate(LENGTH), hard.model
+
+    def work(order: Any) -> Any:
+        run = jax.jit(lambda y: _filter(model, order, y))
+        return lambda: run(y)
+
+    times = report.side_by_side({"first": work(1), "moments": work("moments")}, rounds=15)
+    return [name, *map(report.duration, times.values()), f"{times['moments'] / times['first']:.1f}"]
 
 
 def _bootstrap(particles: int, y: Any, key: Any) -> tuple[Any, Any]:
@@ -67,6 +89,7 @@ def _contenders(model: bj.Model, quick: bool) -> dict[str, Any]:
         return np.nan, bj.importance_sample(model, y, key, 200).log_likelihood
 
     works = {f"order {k}": lambda y, key, k=k: _filter(model, k, y) for k in (1, 2)}
+    works["moments"] = lambda y, key: _filter(model, "moments", y)
     works["joint mode"] = lambda y, key: (np.nan, bj.joint_mode(model, y).log_likelihood)
     works["importance, 200 draws"] = sampled
     for count in [100] if quick else [100, 1000, 10_000]:
@@ -96,7 +119,7 @@ def _chart(points: dict[str, Any]) -> None:
     figure, axes = report.new_figure(2)
     for k, (ax, title) in enumerate(zip(axes, ["filtered mean", "log likelihood"], strict=True), 1):
         for name, point in points.items():
-            place, lift = (point[0], point[k]), -13 if name == "joint mode" else 6
+            place, lift = (point[0], point[k]), -13 if name in ("joint mode", "order 2") else 6
             if np.isfinite(point[k]):
                 ax.plot(*place, "o", color="#c4511b" if "particles" in name else "#1f5a96")
                 ax.annotate(name, place, (0, lift), textcoords="offset points", ha="center", size=8)
@@ -112,6 +135,10 @@ def main() -> None:
     rows = [_orders(design) for design in tqdm(list(DESIGNS.values())[: 1 if quick else None])]
     header = ["Model", "Order 1", "Order 2", "Times closer", "Times the cost"]
     report.table("Mean distance from the exact filtered mean", header, rows)
+    rows = map(_cost_of_moments, _COSTED[: 1 if quick else None])
+    report.table(
+        f"Filtering {LENGTH:,} steps", ["Model", "Order 1", "Moments", "Times the cost"], rows
+    )
     points = _frontier(quick)
     rows = [
         [name, report.duration(time), *(f"{e:.4f}".replace("nan", "") for e in errors)]

@@ -4,24 +4,28 @@ It looks for a point nearby where the matched-moments likelihood is clearly high
 values alone, so it compiles quickly.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout
-from bellmanjax._estimation.engine import Engine
+from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.likelihood import Likelihood
 from bellmanjax._filtering.filtering import run_forwards
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear, TimeInvariant
 from bellmanjax._numerics.derivatives import expand
-from bellmanjax._step.linear import has_closed_form
-from bellmanjax._step.method import HASTY_MOMENTS, Method
+from bellmanjax._step.method import HASTY_MOMENTS
 from bellmanjax._step.step import pose
 from bellmanjax._tracing.compiled import compiled
 
@@ -45,13 +49,12 @@ class Landing(NamedTuple):
     loose: Bool[Array, " k"]
 
 
-def is_exact(model: TracedModel, method: Method) -> bool:
-    return not isinstance(model.trans, General) and has_closed_form(model.obs.obs, method)
-
-
-def can_check(model: TracedModel, method: Method) -> bool:
+def can_check(likelihood: Likelihood) -> bool:
     """Not where there is nothing better to hand, or where the check would rival the fit in cost."""
-    if method._matches or is_exact(model, method) or isinstance(model.trans, TimeInvariant):
+    model, is_fixed = likelihood.build.shapes, not len(Layout(likelihood.starts).has_edges)
+    if likelihood.setup.method._matches or likelihood.is_exact or is_fixed:
+        return False
+    if isinstance(model.trans, TimeInvariant):
         return False
     most_states = 2 if isinstance(model.trans, General) else math.inf
     return model.size <= most_states and math.prod(model.y_shape) <= _MOST_COLUMNS
@@ -99,10 +102,9 @@ class _Climb(NamedTuple):
     going: Bool[Array, ""]
 
 
-def is_far_off(
-    likelihood: Likelihood, landing: Landing, count: Array, engine: Engine
+def _climbs_far(
+    likelihood: Likelihood, landing: Landing, count: Array, *, engine: Engine = STAGED
 ) -> Bool[Array, ""]:
-    """`count` is the number of steps in the likelihood."""
     xp, (first, point, cov, bends, loose) = engine.arrays, landing
     has_edges, size = Layout(likelihood.starts).has_edges, len(point)
     gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
@@ -151,3 +153,34 @@ def is_far_off(
     start = _Climb(point, 0 * gross, xp.asarray(False), engine.count(), xp.asarray(True))
     last = engine.loop(lambda state: state.going, climb, start)
     return (last.gain > gross) | (last.forgets & (likelihood.setup.likelihood == "filter"))
+
+
+_climbs_far_staged = compiled(_climbs_far)
+
+
+def is_far_off(likelihood: Likelihood, landing: Landing, count: Array) -> Bool[Array, ""]:
+    """`count` is the number of steps in the likelihood."""
+    if is_staged(likelihood, landing):
+        return _climbs_far_staged(likelihood, landing, count)
+    with np.errstate(all="ignore"):
+        on_host = jax.device_put(likelihood), *jax.device_get((landing, count))
+        return jax.device_put(_climbs_far(*on_host, engine=HOST))
+
+
+@contextlib.contextmanager
+def preparing_check(likelihood: Likelihood) -> Iterator[None]:
+    """Compile the check on another core, while an ordinary call compiles and runs its search."""
+    size, is_wide = len(Layout(likelihood.starts).has_edges), jnp.result_type(float).itemsize == 8
+    if is_staged(likelihood) or not can_check(likelihood):
+        yield
+        return
+
+    def prepare() -> None:
+        # A failure here comes again, in its place, when the check runs.
+        with jax.enable_x64(is_wide):
+            anywhere: Any = np.zeros(size, jnp.result_type(float))
+            _measure(jax.device_put(likelihood), anywhere)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(prepare)
+        yield

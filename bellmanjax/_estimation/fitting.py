@@ -6,6 +6,7 @@ import jax
 
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
+from bellmanjax._estimation.checking import preparing_check
 from bellmanjax._estimation.estimating import estimate
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
@@ -31,6 +32,9 @@ def fit(
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a model's parameters by maximum likelihood.
+
+    An ordinary call gives an `ApproximationWarning` if the estimates are far from the exact ones.
+    `Fit.refine` then finds those.
 
     Args:
         build: A function from the parameters, by name, to a `Model`.
@@ -70,5 +74,6 @@ def fit(
     kept = snapshot(build)
     objective = Likelihood.of(kept, list(starts.values()), series, setup)
     limit = whole_number(max_evaluations, "max_evaluations", 0)
-    found = estimate(objective, None, optimizer, limit, progress)
+    with preparing_check(objective):
+        found = estimate(objective, None, optimizer, limit, progress)
     return report_fit(attach(Fit._of(found, kept, objective), labels), objective, found.status)

@@ -20,7 +20,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.propagation import propagate
 from bellmanjax._step.method import Method
-from bellmanjax._step.step import pose, trace_for
+from bellmanjax._step.step import is_kalman, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
@@ -66,6 +66,10 @@ class Likelihood(eqx.Module):
         ]
         return Likelihood(trace(traced_model, *examples), starts, series, setup)
 
+    @property
+    def is_exact(self) -> bool:
+        return is_kalman(self.build.shapes, self.setup.method)
+
     def using(self, **choices: Any) -> "Likelihood":
         return Likelihood(self.build, self.starts, self.series, self.setup._replace(**choices))
 
@@ -98,7 +102,7 @@ class Likelihood(eqx.Module):
 def first_point(likelihood: Likelihood) -> tuple[Float[Array, " k"], Array]:
     """The starting values, and how many steps the likelihood counts."""
     first, method = Layout(likelihood.starts).first(), likelihood.setup.method
-    counted = likelihood.over_series(lambda *data: pose(*data, method).counted(), first)
+    counted = likelihood.over_series(lambda model, y: pose(model, y, method).counted(), first)
     return first, jnp.sum(counted, dtype=jnp.int32)
 
 

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, require_pandas
 from bellmanjax._data.series import Series
-from bellmanjax._estimation.checking import Landing, can_check, is_exact, is_far_off
+from bellmanjax._estimation.checking import Landing, can_check, is_far_off
 from bellmanjax._estimation.constraints import Fixed, Start
-from bellmanjax._estimation.engine import HOST, STAGED
 from bellmanjax._estimation.estimating import Estimate
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.refining import refine
@@ -32,18 +31,12 @@ from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import MOMENTS
 from bellmanjax._step.status import ApproximationWarning
 from bellmanjax._step.step import trace_for
-from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.snapshot import Snapshot
 
 _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
     "model or these data. Call fit.refine() for accurate ones."
 )
-
-
-@compiled
-def _is_far_off_staged(*arguments: Any) -> Bool[Array, ""]:
-    return is_far_off(*arguments, STAGED)  # type: ignore[call-arg]
 
 
 class Fit(Labelled):
@@ -77,15 +70,14 @@ class Fit(Labelled):
 
     @staticmethod
     def _of(found: Estimate, build: Snapshot, likelihood: Likelihood) -> "Fit":
-        model, setup = likelihood.build.shapes, likelihood.setup
-        kind = is_exact(model, setup.method), can_check(model, setup.method) and found.cov.size > 0
+        kind = likelihood.is_exact, can_check(likelihood)
         with jax.debug_nans(False):
             series = jax.device_put(
                 jax.tree.map(
                     lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
                 )
             )
-        return Fit(*found[:-1], build, likelihood.starts, series, setup, *kind)
+        return Fit(*found[:-1], build, likelihood.starts, series, likelihood.setup, *kind)
 
     def _likelihood(self, **choices: Any) -> Likelihood:
         return Likelihood.of(
@@ -93,13 +85,10 @@ class Fit(Labelled):
         )
 
     def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
-        facts = self._landing, self.observations
-        if is_staged(self):
-            return _is_far_off_staged(likelihood, *facts)
-        with np.errstate(all="ignore"):
-            verdict = is_far_off(jax.device_put(likelihood), *jax.device_get(facts), HOST)
-        object.__setattr__(self, "_verdict", jax.device_put(verdict))
-        return self._verdict
+        verdict = is_far_off(likelihood, self._landing, self.observations)
+        if not is_traced(verdict):
+            object.__setattr__(self, "_verdict", verdict)
+        return verdict
 
     @property
     def far_off(self) -> Bool[Array, ""]:

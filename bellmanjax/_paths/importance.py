@@ -22,13 +22,13 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import sampling_root
-from bellmanjax._paths.joint import is_exact, report_path, solve_path
+from bellmanjax._paths.joint import report_path, solve_path
 from bellmanjax._paths.paths import Approximation, PathDensity
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
 from bellmanjax._step.outcome import Kernel
-from bellmanjax._step.step import pose, trace_for
+from bellmanjax._step.step import is_kalman, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _NODES = 20
@@ -148,7 +148,7 @@ def _importance_sample(
     what = f"{draws:,} paths of {length:,} steps"
     check_room(4 * draws * length * problem.size, problem.dtype, what, "Ask for fewer draws.")
     laplace, density = solve_path(problem), PathDensity(problem)
-    proposal, exact = laplace.approximation, is_exact(problem)
+    proposal, exact = laplace.approximation, is_kalman(model, method)
     if refine and not exact and not density.is_general and proposal.locals.point.shape[1] == 1:
         proposal = _refined(density, proposal)
     (mean, _), earlier_mean = smooth_backwards(proposal.last[:2], proposal.kernels)

@@ -23,14 +23,12 @@ from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
-from bellmanjax._step import linear
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.step import Problem, pose, trace_for
+from bellmanjax._step.step import Problem, is_kalman, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _MAX_HALVINGS = 40
@@ -72,12 +70,6 @@ class Laplace(NamedTuple):
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         return self.approximation.log_likelihood - self.left_out
-
-
-def is_exact(problem: Problem) -> bool:
-    """Whether the smoother already gives the exact law of the path."""
-    is_linear = not isinstance(problem.model.trans, General)
-    return is_linear and linear.has_closed_form(problem.model.obs.obs, problem.method)
 
 
 def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
@@ -137,7 +129,7 @@ def solve_path(problem: Problem) -> Laplace:
     invalid, left_out = left_out_of(problem, outcomes)
     (mean, cov), earlier = smooth_backwards(run.state._moments[:2], outcomes.kernel)
     path = density.path_of(mean, earlier)
-    if is_exact(problem):
+    if is_kalman(problem.model, problem.method):
         total, last = run.log_likelihood, run.state._moments
         exact = Approximation(path, mean, cov, total, None, outcomes.kernel, last)  # type: ignore[arg-type]
         return Laplace(exact, left_out, invalid, jnp.int32(0))

@@ -211,7 +211,10 @@ def step(
     objective = build_objective(obs.obs, to_signal, near, evidence, EXACT, dynamics.log_density)
     frozen, before = lax.stop_gradient((objective, previous))
     expected, exists = predict(
-        lax.stop_gradient(trans), dynamics._replace(log_density=frozen.trans), before, shape
+        lax.stop_gradient(trans),
+        dynamics._replace(log_density=lax.stop_gradient(dynamics.log_density)),
+        before,
+        shape,
     )
     start = jnp.where(exists, expected.mean, near)
     search = maximise(

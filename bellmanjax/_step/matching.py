@@ -83,23 +83,18 @@ def factorise(
     return Factors(rows, offsets, factor, constant)
 
 
-def reduce_for_nodes(obs: Signal, shape: tuple[int, ...]) -> Reduction:
-    return Reduction(obs, shape, prefer_signal=bool(shape) and shape[0] > _FEW_STATES)
-
-
 def update(
     obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
 ) -> Update:
-    reduction = reduce_for_nodes(obs, shape)
+    reduction = Reduction(obs, shape, prefer_signal=len(predicted.mean) > _FEW_STATES)
     objective = objective_of(obs, reduction, evidence)
     factors = factorise(obs, reduction, objective, evidence, predicted.mean)
     if factors is None:
         prior, lift = reduction.project(predicted)
-        posterior, *rest = _all_at_once(objective, prior, method)
-        found = (lift(posterior), *rest)
+        posterior, term, doubt, iterations = _all_at_once(objective, prior, method)
+        filtered = lift(posterior)
     else:
-        found = _one_by_one(factors, predicted, method)
-    filtered, term, doubt, iterations = found
+        filtered, term, doubt, iterations = _one_by_one(factors, predicted, method)
     updated, status = verdict(obs.obs, objective, evidence, term, doubt)
     observed = jnp.any(evidence.observed)
     return (

@@ -137,6 +137,11 @@ class Problem:
         return following, outcome._replace(term=term, status=status)
 
 
+def is_kalman(model: TracedModel, method: Method) -> bool:
+    """Whether the filter is the Kalman filter, and so exact."""
+    return not isinstance(model.trans, General) and linear.has_closed_form(model.obs.obs, method)
+
+
 def trace_for(
     model: Model,
     series: Series,
@@ -172,10 +177,7 @@ def pose(
         moments = Moments(*(jnp.asarray(part, dtype) for part in state._moments))
         past, seen, valid = jnp.asarray(state._past, dtype), state._seen, state._valid
     # The Kalman update leaves a wider root, which the next prediction folds for free.
-    is_kalman = not isinstance(model.trans, General) and linear.has_closed_form(
-        model.obs.obs, method
-    )
-    moments = with_width(moments, size + (y[0].size if is_kalman else 0))
+    moments = with_width(moments, size + (y[0].size if is_kalman(model, method) else 0))
     series = Series(y, inputs)
     start = FilterState(moments, past, seen, valid, shape)
     by_default = size if isinstance(model.init, Diffuse) else 0

@@ -82,7 +82,7 @@ def tilt(
         doubt,
     )
 
-    def at_a_point() -> tuple[Array, ...]:
+    def at_a_point() -> tuple[Array, Array, Array, Array]:
         value, (slope,), (bend,) = expand(log_likelihood, mean[None], True)
         return value + variance * (slope**2 - bend) / 2, slope, 1 - variance * bend, 0 * doubt
 
