@@ -20,7 +20,8 @@ from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import as_gaussian
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import TimeInvariant
+from bellmanjax._model.transition import General, TimeInvariant
+from bellmanjax._numerics import linalg as la
 from bellmanjax._step.method import DEFAULT, Method, check_method
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState, check_state
@@ -46,9 +47,16 @@ def run_forwards(
 ) -> Pass:
     """`keep` is "terms", "path", or "kernels" for the smoother as well."""
 
-    def body(carry: tuple[Any, ...], row: Series) -> tuple[tuple[Any, ...], Outcome]:
-        state, total, lost, watch = carry
+    # Matched moments can run away where a nonlinear state is long unobserved, as in padding.
+    stops = keep == "terms" and problem.method._matches and isinstance(problem.model.trans, General)
+    is_padding = jnp.cumsum(problem.present()[::-1])[::-1] == 0 if stops else None
+
+    def body(carry: tuple[Any, ...], item: tuple[Series, Any]) -> tuple[tuple[Any, ...], Outcome]:
+        (state, total, lost, watch), (row, idle) = carry, item
         following, outcome = problem.step(state, row, smoothing=keep == "kernels")
+        if idle is not None:
+            following = la.select(idle, state, following)
+            outcome = outcome._replace(status=jnp.where(idle, 0, outcome.status))
         if keep == "terms":
             outcome = outcome._replace(predicted=None, filtered=None)  # type: ignore[arg-type]
         added = outcome.term - lost
@@ -67,7 +75,7 @@ def run_forwards(
     # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
     is_lean = 1 < problem.size <= SMALL or (problem.method._matches and problem.size == 1)
     loop = checkpointed_scan if checkpoint else lean_scan if is_lean else scan
-    (state, total, _, watch), outcomes = loop(body, carry, problem.series)
+    (state, total, _, watch), outcomes = loop(body, carry, (problem.series, is_padding))
     return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
 
 

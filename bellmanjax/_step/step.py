@@ -83,10 +83,13 @@ class Problem:
         arrays = {name: getattr(self, name) for name in ("model", "series", "start", "stand_ins")}
         return dataclasses.replace(self, **jax.lax.stop_gradient(arrays))
 
+    def present(self) -> Bool[Array, " n"]:
+        y = self.series.y
+        return jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
+
     def counted(self) -> Bool[Array, " n"]:
         """Which steps the likelihood counts: the observed ones after the burn-in."""
-        y = self.series.y
-        present = jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
+        present = self.present()
         return present & (jnp.cumsum(present) > self.burn_in) if self.burn_in else present
 
     def pasts(self) -> Float[Array, "n lags *p"]:

@@ -130,6 +130,12 @@ def test_a_transition_needs_no_constant_and_no_smooth_peak():
     close(result.predicted.cov[0], 0.81 + 2 * 0.3**2, 0.01)
 
 
+def test_padding_leaves_a_nonlinear_likelihood_alone():
+    hard = HARD["Ricker"]
+    y = np.r_[hard.simulate(20), np.full(100, nan)]
+    close(bj.log_likelihood(hard.model, y, method=MOMENTS), hard.exact(y).log_likelihood, 0.003)
+
+
 def test_the_gradient_across_a_kink_is_the_exact_likelihoods():
     hard = HARD["Laplace noise"]
     y = hard.simulate(1)
