@@ -35,6 +35,7 @@ _GAIN = 4.0
 # small bias exceeds any number of standard errors, and is still no gross fault.
 _GAIN_PER_STEP = 0.003
 _MOST_COLUMNS = 8
+_MOST_COVARIANCE_ENTRIES = 2 * 10**7
 _MAX_LEAP = 3.0
 _MAX_ROUNDS = 3
 
@@ -54,7 +55,8 @@ def can_check(likelihood: Likelihood) -> bool:
     model, is_fixed = likelihood.build.shapes, not len(Layout(likelihood.starts).has_edges)
     if likelihood.setup.method._matches or likelihood.is_exact or is_fixed:
         return False
-    if isinstance(model.trans, TimeInvariant):
+    entries = likelihood.series.y.size * model.size**2
+    if isinstance(model.trans, TimeInvariant) or entries > _MOST_COVARIANCE_ENTRIES:
         return False
     most_states = 2 if isinstance(model.trans, General) else math.inf
     return model.size <= most_states and math.prod(model.y_shape) <= _MOST_COLUMNS

@@ -37,7 +37,7 @@ from bellmanjax._numerics.moments import (
 NO_PEAK = (
     "The transition has no smooth maximum. Its log density must be finite where the search starts "
     "(at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be that peak. "
-    "Check its sign and its parameters"
+    'Check its sign and its parameters. A peak with a kink needs Method(order="moments")'
 )
 _LEFT_OVER = (
     "log_trans is quadratic, but its integral over a changes with a_prev, so it is no linear "

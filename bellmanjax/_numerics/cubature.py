@@ -153,10 +153,16 @@ def hidden_peaks(
     heights: Float[Array, " n"], top: Array
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
     """How high the function may rise near each node, and where a peak that matters may hide."""
-    padded = jnp.pad(heights, 1, constant_values=-jnp.inf)
-    left, right = heights - padded[:-2], heights - padded[2:]
-    drop = jnp.maximum(jnp.where(left < jnp.inf, left, 0), jnp.where(right < jnp.inf, right, 0))
-    excess = jnp.where((left >= 0) & (right >= 0), drop / 2, 0)
+    padded = jnp.pad(heights, 2, constant_values=-jnp.inf)
+    rises = padded[1:] - padded[:-1]
+    is_peak = (rises[1:-2] >= 0) & (rises[2:-1] <= 0)
+    rises = jnp.where(jnp.isfinite(rises), rises, 0)
+    before, left, right, after = rises[:-3], rises[1:-2], -rises[2:-1], -rises[3:]
+    # A concave function stays below its secants from both sides. A heavy-tailed spike does not,
+    # but it shows as a moderate drop.
+    concave = jnp.maximum(jnp.minimum(right, before - left), jnp.minimum(left, after - right))
+    drop = jnp.maximum(left, right)
+    excess = jnp.where(is_peak, jnp.where(drop < 12, drop, jnp.maximum(concave, 0)) / 2, 0)
     return heights + excess, (excess > 2) & (heights + excess > top - 6)
 
 

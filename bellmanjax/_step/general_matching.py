@@ -154,9 +154,12 @@ def _integrate(
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
             found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.doubt)
+        # Far outer nodes can send the peak to where rounding is coarser than its width.
+        is_sane = jnp.all(la.diagonal(root) > 16 * la.epsilon(root) * jnp.abs(centre))
         if insist:
-            found = la.rarely(~(found.doubt < RETRY), search, found)
+            found = la.rarely(is_sane & ~(found.doubt < RETRY), search, found)
         log_mass, mean, cov, doubt = found
+        log_mass = jnp.where(is_sane, log_mass, -jnp.inf)
         mean, cov = (jnp.where(log_mass > -jnp.inf, part, 0) for part in (mean, cov))
         return _Inner(log_mass, mean, cov, doubt)
 
@@ -287,6 +290,7 @@ def step(
     if (finer or free == 1) and not method._hasty:
         profile = softened(ridge.profile) if finer else ridge.profile
         retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
+        retry &= jnp.all(jnp.isfinite(near))
         found = la.rarely(
             retry, jax.checkpoint(lambda: match(finer or usual, profile, free == 1)), found
         )

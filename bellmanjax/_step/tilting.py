@@ -72,7 +72,7 @@ def tilt(
     first = rule.read(heights_at(product, points)[0]).moved(centre, scale)
     # A second peak could lie wherever the prior has weight.
     covers = 300 * scale > jnp.abs(centre) + 4 * spread
-    retry = ~((first.doubt < RETRY) & covers) & ~is_known
+    retry = ~((first.doubt < RETRY) & covers) & ~is_known & jnp.isfinite(origin)
     log_total, middle, width, doubt = la.rarely(retry, lambda: finely(product), first)
     log_mass = log_total - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
     found = (
