@@ -8,12 +8,15 @@ PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-r
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-newest-quick api lint docs notebooks benchmark
+.PHONY: demo test test-all test-newest test-newest-quick api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
 
 # The whole suite on the newest Python here, with the newest JAX that it can install.

@@ -102,6 +102,7 @@ def test_an_exposure_multiplies_the_mean():
     same_run(bj.smooth(model, y, inputs={"size": size}), expected)
 
 
+@pytest.mark.slow
 def test_columns_with_different_families_recover_their_parameters():
     signal, rng = 2 + ar1_states(500, phi=1, sigma=0.05), np.random.default_rng(5)
     y = np.c_[rng.poisson(np.exp(signal)), 3 - 2 * signal + 0.3 * rng.normal(size=500)]

@@ -63,6 +63,7 @@ def test_the_joint_mode_through_a_nonlinear_advance():
     close(result.log_likelihood, likelihood)
 
 
+@pytest.mark.slow
 def test_importance_sampling_through_a_nonlinear_advance():
     y = counts(4)
     states = jax.vmap(bent_states)(jax.random.normal(KEY(1), (10**6, 5)))

@@ -156,7 +156,9 @@ def bent(p):
     return bj.Model(lambda y, a: log_poisson(y, a[0]), trans, bj.Gaussian([0, 0], 0.2))
 
 
-@pytest.mark.parametrize("build", [lambda p: ar1(phi=p[0], sigma=p[1]), bent])
+@pytest.mark.parametrize(
+    "build", [lambda p: ar1(phi=p[0], sigma=p[1]), pytest.param(bent, marks=pytest.mark.slow)]
+)
 def test_gradients_under_vmap_equal_differences(build):
     y = with_gaps(counts(12))
     run = jax.jit(

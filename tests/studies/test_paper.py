@@ -16,6 +16,7 @@ from benchmarks.speed.workloads import cloud
 from tests.support import KEY, close, nan
 
 OPTIMISED = True
+pytestmark = pytest.mark.slow
 
 
 @functools.cache
@@ -36,6 +37,8 @@ def test_errors_at_the_true_parameters(name):
 
 
 @pytest.mark.parametrize("name", NON_CONCAVE)
+# The first order is biased by several standard errors on the Student t level, and says so.
+@pytest.mark.filterwarnings("ignore::bellmanjax.ApproximationWarning")
 def test_fitting_a_non_concave_function_finds_no_spike(name):
     design = Design(name, plain=True)
     fit = bj.fit(design, sample(name).y[:2500])

@@ -87,6 +87,7 @@ def test_the_theta_logistic_from_tmbs_start():
     assert fit.converged and np.all(np.abs(flat(fit.params) - estimates) < errors / 2)
 
 
+@pytest.mark.slow
 def test_boat_race_from_table_to_forecast():
     wins = read_data("boat_race.csv", index_col="year").cambridge_win
     fit = bj.fit(Structural(Level(), bj.families.Binomial), wins)
@@ -96,6 +97,7 @@ def test_boat_race_from_table_to_forecast():
     assert list(ahead.index) == [2012, 2013, 2014] and ahead["mean"].between(0.2, 0.8).all()
 
 
+@pytest.mark.slow
 def test_tokyo_rainfall_from_table_to_forecast():
     table = read_data("tokyo_rainfall.csv", index_col="day")
     family = bj.families.Binomial(lambda trials: trials)
@@ -108,6 +110,7 @@ def test_tokyo_rainfall_from_table_to_forecast():
     assert ahead.index[0] == 367 and ahead["mean"].between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_cloud_counts():
     fit = bj.fit(bj.models.Cloud(60, diffuse=True), read_data("cloud_counts.csv", index_col="t"))
     gaps = np.abs(flat(fit.params) - np.array([-3.18, 0.236, 0.048, 0.377, 1.72, 6.84]))
