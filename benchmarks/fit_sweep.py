@@ -16,7 +16,6 @@ from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import Hard, ar1, counts, gaussian, noise, t_noise, t_shocks
 
 LONGEST = 1000
-_POINTS = 240
 
 
 class Kind(NamedTuple):
@@ -25,6 +24,8 @@ class Kind(NamedTuple):
     build: Callable[..., Hard]
     low: tuple[float, ...]
     high: tuple[float, ...]
+    # The grid's spacing must stay below the shocks' scale.
+    points: int = 240
 
 
 def _latent(observation: tuple[Any, Any]) -> Callable[..., Hard]:
@@ -73,7 +74,10 @@ KINDS = {
         (1.5, -0.2, 0.1),
     ),
     "Counts from a wide start": Kind(
-        lambda sigma: Hard(*counts(), *ar1(0, 0.99, jnp.exp(sigma)), (-3.0, 16.0)), (-2.0,), (-0.9,)
+        lambda sigma: Hard(*counts(), *ar1(0, 0.99, jnp.exp(sigma)), (-3.0, 16.0)),
+        (-2.0,),
+        (-0.9,),
+        points=800,
     ),
 }
 
@@ -122,7 +126,7 @@ def cases(name: str, count: int, longest: int = LONGEST) -> Iterator[Case]:
             0
         ].filtered
         means, stds = np.r_[hard.start[0], law.mean[:n]], np.r_[hard.start[1] ** 0.5, law.std[:n]]
-        grid = np.linspace(np.min(means - 6 * stds) - 2, np.max(means + 6 * stds) + 2, _POINTS)
+        grid = np.linspace(np.min(means - 6 * stds) - 2, np.max(means + 6 * stds) + 2, kind.points)
         on_grid = partial(exact, y=y[: -(-n // 250) * 250], grid=grid)
         found = [np.log(f.params["point"]) for f in (fit, refined)]
         best = exact_fit(on_grid, [truth, *found])
