@@ -9,14 +9,15 @@ from jaxtyping import Array
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program
 from bellmanjax._numerics.gamma import log_gamma
+from bellmanjax._numerics.moments import with_value
 
 
 def _times_log(factor: Array | float, power: Array, exponent: Array) -> Array:
     """`xlogy(factor, power)` for `power = exp(exponent)`, also once that is zero or infinite."""
     regular = (power > 0) & (power < jnp.inf)
-    limit = lax.stop_gradient(factor * jnp.where(power == 0, -jnp.inf, power))
-    exact = factor * jnp.where(regular, exponent, 0)
-    return jnp.where(regular | ((factor == 0) & (power == power)), exact, limit)
+    logarithm = jnp.where(regular, exponent, jnp.where(power == 0, -jnp.inf, power))
+    value = jnp.where((factor == 0) & (power == power), 0, factor * logarithm)
+    return with_value(lax.stop_gradient(value), factor * exponent)
 
 
 def _takes_log(equation: Any) -> bool:

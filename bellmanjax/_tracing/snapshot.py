@@ -25,7 +25,17 @@ _INSTALLED = (
     str(Path(__file__).parents[1]),
 )
 # Packages that hold no setting of a user's.
-_STEADY = {"bellmanjax", "functools", "jax", "jaxlib", "math", "numpy", "scipy"}
+_STEADY = {
+    "bellmanjax",
+    "functools",
+    "jax",
+    "jaxlib",
+    "jaxtyping",
+    "math",
+    "numpy",
+    "scipy",
+    "typing",
+}
 _LOOKUPS = {"eval", "globals", "open", "__import__"}
 _DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
 
