@@ -161,6 +161,9 @@ def hidden_peaks(
     # A concave function stays below its secants from both sides. A heavy-tailed spike does not,
     # but it shows as a moderate drop.
     concave = jnp.maximum(jnp.minimum(right, before - left), jnp.minimum(left, after - right))
+    # Between steep slopes on both sides, the nodes are too far apart for secants to bound it.
+    flanks = heights - jnp.maximum(padded[:-4], padded[4:])
+    concave = jnp.where((flanks > 50) & (flanks < jnp.inf), jnp.maximum(concave, flanks), concave)
     drop = jnp.maximum(left, right)
     excess = jnp.where(is_peak, jnp.where(drop < 12, drop, jnp.maximum(concave, 0)) / 2, 0)
     return heights + excess, (excess > 2) & (heights + excess > top - 6)

@@ -113,8 +113,9 @@ def test_two_peaks_are_both_counted_or_the_step_is_flagged():
         return bj.filter(model, [2.0], method=MOMENTS)
 
     close(step(0.3).filtered.mean, 0.19, 0.02)
-    with pytest.warns(bj.ConvergenceWarning, match="nodes cannot resolve"):
-        assert not step(0.001).converged
+    for noise_scale in (0.01, 0.001, 1e-5):
+        with pytest.warns(bj.ConvergenceWarning, match="nodes cannot resolve"):
+            assert not step(noise_scale).converged
 
 
 def test_a_state_that_no_observation_allows_is_an_error():
