@@ -256,13 +256,13 @@ def step(
     inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, inner_nodes)
     shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
 
-    def match(rule: Rule, profile: Expansion, insist: bool) -> _Matched:
+    def match(rule: Rule, ridge: _Ridge, insist: bool) -> _Matched:
         def over_shocks(outer: Array, outputs: Any = None) -> _Inner:
             return _integrate(
                 log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
             )
 
-        outer, log_weights = place(rule, previous, ridge.point[free:], profile, ridge.trusted)
+        outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
         moves = over_shocks(outer)
         posterior = _integrate(log_both, ridge, outer, inner, insist, outputs)
         # States from which the transition is undefined were never possible.
@@ -285,14 +285,18 @@ def step(
         doubt = lax.stop_gradient(jnp.max(jnp.stack(doubts)))
         return _Matched(_mixture(ahead, chances), joint, log_mass, doubt, is_proper)
 
-    found = match(usual, ridge.profile, False)
+    found = match(usual, ridge, False)
     finer = finer_rule(size, method.nodes)
     if (finer or free == 1) and not method._hasty:
         profile = softened(ridge.profile) if finer else ridge.profile
+        # A search can run into a spike of no weight, as where a shock's scale vanishes.
+        is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
+        blind = (shocks.point, shocks.slopes, profile, jnp.array(False))
+        second = _Ridge(*la.select(is_lost, blind, (*ridge[:2], profile, ridge.trusted)))
         retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
         retry &= jnp.all(jnp.isfinite(near))
         found = la.rarely(
-            retry, jax.checkpoint(lambda: match(finer or usual, profile, free == 1)), found
+            retry, jax.checkpoint(lambda: match(finer or usual, second, free == 1)), found
         )
 
     filtered, predicted = (

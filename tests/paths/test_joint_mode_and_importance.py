@@ -72,6 +72,7 @@ def test_importance_sampling_through_a_nonlinear_advance():
     assert abs(result.log_likelihood - exact) < 4 * result.std_error + 0.005
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_the_exact_likelihood_and_nais_finds_it_sooner():
     model, y = bj.Model(bj.families.Poisson(), bj.LinearGaussian(0.9, 0.25)), counts(100)
     means, exact = grid_filter(log_poisson, 0.0, 0.9, 0.5, y)

@@ -24,6 +24,7 @@ def test_every_verb_agrees_with_the_family():
 
 
 @pytest.mark.parametrize("obs", [COUNTS, families.Columns(COUNTS, families.Poisson())])
+@pytest.mark.slow
 def test_one_term_per_element(obs):
     trans, y = bj.LinearGaussian([0.9, 0.5], 0.1, [0.1, 2.0]), np.c_[counts(5), 50 + counts(5)]
     expected = bj.residuals(bj.Model(families.Poisson(), trans), y).values

@@ -137,6 +137,13 @@ def test_padding_leaves_a_nonlinear_likelihood_alone():
     close(bj.log_likelihood(hard.model, y, method=MOMENTS), hard.exact(y).log_likelihood, 0.003)
 
 
+@pytest.mark.slow
+def test_a_spike_where_the_shocks_scale_vanishes_does_not_take_the_nodes():
+    hard = HARD["Gamma"]
+    y = hard.simulate(1000, seed=4)[:100]
+    assert abs(bj.log_likelihood(hard.model, y, method=MOMENTS) - hard.exact(y).log_likelihood) < 2
+
+
 def test_the_gradient_across_a_kink_is_the_exact_likelihoods():
     hard = HARD["Laplace noise"]
     y = hard.simulate(1)
