@@ -4,15 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from bellmanjax._data.arrays import as_floats, as_numbers, is_pandas
 from bellmanjax._data.labels import Labels, read_labels
 
 
 class Series(NamedTuple):
+    """`idle` marks the rows that only pad it."""
+
     y: Float[Array, "n *p"]
     inputs: PyTree[Array]
+    idle: Bool[Array, " n"] | None = None
 
 
 def _is_table(node: Any) -> bool:

@@ -164,9 +164,9 @@ def is_far_off(likelihood: Likelihood, landing: Landing, count: Array) -> Bool[A
     """`count` is the number of steps in the likelihood."""
     if is_staged(likelihood, landing):
         return _climbs_far_staged(likelihood, landing, count)
-    with np.errstate(all="ignore"):
-        on_host = jax.device_put(likelihood), *jax.device_get((landing, count))
-        return jax.device_put(_climbs_far(*on_host, engine=HOST))
+    with np.errstate(all="ignore"), jax.debug_nans(False):
+        landing, count = jax.device_get((landing, count))
+        return jax.device_put(_climbs_far(likelihood.for_host(), landing, count, engine=HOST))
 
 
 @contextlib.contextmanager
@@ -181,7 +181,7 @@ def preparing_check(likelihood: Likelihood) -> Iterator[None]:
         # A failure here comes again, in its place, when the check runs.
         with jax.enable_x64(is_wide):
             anywhere: Any = np.zeros(size, jnp.result_type(float))
-            _measure(jax.device_put(likelihood), anywhere)
+            _measure(likelihood.for_host(), anywhere)
 
     with ThreadPoolExecutor(1) as pool:
         pool.submit(prepare)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import differentiated_by
+from bellmanjax._data.padding import unpadded
 from bellmanjax._estimation import likelihood as kernels
 from bellmanjax._estimation.checking import Landing
 from bellmanjax._estimation.constraints import Layout, Start
@@ -138,5 +139,7 @@ def estimate(
             _refuse_derivatives(varying)
         return _estimate_staged(likelihood, resumed, **options)
     with watching(progress) as show, np.errstate(all="ignore"), jax.debug_nans(False):
-        found = _estimate(jax.device_put(likelihood), resumed, engine=HOST, show=show, **options)
+        found = _estimate(likelihood.for_host(), resumed, engine=HOST, show=show, **options)
+        if not likelihood.setup.panel:
+            found = found._replace(status=unpadded(found.status, likelihood.series))
         return jax.device_put(found)

@@ -10,6 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Fixed, Layout, Start
 from bellmanjax._filtering.filtering import check_smoothable, run_likelihood
@@ -72,6 +73,13 @@ class Likelihood(eqx.Module):
 
     def using(self, **choices: Any) -> "Likelihood":
         return Likelihood(self.build, self.starts, self.series, self.setup._replace(**choices))
+
+    def for_host(self) -> "Likelihood":
+        """Ready for many calls from Python, and padded if it is one filter's."""
+        series, pads = self.series, self.setup.likelihood == "filter" and not self.setup.panel
+        if pads:
+            series = padded(series, self.build.shapes.size, self)
+        return jax.device_put(Likelihood(self.build, self.starts, series, self.setup))
 
     def over_series(self, function: Any, free: Array) -> Any:
         """`function(model, series)`, stacked over the series of a panel."""

@@ -19,7 +19,9 @@ def _resume(likelihood: Likelihood, landing: Landing, progress: bool | None) -> 
     # No slope leads off a plateau, so a parameter that ran onto one starts again.
     resumed = jnp.where(landing.loose | ~jnp.isfinite(landing.point), landing.first, landing.point)
     # A poor likelihood can lead somewhere worse than where it began.
-    losses = [gradient_at(likelihood, point)[0] for point in (resumed, landing.first)]
+    with jax.debug_nans(False):
+        searched = likelihood.for_host()
+    losses = [gradient_at(searched, point)[0] for point in (resumed, landing.first)]
     resumed = jnp.where((losses[1] < losses[0]) | jnp.isnan(losses[0]), landing.first, resumed)
     return estimate(likelihood, resumed, "bfgs", _MAX_EVALUATIONS, progress)
 

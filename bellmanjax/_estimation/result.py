@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, require_pandas
@@ -23,7 +24,7 @@ from bellmanjax._filtering.failures import raise_if_invalid, warn
 from bellmanjax._filtering.filtering import filter, smooth
 from bellmanjax._filtering.results import FilterResult, SmoothResult
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.gaussian import Gaussian, central_interval
 from bellmanjax._model.model import Model
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals
@@ -133,13 +134,16 @@ class Fit(Labelled):
     @property
     def aic(self) -> Float[Array, ""]:
         """Akaike's information criterion."""
-        return 2 * self.cov.shape[-1] - 2 * self.log_likelihood
+        return on_host(lambda _, value: 2 * self.cov.shape[-1] - 2 * value, self.log_likelihood)
 
     @property
     def bic(self) -> Float[Array, ""]:
         """The Bayesian information criterion."""
-        count = jnp.asarray(self.observations, self.log_likelihood.dtype)
-        return self.cov.shape[-1] * jnp.log(count) - 2 * self.log_likelihood
+
+        def criterion(xp: Any, value: Array, count: Array) -> Array:
+            return self.cov.shape[-1] * xp.log(count.astype(value.dtype)) - 2 * value
+
+        return on_host(criterion, self.log_likelihood, self.observations)
 
     @property
     def model(self) -> Model:
@@ -151,14 +155,14 @@ class Fit(Labelled):
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Each estimate's symmetric confidence interval."""
         pairs = zip(self._setup.names, self._values, self._errors, strict=True)
-        return {name: Gaussian(value, error**2).interval(level) for name, value, error in pairs}
+        return {name: central_interval(value, error, level) for name, value, error in pairs}
 
     def _on_data(self, verb: Any, **options: Any) -> Any:
         if self._setup.panel or jnp.ndim(self.log_likelihood):
             raise ValueError(
                 f"This fit covers several series. Call bj.{verb.__name__} on one, with its model."
             )
-        y, inputs = self._series
+        y, inputs, _ = self._series
         result = verb(self.model, y, inputs=inputs, method=self._setup.method, **options)
         return attach(result, self._labels)
 

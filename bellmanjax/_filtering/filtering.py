@@ -11,6 +11,7 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.labels import attach, check_continues
+from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_inputs, read_series
 from bellmanjax._filtering.diffuse import start_watch, watch_step
 from bellmanjax._filtering.failures import report
@@ -42,40 +43,47 @@ class Pass(NamedTuple):
     narrow: Bool[Array, ""] | None
 
 
+def _rows(problem: Problem, keep: str) -> tuple[Series, Bool[Array, " n"] | None]:
+    """What the loop reads, and at which steps it stands still."""
+    series, idle = problem.series, problem.idle
+    if idle is not None:
+        # Padding repeats the first step, so its derivatives are finite wherever that step's are.
+        first = jnp.maximum(jnp.arange(len(idle)), jnp.sum(idle))
+        series = series._replace(y=series.y[first])
+    if keep == "terms" and problem.method._matches and isinstance(problem.model.trans, General):
+        # Matched moments can run away where a nonlinear state is long unobserved.
+        ended = jnp.cumsum(problem.present()[::-1])[::-1] == 0
+        idle = ended if idle is None else idle | ended
+    return series, idle
+
+
 def run_forwards(
     problem: Problem, *, keep: str = "path", resumed: bool = False, checkpoint: bool = False
 ) -> Pass:
     """`keep` is "terms", "path", or "kernels" for the smoother as well."""
-
-    # Matched moments can run away where a nonlinear state is long unobserved, as in padding.
-    stops = keep == "terms" and problem.method._matches and isinstance(problem.model.trans, General)
-    is_padding = jnp.cumsum(problem.present()[::-1])[::-1] == 0 if stops else None
 
     def body(carry: tuple[Any, ...], item: tuple[Series, Any]) -> tuple[tuple[Any, ...], Outcome]:
         (state, total, lost, watch), (row, idle) = carry, item
         following, outcome = problem.step(state, row, smoothing=keep == "kernels")
         if idle is not None:
             following = la.select(idle, state, following)
-            outcome = outcome._replace(status=jnp.where(idle, 0, outcome.status))
+            term, status = (jnp.where(idle, 0, x) for x in (outcome.term, outcome.status))
+            outcome = outcome._replace(term=term, status=status)
         if keep == "terms":
             outcome = outcome._replace(predicted=None, filtered=None)  # type: ignore[arg-type]
         added = outcome.term - lost
         if problem.dtype == jnp.float32:
             # Kahan's sum: a long series would otherwise lose most of float32's digits.
             lost = jax.lax.stop_gradient(((total + added) - total) - added)
-        return (
-            following,
-            total + added,
-            lost,
-            watch_step(problem, watch, state, following, outcome.status),
-        ), outcome
+        watch = watch_step(problem, watch, state, following, outcome.status)
+        return (following, total + added, lost, watch), outcome
 
     zero = jnp.zeros((), problem.dtype)
     carry = (problem.start, zero, zero, start_watch(problem, resumed))
     # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
     is_lean = 1 < problem.size <= SMALL or (problem.method._matches and problem.size == 1)
     loop = checkpointed_scan if checkpoint else lean_scan if is_lean else scan
-    (state, total, _, watch), outcomes = loop(body, carry, (problem.series, is_padding))
+    (state, total, _, watch), outcomes = loop(body, carry, _rows(problem, keep))
     return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
 
 
@@ -119,17 +127,18 @@ def _filter(
     *,
     method: Method,
     smoothing: bool,
-) -> tuple[Any, Array | None]:
+) -> tuple[dict[str, Any], Float[Array, ""], FilterState, Array | None]:
+    """The result's fields over time, its two others, and whether the start is too narrow."""
     problem = pose(model, series, method, state)
     check_path_fits(problem, 5 if smoothing else 2)
     run = run_forwards(problem, keep="kernels" if smoothing else "path", resumed=state is not None)
     predicted, filtered, terms, status, iterations, kernels = run.outcomes
-    laws = (as_gaussian(predicted, problem.shape), as_gaussian(filtered, problem.shape))
-    fields = (*laws, run.log_likelihood, terms, status, iterations, run.state)
-    if kernels is None:
-        return FilterResult(*fields), run.narrow
-    smoothed, _ = smooth_backwards(run.state._moments[:2], kernels)
-    return SmoothResult(*fields, as_gaussian(smoothed, problem.shape)), run.narrow
+    laws: dict[str, Any] = {"predicted": predicted, "filtered": filtered}
+    if kernels is not None:
+        laws["smoothed"], _ = smooth_backwards(run.state._moments[:2], kernels)
+    steps = {name: as_gaussian(law, problem.shape) for name, law in laws.items()}
+    others = {"log_likelihood_terms": terms, "status": status, "iterations": iterations}
+    return steps | others, run.log_likelihood, run.state, run.narrow
 
 
 def _run(
@@ -141,7 +150,10 @@ def _run(
     series, labels = read_series(y, inputs)
     check_continues(None if state is None else state._labels, labels)
     traced = trace_for(model, series, method, state)
-    result, narrow = _filter(traced, series, state, method=method, smoothing=smoothing)
+    rows = padded(series, traced.size, traced, state)
+    steps, total, last, narrow = _filter(traced, rows, state, method=method, smoothing=smoothing)
+    kind = SmoothResult if smoothing else FilterResult
+    result = kind(**unpadded(steps, series), log_likelihood=total, state=last)
     report(result.status, narrow, traced, series, labels, method, state)
     return attach(result, labels)
 
@@ -197,8 +209,10 @@ def log_likelihood(
     check_arguments(model, method)
     series, labels = read_series(y, inputs)
     traced = trace_for(model, series, method)
-    value, status, narrow = _log_likelihood(traced, series, method=method)
-    report(status, narrow, traced, series, labels, method)
+    value, status, narrow = _log_likelihood(
+        traced, padded(series, traced.size, traced), method=method
+    )
+    report(unpadded(status, series), narrow, traced, series, labels, method)
     return value
 
 

@@ -1,6 +1,7 @@
 """Gaussian laws: a model's start, and what the filter believes."""
 
 import functools
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bellmanjax._backend import lapack
+from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labelled, to_frame
@@ -21,6 +23,16 @@ from bellmanjax._numerics.moments import Moments
 def check_level(level: Any) -> None:
     if not is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
+
+
+def central_interval(mean: Array, std: Array, level: Any) -> tuple[Array, Array]:
+    check_level(level)
+    tail = (1 - level) / 2
+    if is_traced(tail) or jnp.ndim(tail):
+        z: Any = ndtri(jnp.asarray(tail, std.dtype))
+    else:
+        z = NormalDist().inv_cdf(float(tail))
+    return on_host(lambda _, mean, std, z: (mean + z * std, mean - z * std), mean, std, z)
 
 
 class Banded(Labelled):
@@ -63,8 +75,11 @@ class Gaussian(Banded):
     @property
     def std(self) -> Float[Array, "*time m"]:
         """The standard deviation of each element."""
-        variance = jnp.diagonal(self.cov, axis1=-2, axis2=-1) if self._has_matrices else self.cov
-        return jnp.sqrt(variance)
+
+        def root(xp: Any, cov: Array) -> Array:
+            return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1) if self._has_matrices else cov)
+
+        return on_host(root, self.cov)
 
     @property
     def information(self) -> Float[Array, "*time m m"]:
@@ -76,10 +91,7 @@ class Gaussian(Banded):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of each element's central interval with probability `level`."""
-        check_level(level)
-        std = self.std
-        reach = ndtri(jnp.asarray((1 + level) / 2, std.dtype)) * std
-        return self.mean - reach, self.mean + reach
+        return central_interval(self.mean, self.std, level)
 
 
 def as_gaussian(moments: Moments | tuple[Array, Array], shape: tuple[int, ...]) -> Gaussian:

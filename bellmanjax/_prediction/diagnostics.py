@@ -10,6 +10,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._data.labels import Labelled, attach, to_frame
+from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.filtering import check_arguments, check_path_fits, run_forwards
@@ -179,7 +180,11 @@ def _residuals(
     check_path_fits(problem, 4)
     run, length = run_forwards(problem), len(series.y)
     laws = run.outcomes[:2]
-    items = (problem.series, problem.pasts(), *laws, jax.random.split(key, length))
+    keys = jax.random.split(key, length)
+    if problem.idle is not None:
+        # A row gets the key that it has without padding.
+        keys = keys[jnp.cumsum(~problem.idle) - 1]
+    items = (problem.series, problem.pasts(), *laws, keys)
     values, totals = lax.map(lambda item: _residual(problem, item), items)
     kept = problem.counted() & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))
@@ -206,7 +211,9 @@ def residuals(
     check_key(key)
     series, labels = read_series(y, inputs)
     traced = trace_for(model, series, method, uses=("cdf",))
-    result, status, narrow, totals = _residuals(traced, series, key, method=method)
+    rows = padded(series, traced.size, traced, key)
+    result, status, narrow, totals = _residuals(traced, rows, key, method=method)
+    result, status, totals = unpadded((result, status, totals), series)
     report(status, narrow, traced, series, labels, method)
     check_totals(totals)
     return attach(result, labels)

@@ -65,6 +65,7 @@ class Problem:
     start: FilterState
     stand_ins: Series
     burn_in: int
+    idle: Bool[Array, " n"] | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -181,8 +182,8 @@ def pose(
         past, seen, valid = jnp.asarray(state._past, dtype), state._seen, state._valid
     # The Kalman update leaves a wider root, which the next prediction folds for free.
     moments = with_width(moments, size + (y[0].size if is_kalman(model, method) else 0))
-    series = Series(y, inputs)
+    series, idle = Series(y, inputs), series.idle
     start = FilterState(moments, past, seen, valid, shape)
     by_default = size if isinstance(model.init, Diffuse) else 0
     burn_in = by_default if model.burn_in is None else model.burn_in
-    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in)
+    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)

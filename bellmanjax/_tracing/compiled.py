@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from bellmanjax._tracing.notice import announcing_compilation
+
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
@@ -20,7 +22,17 @@ def _jitted(function: Any, tree: Any, shapes: Any, options: Any) -> Any:
         return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 
     run.__name__ = function.__name__
-    return jax.jit(run)
+    jitted, has_run = jax.jit(run), False
+
+    def announced(*leaves: Any) -> Any:
+        nonlocal has_run
+        if has_run:
+            return jitted(*leaves)
+        has_run = True
+        with announcing_compilation():
+            return jitted(*leaves)
+
+    return announced
 
 
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

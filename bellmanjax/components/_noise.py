@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 from jaxtyping import Array
 
 from bellmanjax import families
@@ -63,24 +62,24 @@ def has_units(family: Any) -> bool:
     return _is(family, _LEVELS)
 
 
-def rough_signal(family: Any, y: Array, inputs: Any) -> Array:
+def rough_signal(xp: Any, family: Any, y: Array, inputs: Any) -> Array:
     """A noisy guess at the signal from each observation alone; NaN where there is none."""
     if _is(family, _LEVELS):
         guess = y
     elif _is(family, _COUNTS):
-        guess = jnp.log(y + 0.5)
+        guess = xp.log(y + 0.5)
     elif _is(family, families.Binomial):
         trials = 1.0
         if not isinstance(family, type):
             at_step = lambda x, _: bind(family, Context(x, None), y.dtype).trials  # noqa: E731
             trials = jax.vmap(at_step)(inputs, y)
-        guess = logit((y + 0.5) / (trials + 1))
+        guess = xp.log((y + 0.5) / (xp.asarray(trials) - y + 0.5))
     elif _is(family, _VOLATILITIES):
-        guess = jnp.log(y**2) + 1.27
+        guess = xp.log(y**2) + 1.27
     elif _is(family, (families.Exponential, families.Gamma, families.Weibull)):
-        guess = jnp.log(y) * (-1 if _is(family, families.Exponential) else 1)
+        guess = xp.log(y) * (-1 if _is(family, families.Exponential) else 1)
     elif _is(family, _PAIRS):
         guess = y[..., 0] * y[..., 1]
     else:
-        guess = jnp.zeros(len(y))
-    return jnp.where(jnp.isfinite(guess), guess, jnp.nan).reshape(len(y), -1)[:, 0]
+        guess = xp.zeros(len(y))
+    return xp.where(xp.isfinite(guess), guess, xp.nan).reshape(len(y), -1)[:, 0]

@@ -1,5 +1,6 @@
 """A sum of components, observed through a family."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.gaussian import Diffuse, Gaussian
@@ -88,10 +90,10 @@ class Structural(eqx.Module):
             )
         return [part._block(*(params[name] for name in part._names())) for part in self.parts]
 
-    def _log_exposure(self, x: Any) -> Array:
+    def _log_exposure(self, x: Any, xp: Any = jnp) -> Array:
         if not isinstance(x, dict) or self.exposure not in x:
             raise ValueError(f"The exposure is missing. Pass inputs={{{self.exposure!r}: ...}}.")
-        return jnp.log(jnp.asarray(x[self.exposure], float))
+        return xp.log(xp.asarray(x[self.exposure], float))
 
     def __call__(self, **params: Any) -> Model:
         """The model at these parameters."""
@@ -134,11 +136,13 @@ class Structural(eqx.Module):
 
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
         """Starting values from the data."""
-        (y, inputs), _ = read_series(y, inputs)
+        (y, inputs, _), _ = read_series(y, inputs)
         if self.has_columns and y.shape[1:] != (len(self.families),):
             raise ValueError(f"There are {len(self.families)} families for y of shape {y.shape}.")
-        columns = jnp.asarray(y).T if self.has_columns else [jnp.asarray(y)]
-        clues = [self._clues(j, column, inputs) for j, column in enumerate(columns)]
+        clues = []
+        for j, column in enumerate(y.T if self.has_columns else [y]):
+            signal, scale = on_host(functools.partial(self._guess_signal, j), column, inputs)
+            clues.append(Clues(signal, scale, inputs))
         values = [value for part in self.parts for value in part._start(clues[0])]
         for family, clue in zip(self.families, clues, strict=True):
             values += _noise.starting_values(family, clue.scale)
@@ -148,17 +152,18 @@ class Structural(eqx.Module):
             values += [jnp.nanmean(clue.signal) - loading * jnp.nanmean(clues[0].signal), loading]
         return dict(zip(self.parameters, values, strict=True))
 
-    def _clues(self, column: int, y: Array, inputs: Any) -> Clues:
+    def _guess_signal(self, column: int, xp: Any, y: Array, inputs: Any) -> tuple[Array, Array]:
+        """A rough signal, and the size of its changes."""
         family = self.families[column]
-        signal = _noise.rough_signal(family, y, inputs)
+        signal = _noise.rough_signal(xp, family, y, inputs)
         if self.exposure is not None and _noise.takes_exposure(family):
-            log_exposure = self._log_exposure(inputs).reshape(len(y), -1)
-            signal -= log_exposure[:, column % log_exposure.shape[1]]
-        scale = jnp.nanstd(jnp.diff(signal)) / 2**0.5
-        scale = jnp.where(scale > 0, scale, jnp.nanstd(signal))
-        scale = jnp.where(scale > 0, scale, 1)
+            log_exposure = self._log_exposure(inputs, xp).reshape(len(y), -1)
+            signal = signal - log_exposure[:, column % log_exposure.shape[1]]
+        scale = xp.nanstd(xp.diff(signal)) / 2**0.5
+        scale = xp.where(scale > 0, scale, xp.nanstd(signal))
+        scale = xp.where(scale > 0, scale, 1)
         # On a log or logit scale most of the guess's spread is the family's own noise.
-        return Clues(signal, scale if _noise.has_units(family) else jnp.minimum(scale, 0.5), inputs)
+        return signal, scale if _noise.has_units(family) else xp.minimum(scale, 0.5)
 
     def decompose(
         self, states: Gaussian, params: dict[str, Any], *, inputs: Any = None

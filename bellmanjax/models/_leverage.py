@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Bounded, Positive, UnitBall
@@ -99,13 +100,17 @@ class LeverageSV(eqx.Module):
 
     def start(self, y: Any) -> dict[str, Any]:
         """Starting values from the level and scale of the returns."""
-        y = jnp.asarray(as_floats(y, "y"))
-        y = jnp.where(jnp.isfinite(y), y, jnp.nan)
         phi, sigma = 0.97, 0.2
-        level = jnp.log(jnp.nanvar(y)) - sigma**2 / (1 - phi**2) / 2
+
+        def intercepts(xp: Any, y: Array) -> tuple[Array, Array]:
+            y = xp.where(xp.isfinite(y), y, xp.nan)
+            level = xp.log(xp.nanvar(y)) - sigma**2 / (1 - phi**2) / 2
+            return xp.nanmedian(y), (1 - phi) * level
+
+        mu, c = on_host(intercepts, as_floats(y, "y"))
         return {
-            "mu": jnp.nanmedian(y),
-            "c": (1 - phi) * level,
+            "mu": mu,
+            "c": c,
             "phi": Bounded(phi, -1, 1),
             "sigma": Positive(sigma),
             "rho": UnitBall([-0.3] + [0.0] * self.lags),

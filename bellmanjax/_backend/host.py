@@ -1,0 +1,29 @@
+"""Small computations in NumPy, since JAX compiles each eager operation for each shape."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bellmanjax._backend.jaxprs import is_traced
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return True
+    device, *others = leaf.devices()
+    return device.platform == "cpu" and not others
+
+
+def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(xp, *arguments)` as JAX arrays. `xp` is NumPy if they are in the host's memory."""
+    if is_traced(arguments) or not all(map(_is_at_hand, jax.tree.leaves(arguments))):
+        return function(jnp, *arguments)
+    viewed = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, arguments)
+    # As in JAX, what is undefined is NaN without a word.
+    quietly = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
+    with quietly, np.errstate(all="ignore"), jax.debug_nans(False):
+        return jax.device_put(function(np, *viewed))

@@ -1,0 +1,47 @@
+"""Rounding a series' length up, so that nearby lengths share compiled code."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from bellmanjax._backend.host import on_host
+from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._data.series import Series
+
+# Beyond this many covariance entries a run outlasts its compilation, and copies cost memory.
+_MOST_ENTRIES = 10**7
+
+
+def _rounded_up(length: int, states: int) -> int:
+    """Small states are cheap, so they get long strides. A long series grows by under an eighth."""
+    stride = max(8, 128 // states, 2 ** length.bit_length() // 16)
+    return -(-length // stride) * stride
+
+
+def padded(series: Series, states: int, *arguments: Any) -> Series:
+    """In an ordinary call, the series after some idle rows. `arguments` are the call's others.
+
+    In front they leave the last state and the backward pass alone.
+    """
+    length = len(series.y)
+    if length * states**2 > _MOST_ENTRIES or is_staged(series, arguments):
+        return series
+    extra = _rounded_up(length, states) - length
+
+    def lengthened(leaf: Any) -> Any:
+        rows = np.asarray(leaf)
+        return np.concatenate([np.repeat(rows[:1], extra, axis=0), rows])
+
+    y, inputs = jax.tree.map(lengthened, (series.y, series.inputs))
+    y[:extra] = np.nan
+    idle: Any = np.arange(len(y)) < extra
+    return Series(y, inputs, idle)
+
+
+def unpadded(steps: Any, series: Series) -> Any:
+    """Arrays over time, cut to the rows of the original `series`."""
+    length = len(series.y)
+    if len(jax.tree.leaves(steps)[0]) == length:
+        return steps
+    return on_host(lambda _, arrays: jax.tree.map(lambda leaf: leaf[-length:], arrays), steps)
