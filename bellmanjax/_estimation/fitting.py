@@ -6,12 +6,14 @@ import jax
 
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
+from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.checking import preparing_check
 from bellmanjax._estimation.estimating import estimate
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, report_fit
 from bellmanjax._estimation.start import read_start
+from bellmanjax._filtering.failures import warn
 from bellmanjax._model.model import whole_number
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
 from bellmanjax._tracing.snapshot import snapshot
@@ -74,6 +76,8 @@ def fit(
     kept = snapshot(build)
     objective = Likelihood.of(kept, list(starts.values()), series, setup)
     limit = whole_number(max_evaluations, "max_evaluations", 0)
+    for advice in advice_on_compiling(objective.build.shapes):
+        warn(advice, UserWarning)
     with preparing_check(objective):
         found = estimate(objective, None, optimizer, limit, progress)
     return report_fit(attach(Fit._of(found, kept, objective), labels), objective, found.status)

@@ -14,7 +14,7 @@ from benchmarks.report import duration
 
 RELEASE = "4f79607"
 _ROOT = Path(__file__).parents[2]
-_AWKWARD = ("betaln", "beta.logpdf", "multivariate_normal")
+_AWKWARD = ("beta", "constant covariance", "moving covariance")
 _WORKS = {
     "counts": "The README's model: fit, print, smooth",
     "seasonal": "Level and 12 seasons: also forecast, residuals",

@@ -109,22 +109,24 @@ def again(name: str, more_rows: int, cache: str | bool = False) -> dict[str, Any
 
 
 def awkward(name: str) -> dict[str, Any]:
-    """Densities whose derivatives are long as JAX writes them."""
+    """Densities with long derivatives, written as `fit` advises."""
     bj.configure()
     states = _states(300)
     shares = RNG.beta(20 * (mean := 1 / (1 + np.exp(-states))), 20 * (1 - mean))
 
     def log_obs(y: Any, a: Any, k: Any) -> Any:
         p, q = k * jax.nn.sigmoid(a), k * jax.nn.sigmoid(-a)
-        if name == "betaln":
-            return (p - 1) * jnp.log(y) + (q - 1) * jnp.log1p(-y) - special.betaln(p, q)
-        if name == "beta.logpdf":
-            return stats.beta.logpdf(y, p, q)
-        cov = jnp.exp(a) * jnp.array([[1.0, 0.5], [0.5, 1.0]]) + jnp.eye(2) / k
-        return stats.multivariate_normal.logpdf(y, jnp.zeros(2), cov)
+        if name == "beta":
+            log_beta = special.gammaln(p) + special.gammaln(q) - special.gammaln(k)
+            return (p - 1) * jnp.log(y) + (q - 1) * jnp.log1p(-y) - log_beta
+        if name == "constant covariance":
+            return stats.multivariate_normal.logpdf(y, a * jnp.ones(2), jnp.eye(2) / k + 0.5)
+        variance, shared = jnp.exp(a) + 1 / k, 0.5 * jnp.exp(a)
+        second = shared / variance * y[0], jnp.sqrt(variance - shared**2 / variance)
+        return stats.norm.logpdf(y[0], 0, jnp.sqrt(variance)) + stats.norm.logpdf(y[1], *second)
 
     pairs = np.exp(states / 2)[:, None] * RNG.normal(size=(300, 2)) @ [[1, 0.5], [0, 0.87]]
-    y = pairs + 0.3 * RNG.normal(size=(300, 2)) if name == "multivariate_normal" else shares
+    y = pairs + 0.3 * RNG.normal(size=(300, 2)) if name != "beta" else shares
     return {"first": _seconds(bj.fit, _with_ar1(log_obs), y, AR1 | {"k": bj.Positive(10.0)})}
 
 
