@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 
 from bellmanjax._backend import cpu
+from bellmanjax._tracing.compiled import keep_on_disk
 
 
 def configure(
@@ -21,7 +22,7 @@ def configure(
         devices: How many CPU devices `batch` spreads over. By default one per core, unless you
             have chosen a number through JAX.
         cache: Keep compiled code on disk for later runs: a folder, or `True` for
-            `~/.cache/bellmanjax`.
+            `~/.cache/bellmanjax`. Its contents get run, so let nobody else write there.
     """
     if devices is not None and (not isinstance(devices, int) or devices < 1):
         raise ValueError(f"devices must be a positive integer, but is {devices!r}.")
@@ -31,6 +32,7 @@ def configure(
         folder = base / "bellmanjax" if cache is True else Path(cache).expanduser()
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        keep_on_disk(folder.absolute() / "programs")
 
     flags = os.environ.get("XLA_FLAGS", "")
     if cpu.has_started():

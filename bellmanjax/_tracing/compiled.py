@@ -2,37 +2,65 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from bellmanjax._backend.executables import Store, compile_afresh, runs_on_first_cpu
+from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._tracing.digest import digest
 from bellmanjax._tracing.notice import announcing_compilation
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _KEPT = 128
+_store: Store | None = None
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Any, tree: Any, shapes: Any, options: Any) -> Any:
+def keep_on_disk(folder: Path) -> None:
+    """Let later processes find the programs of ordinary calls."""
+    global _store
+    _store = Store(folder)
+
+
+class _Program:
     """JAX drops a function's compiled code with the function, so each use gets its own."""
 
-    def run(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(tree, leaves), **dict(options))
+    def __init__(self, function: Any, tree: Any, shapes: Any, options: Any) -> None:
+        def run(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 
-    run.__name__ = function.__name__
-    jitted, has_run = jax.jit(run), False
+        run.__name__ = function.__name__
+        self._identity = function.__module__, function.__qualname__, tree, options
+        self._function, self._jitted, self._has_run = run, jax.jit(run), False
+        self._stored: dict[Any, Any] = {}
 
-    def announced(*leaves: Any) -> Any:
-        nonlocal has_run
-        if has_run:
-            return jitted(*leaves)
-        has_run = True
+    def _through(self, store: Store, leaves: list[Any]) -> Any:
+        types = jax.dtypes.canonicalize_dtype(float), *map(jax.typeof, leaves)
+        if types not in self._stored:
+            name, program = digest(self._identity, types), self._jitted
+            if name and not (program := store.read(name, jax.tree.structure((tuple(leaves), {})))):
+                program = compile_afresh(self._function, leaves)
+                store.write(name, program)
+            self._stored[types] = program
+        return self._stored[types]
+
+    def _run(self, leaves: list[Any]) -> Any:
+        if _store is None or is_staged(leaves) or not runs_on_first_cpu(leaves):
+            return self._jitted(*leaves)
+        return self._through(_store, leaves)(*leaves)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if self._has_run:
+            return self._run(leaves)
+        self._has_run = True
         with announcing_compilation():
-            return jitted(*leaves)
+            return self._run(leaves)
 
-    return announced
+
+_program_for = functools.lru_cache(maxsize=_KEPT)(_Program)
 
 
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -44,6 +72,6 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         # NaN marks missing data and failed steps here, and the verbs report failures themselves.
         with jax.debug_nans(False):
-            return _jitted(function, tree, shapes, tuple(options.items()))(*leaves)
+            return _program_for(function, tree, shapes, tuple(options.items()))(leaves)
 
     return call

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import tempfile
 from pathlib import Path
 
 import bellmanjax as bj
@@ -53,16 +52,6 @@ def _chart(rows: list[Row]) -> None:
     report.save(figure, "speed.png")
 
 
-def _fits() -> None:
-    rows = []
-    for name in ("poisson", "leverage"):
-        with tempfile.TemporaryDirectory() as cache:
-            first, again = (fresh.measure("whole_fit", name, cache) for _ in range(2))
-        times = (first["cold"], again["cold"], first["warm"])
-        rows.append([name, *map(duration, times), f"{first['peak_gib']:.2f} GiB"])
-    report.table("Whole fits", ["Model", "Cold", "Cold, cached on disk", "Warm", "Peak"], rows)
-
-
 def _configuration() -> None:
     rows = []
     for name, configured in [("With", True), ("Without", False)]:
@@ -74,10 +63,10 @@ def _configuration() -> None:
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*GROUPS, "fits", "unconfigured"])
+    parser.add_argument("--only", nargs="+", choices=[*GROUPS, "unconfigured"])
     parser.add_argument("--particles", metavar="PYTHON", help="a Python that has `particles`")
     options = parser.parse_args()
-    chosen = options.only or (["scalar"] if options.quick else [*GROUPS, "fits", "unconfigured"])
+    chosen = options.only or (["scalar"] if options.quick else [*GROUPS, "unconfigured"])
     bj.configure()
     print(report.machine())
     rows = [row for name in chosen if name in GROUPS for row in GROUPS[name]()]
@@ -88,8 +77,6 @@ def main() -> None:
         report.table("Beside the peers", header, map(_cells, rows))
     if not (options.only or options.quick):
         _chart([row for row in rows if row.target is not None])
-    if "fits" in chosen:
-        _fits()
     if "unconfigured" in chosen:
         _configuration()
 

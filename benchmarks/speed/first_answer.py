@@ -34,15 +34,14 @@ def _session(package: Path | str, *arguments: Any) -> dict[str, Any]:
 def _row(work: str, release: str, rounds: int) -> list[str]:
     runs = []
     for _ in range(rounds):
-        old, new = _session(release, "again", work, 1), _session(_ROOT, "again", work, 10)
+        old, new = _session(release, "again", work, 0), _session(_ROOT, "again", work, 10)
         with tempfile.TemporaryDirectory() as cache:
             cached = [_session(_ROOT, "again", work, 0, cache) for _ in range(2)][1]
         # Four lengths in five are at least this quick.
         longer = sorted(new["later"])[7]
-        runs.append([old["first"], new["first"], old["later"][0], longer, cached["first"]])
-    old, new, old_longer, longer, cached = map(statistics.median, zip(*runs, strict=True))
-    pairs = [(new, old), (longer, old_longer), (cached, old)]
-    return [_WORKS[work], duration(old), *(f"{duration(a)} ({b / a:.1f})" for a, b in pairs)]
+        runs.append([old["first"], new["first"], longer, cached["first"]])
+    old, *new_times = map(statistics.median, zip(*runs, strict=True))
+    return [_WORKS[work], duration(old), *(f"{duration(t)} ({old / t:.1f})" for t in new_times)]
 
 
 def main() -> None:
@@ -56,8 +55,10 @@ def main() -> None:
         subprocess.run(["tar", "x", "-C", release], input=archive, check=True)
         works = options.only[: 1 if options.quick else None]
         rows = [_row(work, release, options.rounds) for work in works]
+        warm = [duration(_session(at, "warm")["median"]) for at in (release, _ROOT)]
+    print(f"A warm fit of 5,000 counts: {warm[0]} at {RELEASE}, {warm[1]} here")
     header = ["Work", RELEASE, "First time", "One more row", "Second process, cached"]
-    report.table(f"Seconds, and how many times faster than {RELEASE}", header, rows)
+    report.table(f"Times, and how many times faster than a first one at {RELEASE}", header, rows)
     if options.quick:
         return
     rows = [[name, duration(_session(_ROOT, "awkward", name)["first"])] for name in _AWKWARD]

@@ -130,6 +130,14 @@ def awkward(name: str) -> dict[str, Any]:
     return {"first": _seconds(bj.fit, _with_ar1(log_obs), y, AR1 | {"k": bj.Positive(10.0)})}
 
 
+def warm() -> dict[str, Any]:
+    """A fit of 5,000 counts, once it is compiled."""
+    bj.configure()
+    build = _with_ar1(lambda y, a: stats.poisson.logpmf(y, jnp.exp(a)))
+    y = RNG.poisson(np.exp(_states(5000)))
+    return {"median": np.median([_seconds(bj.fit, build, y, AR1) for _ in range(16)][1:])}
+
+
 def peer() -> dict[str, Any]:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 import bellmanjax as bj
-from benchmarks.data import sp500_returns
 from benchmarks.report import seconds, side_by_side
 from benchmarks.speed import peers, workloads
 
@@ -52,18 +51,6 @@ def warm_calls(configured: bool) -> dict[str, Any]:
     params, (model, _, monthly) = workloads.POISSON, workloads.seasonal(5000)
     works = {"filter": lambda: run(params), "gradient": lambda: slope(params)}
     return side_by_side(works | {"seasonal": lambda: bj.filter(model, monthly)})
-
-
-def whole_fit(name: str, cache: str | bool) -> dict[str, Any]:
-    bj.configure(cache=cache)
-    if name == "leverage":
-        arguments: Any = (bj.models.LeverageSV(3), sp500_returns().to_numpy())
-    else:
-        start = {"c": 0.0, "phi": bj.Bounded(0.9, -1, 1), "sigma": bj.Positive(0.2)}
-        build = lambda c, phi, sigma: workloads.poisson((c, phi, sigma))  # noqa: E731
-        arguments = (build, workloads.poisson_data(5000)[1], start)
-    cold, warm = (seconds(lambda: bj.fit(*arguments)) for _ in range(2))
-    return {"cold": cold, "warm": warm}
 
 
 def many_likelihoods(series: int, n: int) -> dict[str, Any]:

@@ -1,0 +1,93 @@
+"""Names for compiled programs that mean the same in every process."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive, primitives
+
+from bellmanjax._tracing.keys import Keyed
+
+# The digest covers the code of these packages, so a name is enough for what they define.
+_VERSIONED = ("jax", "jaxlib", "equinox", "numpy", "optax")
+_KNOWN = ("builtins", "bellmanjax", *_VERSIONED)
+
+
+class _Nameless(Exception):
+    """Another process could mean something else by any description of this value."""
+
+
+def _is_known(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in _KNOWN
+
+
+@functools.cache
+def _known_primitives() -> set[Primitive]:
+    modules = (primitives, jax.lax, jax.lax.linalg)
+    return {x for module in modules for x in vars(module).values() if isinstance(x, Primitive)}
+
+
+def _described(value: Any) -> Any:
+    """Nested lists of plain values."""
+    kind = type(value)
+    if value is None or kind in (bool, int, float, complex, str, bytes):
+        return value
+    if isinstance(value, type) and _is_known(value):
+        return [value.__module__, value.__qualname__]
+    if isinstance(value, type) or not _is_known(kind):
+        raise _Nameless
+    parts: Any
+    if isinstance(value, Keyed) and value.key != id(value.value):
+        parts = [value.key]
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        parts = [value.node_data(), *value.children()]
+    elif isinstance(value, tuple | list):
+        parts = value
+    elif isinstance(value, dict):
+        parts = value.items()
+    elif isinstance(value, Primitive):
+        if value not in _known_primitives():
+            raise _Nameless
+        parts = [value.name]
+    elif dataclasses.is_dataclass(value):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif isinstance(value, enum.Enum | np.dtype) or kind.__module__.startswith(("jax", "equinox")):
+        # Types, shardings and the like print all that they hold, or else an address.
+        parts = [repr(value)]
+        is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)
+        if is_code or hasattr(value, "__array__") or "0x" in parts[0]:
+            raise _Nameless
+    else:
+        raise _Nameless
+    return [kind.__qualname__, *map(_described, parts)]
+
+
+@functools.cache
+def _installation() -> list[Any]:
+    """Our source, the libraries and the processor."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    details = Path("/proc/cpuinfo")
+    lines = details.read_text().splitlines() if details.exists() else []
+    features = next((x for x in lines if x.startswith(("flags", "Features"))), platform.node())
+    versions = [importlib.metadata.version(name) for name in _VERSIONED]
+    return [source.hexdigest(), features, platform.python_version(), versions]
+
+
+def digest(*values: Any) -> str | None:
+    """Covers the values and all else that compiled code depends on. None if it cannot."""
+    try:
+        described = _described(values)
+    except _Nameless:
+        return None
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    return hashlib.sha256(repr([described, settings, _installation()]).encode()).hexdigest()
