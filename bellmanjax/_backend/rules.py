@@ -20,6 +20,7 @@ Rule = Callable[[Any, Any], tuple[Any, Any]]
 
 _primitive = Primitive("with_rule")
 _primitive.multiple_results = True
+_OFF_CPU: dict[str, Callable[..., Any]] = {}
 
 
 def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
@@ -29,6 +30,15 @@ def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
 
 def _evaluate(*leaves: Any, program: Any, **_: Any) -> Any:
     return jaxpr_as_fun(program)(*leaves)
+
+
+def lower_off_cpu(name: str, evaluate: Callable[..., Any]) -> None:
+    """Let accelerators run the programs of this name in another way."""
+    _OFF_CPU[name] = evaluate
+
+
+def _evaluate_off_cpu(*leaves: Any, name: str, **params: Any) -> Any:
+    return _OFF_CPU.get(name, _evaluate)(*leaves, **params)
 
 
 def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tuple[Any, Any]:
@@ -67,7 +77,8 @@ _primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate), platform="cpu")
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate_off_cpu))
 
 
 def differentiated_by(
@@ -101,9 +112,53 @@ def differentiated_by(
     return decorate
 
 
+_change = Primitive("sandwich_change")
+
+
+def sandwich_change(matrix: Array, middle: Array) -> Array:
+    """Zeros, with the derivatives that `matrix @ middle @ matrix.T` owes to `matrix`.
+
+    Added to a product that holds `matrix` still, it costs nothing unless that is differentiated.
+    """
+    return _change.bind(matrix, middle)
+
+
+def _change_by_matrix(change: Array, matrix: Array, middle: Array) -> Array:
+    product = functools.partial(jnp.matmul, precision="highest")
+    return product(change, product(middle, matrix.mT)) + product(product(matrix, middle), change.mT)
+
+
+def _change_in_batch(arrays: Any, axes: Any) -> tuple[Array, int]:
+    size = next(a.shape[k] for a, k in zip(arrays, axes, strict=True) if k is not None)
+    stacks = (batching.bdim_at_front(a, k, size) for a, k in zip(arrays, axes, strict=True))
+    return sandwich_change(*stacks), 0
+
+
+_change.def_impl(lambda _, middle: jnp.zeros_like(middle))
+_change.def_abstract_eval(lambda _, middle: middle)
+ad.defjvp(_change, _change_by_matrix, lambda change, matrix, _: sandwich_change(matrix, change))
+ad.primitive_transposes[_change] = lambda cotangent, matrix, _: [
+    None,
+    sandwich_change(matrix.mT, ad.instantiate_zeros(cotangent)),
+]
+batching.primitive_batchers[_change] = _change_in_batch
+mlir.register_lowering(_change, mlir.lower_fun(_change.impl, multiple_results=False))
+
+
 def or_zeros(tangents: Any, primals: Any) -> Any:
     """Tangents with their Nones written out."""
     return jax.tree.map(lambda p, t: jnp.zeros_like(p) if t is None else t, primals, tangents)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under `vmap`, whether the flag is set for any member of the batch."""
+    return flag
+
+
+@anywhere.def_vmap
+def _in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
 
 
 def gate(active: Bool[Array, ""], value: Array) -> Array:

@@ -20,7 +20,7 @@ from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._filtering.filtering import run_forwards
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear, TimeInvariant

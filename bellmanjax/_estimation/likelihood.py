@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Fixed, Layout, Start
-from bellmanjax._filtering.filtering import check_smoothable, run_likelihood
+from bellmanjax._filtering.filtering import check_smoothable
+from bellmanjax._filtering.forwards import Form, in_quickest_form, run_forwards
 from bellmanjax._model.callback import example, traceably
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
@@ -87,12 +88,12 @@ class Likelihood(eqx.Module):
         single = lambda series: function(model, series)  # noqa: E731
         return (jax.vmap(single) if self.setup.panel else single)(self.series)
 
-    def run(self, free: Array) -> _Run:
+    def run(self, free: Array, form: Form = "either") -> _Run:
         method, kind = self.setup.method, self.setup.likelihood
 
         def single(model: TracedModel, series: Series) -> _Run:
             if kind == "filter":
-                run = run_likelihood(model, series, method)
+                run = run_forwards(pose(model, series, method), keep="terms", form=form)
                 narrow = jnp.array(False) if run.narrow is None else run.narrow
                 return _Run(run.log_likelihood, run.outcomes.term, run.outcomes.status, narrow)
             check_smoothable(model)
@@ -114,18 +115,27 @@ def first_point(likelihood: Likelihood) -> tuple[Float[Array, " k"], Array]:
     return first, jnp.sum(counted, dtype=jnp.int32)
 
 
-@compiled
-def value_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Any]:
+def _loss(likelihood: Likelihood, free: Array, form: Form = "either") -> tuple[Array, Any]:
     """The loss, with the statuses and whether the start is too narrow."""
-    run = likelihood.run(free)
+    run = likelihood.run(free, form)
     return -run.log_likelihood, (run.status, run.narrow)
 
 
+value_at = compiled(_loss)
+
+
 @compiled
-def gradient_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Array, Any]:
-    loss = value_at.__wrapped__  # type: ignore[attr-defined]
-    (value, extra), gradient = jax.value_and_grad(loss, 1, has_aux=True)(likelihood, free)
+def _gradient(likelihood: Likelihood, free: Array, *, form: Form) -> tuple[Array, Array, Any]:
+    (value, extra), gradient = jax.value_and_grad(_loss, 1, has_aux=True)(likelihood, free, form)
     return value, gradient, extra
+
+
+def gradient_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Array, Any]:
+    return in_quickest_form(
+        lambda form: _gradient(likelihood, free, form=form),
+        lambda found: found[2][0],
+        (likelihood, free),
+    )
 
 
 @compiled

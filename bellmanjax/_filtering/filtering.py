@@ -1,97 +1,34 @@
 """The verbs that run the filter: `filter`, `smooth`, `log_likelihood` and `update`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.labels import attach, check_continues
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_inputs, read_series
-from bellmanjax._filtering.diffuse import start_watch, watch_step
 from bellmanjax._filtering.failures import report
-from bellmanjax._filtering.loop import checkpointed_scan, lean_scan, scan
+from bellmanjax._filtering.forwards import (
+    Form,
+    Keep,
+    in_quickest_form,
+    run_forwards,
+    suits_covariances,
+)
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
-from bellmanjax._filtering.smoother import smooth_backwards
+from bellmanjax._filtering.smoother import is_random_walk, smoothed_laws
 from bellmanjax._model.gaussian import as_gaussian
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General, TimeInvariant
-from bellmanjax._numerics import linalg as la
+from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._step.method import DEFAULT, Method, check_method
-from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState, check_state
 from bellmanjax._step.step import Problem, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
-
-# Reverse mode keeps about this many m by m matrices for each step.
-_MATRICES_PER_STEP = 20
-_GRADIENT_BYTES = 2**30
-
-
-class Pass(NamedTuple):
-    """A run forwards. Compilation drops whichever of the stacked `outcomes` go unused."""
-
-    log_likelihood: Float[Array, ""]
-    outcomes: Outcome
-    state: FilterState
-    narrow: Bool[Array, ""] | None
-
-
-def _rows(problem: Problem, keep: str) -> tuple[Series, Bool[Array, " n"] | None]:
-    """What the loop reads, and at which steps it stands still."""
-    series, idle = problem.series, problem.idle
-    if idle is not None:
-        # Padding repeats the first step, so its derivatives are finite wherever that step's are.
-        first = jnp.maximum(jnp.arange(len(idle)), jnp.sum(idle))
-        series = series._replace(y=series.y[first])
-    if keep == "terms" and problem.method._matches and isinstance(problem.model.trans, General):
-        # Matched moments can run away where a nonlinear state is long unobserved.
-        ended = jnp.cumsum(problem.present()[::-1])[::-1] == 0
-        idle = ended if idle is None else idle | ended
-    return series, idle
-
-
-def run_forwards(
-    problem: Problem, *, keep: str = "path", resumed: bool = False, checkpoint: bool = False
-) -> Pass:
-    """`keep` is "terms", "path", or "kernels" for the smoother as well."""
-
-    def body(carry: tuple[Any, ...], item: tuple[Series, Any]) -> tuple[tuple[Any, ...], Outcome]:
-        (state, total, lost, watch), (row, idle) = carry, item
-        following, outcome = problem.step(state, row, smoothing=keep == "kernels")
-        if idle is not None:
-            following = la.select(idle, state, following)
-            term, status = (jnp.where(idle, 0, x) for x in (outcome.term, outcome.status))
-            outcome = outcome._replace(term=term, status=status)
-        if keep == "terms":
-            outcome = outcome._replace(predicted=None, filtered=None)  # type: ignore[arg-type]
-        added = outcome.term - lost
-        if problem.dtype == jnp.float32:
-            # Kahan's sum: a long series would otherwise lose most of float32's digits.
-            lost = jax.lax.stop_gradient(((total + added) - total) - added)
-        watch = watch_step(problem, watch, state, following, outcome.status)
-        return (following, total + added, lost, watch), outcome
-
-    zero = jnp.zeros((), problem.dtype)
-    carry = (problem.start, zero, zero, start_watch(problem, resumed))
-    # For small matrices, recomputing a step is faster than storing its hundreds of intermediates.
-    is_lean = 1 < problem.size <= SMALL or (problem.method._matches and problem.size == 1)
-    loop = checkpointed_scan if checkpoint else lean_scan if is_lean else scan
-    (state, total, _, watch), outcomes = loop(body, carry, _rows(problem, keep))
-    return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
-
-
-def run_likelihood(model: TracedModel, series: Series, method: Method) -> Pass:
-    problem = pose(model, series, method)
-    stored = len(series.y) * _MATRICES_PER_STEP * problem.size**2 * problem.dtype.itemsize
-    checkpoint = stored > _GRADIENT_BYTES if method.checkpoint is None else method.checkpoint
-    return run_forwards(problem, keep="terms", checkpoint=checkpoint)
 
 
 def check_arguments(model: Any, method: Any, state: Any = None) -> None:
@@ -106,8 +43,8 @@ def check_path_fits(problem: Problem, matrices: int) -> None:
         length * size**2 * matrices,
         problem.dtype,
         f"the covariances of {size} states over {length:,} steps",
-        "Use bj.log_likelihood or bj.update, which keep no path, or filter the series in pieces "
-        "with bj.filter(..., state=previous.state).",
+        "Pass variances_only=True to bj.filter or bj.smooth, use bj.log_likelihood or bj.update, "
+        "which keep no path, or filter in pieces with bj.filter(..., state=previous.state).",
     )
 
 
@@ -126,23 +63,35 @@ def _filter(
     state: FilterState | None,
     *,
     method: Method,
+    keep: Keep,
     smoothing: bool,
+    form: Form,
 ) -> tuple[dict[str, Any], Float[Array, ""], FilterState, Array | None]:
     """The result's fields over time, its two others, and whether the start is too narrow."""
     problem = pose(model, series, method, state)
-    check_path_fits(problem, 5 if smoothing else 2)
-    run = run_forwards(problem, keep="kernels" if smoothing else "path", resumed=state is not None)
-    predicted, filtered, terms, status, iterations, kernels = run.outcomes
-    laws: dict[str, Any] = {"predicted": predicted, "filtered": filtered}
-    if kernels is not None:
-        laws["smoothed"], _ = smooth_backwards(run.state._moments[:2], kernels)
+    if keep in ("laws", "kernels"):
+        check_path_fits(problem, 5 if smoothing else 2)
+    if keep == "corrections" and not (form == "covariances" and suits_covariances(problem)):
+        keep = "variances"
+    run = run_forwards(problem, keep=keep, resumed=state is not None, form=form)
+    found = run.outcomes
+    laws: dict[str, Any] = {"predicted": found.predicted, "filtered": found.filtered}
+    if smoothing:
+        laws["smoothed"] = smoothed_laws(problem, run, form)
     steps = {name: as_gaussian(law, problem.shape) for name, law in laws.items()}
-    others = {"log_likelihood_terms": terms, "status": status, "iterations": iterations}
+    others = {"status": found.status, "iterations": found.iterations}
+    others["log_likelihood_terms"] = found.term
     return steps | others, run.log_likelihood, run.state, run.narrow
 
 
 def _run(
-    model: Model, y: Any, inputs: Any, method: Method, state: FilterState | None, smoothing: bool
+    model: Model,
+    y: Any,
+    inputs: Any,
+    method: Method,
+    state: FilterState | None,
+    variances_only: bool,
+    smoothing: bool,
 ) -> Any:
     check_arguments(model, method, state)
     if smoothing:
@@ -151,7 +100,15 @@ def _run(
     check_continues(None if state is None else state._labels, labels)
     traced = trace_for(model, series, method, state)
     rows = padded(series, traced.size, traced, state)
-    steps, total, last, narrow = _filter(traced, rows, state, method=method, smoothing=smoothing)
+    keep: Keep = "kernels" if smoothing else "laws"
+    if variances_only and traced.shape:
+        keep = "corrections" if smoothing and is_random_walk(traced) else "variances"
+    options: Any = {"method": method, "keep": keep, "smoothing": smoothing}
+    steps, total, last, narrow = in_quickest_form(
+        lambda form: _filter(traced, rows, state, form=form, **options),
+        lambda found: found[0]["status"],
+        (traced, rows, state),
+    )
     kind = SmoothResult if smoothing else FilterResult
     result = kind(**unpadded(steps, series), log_likelihood=total, state=last)
     report(result.status, narrow, traced, series, labels, method, state)
@@ -165,6 +122,7 @@ def filter(
     inputs: Any = None,
     method: Method = DEFAULT,
     state: FilterState | None = None,
+    variances_only: bool = False,
 ) -> FilterResult:
     """Estimate the state at each step from the observations up to it.
 
@@ -174,8 +132,10 @@ def filter(
         inputs: A pytree of arrays over time. Functions that ask for it get each step's slice.
         method: How each update is computed.
         state: An earlier result's `.state`, to go on from there instead of from `init`.
+        variances_only: Keep only the diagonal of each step's `cov`, so that a large state fits in
+            memory. The result's `.state` stays whole.
     """
-    return _run(model, y, inputs, method, state, smoothing=False)
+    return _run(model, y, inputs, method, state, variances_only, smoothing=False)
 
 
 def smooth(
@@ -185,16 +145,17 @@ def smooth(
     inputs: Any = None,
     method: Method = DEFAULT,
     state: FilterState | None = None,
+    variances_only: bool = False,
 ) -> SmoothResult:
     """Filter, then estimate each state from all the observations. Arguments are as in `filter`."""
-    return _run(model, y, inputs, method, state, smoothing=True)
+    return _run(model, y, inputs, method, state, variances_only, smoothing=True)
 
 
 @compiled
 def _log_likelihood(
-    model: TracedModel, series: Series, *, method: Method
+    model: TracedModel, series: Series, *, method: Method, form: Form
 ) -> tuple[Float[Array, ""], Int[Array, " n"], Array | None]:
-    run = run_likelihood(model, series, method)
+    run = run_forwards(pose(model, series, method), keep="terms", form=form)
     return run.log_likelihood, run.outcomes.status, run.narrow
 
 
@@ -209,8 +170,11 @@ def log_likelihood(
     check_arguments(model, method)
     series, labels = read_series(y, inputs)
     traced = trace_for(model, series, method)
-    value, status, narrow = _log_likelihood(
-        traced, padded(series, traced.size, traced), method=method
+    rows = padded(series, traced.size, traced)
+    value, status, narrow = in_quickest_form(
+        lambda form: _log_likelihood(traced, rows, method=method, form=form),
+        lambda found: found[1],
+        (traced, rows),
     )
     report(unpadded(status, series), narrow, traced, series, labels, method)
     return value

@@ -1,5 +1,6 @@
 """Loops over time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bellmanjax._backend.accelerator import branch_free
 from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
 from bellmanjax._tracing.staging import extract_log_gammas, stage
@@ -22,7 +24,7 @@ def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Body, Any]:
     operands, rest = extract_log_gammas(staged, len(jax.tree.leaves(rows)))
     over_time = jax.vmap(operands)(rows) if operands.program.outputs else []
     values = [log_gamma_of_counts(x) for x in over_time]
-    return lambda state, row: rest(state, row), (rows, values)
+    return functools.partial(branch_free, lambda rest, *x: rest(*x), rest), (rows, values)
 
 
 def scan(body: Body, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:

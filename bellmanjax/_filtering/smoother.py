@@ -1,12 +1,36 @@
-"""The backward pass, which is the same for every transition."""
+"""The backward pass, which is the same for every transition, and two that keep only variances."""
 
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.memory import check_room
+from bellmanjax._filtering.forwards import Form, Pass, run_forwards
 from bellmanjax._filtering.loop import scan
+from bellmanjax._model.callback import is_callback
+from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._model.transition import LinearGaussian
 from bellmanjax._numerics import linalg as la
+from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.state import FilterState
+from bellmanjax._step.step import Problem
 
-Marginal = tuple[Float[Array, "*n m"], Float[Array, "*n m m"]]
+Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
+
+
+def _step_back(later: Marginal, kernel: Kernel) -> tuple[Marginal, tuple[Marginal, Array]]:
+    (mean, cov), size = later, len(later[0])
+    earlier = kernel.given(mean)
+    earlier_cov = la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
+    return (earlier[-size:], la.symmetrize(earlier_cov)), (later, earlier)
 
 
 def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Array, "n d"]]:
@@ -14,12 +38,69 @@ def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[A
 
     Kernel t leads from state t to coordinates that end in state t - 1.
     """
-    size = len(last[0])
+    return scan(_step_back, last, kernels, reverse=True)[1]
 
-    def step_back(later: Marginal, kernel: Kernel) -> tuple[Marginal, tuple[Marginal, Array]]:
-        mean, cov = later
-        earlier = kernel.given(mean)
-        earlier_cov = la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
-        return (earlier[-size:], la.symmetrize(earlier_cov)), (later, earlier)
 
-    return scan(step_back, last, kernels, reverse=True)[1]
+def smoothed_laws(problem: Problem, run: Pass, form: Form) -> Marginal:
+    """With covariances if the run kept its kernels, and else with variances."""
+    last, kept = run.state._moments[:2], run.outcomes.kernel
+    if isinstance(kept, Kernel):
+        return smooth_backwards(last, kept)[0]
+    return _in_blocks(problem, last, form) if kept is None else _of_random_walk(last, kept)
+
+
+def _in_blocks(problem: Problem, last: Marginal, form: Form) -> Marginal:
+    """Keep the state before each of √n blocks, and filter each block again on the way back."""
+    length = len(problem.series.y)
+    block = math.isqrt(length - 1) + 1
+    what = f"{block} covariances of {problem.size} states"
+    check_room(6 * block * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states.")
+    times = jnp.arange(-(-length % block), length).reshape(-1, block)
+
+    def part(start: FilterState, steps: Array) -> Problem:
+        series, idle = jax.tree.map(
+            lambda leaf: leaf[jnp.maximum(steps, 0)], (problem.series, problem.idle)
+        )
+        idle = steps < 0 if idle is None else idle | (steps < 0)
+        return dataclasses.replace(problem, series=series, start=start, idle=idle)
+
+    def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
+        return run_forwards(part(start, steps), keep="terms", resumed=True, form=form).state, start
+
+    def retreat(later: Marginal, item: tuple[FilterState, Array]) -> tuple[Marginal, Marginal]:
+        kernels = run_forwards(part(*item), keep="kernels", resumed=True).outcomes.kernel
+        earlier, ((means, covs), _) = scan(_step_back, later, kernels, reverse=True)
+        return earlier, (means, jax.vmap(la.diagonal)(covs))
+
+    starts = lax.scan(advance, problem.start, times)[1]
+    laws = lax.scan(retreat, last, (starts, times), reverse=True)[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, problem.size)[-length:], laws)
+
+
+def is_random_walk(model: TracedModel) -> bool:
+    """Whether each element is known to be one, with shocks of its own and no drift."""
+    trans = model.trans
+    if not isinstance(trans, LinearGaussian) or any(map(is_callback, (trans.T, trans.c))):
+        return False
+    if is_traced(trans.T, trans.c) or len(np.shape(trans.Q)) > 1:
+        return False
+    identity = np.eye(model.size) if np.ndim(trans.T) == 2 else 1
+    return bool(np.all(identity == trans.T) and not np.any(trans.c))
+
+
+def _of_random_walk(last: Marginal, corrections: Correction) -> Marginal:
+    """Durbin and Koopman's recursions for r and N, with P N carried along: O(m²) a step."""
+
+    def step_back(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:
+        (mean, variances, r, N, PN), (Z, cross, pull, bend, q) = later, own
+        gain = la.matmul(cross, bend).T
+        r = r + la.matvec(Z.T, pull - la.matvec(gain, r))
+        NK, PNK = (jnp.stack([la.matvec(matrix, row) for row in gain]) for matrix in (N, PN))
+        N = N + la.both_ways(Z, la.matmul(bend + la.matmul(NK, gain.T), Z) / 2 - NK)
+        PN = PN + la.matmul((gain - PNK).T, Z) - q.reshape(-1, 1) * N
+        change = q * (q * la.diagonal(N) + 2 * la.diagonal(PN) - 1)
+        return (mean - q * r, variances + change, r, N, PN), (mean, variances)
+
+    mean, cov = last
+    end = (mean, la.diagonal(cov), jnp.zeros_like(mean), jnp.zeros_like(cov), jnp.zeros_like(cov))
+    return scan(step_back, end, corrections, reverse=True)[1]

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -72,7 +71,10 @@ class Signal(eqx.Module):
         """The signal at a zero state, and its matrix: one row per element."""
         zero = jnp.zeros(shape, self.d.dtype)
         offset = self._signal(zero)
-        return offset, jax.jacfwd(self._signal)(zero).reshape(offset.size, zero.size)
+        loadings = self.Z
+        if loadings is None or not loadings.ndim:
+            loadings = jnp.eye(zero.size, dtype=zero.dtype) * (1 if loadings is None else loadings)
+        return offset, jnp.broadcast_to(loadings.reshape(-1, zero.size), (offset.size, zero.size))
 
     def _checks(self) -> list[Check]:
         loadings = [] if self.Z is None else [finite(self.Z, "Z")]

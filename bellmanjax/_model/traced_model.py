@@ -133,7 +133,7 @@ def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
     if model.init is not None:
         arrays["init's mean"], arrays["init's covariance"] = _start_parameters(model.init)
     if not isinstance(trans, General):
-        arrays |= vars(trans)
+        arrays |= {name: value for name, value in vars(trans).items() if name != "full_rows"}
     shapes = {name: np.shape(value) for name, value in arrays.items() if np.shape(value)}
     if len(sizes := {shape[-1:] for shape in shapes.values()}) > 1:
         found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())

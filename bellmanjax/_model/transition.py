@@ -2,11 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import (
     Callback,
@@ -52,12 +52,26 @@ def checked_moments(mean: Array, cov: Array, name: str) -> tuple[Moments, Check]
     return Moments(*(part + poison for part in moments)), covariance(valid, name)
 
 
+class Compact(NamedTuple):
+    """A linear transition whose `T` and `Q` may be numbers or diagonals."""
+
+    T: Float[Array, "*m"]
+    Q: Float[Array, "*m"]
+    c: Float[Array, " m"]
+    valid: Bool[Array, ""]
+    full_rows: tuple[int, ...] | None
+
+
 class Linear(eqx.Module):
     """A linear Gaussian transition, however it was written."""
 
     @abc.abstractmethod
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
         """The matrix, the law of `c + noise`, and their checks."""
+
+    def _compact(self, size: int) -> "Compact":
+        matrix, noise, checks = self._system(size)
+        return Compact(matrix, noise.cov, noise.mean, all_hold(checks), None)
 
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
         matrix, noise, _ = self._system(a_prev.size)
@@ -82,6 +96,26 @@ class LinearGaussian(Linear):
         shift = as_vector(self.c, size, "c")
         noise, check = checked_moments(shift, as_matrix(self.Q, size, "Q"), "Q")
         return as_matrix(self.T, size, "T"), noise, [finite(self.T, "T"), finite(shift, "c"), check]
+
+    def _compact(self, size: int) -> Compact:
+        _, noise, checks = self._system(size)
+        if self.Q.ndim < 2:
+            checks[-1] = covariance(jnp.all(jnp.isfinite(self.Q) & (self.Q >= 0)), "Q")
+        Q = noise.cov if self.Q.ndim == 2 else self.Q
+        return Compact(self.T, Q, noise.mean, all_hold(checks), None)
+
+
+class Patterned(LinearGaussian):
+    """One whose `T` is tridiagonal but for its `full_rows`, at any value of its parameters."""
+
+    full_rows: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, T: Any, Q: Any, full_rows: tuple[int, ...]) -> None:
+        super().__init__(T, Q)
+        self.full_rows = full_rows
+
+    def _compact(self, size: int) -> Compact:
+        return super()._compact(size)._replace(full_rows=self.full_rows)
 
 
 class TimeInvariant(eqx.Module):

@@ -15,8 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import lapack
 from bellmanjax._backend.cpu import FUSED_REDUCTION, SMALL
+from bellmanjax._backend.rules import anywhere
 
 _UNROLLED = 2
+_FEW_ROWS = 4
 
 Tree = TypeVar("Tree")
 
@@ -62,19 +64,12 @@ def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array
     return matmul(matmul(a, middle), a.T)
 
 
-def sandwich_value(a: Float[Array, "k k"], middle: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """`sandwich` without derivatives, which needs no matrix product if `a` is tridiagonal."""
-    a, middle = lax.stop_gradient((a, middle))
-    size = len(a)
-    below, on, above = (diagonal(jnp.pad(a, ((0, 0), (1, 1)))[:, k : k + size]) for k in range(3))
-
-    def banded() -> Array:
-        wide = jnp.pad(middle, 1)
-        rows = below[:, None] * wide[:-2] + on[:, None] * wide[1:-1] + above[:, None] * wide[2:]
-        return rows[:, :-2] * below[None] + rows[:, 1:-1] * on[None] + rows[:, 2:] * above[None]
-
-    is_dense = jnp.any(jnp.triu(a, 2) + jnp.tril(a, -2) != 0)
-    return lax.cond(_anywhere(is_dense), lambda: sandwich(a, middle), banded)
+def both_ways(a: Float[Array, "k i"], b: Float[Array, "k i"]) -> Float[Array, "i i"]:
+    """`a.T @ b + b.T @ a`. With few rows XLA fuses it into one pass over the result."""
+    if len(a) > _FEW_ROWS:
+        product = matmul(a.T, b)
+        return product + product.T
+    return sum(outer(u, v) + outer(v, u) for u, v in zip(a, b, strict=True))  # type: ignore[return-value]
 
 
 def symmetrize(a: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
@@ -106,22 +101,9 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, whether the flag is set for any member of the batch."""
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(flags)), False
-
-
 def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`."""
-    return lax.cond(
-        _anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual
-    )
+    return lax.cond(anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual)
 
 
 def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.accelerator import branch_free
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
@@ -54,7 +55,10 @@ def find_mode(
     if whitened_start is None:
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
-    solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
+    solution = branch_free(
+        lambda f, *place: maximise(f.guide, *place, settings),
+        *(frozen, prior.root, start, whitened_start),
+    )
     if settings.kind != "newton":
         solution = confirm(solution, frozen.expand(solution.point), prior.root, settings)
     solution = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLVED), solution)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import differentiated_by, or_zeros
+from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -74,7 +75,7 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
     if len(matrix) <= la.SMALL:
         cov, root = from_roots()
     else:
-        cov = la.sandwich_value(matrix, moments.cov) + noise.cov
+        cov = banded.sandwich(matrix, moments.cov) + noise.cov
         # Where the terms of a variance cancel, its rounding error follows theirs.
         terms = la.matvec(matrix**2, la.diagonal(moments.cov)) + la.diagonal(noise.cov)
         root, accurate = la.quick_root(cov, jnp.maximum(terms, la.diagonal(cov)))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import (
@@ -93,13 +94,18 @@ def maximise(
     coordinates = Coordinates.of(root, len(start))
     problem = (expand, coordinates, start, whitened_start, settings)
     is_small, has_room = len(start) <= la.SMALL, settings.max_steps >= _MAX_PLAIN_STEPS
-    if has_room and is_small and settings.kind == "newton":
-        quick = _plain_search(*problem)
-    elif has_room and not is_small and settings.kind != "bfgs" and not coordinates.free:
-        quick = _damped_search(*problem, iterative=True)
-    else:
+
+    def damped() -> Solution:
         return _damped_search(*problem)
-    return la.rarely(~quick.converged, lambda: _damped_search(*problem), quick)
+
+    def after(quick: Solution) -> Solution:
+        return la.rarely(~quick.converged, damped, quick)
+
+    if has_room and is_small and settings.kind == "newton":
+        return after(_plain_search(*problem))
+    if has_room and not is_small and settings.kind != "bfgs" and not coordinates.free:
+        return by_platform(lambda: after(_damped_search(*problem, iterative=True)), damped)
+    return damped()
 
 
 def rough_mode(

@@ -17,8 +17,8 @@ from bellmanjax._filtering.filtering import (
     check_arguments,
     check_path_fits,
     check_smoothable,
-    run_forwards,
 )
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._data.series import Series
-from bellmanjax._filtering.filtering import check_path_fits, run_forwards
+from bellmanjax._filtering.filtering import check_path_fits
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import smooth_backwards
 from bellmanjax._model.gaussian import Gaussian, as_gaussian

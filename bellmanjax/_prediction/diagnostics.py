@@ -13,7 +13,8 @@ from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
-from bellmanjax._filtering.filtering import check_arguments, check_path_fits, run_forwards
+from bellmanjax._filtering.filtering import check_arguments, check_path_fits
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import TracedModel

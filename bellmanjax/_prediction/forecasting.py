@@ -12,7 +12,8 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_inputs
 from bellmanjax._filtering.failures import find_input, report
-from bellmanjax._filtering.filtering import check_arguments, check_smoothable, run_forwards
+from bellmanjax._filtering.filtering import check_arguments, check_smoothable
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.gaussian import Banded, Gaussian, as_gaussian, check_level

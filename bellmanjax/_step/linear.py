@@ -46,18 +46,26 @@ def step(
     smoothing: bool,
 ) -> Outcome:
     predicted, valid = predict(trans, previous)
-    if has_closed_form(obs.obs, method):
-        filtered, term, status, iterations = _kalman_update(obs, predicted, evidence, shape)
-    else:
-        update = matching.update if method._matches else _mode_update
-        obs = narrowed(obs, evidence.y, shape)
-        filtered, term, status, iterations = update(obs, predicted, evidence, shape, method)
+    obs = narrowed(obs, evidence.y, shape)
+    filtered, term, status, iterations = update(obs, predicted, evidence, shape, method)
     kernel = None
     if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted)
+    return Outcome(predicted, filtered, term, or_fault(status, trans, valid), iterations, kernel)
+
+
+def or_fault(status: Array, trans: Linear | TimeInvariant, valid: Array) -> Array:
     fault = Status.NO_PREDICTION if isinstance(trans, ImpliedLinear) else Status.INVALID_MODEL
-    status = worst((True, status), (~valid, fault))
-    return Outcome(predicted, filtered, term, status, iterations, kernel)
+    return worst((True, status), (~valid, fault))
+
+
+def update(
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
+) -> Update:
+    if has_closed_form(obs.obs, method):
+        return _kalman_update(obs, predicted, evidence, shape)
+    by_method = matching.update if method._matches else _mode_update
+    return by_method(obs, predicted, evidence, shape, method)
 
 
 def _kalman_update(

@@ -29,6 +29,10 @@ class Status(enum.IntEnum):
     """The inputs hold NaN where y is observed."""
 
 
+# The covariance form has lost too many digits. The run is repeated with roots, so no user sees it.
+IMPRECISE = 9
+
+
 class ConvergenceWarning(UserWarning):
     """A result was computed but may be inaccurate. The message says why."""
 
@@ -37,7 +41,7 @@ class ApproximationWarning(UserWarning):
     """A result converged, but it is far from the exact one. The message gives the remedy."""
 
 
-def worst(*flags: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:
+def worst(*flags: tuple[Array | bool, int | Array]) -> Int[Array, ""]:
     """The highest status whose flag is set."""
     status = jnp.zeros((), jnp.int8)
     for flag, code in flags:

@@ -23,7 +23,7 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._step import general, general_matching, linear
+from bellmanjax._step import covariance, general, general_matching, linear
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Outcome
@@ -113,7 +113,7 @@ class Problem:
         self, state: FilterState, row: Series, smoothing: bool = False
     ) -> tuple[FilterState, Outcome]:
         obs, trans, evidence = self.parts(row, state._past)
-        engine: Any = linear
+        engine: Any = covariance if isinstance(state._moments, covariance.Rootless) else linear
         if isinstance(trans, General):
             engine = general_matching if self.method._matches else general
         outcome = engine.step(

@@ -24,6 +24,7 @@ class Block(NamedTuple):
     Q: Float[Array, "m m"]
     Z: Float[Array, " m"]
     cov: Float[Array, "m m"] | None = None
+    is_companion: bool = False
 
 
 class Clues(NamedTuple):
@@ -87,7 +88,7 @@ def _companion(coefficients: Array) -> Array:
 
 def _settled(T: Array, Q: Array) -> Block:
     _, cov, stable = stationary(T, jnp.zeros(len(T)), Q)
-    return Block(T, Q, _first(len(T)), jnp.where(stable, cov, jnp.nan))
+    return Block(T, Q, _first(len(T)), jnp.where(stable, cov, jnp.nan), len(T) > 2)
 
 
 class Level(Part):
@@ -172,9 +173,8 @@ class Seasonal(Part):
         variance = sum(values) ** 2
         if self.harmonics is None:
             size = int(self.period) - 1
-            return Block(
-                _companion(-jnp.ones(size)), variance * jnp.diag(_first(size)), _first(size)
-            )
+            T, Q = _companion(-jnp.ones(size)), variance * jnp.diag(_first(size))
+            return Block(T, Q, _first(size), is_companion=size > 2)
         # The fastest wave only alternates in sign, so it has one state; a second is never seen.
         waves = [
             -jnp.eye(1) if 2 * k == self.period else _rotation(2 * math.pi * k / self.period)

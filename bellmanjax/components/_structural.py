@@ -11,12 +11,13 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.host import on_host
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import LinearGaussian
+from bellmanjax._model.transition import LinearGaussian, Patterned
 from bellmanjax.components import _noise
 from bellmanjax.components._parts import Block, Clues, Component, Part, Regression
 from bellmanjax.families import Columns, Normal
@@ -132,7 +133,9 @@ class Structural(eqx.Module):
         covs = [variance * jnp.eye(len(b.T)) if b.cov is None else b.cov for b in blocks]
         diffuse = sum(len(block.T) for block in blocks if block.cov is None)
         init = (Diffuse if diffuse and not is_modest else Gaussian)(0.0, block_diag(*covs))
-        return Model(obs, LinearGaussian(T, Q), init, burn_in=diffuse)
+        # A `T` of known values shows its own pattern. One that follows parameters cannot.
+        trans = Patterned(T, Q, _full_rows(blocks)) if is_traced(T) else LinearGaussian(T, Q)
+        return Model(obs, trans, init, burn_in=diffuse)
 
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
         """Starting values from the data."""
@@ -202,6 +205,12 @@ class Structural(eqx.Module):
             return attach(law, states._labels)
 
         return {name: path(*row) for name, row in rows.items()}
+
+
+def _full_rows(blocks: list[Block]) -> tuple[int, ...]:
+    """A block that is not tridiagonal is a companion matrix, whose first row is full."""
+    firsts = np.cumsum([0, *(len(block.T) for block in blocks)])
+    return tuple(int(t) for t, block in zip(firsts, blocks, strict=False) if block.is_companion)
 
 
 def _row(part: Part, block: Block, x: Any) -> Float[Array, " m"]:

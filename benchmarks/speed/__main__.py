@@ -8,7 +8,7 @@ import bellmanjax as bj
 from benchmarks import report
 from benchmarks.report import duration
 from benchmarks.speed import fresh, workloads
-from benchmarks.speed.targets import GROUPS, Row
+from benchmarks.speed.races import GROUPS, Row
 
 
 def _against_particles(python: str) -> Row:
@@ -20,36 +20,13 @@ def _against_particles(python: str) -> Row:
     run = lambda: workloads.filter_outputs(workloads.poisson(workloads.POISSON), y)  # noqa: E731
     errors = f"{workloads.error(run()[0], states)} / {workloads.error(means, states)}"
     ours = report.side_by_side({"ours": run})["ours"]
-    return Row("Poisson AR(1), n = 5,000", "particles, 1,000", ours, theirs, None, errors)
+    return Row("Poisson AR(1), n = 5,000", "particles, 1,000", ours, theirs, errors)
 
 
 def _cells(row: Row) -> list[str]:
     ratio = row.theirs / row.ours
-    verdict = "" if row.target is None else f"{row.target:.2g}, "
-    verdict += "" if row.target is None else "met" if ratio >= row.target else "**missed**"
-    times = [duration(row.ours), duration(row.theirs)]
-    return [
-        row.work,
-        row.rival,
-        *times,
-        f"{ratio:,.{0 if ratio >= 100 else 2}f}",
-        verdict,
-        row.errors,
-    ]
-
-
-def _chart(rows: list[Row]) -> None:
-    figure, ax = report.new_figure(height=0.9 + 0.3 * len(rows))
-    names = [f"{row.work}  vs  {row.rival}" for row in rows]
-    ratios = [row.theirs / row.ours for row in rows]
-    ax.barh(names, [ratio - 1 for ratio in ratios], left=1, height=0.6, color="#1f5a96")
-    ax.plot([row.target for row in rows], names, "|", color="#c4511b", ms=14, mew=2, label="target")
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlabel="rival's time / our time")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
-    ax.invert_yaxis()
-    ax.legend(frameon=False, loc="lower right")
-    report.save(figure, "speed.png")
+    times = duration(row.ours), duration(row.theirs), f"{ratio:,.{0 if ratio >= 100 else 2}f}"
+    return [row.work, row.rival, *times, row.errors]
 
 
 def _configuration() -> None:
@@ -72,11 +49,9 @@ def main() -> None:
     rows = [row for name in chosen if name in GROUPS for row in GROUPS[name]()]
     if options.particles:
         rows.append(_against_particles(options.particles))
-    header = ["Work", "Rival", "Ours", "Rival's", "Ratio", "Target", "Error, ours / rival's"]
+    header = ["Work", "Rival", "Ours", "Rival's", "Ratio", "Error, ours / rival's"]
     if rows:
         report.table("Beside the peers", header, map(_cells, rows))
-    if not (options.only or options.quick):
-        _chart([row for row in rows if row.target is not None])
     if "unconfigured" in chosen:
         _configuration()
 

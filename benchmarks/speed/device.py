@@ -1,31 +1,42 @@
-"""The cloud model on whichever backend JAX finds: one series and a batch, in both precisions."""
+"""The cloud model beside dynamax on whichever backend JAX finds, in both precisions."""
+
+import functools
 
 import jax
+import jax.numpy as jnp
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.speed import workloads
+from benchmarks.speed import peers, workloads
 
 
-def _cells(m: int, dtype: str, series: int) -> list[str]:
-    model, states, y = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), workloads.cloud(m))
-    many = jax.numpy.stack([workloads.cloud(m, seed=seed)[2] for seed in range(series)])
-    many = many.astype(dtype)
-    one = jax.jit(lambda y: bj.filter(model, y).filtered.mean)
-    # A GPU wants wide chunks; on a CPU, LAPACK takes large matrices one at a time anyway.
-    batched = bj.batch(one, chunk=1 if jax.default_backend() == "cpu" else series)
-    times = report.side_by_side({"one": lambda: one(y), "many": lambda: batched(many)}, rounds=3)
-    return [str(m), dtype, *map(report.duration, times.values()), workloads.error(one(y), states)]
+def _cells(m: int, dtype: str, series: int, rounds: int) -> list[str]:
+    model, states, y = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), workloads.cloud(m))
+    many = jnp.stack([workloads.cloud(m, seed=seed)[2] for seed in range(series)]).astype(dtype)
+    first = bj.filter(model, y[:1]).predicted
+    system = (model.trans.T, model.trans.Q, model.trans.c, first.mean[0], first.cov[0])
+    dynamax = peers.load_dynamax()
+    ours = jax.jit(lambda y: bj.filter(model, y).filtered.mean)
+    theirs = jax.jit(lambda y: dynamax(*system, y)[0])
+    # A GPU wants wide chunks. On a CPU, batched calls to LAPACK gain nothing and can hang.
+    chunk = 1 if jax.default_backend() == "cpu" else series
+    runs = [(f, y) for f in (ours, theirs)]
+    runs += [(bj.batch(f, chunk=chunk), many) for f in (ours, theirs)]
+    with jax.enable_x64(dtype == "float64"):
+        works = {k: functools.partial(*run) for k, run in enumerate(runs)}
+        times = report.side_by_side(works, rounds).values()
+        errors = " / ".join(workloads.error(f(y), states) for f in (ours, theirs))
+    return [str(m), dtype, *map(report.duration, times), errors]
 
 
 def main() -> None:
     quick = report.parser(__doc__).parse_args().quick
     bj.configure()
     print(report.machine())
-    sizes, series = ([10], 4) if quick else ([10, 30, 60, 150], 16)
-    rows = [_cells(m, dtype, series) for m in sizes for dtype in ("float64", "float32")]
-    header = ["m", "Precision", "One series", f"{series} series", "Error"]
-    report.table("Cloud model, n = 80", header, rows)
+    sizes, series, rounds = ([10], 4, 3) if quick else ([10, 60, 150], 4, 15)
+    rows = [_cells(m, dtype, series, rounds) for m in sizes for dtype in ("float64", "float32")]
+    header = ["m", "Precision", "Ours", "dynamax", f"Ours, {series} series", "dynamax"]
+    report.table("Cloud model, n = 80", [*header, "Error, ours / dynamax"], rows)
 
 
 if __name__ == "__main__":

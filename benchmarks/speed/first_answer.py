@@ -1,11 +1,13 @@
 """How long a newcomer waits: fresh processes, beside the first release in the same run."""
 
+import contextlib
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,19 +26,28 @@ _WORKS = {
 }
 
 
-def _session(package: Path | str, *arguments: Any) -> dict[str, Any]:
-    """Run `first_session.py` against the bellmanjax in this folder."""
+def session(package: str | None, *arguments: Any) -> dict[str, Any]:
+    """Run `first_session.py` against the bellmanjax in this folder, or else this checkout."""
     command = [sys.executable, Path(__file__).with_name("first_session.py"), json.dumps(arguments)]
-    environment = os.environ | {"PYTHONPATH": str(package)}
+    environment = os.environ | {"PYTHONPATH": str(package or _ROOT)}
     return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def _row(work: str, release: str, rounds: int) -> list[str]:
+@contextlib.contextmanager
+def release() -> Iterator[str]:
+    """A folder that holds the first release."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "bellmanjax"], cwd=_ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def _row(work: str, folder: str, rounds: int) -> list[str]:
     runs = []
     for _ in range(rounds):
-        old, new = _session(release, "again", work, 0), _session(_ROOT, "again", work, 10)
+        old, new = session(folder, "again", work, 0), session(None, "again", work, 10)
         with tempfile.TemporaryDirectory() as cache:
-            cached = [_session(_ROOT, "again", work, 0, cache) for _ in range(2)][1]
+            cached = [session(None, "again", work, 0, cache) for _ in range(2)][1]
         # Four lengths in five are at least this quick.
         longer = sorted(new["later"])[7]
         runs.append([old["first"], new["first"], longer, cached["first"]])
@@ -50,23 +61,19 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1)
     options = parser.parse_args()
     print(report.machine())
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "bellmanjax"], cwd=_ROOT)
-        subprocess.run(["tar", "x", "-C", release], input=archive, check=True)
+    with release() as old:
         works = options.only[: 1 if options.quick else None]
-        rows = [_row(work, release, options.rounds) for work in works]
-        warm = [duration(_session(at, "warm")["median"]) for at in (release, _ROOT)]
+        rows = [_row(work, old, options.rounds) for work in works]
+        warm = [duration(session(at, "warm")["median"]) for at in (old, None)]
     print(f"A warm fit of 5,000 counts: {warm[0]} at {RELEASE}, {warm[1]} here")
     header = ["Work", RELEASE, "First time", "One more row", "Second process, cached"]
     report.table(f"Times, and how many times faster than a first one at {RELEASE}", header, rows)
     if options.quick:
         return
-    rows = [[name, duration(_session(_ROOT, "awkward", name)["first"])] for name in _AWKWARD]
-    rows += [
-        ["statsmodels, Gaussian level and seasons", duration(_session(_ROOT, "peer")["first"])]
-    ]
+    rows = [[name, duration(session(None, "awkward", name)["first"])] for name in _AWKWARD]
+    rows += [["statsmodels, Gaussian level and seasons", duration(session(None, "peer")["first"])]]
     report.table("Other first fits", ["Density", "Time"], rows)
-    first, last = _session(_ROOT, "growing", 200)["gib"]
+    first, last = session(None, "growing", 200)["gib"]
     print(f"200 refits on a growing window: {first:.2f} GiB after the first, {last:.2f} at the end")
 
 

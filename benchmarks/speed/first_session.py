@@ -138,6 +138,15 @@ def warm() -> dict[str, Any]:
     return {"median": np.median([_seconds(bj.fit, build, y, AR1) for _ in range(16)][1:])}
 
 
+def many() -> dict[str, Any]:
+    """Separate fits of 1,000 series, once they are compiled, in whichever chunks are quicker."""
+    bj.configure()
+    build = _with_ar1(lambda y, a: stats.poisson.logpmf(y, jnp.exp(a)))
+    y = RNG.poisson(np.exp([_states(500) for _ in range(1000)])).astype(float)
+    runs = [bj.batch(lambda y: bj.fit(build, y, AR1).params, chunk=size) for size in (1, 56)]
+    return {"median": min(np.median([_seconds(run, y) for _ in range(4)][1:]) for run in runs)}
+
+
 def peer() -> dict[str, Any]:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 

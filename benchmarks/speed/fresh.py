@@ -48,7 +48,7 @@ def warm_calls(configured: bool) -> dict[str, Any]:
     y = workloads.poisson_data(5000)[1]
     run = jax.jit(lambda p: workloads.filter_outputs(workloads.poisson(p), y))
     slope = jax.jit(jax.value_and_grad(lambda p: bj.log_likelihood(workloads.poisson(p), y)))
-    params, (model, _, monthly) = workloads.POISSON, workloads.seasonal(5000)
+    params, (model, monthly) = workloads.POISSON, workloads.seasonal(5000)
     works = {"filter": lambda: run(params), "gradient": lambda: slope(params)}
     return side_by_side(works | {"seasonal": lambda: bj.filter(model, monthly)})
 
@@ -65,6 +65,16 @@ def cloud_gradient(m: int, n: int) -> dict[str, Any]:
     y = workloads.cloud(m, n)[2]
     slope = jax.jit(jax.grad(lambda p: bj.log_likelihood(bj.models.Cloud(m)(*p), y)))
     return {"seconds": seconds(lambda: slope(np.array(workloads.CLOUD)))}
+
+
+def large_state(name: str, verb: str) -> dict[str, Any]:
+    bj.configure()
+    if name == "ratings":
+        model, inputs, y = workloads.ratings(1000, 20_000)
+    else:
+        (model, y), inputs = workloads.seasonal(2 * 365 * 24, 168), None
+    run = getattr(bj, verb)
+    return {"seconds": seconds(lambda: run(model, y, inputs=inputs, variances_only=True))}
 
 
 def long_series(verb: str, n: int) -> dict[str, Any]:

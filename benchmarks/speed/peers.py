@@ -1,6 +1,8 @@
 """The same filters in other libraries. Each returns the filtered means first."""
 
 import ctypes
+import math
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -108,10 +110,39 @@ def load_c_loop() -> Callable[[Any, Any], tuple[Any, Any, float]]:
     return run
 
 
-def load_statsmodels(y: Any) -> Callable[[], Any]:
-    """The bare Gaussian filter with 13 states, without the results class around it."""
+def load_statsmodels(y: Any, period: int) -> Callable[[], Any]:
+    """The bare Gaussian likelihood of a trend and seasons, without the model class around it."""
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    model = UnobservedComponents(np.log(y + 0.5), "lltrend", seasonal=12)
+    model = UnobservedComponents(np.log(y + 0.5), "lltrend", seasonal=period)
     model.update([0.15, 0.02**2, 0.0005**2, 0.005**2])
-    return lambda: model.ssm.filter().filtered_state.T
+    return model.ssm.loglike
+
+
+def numpy_ratings(pairs: Any, wins: Any, players: int, variance: float) -> np.ndarray:
+    """The last ratings by the Bellman filter, written for this one model."""
+    mean, cov = np.zeros(players), np.eye(players)
+    for (i, j), win in zip(pairs.tolist(), wins.tolist(), strict=True):
+        cov.flat[:: players + 1] += variance
+        cross = cov[i] - cov[j]
+        spread, predicted = float(cross[i] - cross[j]), float(mean[i] - mean[j])
+        gap = predicted
+        for _ in range(5):
+            chance = 1 / (1 + math.exp(-gap))
+            bend = chance * (1 - chance)
+            gap += (spread * (win - chance) - (gap - predicted)) / (1 + spread * bend)
+        mean += cross * ((gap - predicted) / spread)
+        cov -= np.outer(cross, cross * (bend / (1 + spread * bend)))
+    return mean
+
+
+def time_tmb(y: Any) -> float | None:
+    """The seconds of TMB's warm fit with standard errors, where R and TMB are installed."""
+    has_tmb = ["Rscript", "-e", "library(TMB)"]
+    if not shutil.which("Rscript") or subprocess.run(has_tmb, capture_output=True).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("tmb_poisson.cpp", "tmb_poisson.R"):
+            shutil.copy(Path(__file__).with_name(name), folder)
+        np.savetxt(Path(folder) / "y.txt", y)
+        return float(subprocess.check_output(["Rscript", "tmb_poisson.R"], cwd=folder).split()[-1])

@@ -11,6 +11,7 @@ import bellmanjax as bj
 
 POISSON = np.array([0.0, 0.98, 0.15])
 CLOUD = (0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
+RATING_VARIANCE = 1e-4
 LEVERAGE = np.array([0.0513, -0.0006, 0.9815, 0.2582, -0.3770, -0.5828, -0.0913, 0.4633])
 
 
@@ -44,14 +45,31 @@ def filter_outputs(model: bj.Model, y: Any) -> tuple[Any, Any, Any]:
     return result.filtered.mean, result.filtered.cov, result.log_likelihood
 
 
-def seasonal(n: int) -> tuple[bj.Model, np.ndarray, np.ndarray]:
-    """A Poisson model with 13 states, its signal and its counts."""
-    parts = bj.components.Trend() + bj.components.Seasonal(12)
-    build = bj.components.Structural(parts, log_poisson)
+def seasonal(n: int, period: int = 12) -> tuple[bj.Model, np.ndarray]:
+    """A Poisson model with `period + 1` states, and its counts."""
+    parts = bj.components.Trend() + bj.components.Seasonal(period)
+    build = bj.components.Structural(parts, bj.families.Poisson)
     t = np.arange(n)
-    signal = 2 + np.sin(t / 300) + 0.5 * np.sin(2 * np.pi * t / 12)
+    signal = 2 + np.sin(t / 300) + 0.5 * np.sin(2 * np.pi * t / period)
     y = np.random.default_rng(0).poisson(np.exp(signal)).astype(float)
-    return build(sigma_level=0.02, sigma_slope=0.0005, sigma_seasonal=0.005), signal, y
+    return build(sigma_level=0.02, sigma_slope=0.0005, sigma_seasonal=0.005), y
+
+
+def rating_model(players: int, variance: Any = RATING_VARIANCE) -> bj.Model:
+    def Z(pair: Any) -> Any:
+        return jax.nn.one_hot(pair[0], players) - jax.nn.one_hot(pair[1], players)
+
+    obs = bj.Signal(bj.families.Binomial(), Z)
+    return bj.Model(obs, bj.LinearGaussian(1.0, variance), bj.Gaussian(np.zeros(players), 1.0))
+
+
+def ratings(players: int, games: int) -> tuple[bj.Model, np.ndarray, np.ndarray]:
+    """The model, who plays whom, and whether the first of them wins."""
+    rng = np.random.default_rng(0)
+    first = rng.integers(players, size=games)
+    pairs = np.stack([first, (first + rng.integers(1, players, size=games)) % players], axis=1)
+    odds = np.exp(rng.normal(size=players)[pairs] @ [1, -1])
+    return rating_model(players), pairs, (rng.random(games) < odds / (1 + odds)).astype(float)
 
 
 def cloud(m: int, n: int = 80, seed: int = 0) -> tuple[bj.Model, Any, Any]:

@@ -1,39 +1,34 @@
 """Each piece of work beside its rival, in one run."""
 
+import functools
 import statistics
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import bellmanjax as bj
 from bellmanjax._numerics import linalg
 from benchmarks.data import sp500_returns
 from benchmarks.report import side_by_side
-from benchmarks.speed import fresh, peers, workloads
+from benchmarks.speed import first_answer, fresh, peers, workloads
 from benchmarks.speed.workloads import POISSON, error, filter_outputs, poisson
 
 
 class Row(NamedTuple):
-    """`target` is the least ratio of the rival's time to ours that counts as met."""
-
     work: str
     rival: str
     ours: float
     theirs: float
-    target: float | None
     errors: str = ""
 
 
-def _race(
-    work: str, rival: str, ours: Callable, theirs: Callable, target: float | None, truth: Any = None
-) -> Row:
-    times = side_by_side({"ours": ours, "theirs": theirs}, rounds=5)
+def _race(work: str, rival: str, ours: Callable, theirs: Callable, truth: Any = None) -> Row:
+    times = side_by_side({"ours": ours, "theirs": theirs}, rounds=15)
     errors = "" if truth is None else f"{error(ours()[0], truth)} / {error(theirs()[0], truth)}"
-    return Row(work, rival, times["ours"], times["theirs"], target, errors)
+    return Row(work, rival, times["ours"], times["theirs"], errors)
 
 
 def _bound(function: Callable, *arguments: Any) -> Callable[[], Any]:
@@ -47,14 +42,14 @@ def scalar() -> Iterator[Row]:
     ours = _bound(lambda p, y: filter_outputs(poisson(p), y), POISSON, y)
     plain = _bound(lambda p, y: filter_outputs(poisson(p, True), y), POISSON, y)
     name = "Poisson AR(1), n = 5,000"
-    yield _race(name, "dynamax", ours, _bound(dynamax, POISSON, y), 10, states)
-    yield _race(name, "C loop", ours, lambda: c_loop(POISSON, y), 1 / 2, states)
-    yield _race("The same, plain log_trans", "our LinearGaussian", plain, ours, 1 / 2, states)
+    yield _race(name, "dynamax", ours, _bound(dynamax, POISSON, y), states)
+    yield _race(name, "C loop", ours, lambda: c_loop(POISSON, y), states)
+    yield _race("The same, plain log_trans", "our LinearGaussian", plain, ours, states)
     slopes = [
         _bound(jax.value_and_grad(likelihood), POISSON, y)
         for likelihood in (lambda p, y: bj.log_likelihood(poisson(p), y), lambda *a: dynamax(*a)[2])
     ]
-    yield _race("Its value and gradient", "dynamax", *slopes, 20)
+    yield _race("Its value and gradient", "dynamax", *slopes)
 
 
 def other_peers() -> Iterator[Row]:
@@ -65,31 +60,49 @@ def other_peers() -> Iterator[Row]:
         "cuthbert, 1,000 particles": peers.cuthbert_particles,
     }
     for name, rival in rivals.items():
-        yield _race("Poisson AR(1), n = 5,000", name, ours, _bound(rival, POISSON, y), None, states)
+        yield _race("Poisson AR(1), n = 5,000", name, ours, _bound(rival, POISSON, y), states)
     model = poisson(POISSON)
     plain_call = lambda: filter_outputs(model, y)  # noqa: E731
-    yield _race("The same, not inside your own jit", "inside it", plain_call, ours, None, states)
+    yield _race("The same, not inside your own jit", "inside it", plain_call, ours, states)
 
 
 def many() -> Iterator[Row]:
-    states, y = workloads.poisson_data(5000, 1000)
-    y, dynamax = jnp.asarray(y), peers.load_dynamax_scalar()
-
-    def on(devices: list[Any]) -> Callable[[], Any]:
-        run = bj.batch(lambda one: filter_outputs(poisson(POISSON), one), devices=devices)
-        return lambda: run(y)
-
-    theirs, ours = _bound(jax.vmap(dynamax, (None, 0)), POISSON, y), on(jax.devices())
-    yield _race("1,000 such series", "dynamax under vmap", ours, theirs, 10, states)
-    yield _race("The same on two devices", "one device", ours, on(jax.devices()[:1]), 1.5)
+    dynamax = peers.load_dynamax_scalar()
+    run = bj.batch(lambda one: filter_outputs(poisson(POISSON), one))
+    for count in (256, 1024):
+        states, y = jax.device_put(workloads.poisson_data(5000, count))
+        ours, theirs = functools.partial(run, y), _bound(jax.vmap(dynamax, (None, 0)), POISSON, y)
+        yield _race(f"{count:,} such series", "dynamax under vmap", ours, theirs, states)
 
 
 def seasonal() -> Iterator[Row]:
-    model, signal, y = workloads.seasonal(5000)
-    ours, theirs = _bound(filter_outputs, model, y), peers.load_statsmodels(y)
-    row = _race("Trend and seasonal, 13 states", "statsmodels, Gaussian", ours, theirs, 1 / 1.5)
-    estimates = (ours()[0] @ model.obs.Z, theirs() @ model.obs.Z)
-    yield row._replace(errors=" / ".join(error(e[13:], signal[13:]) for e in estimates))
+    for period in (12, 52):
+        model, y = workloads.seasonal(1000, period)
+        ours, theirs = _bound(bj.log_likelihood, model, y), peers.load_statsmodels(y, period)
+        work = f"Likelihood, trend and {period} seasons, n = 1,000"
+        yield _race(work, "statsmodels, Gaussian", ours, theirs)
+
+
+def ratings() -> Iterator[Row]:
+    model, games, y = workloads.ratings(200, 1000)
+
+    def ours() -> Any:
+        return bj.filter(model, y, inputs=games, variances_only=True).state.filtered.mean
+
+    def theirs() -> Any:
+        return peers.numpy_ratings(games, y, 200, workloads.RATING_VARIANCE)
+
+    np.testing.assert_allclose(ours(), theirs(), atol=1e-6)
+    yield _race("200 ratings, 1,000 games", "rank-one NumPy filter", ours, theirs)
+
+
+def fits() -> Iterator[Row]:
+    with first_answer.release() as release:
+        ours, theirs = (first_answer.session(at, "many")["median"] for at in (None, release))
+    yield Row("1,000 fits of 500 counts", first_answer.RELEASE, ours, theirs)
+    y = workloads.poisson_data(5000)[1]
+    if tmb := peers.time_tmb(y):
+        yield Row("A fit of 5,000 counts", "TMB", first_answer.session(None, "warm")["median"], tmb)
 
 
 def cloud() -> Iterator[Row]:
@@ -97,7 +110,7 @@ def cloud() -> Iterator[Row]:
     first = bj.filter(model, y[:1]).predicted
     system = (model.trans.T, model.trans.Q, model.trans.c, first.mean[0], first.cov[0])
     ours, theirs = _bound(filter_outputs, model, y), _bound(peers.load_dynamax(), *system, y)
-    yield _race("Cloud, m = 150, n = 80", "dynamax", ours, theirs, 2, states)
+    yield _race("Cloud, m = 150, n = 80", "dynamax", ours, theirs, states)
 
 
 def leverage() -> Iterator[Row]:
@@ -112,7 +125,7 @@ def leverage() -> Iterator[Row]:
         with_lapack = build()
     ours = build()
     np.testing.assert_allclose(ours()[1], with_lapack()[1], rtol=1e-5)
-    yield _race("Leverage, value and gradient", "ours with LAPACK", ours, with_lapack, 8)
+    yield _race("Leverage, value and gradient", "ours with LAPACK", ours, with_lapack)
 
 
 def first_calls() -> Iterator[Row]:
@@ -121,9 +134,8 @@ def first_calls() -> Iterator[Row]:
             [fresh.measure("first_call", name, gradient)["seconds"] for name in ("ours", "dynamax")]
             for _ in range(3)
         ]
-        yield Row(work, "dynamax", *map(statistics.median, zip(*runs, strict=True)), 1 / 1.5)
+        yield Row(work, "dynamax", *map(statistics.median, zip(*runs, strict=True)))
 
 
-GROUPS = {
-    f.__name__: f for f in (scalar, many, seasonal, cloud, leverage, first_calls, other_peers)
-}
+_RACES = scalar, many, seasonal, ratings, cloud, fits, leverage, first_calls, other_peers
+GROUPS = {race.__name__: race for race in _RACES}

@@ -1,0 +1,84 @@
+"""`T P T'` in O(m²), where `T` is a few diagonals and a few full rows.
+
+That covers identities, shifts, companion matrices and small blocks. A matrix is looked at while the
+code runs, so new values need no compilation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._backend import accelerator
+from bellmanjax._backend.rules import anywhere, sandwich_change
+from bellmanjax._numerics import linalg as la
+
+# The least size at which each pays, the diagonals on either side, and the full rows.
+_FORMS = ((la.SMALL + 1, 1, 1), (48, 1, 4), (128, 5, 4))
+
+
+class _Banded(NamedTuple):
+    """The matrix is its `bands`, plus `rows` at the places that `picks` mark."""
+
+    bands: Float[Array, "b m"]
+    picks: Float[Array, "r m"]
+    rows: Float[Array, "r m"]
+
+    def _times(self, x: Float[Array, "i j"], axis: int) -> Float[Array, "i j"]:
+        """The bands applied along one axis."""
+        reach, size = len(self.bands) // 2, x.shape[axis]
+        wide = jnp.pad(x, [(reach, reach) if k == axis else (0, 0) for k in range(2)])
+        return sum(  # type: ignore[return-value]
+            jnp.expand_dims(band, 1 - axis) * lax.slice_in_dim(wide, k, k + size, axis=axis)
+            for k, band in enumerate(self.bands)
+        )
+
+    def sandwich(self, cov: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        result = self._times(self._times(cov, 0), 1)
+        if not len(self.rows):
+            return result
+        reached = jnp.stack([la.matvec(cov, row) for row in self.rows])
+        corner = la.matmul(la.matmul(reached, self.rows.T), self.picks)
+        return result + la.both_ways(self.picks, self._times(reached, 1) + corner / 2)
+
+
+def _off_band(matrix: Float[Array, "m m"], reach: int) -> Float[Array, "m m"]:
+    return jnp.triu(matrix, reach + 1) + jnp.tril(matrix, -reach - 1)
+
+
+def _split(matrix: Float[Array, "m m"], reach: int, places: Any) -> tuple[_Banded, Bool[Array, ""]]:
+    """The part of `matrix` on the bands and in the rows at `places`, and whether that is all."""
+    size, wide = len(matrix), jnp.pad(matrix, ((0, 0), (reach, reach)))
+    bands = jnp.stack([la.diagonal(wide[:, k : k + size]) for k in range(2 * reach + 1)])
+    picks, rest = jnp.arange(size)[None, :] == places[:, None], _off_band(matrix, reach)
+    is_all = jnp.all((rest == 0) | jnp.any(picks, axis=0)[:, None])
+    return _Banded(bands, picks.astype(matrix.dtype), rest[places]), is_all
+
+
+def _found(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded, Bool[Array, ""]]:
+    is_full = jnp.any(_off_band(matrix, reach) != 0, axis=1)
+    return _split(matrix, reach, jnp.nonzero(is_full, size=rows, fill_value=len(matrix))[0])
+
+
+def sandwich(
+    matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: tuple[int, ...] | None = None
+) -> Float[Array, "m m"]:
+    """`matrix` may be a number or a diagonal. The result is symmetric only to rounding.
+
+    Given `full_rows`, the rest must be tridiagonal, and so must its derivatives. Else it is NaN.
+    """
+    if matrix.ndim < 2:
+        return cov * (la.outer(matrix, matrix) if matrix.ndim else matrix**2)
+    if full_rows is not None:
+        banded, is_all = _split(matrix, 1, np.array(full_rows, int))
+        return banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
+    if len(matrix) <= la.SMALL:
+        return la.sandwich(matrix, cov)
+    frozen = lax.stop_gradient(matrix)
+    forms = [_found(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
+    misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)
+    ways = [*(banded.sandwich for banded, _ in forms), lambda cov: la.sandwich(frozen, cov)]
+    product = accelerator.by_platform(lambda: lax.switch(misses, ways, cov), lambda: ways[-1](cov))
+    return product + sandwich_change(matrix, cov)

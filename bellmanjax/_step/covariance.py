@@ -1,0 +1,103 @@
+"""The linear step in O(m²), for a state that is large beside its signal.
+
+It carries the covariance without a root, and updates the signal's law alone. A covariance loses
+digits that a root keeps, so each step bounds that loss.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._model.callback import replaced
+from bellmanjax._model.signal import Signal
+from bellmanjax._model.transition import Compact, Linear
+from bellmanjax._numerics import banded
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Moments, decompose, from_cov
+from bellmanjax._step import linear
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import Evidence
+from bellmanjax._step.outcome import Outcome
+from bellmanjax._step.reduction import narrowed
+from bellmanjax._step.status import IMPRECISE, worst
+
+
+class Rootless(NamedTuple):
+    """Rounding errors in `cov` are in proportion to `peak`, the largest recent variances."""
+
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    peak: Float[Array, " m"]
+
+    @staticmethod
+    def of(moments: Moments) -> "Rootless":
+        return Rootless(moments.mean, moments.cov, jnp.zeros_like(moments.mean))
+
+    def with_root(self) -> Moments:
+        return from_cov(self.mean, self.cov)[0]
+
+    @property
+    def is_sound(self) -> Array:
+        """No update removes an asymmetry, so an explosive `T` can make one grow."""
+        scales = jnp.sqrt(self.peak)
+        slack = la.epsilon(scales) ** 0.6 * la.outer(scales, scales)
+        return jnp.all(jnp.abs(self.cov - self.cov.T) <= slack) & jnp.all(jnp.isfinite(scales))
+
+
+class Correction(NamedTuple):
+    """A step adds `cross @ pull` to the mean and takes `cross @ bend @ cross.T` from the cov."""
+
+    loadings: Float[Array, "p m"]
+    cross: Float[Array, "m p"]
+    pull: Float[Array, " p"]
+    bend: Float[Array, "p p"]
+    Q: Float[Array, "*m"]
+
+
+def _predict(system: Compact, previous: Rootless) -> Rootless:
+    mean = system.T * previous.mean if system.T.ndim < 2 else la.matvec(system.T, previous.mean)
+    cov = banded.sandwich(system.T, previous.cov, system.full_rows)
+    if system.Q.ndim == 2:
+        cov = cov + system.Q
+    else:
+        cov = jnp.where(jnp.eye(len(cov), dtype=bool), cov + system.Q.reshape(1, -1), cov)
+    peak = jnp.maximum(previous.peak * (1 - 1 / len(cov)), lax.stop_gradient(la.diagonal(cov)))
+    return Rootless(system.c + mean, cov, peak)
+
+
+def step(
+    obs: Signal,
+    trans: Linear,
+    previous: Rootless,
+    evidence: Evidence,
+    shape: tuple[int, ...],
+    method: Method,
+    smoothing: bool,
+) -> Outcome:
+    system = trans._compact(len(previous.mean))
+    predicted, obs = _predict(system, previous), narrowed(obs, evidence.y, shape)
+    offset, loadings = obs._linear_form(shape)
+    cross = jnp.stack([la.matvec(predicted.cov, row) for row in loadings])
+    mean = offset.reshape(-1) + la.matvec(loadings, predicted.mean)
+    prior = from_cov(mean, la.matmul(cross, loadings.T))[0]
+    own = replaced(obs, Z=None, d=jnp.zeros((), mean.dtype))
+    posterior, term, status, iterations = linear.update(own, prior, evidence, offset.shape, method)
+
+    rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
+    lost = jnp.any(rounding > la.diagonal(posterior.cov))
+    # From then on nothing is updated, so that the unused result and its derivatives stay finite.
+    precision = jnp.where(lost, 0, decompose(prior).precision)
+    gain, narrowing = la.matmul(precision, cross), prior.cov - posterior.cov
+    filtered = Rootless(
+        predicted.mean + la.matvec(gain.T, posterior.mean - mean),
+        predicted.cov - la.both_ways(gain, la.matmul(narrowing, gain) / 2),
+        jnp.where(lost, jnp.finfo(mean.dtype).max, predicted.peak),
+    )
+    status = worst((True, linear.or_fault(status, trans, system.valid)), (lost, IMPRECISE))
+    correction = None
+    if smoothing:
+        pull, bend = la.matvec(precision, posterior.mean - mean), la.sandwich(precision, narrowing)
+        correction = Correction(loadings, cross.T, pull, bend, system.Q)
+    return Outcome(predicted, filtered, term, status, iterations, correction)  # type: ignore[arg-type]
