@@ -1,10 +1,12 @@
 """Lange's Bellman filter in JAX: filter, smooth and fit state-space models from log densities."""
 
 from bellmanjax import components, families, models, plot, theory
+from bellmanjax._backtest import backtest
 from bellmanjax._batch import batch
 from bellmanjax._configure import configure
 from bellmanjax._estimation.constraints import Bounded, Fixed, Positive, UnitBall
 from bellmanjax._estimation.fitting import fit
+from bellmanjax._estimation.shapes import Correlation, Covariance, Simplex, Stationary
 from bellmanjax._filtering.filtering import filter, log_likelihood, smooth, update
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
@@ -18,6 +20,7 @@ from bellmanjax._prediction.forecasting import forecast
 from bellmanjax._prediction.simulation import simulate
 from bellmanjax._step.method import Method
 from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning, Status
+from bellmanjax._storing.storing import load, save
 
 __version__ = "0.1.0"
 
@@ -25,6 +28,8 @@ __all__ = [
     "ApproximationWarning",
     "Bounded",
     "ConvergenceWarning",
+    "Correlation",
+    "Covariance",
     "Degenerate",
     "Diffuse",
     "Fixed",
@@ -35,10 +40,13 @@ __all__ = [
     "Observation",
     "Positive",
     "Signal",
+    "Simplex",
+    "Stationary",
     "Status",
     "TimeInvariant",
     "Transition",
     "UnitBall",
+    "backtest",
     "batch",
     "components",
     "configure",
@@ -48,10 +56,12 @@ __all__ = [
     "forecast",
     "importance_sample",
     "joint_mode",
+    "load",
     "log_likelihood",
     "models",
     "plot",
     "residuals",
+    "save",
     "simulate",
     "smooth",
     "theory",

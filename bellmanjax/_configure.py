@@ -16,6 +16,7 @@ def configure(
     """Set JAX up for fast, precise filtering. Call it before any other JAX computation.
 
     It also lets XLA compile a whole filter into one CPU kernel. Your own `XLA_FLAGS` are kept.
+    Processes that are started afterwards, such as joblib's workers, inherit that and the precision.
 
     Args:
         float64: Compute in double precision.
@@ -27,6 +28,8 @@ def configure(
     if devices is not None and (not isinstance(devices, int) or devices < 1):
         raise ValueError(f"devices must be a positive integer, but is {devices!r}.")
     jax.config.update("jax_enable_x64", float64)
+    # Workers that this process starts read it from their environment.
+    os.environ["JAX_ENABLE_X64"] = str(int(float64))
     if cache:
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         folder = base / "bellmanjax" if cache is True else Path(cache).expanduser()

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from statistics import NormalDist
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from bellmanjax._data.arrays import as_floats, is_pandas
+from bellmanjax._data.arrays import as_floats
+from bellmanjax._data.tables import by_name, read_table
 
-__all__ = ["components", "forecast", "residuals", "space_time", "states"]
+__all__ = ["backtest", "components", "forecast", "residuals", "space_time", "states"]
 
 _LINE, _DATA, _AHEAD = "#1f5a96", "#6b6b6b", "#c4511b"
 
@@ -35,14 +37,17 @@ def _tidy(ax: Any) -> Any:
 def _times(source: Any, length: int, first: int = 0) -> Any:
     """A result's or a table's own index, else step numbers."""
     labels = getattr(source, "_labels", None)
-    index = source.index if is_pandas(source) else labels and labels.index
+    is_result = source is None or hasattr(source, "_labels")
+    index = (labels and labels.index) if is_result else read_table(source, "y").index
     if index is None or index.name == "horizon":
         return np.arange(first, first + length)
     return index.to_timestamp() if hasattr(index, "to_timestamp") else index
 
 
-def _column(values: Any, element: int) -> np.ndarray:
-    array = np.asarray(as_floats(values, "y"))
+def _column(values: Any, element: int, law: Any = None) -> np.ndarray:
+    """A table's columns are taken in the order in which the `law` knows them."""
+    names = getattr(getattr(law, "_labels", None), "columns", None)
+    array = np.asarray(by_name(read_table(values, "y"), names, "y", insist=False).values, float)
     return array if array.ndim == 1 else array[:, element]
 
 
@@ -101,10 +106,10 @@ def states(
         ax: Where to draw. By default a new figure.
     """
     ax = _new_axes() if ax is None else ax
-    times = _times(y if is_pandas(y) and law._labels is None else law, len(law.mean))
+    times = _times(y if law._labels is None else law, len(law.mean))
     _band(ax, times, law, level, element, transform, _LINE, label)
     if y is not None:
-        _data(ax, times, _column(y, element))
+        _data(ax, times, _column(y, element, law))
     return _legend(ax)
 
 
@@ -132,7 +137,27 @@ def forecast(
     _band(ax, ahead, result.y, level, element, None, _AHEAD, "forecast")
     if y is not None:
         # Without dates for the future, the past is drawn by step number too.
-        _data(ax, _times(None if isinstance(ahead, np.ndarray) else y, known), _column(y, element))
+        _data(
+            ax,
+            _times(None if isinstance(ahead, np.ndarray) else y, known),
+            _column(y, element, result),
+        )
+    return _legend(ax)
+
+
+def backtest(
+    result: Any, *, horizon: int = 1, element: int = 0, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The medians and bands of the forecasts `horizon` steps ahead, over what happened."""
+    if not 1 <= horizon <= result.y.shape[1]:
+        raise ValueError(f"horizon must be from 1 to {result.y.shape[1]}, but is {horizon}.")
+    ax = _new_axes() if ax is None else ax
+    rows = result.origins + horizon - 1
+    times, laws = _times(result, rows[-1] + 1)[rows], [ahead.y for ahead in result.forecasts]
+    ends = np.array([[law.median, *law.interval(level)] for law in laws])[:, :, horizon - 1]
+    line = SimpleNamespace(mean=ends[:, 0], interval=lambda _: (ends[:, 1], ends[:, 2]))
+    _band(ax, times, line, level, element, None, _AHEAD, f"median, {horizon} ahead")
+    _data(ax, times, _column(result.y[:, horizon - 1], element))
     return _legend(ax)
 
 

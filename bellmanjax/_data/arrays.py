@@ -60,7 +60,10 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
             np.float64 if array.dtype == np.longdouble else array.dtype.type, copy=False
         )
     if array.dtype.kind in "mM":
-        raise TypeError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+        raise TypeError(
+            f"{name} holds dates or durations. Dates that label the rows belong in the index of a "
+            "table; convert any others to numbers, such as days."
+        )
     elements = np.asarray(value, dtype=object)
     result = np.empty(elements.shape)
     for index, element in np.ndenumerate(elements):

@@ -1,5 +1,8 @@
 """Rounding a series' length up, so that nearby lengths share compiled code."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,6 +14,17 @@ from bellmanjax._data.series import Series
 
 # Beyond this many covariance entries a run outlasts its compilation, and copies cost memory.
 _MOST_ENTRIES = 10**7
+_longest = contextvars.ContextVar("longest", default=0)
+
+
+@contextlib.contextmanager
+def sharing_code_up_to(length: int) -> Iterator[None]:
+    """Pad every shorter series as one of this length."""
+    token = _longest.set(length)
+    try:
+        yield
+    finally:
+        _longest.reset(token)
 
 
 def _rounded_up(length: int, states: int) -> int:
@@ -25,9 +39,10 @@ def padded(series: Series, states: int, *arguments: Any) -> Series:
     In front they leave the last state and the backward pass alone.
     """
     length = len(series.y)
-    if length * states**2 > _MOST_ENTRIES or is_staged(series, arguments):
+    longest = max(length, _longest.get())
+    if longest * states**2 > _MOST_ENTRIES or is_staged(series, arguments):
         return series
-    extra = _rounded_up(length, states) - length
+    extra = _rounded_up(longest, states) - length
 
     def lengthened(leaf: Any) -> Any:
         rows = np.asarray(leaf)

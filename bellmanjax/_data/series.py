@@ -1,13 +1,16 @@
 """Observations and their inputs, checked against each other."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from bellmanjax._data.arrays import as_floats, as_numbers, is_pandas
-from bellmanjax._data.labels import Labels, read_labels
+from bellmanjax._data.arrays import as_floats, is_pandas
+from bellmanjax._data.labels import Labels
+from bellmanjax._data.tables import Table, by_name, read_row, read_table
+from bellmanjax._data.timeline import as_times, only_numbers_rows
 
 
 class Series(NamedTuple):
@@ -18,10 +21,10 @@ class Series(NamedTuple):
     idle: Bool[Array, " n"] | None = None
 
 
-def _is_table(node: Any) -> bool:
+def is_table_of_numbers(node: Any) -> bool:
     """Lists of numbers are arrays to the user, though JAX sees them as trees."""
     return isinstance(node, list | tuple) and all(
-        item is None or np.isscalar(item) or (isinstance(item, list) and _is_table(item))
+        item is None or np.isscalar(item) or (isinstance(item, list) and is_table_of_numbers(item))
         for item in node
     )
 
@@ -30,38 +33,104 @@ def input_name(path: Any) -> str:
     return "inputs" + jax.tree_util.keystr(path)
 
 
-def read_inputs(inputs: Any, length: int | None, index: Any = None) -> PyTree[Array]:
-    """Arrays with `length` rows, or one step's slice if `length` is None."""
+def _read_inputs(
+    inputs: Any, length: int | None, index: Any, known: Labels, insist: bool
+) -> tuple[PyTree[Array], dict[str, Any]]:
+    names = dict(known.inputs)
 
     def read(path: Any, leaf: Any) -> Any:
         name = input_name(path)
-        array = as_numbers(leaf, name)
+        table = (read_row if length is None else read_table)(leaf, name)
+        array, own, columns = by_name(table, names.get(name), name, insist)
+        if columns is not None:
+            names[name] = columns
         if length is not None and array.shape[:1] != (length,):
             found = f"{len(array)} rows" if array.ndim else "no time axis"
             raise ValueError(
                 f"{name} has {found}, but there are {length} time steps. Give it one row per step; "
                 "a constant belongs in the model instead."
             )
-        if index is not None and is_pandas(leaf) and not leaf.index.equals(index):
-            row = next((t for t in range(len(index)) if leaf.index[t] != index[t]), 0)
-            raise ValueError(
-                f"The index of {name} differs from y's: row {row} is {leaf.index[row]!r} where "
-                f"{index[row]!r} is expected. Align them with reindex, or pass a plain array."
-            )
+        if index is not None and own is not None:
+            _check_aligned(own, index, name)
         wraps = array.dtype.kind in "iu" and isinstance(array, np.ndarray) and array.size > 0
         # JAX would wrap these around in 32 bits.
         return array.astype(float) if wraps and np.abs(array).max() >= 2**31 else array
 
-    return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=_is_table)
+    return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=is_table_of_numbers), names
 
 
-def read_series(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
-    array = as_floats(y, "y")
-    if array.ndim == 0:
+def _check_aligned(own: Any, index: Any, name: str) -> None:
+    if own.equals(index):
+        return
+    own, index = (as_times(x, name) if x.dtype.kind == "O" else x for x in (own, index))
+    if rows := [t for t, label in enumerate(own) if label != index[t]]:
+        raise ValueError(
+            f"The index of {name} differs from y's: row {rows[0]} is {own[rows[0]]!r} where "
+            f"{index[rows[0]]!r} is expected. Pass the rows of the same times, or a plain array."
+        )
+
+
+def _known(model: Any, state: Any) -> tuple[Labels, bool]:
+    """A state insists on its names. A fitted model may serve other data too, so it does not."""
+    own = getattr(state, "_labels", None)
+    return own or getattr(model, "_labels", None) or Labels(), own is not None
+
+
+def read_inputs(
+    inputs: Any, length: int | None, model: Any = None, state: Any = None
+) -> PyTree[Array]:
+    """Arrays with `length` rows, or one step's slice if `length` is None."""
+    return _read_inputs(inputs, length, None, *_known(model, state))[0]
+
+
+def read_future(
+    inputs: Any, steps: int, index: Any, model: Any, state: Any
+) -> tuple[PyTree[Array], Labels | None]:
+    """The inputs of a forecast, and its labels."""
+    known, insist = _known(model, state)
+    labels = known.ahead(index, steps)
+    due = labels.index if index is not None or labels.calendar else None
+    leaves = jax.tree.leaves(inputs, is_leaf=is_table_of_numbers)
+    if all(only_numbers_rows(leaf.index) for leaf in leaves if is_pandas(leaf)) and any(
+        map(is_pandas, leaves)
+    ):
+        due = None
+    return _read_inputs(inputs, steps, due, known, insist)[0], _if_any(labels)
+
+
+def _if_any(labels: Labels) -> Labels | None:
+    return (
+        labels if labels.index is not None or labels.columns is not None or labels.inputs else None
+    )
+
+
+def _read(
+    table: Table, length: int | None, inputs: Any, model: Any, state: Any
+) -> tuple[Series, Labels | None]:
+    known, insist = _known(model, state)
+    values, index, columns = by_name(table, known.columns, "y", insist)
+    labels = known.then(index, length or 1, inputs is not None)
+    inputs, names = _read_inputs(inputs, length, index, known, insist)
+    columns = known.columns if columns is None and insist else columns
+    labels = dataclasses.replace(labels, columns=columns, inputs=names)
+    return Series(as_floats(values, "y"), inputs), _if_any(labels)
+
+
+def read_series(
+    y: Any, inputs: Any, model: Any = None, state: Any = None
+) -> tuple[Series, Labels | None]:
+    """Columns are matched by name to those that the `model` or the `state` has seen."""
+    table = read_table(y, "y")
+    if table.values.ndim == 0:
         raise ValueError(
             "y is a single number, but time must be its first axis. Pass [y], or use bj.update."
         )
-    if array.size == 0:
-        raise ValueError(f"y is empty: its shape is {array.shape}. Pass at least one observation.")
-    labels = read_labels(y, inputs is not None) if is_pandas(y) else None
-    return Series(array, read_inputs(inputs, len(array), y.index if labels else None)), labels
+    if table.values.size == 0:
+        shape = table.values.shape
+        raise ValueError(f"y is empty: its shape is {shape}. Pass at least one observation.")
+    return _read(table, len(table.values), inputs, model, state)
+
+
+def read_step(y: Any, inputs: Any, model: Any, state: Any) -> tuple[Series, Labels | None]:
+    """`read_series` for one step, without a time axis."""
+    return _read(read_row(y, "y"), None, inputs, model, state)

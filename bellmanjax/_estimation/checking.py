@@ -52,8 +52,8 @@ class Landing(NamedTuple):
 
 def can_check(likelihood: Likelihood) -> bool:
     """Not where there is nothing better to hand, or where the check would rival the fit in cost."""
-    model, is_fixed = likelihood.build.shapes, not len(Layout(likelihood.starts).has_edges)
-    if likelihood.setup.method._matches or likelihood.is_exact or is_fixed:
+    model, has_hessian = likelihood.build.shapes, likelihood.size and not likelihood.is_large
+    if likelihood.setup.method._matches or likelihood.is_exact or not has_hessian:
         return False
     entries = likelihood.series.y.size * model.size**2
     if isinstance(model.trans, TimeInvariant) or entries > _MOST_COVARIANCE_ENTRIES:
@@ -93,7 +93,8 @@ def _measure(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, "
             [run.log_likelihood, jnp.sum(jnp.where(jnp.isfinite(shortfalls), shortfalls, 0))]
         )
 
-    return jnp.sum(likelihood.over_series(single, free).reshape(-1, 2), axis=0).astype(free.dtype)
+    total, taken_back = jnp.sum(likelihood.over_series(single, free).reshape(-1, 2), axis=0)
+    return jnp.stack([total + likelihood.log_prior(free), taken_back]).astype(free.dtype)
 
 
 class _Climb(NamedTuple):
@@ -172,17 +173,18 @@ def is_far_off(likelihood: Likelihood, landing: Landing, count: Array) -> Bool[A
 @contextlib.contextmanager
 def preparing_check(likelihood: Likelihood) -> Iterator[None]:
     """Compile the check on another core, while an ordinary call compiles and runs its search."""
-    size, is_wide = len(Layout(likelihood.starts).has_edges), jnp.result_type(float).itemsize == 8
+    size, is_wide = likelihood.size, jnp.result_type(float).itemsize == 8
     if is_staged(likelihood) or not can_check(likelihood):
         yield
         return
 
-    def prepare() -> None:
+    def prepare(searched: Likelihood) -> None:
         # A failure here comes again, in its place, when the check runs.
         with jax.enable_x64(is_wide):
             anywhere: Any = np.zeros(size, jnp.result_type(float))
-            _measure(likelihood.for_host(), anywhere)
+            _measure(searched, anywhere)
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(prepare)
+        with jax.debug_nans(False):
+            pool.submit(prepare, likelihood.for_host())
         yield

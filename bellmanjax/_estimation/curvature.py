@@ -10,6 +10,7 @@ from bellmanjax._estimation.engine import Engine
 from bellmanjax._numerics.linalg import epsilon
 
 _MAX_RESIZINGS = 6
+_MAX_DIRECTIONS = 100
 
 
 class Loss(NamedTuple):
@@ -21,6 +22,8 @@ class Loss(NamedTuple):
     # Whether it comes from quadrature, whose value and gradient agree only so far.
     is_rough: bool
     engine: Engine
+    # Whether it has too many parameters for a Hessian.
+    is_large: bool
 
 
 class Survey(NamedTuple):
@@ -90,11 +93,15 @@ def _spectrum(engine: Engine, matrix: Float[Array, "k k"]) -> tuple[Array, Array
 class Metric(NamedTuple):
     """`whitening` maps standard errors to steps; `distance` is the squared way left, in them."""
 
-    whitening: Float[Array, "k k"]
+    whitening: Float[Array, "k k"] | Float[Array, ""]
     leaps: Float[Array, " k"]
     distance: Float[Array, ""]
     is_peak: Bool[Array, ""]
     is_flat: Bool[Array, ""]
+
+    def distance_by(self, gradient: Float[Array, " k"]) -> Float[Array, ""]:
+        whitened = self.whitening.T @ gradient if self.whitening.ndim else self.whitening * gradient
+        return (whitened**2).sum()
 
 
 def _resolution(like: Array) -> float:
@@ -123,10 +130,40 @@ def metric(loss: Loss, found: Survey, leaps: Float[Array, " k"]) -> Metric:
     return Metric(whitening, leaps, distance, is_peak, values[0] < _flatness(engine, distance))
 
 
+def glance(
+    loss: Loss, point: Float[Array, " k"], last: Survey, leaps: Array
+) -> tuple[Survey, Metric]:
+    """Without a Hessian: the distance along the directions that conjugate gradients explore."""
+    xp, (value, gradient, extra) = loss.engine.arrays, loss.evaluate(point)
+    reach, size = epsilon(point) ** 0.4 * (1 + xp.abs(point).max()), gradient @ gradient
+
+    def explore(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        residual, way, distance, count, _ = state
+        scale, left = reach / xp.sqrt(way @ way), residual @ residual
+        image = (loss.evaluate(point + scale * way)[1] - gradient) / scale
+        length = left / xp.abs(way @ image)
+        residual = residual - length * image
+        following = residual + (residual @ residual) / left * way
+        return residual, following, distance + length * left, count + 1, way @ image > 0
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        residual, _, distance, count, is_peak = state
+        is_open = (residual @ residual > 1e-8 * size) & (distance < 1)
+        return is_open & is_peak & (count < _MAX_DIRECTIONS)
+
+    start = (gradient, gradient, 0 * size, loss.engine.count(), xp.isfinite(size))
+    _, _, distance, _, is_peak = loss.engine.loop(unfinished, explore, start)
+    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_peak, xp.asarray(False))
+    return last._replace(point=point, value=value, gradient=gradient, extra=extra), scale
+
+
 class Uncertainty(NamedTuple):
+    """`ridges` are the flat directions, among coordinates whose units are `scales`."""
+
     cov: Float[Array, "k k"]
     at_edge: Bool[Array, " k"]
-    unidentified: Bool[Array, " k"]
+    ridges: Float[Array, "k k"]
+    scales: Float[Array, " k"]
 
 
 def uncertainty(loss: Loss, found: Survey, distance: Array) -> Uncertainty:
@@ -139,6 +176,7 @@ def uncertainty(loss: Loss, found: Survey, distance: Array) -> Uncertainty:
     eye = xp.eye(len(bends), dtype=bends.dtype)
     values, vectors, scales = _spectrum(engine, xp.where(held, eye, found.hessian))
     flat = values < _flatness(engine, distance)
-    unidentified = xp.where(flat[None, :], vectors**2, 0).sum(axis=1) > 1e-4
     root = scales[:, None] * vectors / xp.sqrt(xp.where(flat, xp.inf, values))[None, :]
-    return Uncertainty(xp.where(held, 0, root @ root.T), at_edge, unidentified)
+    return Uncertainty(
+        xp.where(held, 0, root @ root.T), at_edge, xp.where(flat[None, :], vectors, 0), scales
+    )

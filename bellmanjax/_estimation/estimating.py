@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.jaxprs import is_staged, is_traced
@@ -14,14 +15,14 @@ from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.padding import unpadded
 from bellmanjax._estimation import likelihood as kernels
 from bellmanjax._estimation.checking import Landing
-from bellmanjax._estimation.constraints import Layout, Start
+from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.curvature import Loss, Metric, Survey, uncertainty
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
+from bellmanjax._estimation.errors import on_users_scale
 from bellmanjax._estimation.likelihood import Likelihood
 from bellmanjax._estimation.optimisers import Bfgs, Optax, identified, minimise, tolerance
 from bellmanjax._estimation.progress import watching
 from bellmanjax._estimation.summary import Findings
-from bellmanjax._numerics import linalg as la
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 
@@ -34,23 +35,11 @@ class Estimate(NamedTuple):
     cov: Float[Array, "k k"]
     values: list[Array]
     errors: list[Array]
+    free_cov: Array
+    log_prior: Array | None
     findings: Findings
     landing: Landing
     status: Array
-
-
-@compiled
-def _on_users_scale(
-    starts: list[Start], point: Array, cov: Array, meaningless: Array
-) -> tuple[Array, list[Array], list[Array]]:
-    """The covariance, the values and their standard errors."""
-    layout = Layout(starts)
-    if point.size:
-        cov = la.symmetrize(la.sandwich(jax.jacfwd(layout.estimated)(point), cov))
-        cov = jnp.where(meaningless[:, None] | meaningless[None, :], jnp.nan, cov)
-    values, errors = layout.values(point), layout.split(jnp.sqrt(jnp.diagonal(cov)))
-    pairs = zip(errors, values, strict=True)
-    return cov, values, [e if e.shape == v.shape else jnp.zeros_like(v) for e, v in pairs]
 
 
 def _estimate(
@@ -63,7 +52,7 @@ def _estimate(
     show: Callable[[Any], None] = lambda _: None,
 ) -> Estimate:
     xp, setup = engine.arrays, likelihood.setup
-    origin, count = map(xp.asarray, kernels.first_point(likelihood))
+    origin = xp.asarray(kernels.first_point(likelihood.starts))
     first = origin if resumed is None else xp.asarray(resumed)
 
     def evaluate(point: Array) -> tuple[Array, Array, Any]:
@@ -71,39 +60,49 @@ def _estimate(
         show(value)
         return xp.asarray(value), xp.asarray(gradient), extra
 
-    loss = Loss(evaluate, Layout(likelihood.starts).has_edges, setup.method._matches, engine)
+    edges = Layout(likelihood.starts).has_edges
+    loss = Loss(evaluate, edges, setup.method._matches, engine, likelihood.is_large)
     if first.size:
         search: Bfgs | Optax = Bfgs()
         if not isinstance(optimizer.value, str):
-            step = functools.partial(kernels.optax_step, likelihood, count, optimizer=optimizer)
+            step = functools.partial(kernels.optax_step, likelihood, optimizer=optimizer)
             search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)
-        blank = xp.zeros(likelihood.series.y.shape[: 1 + setup.panel], np.int8), xp.asarray(False)
+        statuses = xp.zeros(likelihood.series.y.shape[: 1 + setup.panel], np.int8)
+        blank = statuses, xp.asarray(False), engine.count()
         found, way, evaluations = minimise(loss, first, search, max_evaluations, blank)
-        free_cov, at_edge, unidentified = uncertainty(loss, found, way.distance)
     else:
-        free_cov, at_edge = xp.zeros((0, 0), first.dtype), xp.zeros(0, bool)
         value, extra = kernels.value_at(likelihood, first)
-        found = Survey(first, xp.asarray(value), first, free_cov, first, extra)
-        way = Metric(
-            free_cov, first, xp.zeros((), first.dtype), xp.asarray(True), xp.asarray(False)
-        )
-        unidentified, evaluations = at_edge, engine.count()
+        found = Survey(first, xp.asarray(value), first, xp.diag(first), first, extra)
+        way = Metric(found.hessian, first, first.sum(), xp.asarray(True), xp.asarray(False))
+        evaluations = engine.count()
 
-    cov, is_finite = free_cov, xp.isfinite(found.value)
-    if setup.covariance == "sandwich" and first.size:
-        cov = cov @ xp.asarray(kernels.score_products(likelihood, found.point)) @ cov
-    meaningless = at_edge | unidentified | ~way.is_peak | ~is_finite
-    (status, narrow), arrived = found.extra, way.is_peak & (way.distance <= tolerance(loss, first))
-    flagged = (xp.asarray(status) != 0).sum(dtype=np.int32)
-    findings = Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified & arrived)
-    loose = at_edge | unidentified | (loss.has_edges & (xp.diagonal(free_cov) > 1))
+    spread, free_cov, loose = None, found.hessian, xp.zeros(len(first), bool)
+    if found.hessian.size:
+        spread = uncertainty(loss, found, way.distance)
+        free_cov, is_flat = spread.cov, (spread.ridges**2).sum(axis=1) > 1e-4
+        loose = spread.at_edge | is_flat | (edges & (xp.diagonal(free_cov) > 1))
+        if setup.covariance == "sandwich":
+            products = xp.asarray(kernels.score_products(likelihood, found.point))
+            spread = spread._replace(cov=free_cov @ products @ free_cov)
+    is_finite = xp.isfinite(found.value)
+    wanted = spread if setup.covariance else None
+    table = on_users_scale(likelihood.starts, found.point, wanted, way.is_peak & is_finite)
+    prior = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
+    status, narrow, count = map(xp.asarray, found.extra)
+    arrived = way.is_peak & (way.distance <= tolerance(loss, first))
+    flagged = (status != 0).sum(dtype=np.int32)
+    at_edge, unidentified = xp.asarray(table.at_edge), xp.asarray(table.unidentified) & arrived
     return Estimate(
-        -found.value,
+        -found.value if prior is None else -found.value - prior,
         arrived & (flagged == 0) & is_finite & (count > 0),
         count,
         evaluations,
-        *_on_users_scale(likelihood.starts, found.point, cov, meaningless),
-        findings,
+        table.cov,
+        table.values,
+        table.errors,
+        found.hessian[:0, :0] if wanted is None else wanted.cov,
+        prior,  # type: ignore[arg-type]
+        Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified),
         Landing(origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
         status,
     )
@@ -128,11 +127,15 @@ def estimate(
     likelihood: Likelihood,
     resumed: Array | None,
     optimizer: Any,
-    max_evaluations: int,
+    max_evaluations: int | None,
     progress: bool | None,
 ) -> Estimate:
     """Search from the starting values, or from the `resumed` unconstrained point."""
-    known = identified(optimizer, len(Layout(likelihood.starts).has_edges))
+    if optimizer == "bfgs" and likelihood.is_large:
+        optimizer = optax.lbfgs(memory_size=30)
+    if max_evaluations is None:
+        max_evaluations = 1_000 if optimizer == "bfgs" else 10_000
+    known = identified(optimizer, likelihood.size)
     options: Any = {"optimizer": known, "max_evaluations": max_evaluations}
     if is_staged(likelihood, resumed):
         if varying := [leaf for leaf in jax.tree.leaves(likelihood) if is_traced(leaf)]:

@@ -1,9 +1,11 @@
 """The `fit` verb."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 
+from bellmanjax._backend.caller import warn
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
@@ -12,8 +14,7 @@ from bellmanjax._estimation.estimating import estimate
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, report_fit
-from bellmanjax._estimation.start import read_start
-from bellmanjax._filtering.failures import warn
+from bellmanjax._estimation.start import read_start, split_start
 from bellmanjax._model.model import whole_number
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
 from bellmanjax._tracing.snapshot import snapshot
@@ -28,7 +29,8 @@ def fit(
     inputs: Any = None,
     method: Method = DEFAULT,
     likelihood: Literal["filter", "laplace"] = "filter",
-    covariance: Literal["hessian", "sandwich"] = "hessian",
+    covariance: Literal["hessian", "sandwich"] | None = "hessian",
+    log_prior: Callable[..., Any] | None = None,
     panel: bool = False,
     max_evaluations: int | None = None,
     progress: bool | None = None,
@@ -41,16 +43,17 @@ def fit(
     Args:
         build: A function from the parameters, by name, to a `Model`.
         y: The observations.
-        start: A starting value for each parameter: a number or an array, plain or wrapped in
-            `Positive`, `Bounded`, `UnitBall` or `Fixed`. A ready-made model supplies those that
-            you leave out.
+        start: A starting value for each parameter: a number or an array, plain or with a
+            constraint such as `Positive`, or any pytree of them. A ready-made model supplies those
+            that you leave out.
         optimizer: `"bfgs"`, or an optax transformation, which gets the mean negative log
             likelihood of the unconstrained parameters.
         inputs: As in `filter`.
         method: As in `filter`.
         likelihood: The `"filter"`'s, or the `"laplace"` likelihood of `joint_mode`.
         covariance: Standard errors from the `"hessian"`, or `"sandwich"` ones that allow for a
-            wrong observation density.
+            wrong observation density. `None` skips them, which suits thousands of parameters.
+        log_prior: A function of any of the parameters, by name, that is added to the objective.
         panel: Fit one set of parameters to several series: a list, whose lengths may differ, or
             an array with the series along its first axis. `inputs` follow suit.
         max_evaluations: The most gradients to take: by default 1,000 for BFGS, else 10,000.
@@ -59,25 +62,28 @@ def fit(
     """
     check_method(method)
     check_choice(likelihood, "likelihood", "filter", "laplace")
-    check_choice(covariance, "covariance", "hessian", "sandwich")
+    check_choice(covariance, "covariance", "hessian", "sandwich", None)
     if likelihood == "laplace" and covariance == "sandwich":
         raise ValueError('covariance="sandwich" needs a term per step: use likelihood="filter".')
     if optimizer != "bfgs" and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f'optimizer must be "bfgs" or an optax transformation, but is {optimizer!r:.60}.'
         )
-    if max_evaluations is None:
-        max_evaluations = 1_000 if optimizer == "bfgs" else 10_000
-    series, labels = (read_panel(y, inputs), None) if panel else read_series(y, inputs)
+    if max_evaluations is not None:
+        max_evaluations = whole_number(max_evaluations, "max_evaluations", 0)
+    if log_prior is not None and not callable(log_prior):
+        raise TypeError(
+            f"log_prior must be a function of the parameters, but is {log_prior!r:.60}."
+        )
+    series, labels = (read_panel if panel else read_series)(y, inputs)
     with jax.debug_nans(False):
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
-        starts = read_start(build, start, jax.tree.map(pool, series))
-    setup = Setup(tuple(starts), method, likelihood, covariance, panel)
-    kept = snapshot(build)
-    objective = Likelihood.of(kept, list(starts.values()), series, setup)
-    limit = whole_number(max_evaluations, "max_evaluations", 0)
+        template, starts = split_start(read_start(build, start, jax.tree.map(pool, series)))
+    setup = Setup(template, method, likelihood, covariance, panel)
+    kept = snapshot(build), None if log_prior is None else snapshot(log_prior)
+    objective = Likelihood.of(*kept, starts, series, setup)
     for advice in advice_on_compiling(objective.build.shapes):
-        warn(advice, UserWarning)
+        warn(advice)
     with preparing_check(objective):
-        found = estimate(objective, None, optimizer, limit, progress)
-    return report_fit(attach(Fit._of(found, kept, objective), labels), objective, found.status)
+        found = estimate(objective, None, optimizer, max_evaluations, progress)
+    return report_fit(attach(Fit._of(found, *kept, objective), labels), objective, found.status)

@@ -1,5 +1,6 @@
 """The likelihood as a compiled function of the unconstrained parameters."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,10 +13,11 @@ from jaxtyping import Array, Float
 
 from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
-from bellmanjax._estimation.constraints import Fixed, Layout, Start
+from bellmanjax._estimation.constraints import Layout, Start
+from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.forwards import Form, in_quickest_form, run_forwards
-from bellmanjax._model.callback import example, traceably
+from bellmanjax._model.callback import example, replaced, shaped, traceably
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
@@ -28,14 +30,28 @@ from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
 from bellmanjax._tracing.traced import Traced, trace
 
+_MOST_FOR_A_HESSIAN = 30
+
+
+def call_by_name(name: str, function: Any, params: dict[str, Any]) -> Array:
+    """Call a user's function with those of the parameters that it asks for."""
+    declared = inspect.signature(function).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in declared.values()):
+        if unknown := [k for k, p in declared.items() if k not in params and p.default is p.empty]:
+            raise TypeError(
+                f"{name} takes {unknown[0]!r}, but the parameters are {', '.join(params)}."
+            )
+        params = {key: value for key, value in params.items() if key in declared}
+    return jnp.asarray(traceably(name, function, **params))
+
 
 class Setup(NamedTuple):
     """`likelihood` is "filter", "laplace" or "propagation"."""
 
-    names: tuple[str, ...]
+    template: Template
     method: Method
     likelihood: str
-    covariance: str
+    covariance: str | None
     panel: bool
 
 
@@ -44,18 +60,22 @@ class _Run(NamedTuple):
     terms: Array | None
     status: Array
     narrow: Array
+    counted: Array
 
 
 class Likelihood(eqx.Module):
     build: Traced
+    prior: Traced | None
     starts: list[Start]
     series: Series
     setup: Setup = eqx.field(static=True)
 
     @staticmethod
-    def of(build: Snapshot, starts: list[Start], series: Series, setup: Setup) -> "Likelihood":
+    def of(
+        build: Snapshot, prior: Snapshot | None, starts: list[Start], series: Series, setup: Setup
+    ) -> "Likelihood":
         def traced_model(*values: Array) -> TracedModel:
-            named = dict(zip(setup.names, values, strict=True))
+            named = setup.template.fill(values)
             model = traceably("The function that builds the model", build.function(), **named)
             if not isinstance(model, Model):
                 raise TypeError(
@@ -63,24 +83,41 @@ class Likelihood(eqx.Module):
                 )
             return trace_for(model, series, setup.method, leading=1 + setup.panel)
 
-        examples = [
-            s.value if isinstance(s, Fixed) else example(np.shape(s.value), float) for s in starts
-        ]
-        return Likelihood(trace(traced_model, *examples), starts, series, setup)
+        def log_prior(*values: Array) -> Array:
+            assert prior is not None
+            found = call_by_name("log_prior", prior.function(), setup.template.fill(values))
+            return shaped(found, (), float, "log_prior", "Add its terms with jnp.sum.")
+
+        examples = [example(np.shape(s.value), float) if s._size else s.value for s in starts]
+        traced_prior = prior and trace(log_prior, *examples)
+        return Likelihood(trace(traced_model, *examples), traced_prior, starts, series, setup)  # type: ignore[arg-type]
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained parameters."""
+        return len(Layout(self.starts).has_edges)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the search does without the Hessian."""
+        return self.setup.covariance is None and self.size > _MOST_FOR_A_HESSIAN
+
+    def log_prior(self, free: Array) -> Array | float:
+        return 0.0 if self.prior is None else self.prior(*Layout(self.starts).values(free))
 
     @property
     def is_exact(self) -> bool:
         return is_kalman(self.build.shapes, self.setup.method)
 
     def using(self, **choices: Any) -> "Likelihood":
-        return Likelihood(self.build, self.starts, self.series, self.setup._replace(**choices))
+        return replaced(self, setup=self.setup._replace(**choices))
 
     def for_host(self) -> "Likelihood":
         """Ready for many calls from Python, and padded if it is one filter's."""
         series, pads = self.series, self.setup.likelihood == "filter" and not self.setup.panel
         if pads:
             series = padded(series, self.build.shapes.size, self)
-        return jax.device_put(Likelihood(self.build, self.starts, series, self.setup))
+        return jax.device_put(replaced(self, series=series))
 
     def over_series(self, function: Any, free: Array) -> Any:
         """`function(model, series)`, stacked over the series of a panel."""
@@ -95,33 +132,33 @@ class Likelihood(eqx.Module):
             if kind == "filter":
                 run = run_forwards(pose(model, series, method), keep="terms", form=form)
                 narrow = jnp.array(False) if run.narrow is None else run.narrow
-                return _Run(run.log_likelihood, run.outcomes.term, run.outcomes.status, narrow)
+                steps = run.outcomes
+                return _Run(run.log_likelihood, steps.term, steps.status, narrow, steps.counted)
             check_smoothable(model)
             path = (solve_path if kind == "laplace" else propagate)(pose(model, series, method))
-            return _Run(path.log_likelihood, None, path.status, jnp.array(False))
+            return _Run(path.log_likelihood, None, path.status, jnp.array(False), path.counted)
 
         runs = self.over_series(single, free)
         return runs._replace(
             log_likelihood=jnp.sum(runs.log_likelihood).astype(free.dtype),
             narrow=jnp.any(runs.narrow),
+            counted=jnp.sum(runs.counted, dtype=jnp.int32),
         )
 
 
 @compiled
-def first_point(likelihood: Likelihood) -> tuple[Float[Array, " k"], Array]:
-    """The starting values, and how many steps the likelihood counts."""
-    first, method = Layout(likelihood.starts).first(), likelihood.setup.method
-    counted = likelihood.over_series(lambda model, y: pose(model, y, method).counted(), first)
-    return first, jnp.sum(counted, dtype=jnp.int32)
+def first_point(starts: list[Start]) -> Float[Array, " k"]:
+    return Layout(starts).first()
 
 
 def _loss(likelihood: Likelihood, free: Array, form: Form = "either") -> tuple[Array, Any]:
-    """The loss, with the statuses and whether the start is too narrow."""
+    """The loss, with the statuses, whether the start is too narrow, and how many steps count."""
     run = likelihood.run(free, form)
-    return -run.log_likelihood, (run.status, run.narrow)
+    return -run.log_likelihood - likelihood.log_prior(free), (run.status, run.narrow, run.counted)
 
 
 value_at = compiled(_loss)
+prior_at = compiled(Likelihood.log_prior)
 
 
 @compiled
@@ -151,15 +188,14 @@ def score_products(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Ar
 @compiled
 def optax_step(
     likelihood: Likelihood,
-    count: Array,
     point: Array,
     state: Any,
-    value: Array,
-    gradient: Array,
+    found: tuple[Array, Array, Any],
     *,
     optimizer: Keyed,
 ) -> tuple[Array, Any]:
     """The optimiser sees the mean loss."""
+    value, gradient, (_, _, count) = found
     count = jnp.maximum(count, 1).astype(point.dtype)
     extras = {"value": value / count, "grad": gradient / count}
     extras["value_fn"] = lambda free: value_at(likelihood, free)[0] / count  # type: ignore[assignment]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._estimation.curvature import Loss, Metric, Survey, metric, survey
+from bellmanjax._estimation.curvature import Loss, Metric, Survey, glance, metric, survey
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.directions import bfgs_update
 from bellmanjax._tracing.keys import Keyed
@@ -29,12 +29,12 @@ _ROUGHNESS = 0.3
 
 def _goal(loss: Loss, like: Array) -> float:
     """The squared distance from the top, in standard errors, at which a search stops."""
-    return max(1e-5 if loss.is_rough else 1e-8, 1e3 * la.epsilon(like))
+    return max(1e-5 if loss.is_rough or loss.is_large else 1e-8, 1e3 * la.epsilon(like))
 
 
 def tolerance(loss: Loss, like: Array) -> float:
     """The squared distance that still counts as converged when the search can get no closer."""
-    return max(1e-2 if loss.is_rough else 1e-4, 1e5 * la.epsilon(like))
+    return max(1e-2 if loss.is_rough or loss.is_large else 1e-4, 1e5 * la.epsilon(like))
 
 
 def _target(loss: Loss, scale: Metric) -> Array:
@@ -104,7 +104,7 @@ class Bfgs:
 
 
 class Optax(NamedTuple):
-    """`advance` maps a point, the optimiser's state, a value and a gradient to the next two."""
+    """`advance` maps a point, the optimiser's state and the loss's evaluation to the next two."""
 
     start: Callable[[Array], tuple[Array, Any]]
     advance: Callable[..., tuple[Array, Any]]
@@ -114,10 +114,10 @@ class Optax(NamedTuple):
 
         def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
             (point, state), best, count, _ = search
-            value, gradient, _ = loss.evaluate(point)
+            value, gradient, _ = evaluated = loss.evaluate(point)
             best = engine.select(value <= best[1], (xp.asarray(point), value), best)
-            going = ((scale.whitening.T @ gradient) ** 2).sum() > _target(loss, scale)
-            return self.advance(point, state, value, gradient), best, count + 1, going
+            going = scale.distance_by(gradient) > _target(loss, scale)
+            return self.advance(point, state, evaluated), best, count + 1, going
 
         first = (memory, (found.point, found.value), engine.count(), xp.asarray(True))
         memory, (best, _), count, _ = engine.loop(
@@ -156,9 +156,13 @@ def _descend(
 
     def one_round(progress: _Progress) -> _Progress:
         previous, before, last, rounds, _ = progress
-        found, is_timid = survey(loss, last.best, previous), timid & (rounds == 0)
+        is_timid = timid & (rounds == 0)
         leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
-        scale = metric(loss, found, leaps.astype(found.point.dtype))
+        if loss.is_large:
+            found, scale = glance(loss, last.best, previous, leaps.astype(last.best.dtype))
+        else:
+            found = survey(loss, last.best, previous)
+            scale = metric(loss, found, leaps.astype(found.point.dtype))
         arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
         if loss.is_rough:
@@ -187,11 +191,11 @@ def minimise(
     engine, xp = loss.engine, loss.engine.arrays
     zero, square, no = (
         xp.zeros((), first.dtype),
-        xp.eye(len(first), dtype=first.dtype),
+        xp.eye(0 if loss.is_large else len(first), dtype=first.dtype),
         xp.asarray(False),
     )
     unseen = Survey(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
-    blank = Metric(square, first, zero, no, no)
+    blank = Metric(zero if loss.is_large else square, first, zero, no, no)
 
     def attempt(state: tuple[Survey, Metric, Array, Array]) -> tuple[Survey, Metric, Array, Array]:
         best, evaluations, attempts = state[:2], state[2], state[3]

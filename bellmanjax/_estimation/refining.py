@@ -12,8 +12,6 @@ from bellmanjax._estimation.estimating import Estimate, estimate
 from bellmanjax._estimation.likelihood import Likelihood, gradient_at, value_at
 from bellmanjax._paths.propagation import can_propagate
 
-_MAX_EVALUATIONS = 1_000
-
 
 def _resume(likelihood: Likelihood, landing: Landing, progress: bool | None) -> Estimate:
     # No slope leads off a plateau, so a parameter that ran onto one starts again.
@@ -23,7 +21,7 @@ def _resume(likelihood: Likelihood, landing: Landing, progress: bool | None) -> 
         searched = likelihood.for_host()
     losses = [gradient_at(searched, point)[0] for point in (resumed, landing.first)]
     resumed = jnp.where((losses[1] < losses[0]) | jnp.isnan(losses[0]), landing.first, resumed)
-    return estimate(likelihood, resumed, "bfgs", _MAX_EVALUATIONS, progress)
+    return estimate(likelihood, resumed, "bfgs", None, progress)
 
 
 def _is_sound(value: Any, status: Any) -> bool:
@@ -42,9 +40,11 @@ def refine(
     )
     if is_staged(found) or not can_propagate(forward.build(*found.values), member):
         return forward, found
-    whole = forward.using(likelihood="propagation", covariance="hessian")
-    loss, (status, _) = value_at(whole, found.landing.point)
-    gap = abs(float(loss) + float(found.log_likelihood))
+    whole = forward.using(
+        likelihood="propagation", covariance=forward.setup.covariance and "hessian"
+    )
+    loss, (status, *_) = value_at(whole, found.landing.point)
+    gap = abs(float(loss) + float(found.log_likelihood) + float(found.log_prior or 0))
     if found.converged and (
         gap < 0.5 + 0.001 * int(found.observations) or not _is_sound(loss, status)
     ):

@@ -1,6 +1,8 @@
 """The result of `fit`."""
 
+import collections
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,31 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from bellmanjax._backend.caller import warn
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
-from bellmanjax._data.labels import Labelled, attach, require_pandas
+from bellmanjax._data.labels import Labelled, attach, knowing
 from bellmanjax._data.series import Series
+from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.checking import Landing, can_check, is_far_off
 from bellmanjax._estimation.constraints import Fixed, Start
+from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate
-from bellmanjax._estimation.likelihood import Likelihood, Setup
+from bellmanjax._estimation.likelihood import Likelihood, Setup, call_by_name
 from bellmanjax._estimation.refining import refine
 from bellmanjax._estimation.summary import Findings, Summary
-from bellmanjax._filtering.failures import raise_if_invalid, warn
+from bellmanjax._filtering.failures import check_precision, raise_if_invalid
 from bellmanjax._filtering.filtering import filter, smooth
 from bellmanjax._filtering.results import FilterResult, SmoothResult
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import Gaussian, central_interval
+from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals
 from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import MOMENTS
-from bellmanjax._step.status import ApproximationWarning
+from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning
 from bellmanjax._step.step import trace_for
 from bellmanjax._tracing.snapshot import Snapshot
 
+# Without standard errors, a longer array takes one row of the table.
+_MOST_ROWS = 10
 _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
     "model or these data. Call fit.refine() for accurate ones."
@@ -44,11 +51,12 @@ class Fit(Labelled):
     """The result of `fit`. It prints as a table.
 
     Attributes:
-        log_likelihood: The log likelihood at the estimates.
+        log_likelihood: The log likelihood at the estimates, without any prior.
         converged: Whether the estimates are a maximum, and every step of the filter is OK there.
         observations: How many time steps the likelihood counts.
         evaluations: How many gradients the optimiser took.
-        cov: The covariance of the estimated elements, in the order of the table.
+        cov: The covariance of the estimated elements, in the order of the table. It is empty
+            after `covariance=None`.
     """
 
     log_likelihood: Float[Array, ""]
@@ -58,9 +66,12 @@ class Fit(Labelled):
     cov: Float[Array, "k k"]
     _values: list[Array]
     _errors: list[Array]
+    _free_cov: Array
+    _log_prior: Array | None
     _findings: Findings
     _landing: Landing
     _build: Snapshot
+    _prior: Snapshot | None
     _starts: list[Start]
     _series: Series
     _setup: Setup = eqx.field(static=True)
@@ -70,7 +81,9 @@ class Fit(Labelled):
     _verdict: ClassVar[Any] = None
 
     @staticmethod
-    def _of(found: Estimate, build: Snapshot, likelihood: Likelihood) -> "Fit":
+    def _of(
+        found: Estimate, build: Snapshot, prior: Snapshot | None, likelihood: Likelihood
+    ) -> "Fit":
         kind = likelihood.is_exact, can_check(likelihood)
         with jax.debug_nans(False):
             series = jax.device_put(
@@ -78,11 +91,13 @@ class Fit(Labelled):
                     lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
                 )
             )
-        return Fit(*found[:-1], build, likelihood.starts, series, likelihood.setup, *kind)
+        return Fit(*found[:-1], build, prior, likelihood.starts, series, likelihood.setup, *kind)
 
     def _likelihood(self, **choices: Any) -> Likelihood:
+        if self._prior is None and self._log_prior is not None:
+            raise TypeError("This needs the fit's prior. Pass it again: bj.load(..., log_prior=).")
         return Likelihood.of(
-            self._build, self._starts, self._series, self._setup._replace(**choices)
+            self._build, self._prior, self._starts, self._series, self._setup._replace(**choices)
         )
 
     def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
@@ -118,30 +133,32 @@ class Fit(Labelled):
         likelihood, found = refine(
             self._likelihood(method=method, likelihood="filter"), self._landing, progress
         )
-        result = attach(Fit._of(found, self._build, likelihood), self._labels)
+        result = attach(Fit._of(found, self._build, self._prior, likelihood), self._labels)
         return report_fit(result, likelihood, found.status)
 
     @property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, Any]:
         """The estimates, and the fixed parameters."""
-        return dict(zip(self._setup.names, self._values, strict=True))
+        return self._setup.template.fill(self._values)
 
     @property
-    def std_errors(self) -> dict[str, Array]:
+    def std_errors(self) -> dict[str, Any]:
         """Zero for a fixed parameter. NaN for one at a boundary or not identified."""
-        return dict(zip(self._setup.names, self._errors, strict=True))
+        return self._setup.template.fill(self._errors)
 
     @property
     def aic(self) -> Float[Array, ""]:
         """Akaike's information criterion."""
-        return on_host(lambda _, value: 2 * self.cov.shape[-1] - 2 * value, self.log_likelihood)
+        return on_host(
+            lambda _, value: 2 * self._landing.point.shape[-1] - 2 * value, self.log_likelihood
+        )
 
     @property
     def bic(self) -> Float[Array, ""]:
         """The Bayesian information criterion."""
 
         def criterion(xp: Any, value: Array, count: Array) -> Array:
-            return self.cov.shape[-1] * xp.log(count.astype(value.dtype)) - 2 * value
+            return self._landing.point.shape[-1] * xp.log(count.astype(value.dtype)) - 2 * value
 
         return on_host(criterion, self.log_likelihood, self.observations)
 
@@ -150,12 +167,30 @@ class Fit(Labelled):
         """The model at the estimates; for a batch of fits, a batch of models to `vmap` over."""
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.model)(self)
-        return self._build.function()(**self.params)
+        return knowing(self._build.function()(**self.params), self._labels)
 
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Each estimate's symmetric confidence interval."""
-        pairs = zip(self._setup.names, self._values, self._errors, strict=True)
-        return {name: central_interval(value, error, level) for name, value, error in pairs}
+    def _ends(self, level: float) -> list[tuple[Array, Array]]:
+        if jnp.ndim(self.log_likelihood):
+            return jax.vmap(lambda fit: fit._ends(level))(self)
+        parts = zip(self._starts, self._values, self._errors, strict=True)
+        return [interval_within(*part, level) for part in parts]
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each estimate's confidence interval: symmetric, unless that would leave its range."""
+        ends = self._ends(level)
+        lower, upper = (self._setup.template.fill(pair[k] for pair in ends) for k in range(2))
+        return {name: (lower[name], upper[name]) for name in lower}
+
+    def derived(self, function: Callable[..., Any]) -> Derived:
+        """The estimate, standard error and interval of a function of any parameters, by name."""
+        if jnp.ndim(self.log_likelihood):
+            raise ValueError("This is a batch of fits. Call derived on each, under jax.vmap.")
+
+        def of_values(values: list[Array]) -> Array:
+            params = self._setup.template.fill(values)
+            return call_by_name("derived's function", function, params).astype(float)
+
+        return derive(of_values, self._starts, self._landing.point, self._free_cov, self._errors)
 
     def _on_data(self, verb: Any, **options: Any) -> Any:
         if self._setup.panel or jnp.ndim(self.log_likelihood):
@@ -183,7 +218,7 @@ class Fit(Labelled):
         """The `residuals` of the fitted data."""
         return self._on_data(residuals, key=key)
 
-    def forecast(self, steps: int, **options: Any) -> Forecast:
+    def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
         """`forecast` from the end of the fitted data. It takes the same keywords."""
         options = {"method": self._setup.method} | options
         return forecast(self.model, self.filter().state, steps, **options)
@@ -195,41 +230,40 @@ class Fit(Labelled):
             raise TypeError("Only a bj.components.Structural model has components.")
         return build.decompose(self.smooth().smoothed, self.params, inputs=self._series.inputs)
 
-    def _elements(self) -> list[tuple[str, str, tuple[int, ...], bool]]:
-        """Each element's label, its parameter, its index there, and whether it is fixed."""
-        parameters = zip(
-            self._setup.names,
-            self._values,
-            [isinstance(start, Fixed) for start in self._starts],
-            strict=True,
-        )
-        return [
-            (position(name, index), name, index, fixed)
-            for name, value, fixed in parameters
-            for index in np.ndindex(value.shape)
-        ]
+    def _elements(self, by_name: bool = True) -> list[tuple[str, int, tuple[int, ...], bool]]:
+        """Each listed element's label, its array, its index there, and whether it is fixed."""
+        namer = getattr(self._build.function(), "_element_names", None) if by_name else None
+        inputs = jax.tree.map(lambda x: x.shape[1 + self._setup.panel :], self._series.inputs)
+        names, found = namer(inputs, self._labels) if namer else {}, []
+        for k, (path, start) in enumerate(
+            zip(self._setup.template.paths, self._starts, strict=True)
+        ):
+            estimated, own = start._estimated, names.get(path)
+            for index in np.ndindex(estimated.shape):
+                if estimated[index] or isinstance(start, Fixed):
+                    is_named = own is not None and estimated.shape == (len(own),)
+                    label = f"{path}[{own[index[0]]}]" if is_named else position(path, index)
+                    found.append((label, k, index, not estimated[index]))
+        return found
 
     def _element_names(self) -> list[str]:
-        return [label for label, _, _, fixed in self._elements() if not fixed]
+        """Those that the findings cover."""
+        elements = self._elements() if self.cov.size else []
+        return [label for label, _, _, fixed in elements if not fixed]
 
-    def _table(self, level: float) -> dict[str, list[float]]:
+    def _table(self, level: float) -> list[list[float]]:
         if jnp.ndim(self.log_likelihood):
             raise ValueError(
                 "A batch of fits has no table. Take one: jax.tree.map(lambda x: x[0], fits)."
             )
-        columns = {
-            name: [np.asarray(part) for part in (self.params[name], self.std_errors[name], *ends)]
-            for name, ends in self.intervals(level).items()
-        }
-        elements = self._elements()
-        return {
-            label: [float(c[index]) for c in columns[name]] for label, name, index, _ in elements
-        }
+        parts = zip(self._values, self._errors, self._ends(level), strict=True)
+        columns = [np.stack([value, error, *ends], axis=-1) for value, error, ends in parts]
+        return [columns[k][index].tolist() for _, k, index, _ in self._elements(False)]
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A DataFrame of the estimates, standard errors and confidence intervals."""
-        columns = ["estimate", "std_error", "lower", "upper"]
-        return require_pandas().DataFrame.from_dict(self._table(level), "index", columns=columns)
+        table, columns = self._table(level), ["estimate", "std_error", "lower", "upper"]
+        return require_pandas().DataFrame(table, [e[0] for e in self._elements(False)], columns)
 
     def _describe_likelihood(self) -> str:
         method, kind = self._setup.method, self._setup.likelihood
@@ -245,12 +279,16 @@ class Fit(Labelled):
     def summary(self, level: float = 0.95) -> Summary:
         """The table that a fit prints as, with intervals at `level`."""
         rows = [["", "estimate", "std error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
-        table = self._table(level)
-        for label, _, _, fixed in self._elements():
-            estimate, *spread = (f"{number:.5g}" for number in table[label])
-            if fixed or np.isnan(table[label][1]):
+        table, elements = self._table(level), self._elements()
+        sizes = collections.Counter(k for _, k, _, _ in elements)
+        for (label, k, index, fixed), numbers in zip(elements, table, strict=True):
+            estimate, *spread = (f"{number:.5g}" for number in numbers)
+            if fixed or np.isnan(numbers[1]):
                 spread = ["fixed" if fixed else "n/a", "", ""]
-            rows.append([label, estimate, *spread])
+            if self._setup.covariance or sizes[k] <= _MOST_ROWS:
+                rows.append([label, estimate, *spread])
+            elif not any(index):
+                rows.append([self._setup.template.paths[k], f"({sizes[k]} values)", "n/a", "", ""])
         facts = {
             "Likelihood": self._describe_likelihood(),
             "Log likelihood": f"{float(self.log_likelihood):.4f}",
@@ -259,8 +297,10 @@ class Fit(Labelled):
             "Observations": f"{int(self.observations)}",
             "Converged": "yes" if self.converged else "no",
         }
-        if self._setup.covariance == "sandwich":
-            facts["Std errors"] = "sandwich"
+        if self._setup.covariance != "hessian":
+            facts["Std errors"] = self._setup.covariance or "skipped"
+        if self._log_prior is not None:
+            facts["Log prior"] = f"{float(self._log_prior):.4f}"
         notes = self._findings.notes(self._element_names(), self.log_likelihood)
         return Summary(facts, rows, [*notes, _FAR_OFF] if self._verdict else notes)
 
@@ -287,10 +327,11 @@ def report_fit(result: Fit, likelihood: Likelihood, status: Array) -> Fit:
     except ValueError as error:
         where = f" in series {worst}" if is_panel else ""
         raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
+    check_precision(likelihood.build.shapes, series)
     if not result.observations:
         raise ValueError("There is nothing to fit: y has no observed step after the burn-in.")
     if problems := result._findings.problems(result._element_names(), result.log_likelihood):
-        warn(" ".join(problems))
+        warn(" ".join(problems), ConvergenceWarning)
     if result._can_check and result._findings.arrived and result._check(likelihood):
         warn(_FAR_OFF, ApproximationWarning)
     return result

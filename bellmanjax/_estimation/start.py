@@ -2,14 +2,22 @@
 
 import difflib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import cloudpickle
+import equinox as eqx
+import jax
+
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._data.arrays import as_numbers
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.callback import constant
 from bellmanjax._model.model import Model
+from bellmanjax._tracing.keys import Keyed, value_key
+
+SLOT = "<array>"
 
 
 def _offered(build: Any, series: Series) -> dict[str, Any]:
@@ -31,7 +39,71 @@ def _check_names(names: list[str], known: list[str] | None, required: list[str])
         raise ValueError(f"start needs a value for {', '.join(map(repr, missing))}.")
 
 
-def read_start(build: Any, start: Any, series: Series) -> dict[str, Start]:
+class Template(Keyed):
+    """The parameters by name, with `SLOT` in place of each array of numbers."""
+
+    def __init__(self, example: dict[str, Any]) -> None:
+        self.tree: Any
+        pairs, self.tree = jax.tree.flatten_with_path(list(example.values()))
+        self.names, self._leaves = tuple(example), [leaf for _, leaf in pairs]
+        self.paths = [
+            self.names[path[0].idx] + jax.tree_util.keystr(path[1:])
+            for path, leaf in pairs
+            if _is_slot(leaf)
+        ]
+        super().__init__(example, (self.names, self.tree, value_key(self._leaves, [])))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (cloudpickle.dumps(self.value),)
+
+    def fill(self, arrays: Iterable[Any]) -> dict[str, Any]:
+        given = iter(arrays)
+        leaves = [next(given) if _is_slot(leaf) else leaf for leaf in self._leaves]
+        return dict(zip(self.names, self.tree.unflatten(leaves), strict=True))
+
+
+def _unpickled(example: bytes) -> Template:
+    return Template(cloudpickle.loads(example))
+
+
+def _is_slot(leaf: Any) -> bool:
+    return isinstance(leaf, str) and leaf == SLOT
+
+
+def _is_one_array(node: Any) -> bool:
+    """A list whose items stack is an array, as it is everywhere else."""
+    if type(node) not in (list, tuple) or not node:
+        return isinstance(node, Start)
+    try:
+        as_numbers(node, "start")
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def split_start(named: Mapping[str, Any]) -> tuple[Template, list[Start]]:
+    """The starting values in each parameter's pytree, and the way back to it."""
+    starts, example = [], {}
+    for name, value in named.items():
+
+        def read(path: Any, leaf: Any, name: str = name) -> Any:
+            # An object's whole numbers, such as a layer's size, are settings.
+            is_field = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+            is_real = isinstance(leaf, Start | float) or eqx.is_inexact_array(leaf)
+            if (is_field and not is_real) or (path and (callable(leaf) or isinstance(leaf, str))):
+                return leaf
+            where = f"start[{name!r}]{jax.tree_util.keystr(path)}"
+            starts.append(leaf if isinstance(leaf, Start) else Start(constant(leaf, where)))
+            if not is_traced(starts[-1]) and (fault := starts[-1]._fault()):
+                raise ValueError(f"{where} is {starts[-1].value}, but must be {fault}.")
+            return SLOT
+
+        is_leaf = lambda node, value=value: _is_one_array(node) or node is value is None  # noqa: E731
+        example[name] = jax.tree.map_with_path(read, value, is_leaf=is_leaf)
+    return Template(example), starts
+
+
+def read_start(build: Any, start: Any, series: Series) -> dict[str, Any]:
     """The user's starting values, completed by any that `build` offers."""
     if isinstance(build, Model) or not callable(build):
         raise TypeError(
@@ -51,11 +123,4 @@ def read_start(build: Any, start: Any, series: Series) -> dict[str, Start]:
     _check_names(
         list(merged), (list(offered) or None) if is_open else [p.name for p in named], required
     )
-
-    starts = {}
-    for name, value in merged.items():
-        where = f"start[{name!r}]"
-        starts[name] = value if isinstance(value, Start) else Start(constant(value, where))
-        if not is_traced(starts[name]) and (fault := starts[name]._fault()):
-            raise ValueError(f"{where} is {starts[name].value}, but must be {fault}.")
-    return starts
+    return merged

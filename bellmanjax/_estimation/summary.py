@@ -1,6 +1,7 @@
 """A fit in words and as a table."""
 
 import html
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +46,12 @@ class Findings(NamedTuple):
     def notes(self, names: list[str], log_likelihood: Array) -> list[str]:
         notes = self.problems(names, log_likelihood)
         if np.any(self.at_edge):
+            listed = _listed(names, self.at_edge)
             notes.append(
-                f"At the boundary of its range: {_listed(names, self.at_edge)}. A standard error "
-                "means nothing there; the others hold these estimates fixed."
+                f"At the boundary of its range: {listed}. A standard error means nothing there; "
+                "the others hold these estimates fixed."
+                + " A covariance or correlation matrix is singular there."
+                * bool(re.search(r"\d, \d", listed))
             )
         return notes
 

@@ -1,4 +1,4 @@
-"""Watching whether a diffuse start is in fact diffuse at the scale of the data."""
+"""Watching whether a finite diffuse start is in fact diffuse at the scale of the data."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,13 @@ class Watch(NamedTuple):
     pulls: Bool[Array, ""]
     outweighed: Bool[Array, ""]
 
-    def is_narrow(self, problem: Problem, last: FilterState) -> Bool[Array, ""]:
-        return self.pulls | (~self.outweighed & (last._seen > problem.burn_in))
+
+def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[Array, ""] | None:
+    narrow = watch and watch.pulls | (~watch.outweighed & (last._seen > problem.burn_in))
+    if (first := problem.start._vague) is None or last._vague is None:
+        return narrow  # type: ignore[return-value]
+    misfits = last._vague.misfits & ~first.misfits
+    return misfits if watch is None else jnp.where(first.is_left, misfits, narrow)
 
 
 def start_watch(problem: Problem, resumed: bool) -> Watch | None:

@@ -1,21 +1,20 @@
 """Statuses as errors and warnings, in an ordinary call. Under `jit` and `vmap` they stay data."""
 
-import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import Series, input_name
 from bellmanjax._model.callback import Check
+from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
 from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
 from bellmanjax._step.method import DEFAULT, Method
@@ -23,8 +22,6 @@ from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._step.step import pose
 
-# Methods are called through equinox.
-_PACKAGES = (str(Path(__file__).parents[1]), str(Path(eqx.__file__).parent))
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
         "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
@@ -46,16 +43,10 @@ _UNRESOLVED = {
 }
 
 
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """A warning that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGES):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
 def _when(t: int, labels: Labels | None) -> str:
-    return f"at time index {t}" + ("" if labels is None else f" ({labels.index[t]})")
+    return f"at time index {t}" + (
+        "" if labels is None or labels.index is None else f" ({labels.index[t]})"
+    )
 
 
 def raise_if_invalid(
@@ -87,15 +78,38 @@ def report(
     codes = np.atleast_1d(status)
     if codes.any():
         raise_if_invalid(codes, model, series, labels, state)
-        warn(" ".join(describe_searches(codes, labels, method)))
+        warn(" ".join(describe_searches(codes, labels, method)), ConvergenceWarning)
     if narrow is not None and narrow:
-        warn(NARROW_START)
+        warn(NARROW_START, ConvergenceWarning)
+    check_precision(model, series)
+
+
+def check_precision(model: TracedModel, series: Series) -> None:
+    """Warn where rounding to float32 costs the log likelihood about a point."""
+    if model.dtype != np.float32 or is_traced(series.y):
+        return
+    y, density = np.abs(np.asarray(series.y, float)).reshape(len(series.y), -1), model.obs.obs
+    whole = np.all((y == np.round(y)) | np.isnan(y)) and isinstance(density, Observation)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        # The terms of a count's density cancel. Other data are resolved only so finely.
+        if whole or density._discrete is not False:
+            sizes = y * np.log1p(y)
+        else:
+            changes = np.abs(np.diff(y, axis=0))
+            sizes = y / np.nanmedian(np.where(changes > 0, changes, np.nan), axis=0)
+    if np.finfo(np.float32).eps * np.nansum(sizes**2) ** 0.5 > 1:
+        warn(
+            f"float32 has too few digits for data as large as {np.nanmax(y):.3g}, so the "
+            "likelihood is unreliable. Call bj.configure() for float64, in each process, and pass "
+            "float64 data.",
+            ConvergenceWarning,
+        )
 
 
 NARROW_START = (
     "The start is not diffuse at the scale of these data, so it distorts the result. Give "
-    "bj.Diffuse a mean near the data and a far larger variance, or rescale y. If that changes "
-    "nothing, the data cannot tell the states apart."
+    "bj.Diffuse a mean near the data and a far larger finite variance, or rescale y. If that "
+    "changes nothing, the data cannot tell the states apart."
 )
 
 
@@ -129,7 +143,7 @@ def _explain(
 ) -> str:
     problem = pose(model, series, DEFAULT, state)
     row = jax.tree.map(lambda leaf: leaf[t], problem.series)
-    obs, trans, evidence = problem.parts(row, problem.pasts()[t])
+    obs, trans, evidence, unexposed = problem.screen(row, problem.pasts()[t])
 
     gap = find_input(row.inputs, t)
     if gap and (status == Status.INVALID_INPUTS or not jnp.any(evidence.observed)):
@@ -144,10 +158,13 @@ def _explain(
             "state comes from a run whose init was invalid. Correct init and filter again."
         )
     if status == Status.INVALID_OBSERVATION:
-        index = tuple(np.argwhere(np.asarray(~jnp.isnan(row.y) & ~evidence.observed))[0])
+        is_refused = ~jnp.isnan(row.y) & ~evidence.observed & ~(unexposed & (row.y == 0))
+        index = tuple(np.argwhere(np.asarray(is_refused))[0])
+        value = str(np.asarray(row.y)[index]).removesuffix(".0")
+        needed = "0, because its exposure is 0" if unexposed[index] else obs.obs._support
         return (
-            f"{position('y', (t, *index))} is {float(row.y[index]):g} {when}, but must be "
-            f"{obs.obs._support}. Correct it, or set it to NaN to leave it out."
+            f"{position('y', (t, *index))} is {value} {when}, but must be {needed}. Correct it, or "
+            "set it to NaN to leave it out."
         )
     if status == Status.PARTLY_MISSING:
         return (

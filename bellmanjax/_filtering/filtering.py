@@ -7,10 +7,9 @@ from jaxtyping import Array, Float, Int
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
-from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.labels import attach, check_continues
+from bellmanjax._data.labels import attach
 from bellmanjax._data.padding import padded, unpadded
-from bellmanjax._data.series import Series, read_inputs, read_series
+from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.forwards import (
     Form,
@@ -20,7 +19,8 @@ from bellmanjax._filtering.forwards import (
     suits_covariances,
 )
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
-from bellmanjax._filtering.smoother import is_random_walk, smoothed_laws
+from bellmanjax._filtering.smoother import is_random_walk, never_pinned, smoothed_laws
+from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import as_gaussian
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
@@ -73,15 +73,23 @@ def _filter(
         check_path_fits(problem, 5 if smoothing else 2)
     if keep == "corrections" and not (form == "covariances" and suits_covariances(problem)):
         keep = "variances"
-    run = run_forwards(problem, keep=keep, resumed=state is not None, form=form)
-    found = run.outcomes
-    laws: dict[str, Any] = {"predicted": found.predicted, "filtered": found.filtered}
+    if keep == "corrections" and problem.start._vague is not None:
+        keep = "variances"
+    traced = problem.with_origins() if smoothing else problem
+    run = run_forwards(traced, keep=keep, resumed=state is not None, form=form)
+    found, last = run.outcomes, run.state
+    unknown = found.unknown or (None, None)
+    steps = {
+        "predicted": as_gaussian(found.predicted, problem.shape, unknown[0]),
+        "filtered": as_gaussian(found.filtered, problem.shape, unknown[1]),
+    }
     if smoothing:
-        laws["smoothed"] = smoothed_laws(problem, run, form)
-    steps = {name: as_gaussian(law, problem.shape) for name, law in laws.items()}
+        laws = smoothed_laws(problem, run, form)
+        steps["smoothed"] = as_gaussian(laws, problem.shape, never_pinned(problem, last))
+        last = replaced(last, _vague=last._vague and last._vague.without_origins())
     others = {"status": found.status, "iterations": found.iterations}
     others["log_likelihood_terms"] = found.term
-    return steps | others, run.log_likelihood, run.state, run.narrow
+    return steps | others, run.log_likelihood, last, run.narrow
 
 
 def _run(
@@ -96,8 +104,7 @@ def _run(
     check_arguments(model, method, state)
     if smoothing:
         check_smoothable(model)
-    series, labels = read_series(y, inputs)
-    check_continues(None if state is None else state._labels, labels)
+    series, labels = read_series(y, inputs, model, state)
     traced = trace_for(model, series, method, state)
     rows = padded(series, traced.size, traced, state)
     keep: Keep = "kernels" if smoothing else "laws"
@@ -168,7 +175,7 @@ def log_likelihood(
     model's functions close over.
     """
     check_arguments(model, method)
-    series, labels = read_series(y, inputs)
+    series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method)
     rows = padded(series, traced.size, traced)
     value, status, narrow = in_quickest_form(
@@ -190,7 +197,8 @@ def _update(
 ) -> UpdateResult:
     problem = pose(model, _as_series(row), method, state)
     following, outcome = problem.step(problem.start, jax.tree.map(lambda x: x[0], problem.series))
-    laws = as_gaussian(outcome.predicted, problem.shape), following.filtered
+    unknown = outcome.unknown.predicted if outcome.unknown else None
+    laws = as_gaussian(outcome.predicted, problem.shape, unknown), following.filtered
     return UpdateResult(*laws, outcome.term, outcome.status, outcome.iterations, following)
 
 
@@ -207,16 +215,15 @@ def update(
     Args:
         model: The model.
         state: An earlier result's `.state`, or `None` to start from `init`.
-        y_t: The observation, without a time axis.
+        y_t: The observation, without a time axis. A row of a frame is matched by name and date.
         inputs: This step's inputs, without a time axis.
         method: How the update is computed.
     """
     check_arguments(model, method, state)
-    row = Series(as_floats(y_t, "y"), read_inputs(inputs, None))
+    row, labels = read_step(y_t, inputs, model, state)
     traced = trace_for(model, row, method, state, leading=0)
     result = _update(traced, row, state, method=method)
     if not is_traced(result.status) and result.status:
-        report(result.status, None, traced, _as_series(row), None, method, state)
-    if state is not None and state._labels is not None and state._labels.step is not None:
-        attach(result.state, state._labels.following(1))
+        report(result.status, None, traced, _as_series(row), labels, method, state)
+    attach(result.state, labels)
     return result

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._data.series import Series
-from bellmanjax._filtering.diffuse import start_watch, watch_step
+from bellmanjax._filtering.diffuse import is_narrow, start_watch, watch_step
 from bellmanjax._filtering.loop import checkpointed_scan, lean_scan, scan
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.transition import General, Linear
@@ -88,7 +88,7 @@ def _run(problem: Problem, keep: Keep, resumed: bool) -> Pass:
         if idle is not None:
             following = la.select(idle, state, following)
             term, status = (jnp.where(idle, 0, x) for x in (outcome.term, outcome.status))
-            outcome = outcome._replace(term=term, status=status)
+            outcome = outcome._replace(term=term, status=status, counted=outcome.counted & ~idle)
         predicted, filtered = (_kept(law, keep) for law in outcome[:2])
         outcome = outcome._replace(predicted=predicted, filtered=filtered)
         added = outcome.term - lost
@@ -101,7 +101,7 @@ def _run(problem: Problem, keep: Keep, resumed: bool) -> Pass:
     zero = jnp.zeros((), problem.dtype)
     carry = (problem.start, zero, zero, start_watch(problem, resumed))
     (state, total, _, watch), outcomes = _loop_for(problem, keep)(body, carry, _rows(problem, keep))
-    return Pass(total, outcomes, state, watch and watch.is_narrow(problem, state))
+    return Pass(total, outcomes, state, is_narrow(problem, watch, state))
 
 
 def suits_covariances(problem: Problem) -> bool:

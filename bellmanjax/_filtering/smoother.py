@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
@@ -18,6 +18,7 @@ from bellmanjax._model.callback import is_callback
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics import vague
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.state import FilterState
@@ -47,6 +48,23 @@ def smoothed_laws(problem: Problem, run: Pass, form: Form) -> Marginal:
     if isinstance(kept, Kernel):
         return smooth_backwards(last, kept)[0]
     return _in_blocks(problem, last, form) if kept is None else _of_random_walk(last, kept)
+
+
+def never_pinned(problem: Problem, last: FilterState) -> Bool[Array, "n m"] | None:
+    """Which elements stay flat given all the data, from a run that kept the origins."""
+    if last._vague is None:
+        return None
+    frozen, origins = problem.frozen(), lax.stop_gradient(last._vague.origins)
+
+    def advance(basis: Array, item: tuple[Any, ...]) -> tuple[Array, Array]:
+        moved = vague.carried(frozen.parts(*item[:2])[1]._system(problem.size)[0], basis)
+        return moved if item[2] is None else jnp.where(item[2], basis, moved), vague.reaches(moved)
+
+    def follow() -> Array:
+        return lax.scan(advance, origins, (frozen.series, frozen.pasts(), problem.idle))[1]
+
+    none = jnp.zeros((len(problem.series.y), problem.size), bool)
+    return la.rarely(jnp.any(origins != 0), follow, none)
 
 
 def _in_blocks(problem: Problem, last: Marginal, form: Form) -> Marginal:

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -12,6 +13,13 @@ from bellmanjax._model.callback import (
 )
 
 SAFEGUARDED = "safeguarded"
+
+
+def snapped(value: Any) -> Array:
+    """A whole number in place of what only rounding has moved off one, such as `4 / 49 * 49`."""
+    whole = jnp.round(value)
+    slack = 4 * jnp.finfo(jnp.result_type(value, 0.0)).eps * jnp.maximum(jnp.abs(whole), 16)
+    return jnp.where(jnp.abs(value - whole) <= jnp.minimum(slack, 0.01), whole, value)
 
 
 class Draw(NamedTuple):
@@ -29,6 +37,8 @@ class Density(eqx.Module):
     _discrete: ClassVar[bool] = False
     # Whether it is known to be a sum over elements where its equations do not show it.
     _is_elementwise: ClassVar[bool] = False
+    # Whether an offset of -inf, the log of no exposure, makes y zero.
+    _takes_exposure: ClassVar[Any] = False
 
     @abc.abstractmethod
     def log_density(self, y: Array, a: Array) -> Array:
@@ -88,6 +98,19 @@ class Density(eqx.Module):
         y = self.sample(key, a).astype(a.dtype)
         mean = self.mean(a).astype(a.dtype) if self._offers("mean") else y
         return Draw(y, jnp.broadcast_to(mean, y.shape), jnp.ones_like(y))
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self._discrete is not False
+
+    def _cdf_ends(self, y: Array, a: Array) -> Float[Array, "2 *p"]:
+        """The distribution function at y and just before it."""
+        return jax.vmap(self.cdf, (0, None))(jnp.stack([y, jnp.where(self._discrete, y - 1, y)]), a)
+
+    @property
+    def _is_complete(self) -> bool:
+        """Not if it leaves parameters for a structural model to estimate."""
+        return True
 
     def _total(self, y: Array, a: Array) -> Array:
         """What the density integrates to, where its distribution function is tabulated."""

@@ -1,12 +1,13 @@
 """Gaussian laws: a model's start, and what the filter believes."""
 
 import functools
-from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -25,13 +26,22 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
 
 
+def read_probabilities(q: Any) -> Any:
+    q = jnp.asarray(q) if is_traced(q) else np.asarray(q, float)
+    if not is_traced(q) and not np.all((q > 0) & (q < 1)):
+        raise ValueError(f"q must lie between 0 and 1, such as 0.9, but is {q}.")
+    return q
+
+
+def normal_quantile(q: Any, like: Array) -> Any:
+    if is_traced(q):
+        return ndtri(jnp.asarray(q, like.dtype))
+    return np.asarray(scipy.special.ndtri(q), like.dtype)
+
+
 def central_interval(mean: Array, std: Array, level: Any) -> tuple[Array, Array]:
     check_level(level)
-    tail = (1 - level) / 2
-    if is_traced(tail) or jnp.ndim(tail):
-        z: Any = ndtri(jnp.asarray(tail, std.dtype))
-    else:
-        z = NormalDist().inv_cdf(float(tail))
+    z = normal_quantile((1 - level) / 2, std)
     return on_host(lambda _, mean, std, z: (mean + z * std, mean - z * std), mean, std, z)
 
 
@@ -89,36 +99,73 @@ class Gaussian(Banded):
         scale = self.std[..., :, None] * self.std[..., None, :]
         return _invert(self.cov / scale) / scale
 
+    @property
+    def median(self) -> Float[Array, "*time m"]:
+        """The same as the mean."""
+        return self.mean
+
+    def quantile(self, q: Any) -> Array:
+        """Each element's quantile at the probability `q`. Several give a leading axis."""
+
+        def at(xp: Any, mean: Array, std: Array, z: Array) -> Array:
+            z = z.reshape(z.shape + (1,) * xp.ndim(mean))
+            return mean + xp.where(z == 0, 0, z * std)
+
+        return on_host(at, self.mean, self.std, normal_quantile(read_probabilities(q), self.std))
+
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of each element's central interval with probability `level`."""
         return central_interval(self.mean, self.std, level)
 
 
-def as_gaussian(moments: Moments | tuple[Array, Array], shape: tuple[int, ...]) -> Gaussian:
-    """Internal vectors in the user's shape, where a scalar state has no axes."""
+def as_gaussian(
+    moments: Moments | tuple[Array, Array],
+    shape: tuple[int, ...],
+    unknown: Bool[Array, "*time m"] | None = None,
+) -> Gaussian:
+    """Internal vectors in the user's shape, where a scalar state has no axes.
+
+    `unknown` elements get an infinite variance.
+    """
     mean, cov = moments[:2]
+    if unknown is not None:
+        if cov.ndim > mean.ndim:
+            unknown = unknown[..., None] & np.eye(mean.shape[-1], dtype=bool).reshape(
+                (1,) * (mean.ndim - 1) + cov.shape[-2:]
+            )
+        cov = on_host(lambda xp, unknown, cov: xp.where(unknown, xp.inf, cov), unknown, cov)
     return Gaussian(mean, cov) if shape else Gaussian(mean[..., 0], cov[..., 0, 0])
 
 
 class Diffuse(eqx.Module):
-    """A start that says next to nothing: a Gaussian with a very large variance.
-
-    The likelihood then leaves out as many observed steps as the state has elements.
+    """A start that says nothing, or next to nothing.
 
     Args:
         mean: A number or a vector.
-        variance: Large beside the square of any value the state takes. A vector or a matrix makes
-            only some elements diffuse; set the model's `burn_in` to their number.
+        variance: `jnp.inf` is the exact diffuse start, for a linear Gaussian transition. The
+            likelihood leaves out just the observations that pin down a new direction. In a vector,
+            or on a matrix's diagonal, it may stand beside finite variances.
+            A finite one must be large beside the square of any value the state takes. The
+            likelihood leaves out as many observed steps as the state has elements; if only some
+            are diffuse, set the model's `burn_in` to their number.
     """
 
     mean: Float[Array, "*m"]
     variance: Float[Array, "*m"]
+    # Whether any variance is infinite; None if that shows only when the code runs.
+    _is_exact: bool | None = eqx.field(static=True)
 
     def __init__(self, mean: Any = 0.0, variance: Any = 1e7) -> None:
         self.mean, self.variance = constant(mean, "mean"), constant(variance, "variance")
+        is_known = not is_traced(self.variance)
+        self._is_exact = bool(np.any(np.asarray(self.variance) == np.inf)) if is_known else None
+
+
+def may_be_exact(init: Any) -> bool:
+    return isinstance(init, Diffuse) and init._is_exact is not False
 
 
 def diffuse_elements(start: Moments) -> Bool[Array, " m"]:
-    """Which elements of a `Diffuse` start are the diffuse ones: those with its largest variance."""
+    """The diffuse elements of a finite `Diffuse` start: those with its largest variance."""
     variances = la.diagonal(start.cov)
     return variances == jnp.max(variances)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from bellmanjax._data.labels import Labelled
 from bellmanjax._model.callback import (
     Context,
     callbacks,
@@ -42,7 +43,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return number
 
 
-class Model(eqx.Module):
+class Model(Labelled):
     """A state-space model. It keeps the values that its functions refer to when it is built.
 
     Args:
@@ -52,7 +53,7 @@ class Model(eqx.Module):
         init: The state one step before the first observation: a `Gaussian`, `Diffuse`, or `None`
             for the stationary law of a linear Gaussian transition.
         burn_in: How many observed steps the likelihood leaves out. By default the state's size
-            after `Diffuse`, else none.
+            after a finite `Diffuse`, else none.
         lags: How many earlier observations a function receives if it declares a last parameter
             named `past`. `past[0]` is the latest.
         fill: What `past` holds before the first observation and in place of a missing one.

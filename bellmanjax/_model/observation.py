@@ -1,7 +1,7 @@
 """A plain function as an observation density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -50,6 +50,7 @@ class Observation(Density):
     _range: Support | None = eqx.field(static=True)
     _choice: str = eqx.field(static=True)
     _discrete: bool = eqx.field(static=True)  # type: ignore[misc]
+    _takes_exposure: ClassVar[Any] = True
 
     def __init__(
         self,
@@ -202,6 +203,11 @@ class Observation(Density):
 
 def as_density(obs: Any) -> Density:
     if isinstance(obs, Density):
+        if not obs._is_complete:
+            raise TypeError(
+                f"{type(obs).__name__} lacks some of its parameters, which only Structural "
+                "estimates by itself. Give it a family with values, and all its own."
+            )
         return obs
     if isinstance(obs, type) and issubclass(obs, Density):
         raise TypeError(f"obs is the class {obs.__name__}. Make one first: {obs.__name__}(...).")

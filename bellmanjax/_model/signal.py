@@ -12,6 +12,7 @@ from bellmanjax._model.callback import (
     Check,
     finite,
     parameter,
+    replaced,
 )
 from bellmanjax._model.density import Density
 from bellmanjax._model.observation import as_density
@@ -75,6 +76,14 @@ class Signal(eqx.Module):
         if loadings is None or not loadings.ndim:
             loadings = jnp.eye(zero.size, dtype=zero.dtype) * (1 if loadings is None else loadings)
         return offset, jnp.broadcast_to(loadings.reshape(-1, zero.size), (offset.size, zero.size))
+
+    def _exposed(self, y_shape: tuple[int, ...]) -> tuple["Signal", Any]:
+        """With a harmless offset for the elements of y without exposure, and which they are."""
+        if self.obs._takes_exposure is False or (self.d.size > 1 and self.d.shape != y_shape):
+            return self, np.zeros(y_shape, bool)
+        unexposed = (self.d == -jnp.inf) & self.obs._takes_exposure
+        offset = jnp.where(unexposed if self.d.size > 1 else jnp.all(unexposed), 0, self.d)
+        return replaced(self, d=offset), jnp.broadcast_to(jnp.squeeze(unexposed), y_shape)
 
     def _checks(self) -> list[Check]:
         loadings = [] if self.Z is None else [finite(self.Z, "Z")]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from bellmanjax._model.callback import (
     Check,
@@ -20,7 +21,7 @@ from bellmanjax._model.callback import (
     map_callbacks,
     replaced,
 )
-from bellmanjax._model.gaussian import Diffuse, Gaussian
+from bellmanjax._model.gaussian import Diffuse, Gaussian, may_be_exact
 from bellmanjax._model.linearity import Form, form_of
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
@@ -32,8 +33,14 @@ from bellmanjax._model.transition import (
     Transition,
     checked_moments,
 )
+from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary
 from bellmanjax._numerics.moments import Moments
+
+_NOT_LINEAR = (
+    "An infinite variance needs a linear Gaussian transition. Give bj.Diffuse a finite one, large "
+    "beside the square of the state"
+)
 
 
 class TracedModel(eqx.Module):
@@ -113,7 +120,10 @@ def trace_model(
         trans = map_callbacks(
             tracer(needed, a=shape, a_prev=shape, z=trans._free_shape(shape)), trans
         )
-        least = Form.QUADRATIC if model.init is None or "linear" in uses else Form.LINEAR
+        is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
+        least = (
+            Form.QUADRATIC if model.init is None or is_exact or "linear" in uses else Form.LINEAR
+        )
         if isinstance(trans, Transition) and form_of(trans._log_density) >= least:
             trans = ImpliedLinear(trans, shape, dtype)
     return TracedModel(
@@ -144,14 +154,30 @@ def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
     return sizes.pop() if sizes else obs._implied_shape
 
 
+def flat_elements(model: TracedModel) -> Bool[Array, " m"]:
+    """Which elements start with an infinite variance."""
+    if not may_be_exact(model.init):
+        return jnp.zeros(model.size, bool)
+    cov = jnp.asarray(_start_parameters(model.init)[1], model.dtype)  # type: ignore[arg-type]
+    return la.diagonal(as_matrix(cov, model.size, "init's covariance")) == jnp.inf
+
+
 def initial_moments(model: TracedModel) -> tuple[Moments, list[Check]]:
+    """The start without its flat elements' variances, and its checks."""
     size, dtype = model.size, model.dtype
     if model.init is not None:
         mean, cov = (jnp.asarray(part, dtype) for part in _start_parameters(model.init))
         mean = as_vector(mean, size, "init's mean")
         name = "init's covariance"
-        moments, check = checked_moments(mean, as_matrix(cov, size, name), name)
-        return moments, [finite(mean, "init's mean"), check]
+        cov, checks = as_matrix(cov, size, name), [finite(mean, "init's mean")]
+        if may_be_exact(model.init):
+            flat = flat_elements(model)
+            cov = jnp.where(flat[:, None] | flat[None, :], 0, cov)
+            checks += (
+                [] if isinstance(model.trans, Linear) else [Check(~jnp.any(flat), _NOT_LINEAR)]
+            )
+        moments, check = checked_moments(mean, cov, name)
+        return moments, [*checks, check]
     assert isinstance(model.trans, Linear)
     matrix, noise, checks = bind(model.trans, Context(None, None), dtype)._system(size)
     mean, cov, stable = stationary(matrix, noise.mean, noise.cov)

@@ -149,10 +149,27 @@ def _regress(covs: Blocks, predictor: Array, target: Array) -> Regression:
     return Regression(gain, la.gram(residual), precision, log_det, residual, root, inverse, basis)
 
 
+class Pins(NamedTuple):
+    """The `rows` of a predictor that pin down flat directions, and how they move the source."""
+
+    gain: Float[Array, "m p"]
+    rows: Bool[Array, " p"]
+
+    def rest(self, matrix: Float[Array, "p m"]) -> Float[Array, "p p"]:
+        """The map from the predictor to what those rows leave unexplained."""
+        return jnp.where(self.rows[:, None], 0, la.identity(matrix) - la.matmul(matrix, self.gain))
+
+
 def regress(
-    source: Moments, matrix: Float[Array, "p m"], noise: Moments | None = None
+    source: Moments,
+    matrix: Float[Array, "p m"],
+    noise: Moments | None = None,
+    pins: Pins | None = None,
 ) -> Regression:
-    """The regression of `source` on the predictor `matrix @ source + noise`."""
+    """The regression of `source` on the predictor `matrix @ source + noise`.
+
+    With `pins` the source is also flat in some directions, and the predictor's law is its rest's.
+    """
     cross = la.matmul(source.cov, matrix.T)
     cov = la.matmul(matrix, cross)
     predictor, target = la.matmul(lax.stop_gradient(matrix), source.root), source.root
@@ -160,7 +177,18 @@ def regress(
         cov = cov + noise.cov
         predictor = jnp.concatenate([predictor, noise.root], axis=1)
         target = jnp.pad(target, ((0, 0), (0, noise.root.shape[1])))
-    return _regress((cov, cross, source.cov), predictor, target)
+    if pins is None:
+        return _regress((cov, cross, source.cov), predictor, target)
+    rest, moved = pins.rest(matrix), la.matmul(pins.gain, cov)
+    spread = source.cov - la.both_ways(pins.gain.T, (cross - moved / 2).T)
+    covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
+    gain, fixed_rest = lax.stop_gradient((pins.gain, rest))
+    left, terms = la.matmul(fixed_rest, predictor), jnp.sum(predictor**2, axis=1)
+    # A row that the pins explain in full must not keep its rounding error.
+    is_real = jnp.sum(left**2, axis=1) > la.epsilon(left) ** 1.6 * la.matvec(fixed_rest**2, terms)
+    left = jnp.where(is_real[:, None], left, 0)
+    found = _regress(covs, left, target - la.matmul(gain, predictor))
+    return found._replace(gain=pins.gain + la.matmul(found.gain, rest))
 
 
 def decompose(moments: Moments) -> Regression:

@@ -1,9 +1,16 @@
 """Special functions that keep their precision, and that of their derivatives, at the extremes."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
+
+from bellmanjax._backend.rules import differentiated_by
+from bellmanjax._numerics.gamma import log_gamma
 
 
 def softplus(x: Array) -> Array:
@@ -27,9 +34,66 @@ def unit_t_log_density(square: Array, nu: Array) -> Array:
     return constant - (nu + 1) / 2 * jnp.log1p(square / (nu - 2))
 
 
-def unit_t_cdf(x: Array, nu: Array) -> Array:
-    tail = special.betainc(nu / 2, 0.5, (nu - 2) / (nu - 2 + x * x)) / 2
+def _integral_of(density: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
+    """Give `cdf(x, *shapes)` all its derivatives. Those that JAX lacks are differences."""
+
+    def decorate(cdf: Callable[..., Array]) -> Callable[..., Array]:
+        def change(_: Array, arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
+            parts = [] if tangents[0] is None else [density(*arguments) * tangents[0]]
+            for k, shape in enumerate(arguments):
+                if k and tangents[k] is not None:
+                    step = jnp.finfo(shape.dtype).eps ** 0.3 * jnp.minimum(shape, shape**0.5)
+                    step = jax.lax.stop_gradient(step)
+                    above, below = (
+                        ruled(*arguments[:k], shape + h, *arguments[k + 1 :]) for h in (step, -step)
+                    )
+                    parts.append((above - below) / (2 * step) * tangents[k])
+            return functools.reduce(jnp.add, parts)
+
+        ruled = differentiated_by(change)(cdf)
+
+        def call(*arguments: Any) -> Array:
+            dtype = jnp.result_type(*arguments, 0.0)
+            return ruled(*(jnp.asarray(x, dtype) for x in jnp.broadcast_arrays(*arguments)))
+
+        return call
+
+    return decorate
+
+
+@_integral_of(lambda x, excess: jnp.exp(unit_t_log_density(x * x, excess + 2)))
+def _unit_t_cdf(x: Array, excess: Array) -> Array:
+    tail = special.betainc(excess / 2 + 1, 0.5, excess / (excess + x * x)) / 2
     return jnp.where(x > 0, 1 - tail, tail)
+
+
+def unit_t_cdf(x: Array, nu: Array) -> Array:
+    return _unit_t_cdf(x, nu - 2)
+
+
+def _log_beta(p: Array, q: Array) -> Array:
+    return log_gamma(p) + log_gamma(q) - log_gamma(p + q)
+
+
+@_integral_of(
+    lambda x, p, q: jnp.exp((p - 1) * jnp.log(x) + (q - 1) * jnp.log1p(-x) - _log_beta(p, q))
+)
+def beta_cdf(x: Array, p: Array, q: Array) -> Array:
+    return special.betainc(p, q, x)
+
+
+def _gamma_density(x: Array, shape: Array) -> Array:
+    return jnp.exp((shape - 1) * jnp.log(x) - x - log_gamma(shape))
+
+
+@_integral_of(_gamma_density)
+def gamma_cdf(x: Array, shape: Array) -> Array:
+    return special.gammainc(shape, x)
+
+
+@_integral_of(lambda x, shape: -_gamma_density(x, shape))
+def gamma_survival(x: Array, shape: Array) -> Array:
+    return special.gammaincc(shape, x)
 
 
 def unit_t_scale(key: PRNGKeyArray, nu: Array, like: Array) -> Array:
@@ -45,4 +109,4 @@ def draw_counts(key: PRNGKeyArray, rate: Array) -> Array:
     exact = jax.random.poisson(exact_key, jnp.where(large, 1, rate)).astype(rate.dtype)
     z = jax.random.normal(normal_key, rate.shape, rate.dtype)
     approximate = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)
-    return jnp.where(large | jnp.isnan(rate), approximate, exact)
+    return jnp.where(jnp.isfinite(rate), jnp.where(large, approximate, exact), rate)

@@ -9,11 +9,11 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_series
-from bellmanjax._filtering.failures import warn
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import smooth_backwards
@@ -28,6 +28,7 @@ from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
 from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.status import ConvergenceWarning
 from bellmanjax._step.step import is_kalman, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 
@@ -147,7 +148,8 @@ def _importance_sample(
     length = len(series.y)
     what = f"{draws:,} paths of {length:,} steps"
     check_room(4 * draws * length * problem.size, problem.dtype, what, "Ask for fewer draws.")
-    laplace, density = solve_path(problem), PathDensity(problem)
+    laplace = solve_path(problem)
+    density = PathDensity(laplace.opening.problem)
     proposal, exact = laplace.approximation, is_kalman(model, method)
     if refine and not exact and not density.is_general and proposal.locals.point.shape[1] == 1:
         proposal = _refined(density, proposal)
@@ -175,7 +177,7 @@ def _importance_sample(
     return ImportanceSample(
         states.reshape(draws, length, *problem.shape),
         log_weights,
-        proposal.log_likelihood - laplace.left_out + total - float(np.log(draws)),
+        proposal.log_likelihood - laplace.opening.left_out + total - float(np.log(draws)),
         jnp.std(pairs, ddof=1) * len(pairs) ** 0.5,
         1 / jnp.sum(weights**2),
         laplace.status,
@@ -209,7 +211,7 @@ def importance_sample(
     check_arguments(model, method)
     check_smoothable(model)
     check_key(key)
-    series, labels = read_series(y, inputs)
+    series, labels = read_series(y, inputs, model)
     draws = whole_number(draws, "draws", 4)
     traced = trace_for(model, series, method)
     result = _importance_sample(traced, series, key, draws=draws, method=method, refine=refine)
@@ -218,6 +220,7 @@ def importance_sample(
         warn(
             f"The importance weights collapsed: {draws} draws are worth "
             f"{float(result.effective_size):.1f}, so the estimates and their error are unreliable. "
-            "Take more draws or a shorter series, or use Method(order=2) or bj.joint_mode."
+            "Take more draws or a shorter series, or use Method(order=2) or bj.joint_mode.",
+            ConvergenceWarning,
         )
     return attach(result, labels)

@@ -1,6 +1,5 @@
 """The mode of the whole path, by Newton's method in O(n), and its Laplace likelihood."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,25 +8,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import Series, read_series
-from bellmanjax._filtering.failures import raise_if_invalid, warn
+from bellmanjax._filtering.failures import raise_if_invalid
 from bellmanjax._filtering.filtering import (
     check_arguments,
-    check_path_fits,
     check_smoothable,
 )
-from bellmanjax._filtering.forwards import run_forwards
-from bellmanjax._filtering.smoother import smooth_backwards
-from bellmanjax._model.gaussian import Gaussian, as_gaussian
+from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
+from bellmanjax._paths.opening import Opening, open_path
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.outcome import Outcome
-from bellmanjax._step.status import Status, worst
+from bellmanjax._step.status import ConvergenceWarning, Status, worst
 from bellmanjax._step.step import Problem, is_kalman, pose, trace_for
 from bellmanjax._tracing.compiled import compiled
 
@@ -60,16 +57,18 @@ class JointMode(Labelled):
 
 
 class Laplace(NamedTuple):
-    """`left_out` is the filter's log likelihood for the burn-in, or NaN for invalid input."""
-
     approximation: Approximation
-    left_out: Float[Array, ""]
+    opening: Opening
     status: Int[Array, " n"]
     iterations: Int[Array, ""]
 
     @property
+    def counted(self) -> Bool[Array, " n"]:
+        return self.opening.run.outcomes.counted
+
+    @property
     def log_likelihood(self) -> Float[Array, ""]:
-        return self.approximation.log_likelihood - self.left_out
+        return self.approximation.log_likelihood - self.opening.left_out
 
 
 def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
@@ -112,27 +111,19 @@ def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[A
     return path, settled, count
 
 
-def left_out_of(problem: Problem, outcomes: Outcome) -> tuple[Int[Array, " n"], Float[Array, ""]]:
-    """From a forward pass: the statuses of invalid steps, and the burn-in's terms or else NaN."""
-    invalid = jnp.where(outcomes.status >= Status.UNDEFINED, outcomes.status, 0)
-    left_out = jnp.where(jnp.any(invalid > 0), jnp.nan, jnp.zeros((), problem.dtype))
-    if problem.burn_in:
-        left_out += jnp.sum(jnp.where(problem.counted(), 0, outcomes.term))
-    return invalid, left_out
-
-
 def solve_path(problem: Problem) -> Laplace:
-    check_path_fits(problem, 8)
-    run = run_forwards(dataclasses.replace(problem, burn_in=0), keep="kernels")
-    outcomes, density = run.outcomes, PathDensity(problem)
-    assert outcomes.kernel is not None
-    invalid, left_out = left_out_of(problem, outcomes)
-    (mean, cov), earlier = smooth_backwards(run.state._moments[:2], outcomes.kernel)
+    opening = open_path(problem)
+    problem, run, (mean, cov), earlier, invalid, left_out = opening
+    density = PathDensity(problem)
     path = density.path_of(mean, earlier)
     if is_kalman(problem.model, problem.method):
-        total, last = run.log_likelihood, run.state._moments
-        exact = Approximation(path, mean, cov, total, None, outcomes.kernel, last)  # type: ignore[arg-type]
-        return Laplace(exact, left_out, invalid, jnp.int32(0))
+        total, kernels, last = (
+            run.log_likelihood + left_out,
+            run.outcomes.kernel,
+            run.state._moments,
+        )
+        exact = Approximation(path, mean, cov, total, None, kernels, last)  # type: ignore[arg-type]
+        return Laplace(exact, opening, invalid, jnp.int32(0))
 
     path, settled, iterations = _climb(problem.frozen(), lax.stop_gradient(path))
 
@@ -150,7 +141,7 @@ def solve_path(problem: Problem) -> Laplace:
             (True, code), (~still, Status.NOT_CONVERGED), (~definite, Status.SKIPPED)
         )
     )(invalid, settled, final.locals.definite)
-    return Laplace(final, left_out, status, iterations)
+    return Laplace(final, opening, status, iterations)
 
 
 def report_path(status: Array, model: TracedModel, series: Series, labels: Labels | None) -> None:
@@ -160,7 +151,8 @@ def report_path(status: Array, model: TracedModel, series: Series, labels: Label
     warn(
         f"The search for the joint mode did not reach a regular peak at {np.count_nonzero(status)} "
         f"steps, first at time index {np.flatnonzero(status)[0]}. Raise Method(max_steps=...); for "
-        "densities far from concave, use bj.smooth."
+        "densities far from concave, use bj.smooth.",
+        ConvergenceWarning,
     )
 
 
@@ -168,7 +160,7 @@ def report_path(status: Array, model: TracedModel, series: Series, labels: Label
 def _joint_mode(model: TracedModel, series: Series, *, method: Method) -> JointMode:
     problem = pose(model, series, method)
     laplace = solve_path(problem)
-    smoothed = as_gaussian((laplace.approximation.mean, laplace.approximation.cov), problem.shape)
+    smoothed = laplace.opening.law(problem, laplace.approximation[1:3])
     return JointMode(smoothed, laplace.log_likelihood, laplace.status, laplace.iterations)
 
 
@@ -181,7 +173,7 @@ def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEF
     """
     check_arguments(model, method)
     check_smoothable(model)
-    series, labels = read_series(y, inputs)
+    series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method)
     result = _joint_mode(traced, series, method=method)
     report_path(result.status, traced, series, labels)

@@ -4,27 +4,24 @@ A forward pass keeps only a Gaussian of the past, which forgets one-sided eviden
 zeros. Here each observation's Gaussian stand-in, its site, is fitted against all the others.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.series import Series
-from bellmanjax._filtering.filtering import check_path_fits
-from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import smooth_backwards
-from bellmanjax._model.gaussian import Gaussian, as_gaussian
+from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import UNRESOLVED
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._paths.joint import left_out_of
+from bellmanjax._paths.opening import open_path
 from bellmanjax._paths.paths import absorb
 from bellmanjax._step import linear
 from bellmanjax._step.matching import factorise, objective_of
@@ -53,6 +50,7 @@ class Propagated(NamedTuple):
     smoothed: Gaussian
     log_likelihood: Float[Array, ""]
     status: Int[Array, " n"]
+    counted: Bool[Array, " n"]
 
 
 def _parts(problem: Problem, row: Any) -> tuple[Any, ...]:
@@ -133,17 +131,20 @@ def _refit(problem: Problem, rows: Any, sites: _Sites, laws: Any) -> tuple[_Site
     return scan(step, None, (rows, sites, laws))[1]
 
 
-def propagate(problem: Problem) -> Propagated:
-    check_path_fits(problem, 8)
-    outcomes = run_forwards(dataclasses.replace(problem, burn_in=0)).outcomes
-    invalid, left_out = left_out_of(problem, outcomes)
+def propagate(given: Problem) -> Propagated:
+    opening = open_path(given)
+    problem, outcomes = opening.problem, opening.run.outcomes
     before, after = lax.stop_gradient((outcomes.predicted[:2], outcomes.filtered[:2]))
     rows = (problem.series, problem.pasts(), after[0])
     frozen, frozen_rows = problem.frozen(), lax.stop_gradient(rows)
 
-    def first_site(row: Any, before: Any, after: Any) -> _Sites:
+    def first_site(row: Any, before: Any, after: Any, unknown: Any) -> _Sites:
         reduction = _parts(frozen, row)[1]
         (old, wide), (new, narrow) = _marginals(reduction, *before), _marginals(reduction, *after)
+        if unknown is not None:
+            flags = unknown.y.reshape(-1) if unknown.y.size == len(wide) else jnp.any(unknown.y)
+            wide = jnp.where(flags, jnp.inf, wide)
+            narrow = jnp.where(flags & ~jnp.any(problem.parts(*row[:2])[2].observed), 0, narrow)
         # The forward pass's own sites, shared out where several factors made one update.
         slope, bend = (
             jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
@@ -163,7 +164,7 @@ def propagate(problem: Problem) -> Propagated:
             count + 1,
         )
 
-    sites = jax.vmap(first_site)(frozen_rows, before, after)
+    sites = jax.vmap(first_site)(frozen_rows, before, after, outcomes.unknown)
     start = (sites, sites, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
     sites = lax.while_loop(lambda s: (s[2] > _GOAL) & (s[3] < _MAX_SWEEPS), sweep, start)[1]
     # Settled sites make the likelihood stationary, so its gradient may hold them still.
@@ -172,10 +173,9 @@ def propagate(problem: Problem) -> Propagated:
     _, corrections, moves = _refit(problem, rows, sites, laws)
     status = jax.vmap(
         lambda code, move: worst((True, code), (~(move < _SETTLED), Status.NOT_CONVERGED))
-    )(invalid, moves)
-    return Propagated(
-        as_gaussian(laws, problem.shape), log_mass + jnp.sum(corrections) - left_out, status
-    )
+    )(opening.invalid, moves)
+    total = log_mass + jnp.sum(corrections) - opening.left_out
+    return Propagated(opening.law(given, laws), total, status, outcomes.counted)
 
 
 @compiled

@@ -44,8 +44,8 @@ class Residuals(Labelled):
     """The result of `residuals`. Statistics are per column and skip what is missing.
 
     Attributes:
-        values: Independent standard normal if the model is right. NaN where y is missing and
-            during the burn-in.
+        values: Independent standard normal if the model is right. NaN where y is missing,
+            during the burn-in, and where a diffuse start leaves y unpredictable.
     """
 
     values: Float[Array, "n *p"]
@@ -155,16 +155,13 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
         signals = offset.reshape(1, -1) + la.matmul(states, loadings.T)
         weights = jnp.full((_DRAWS, 1), 1 / _DRAWS, y.dtype)
 
-    def chance_up_to(value: Array) -> Array:
-        chances = jax.vmap(lambda s: density.cdf(value, s.reshape(offset.shape)))(signals)
-        return jnp.sum(weights * chances.reshape(len(signals), -1), axis=0).reshape(y.shape)
-
-    if density._discrete is False:
-        chance = chance_up_to(y)
-    else:
+    cdf = density._cdf_ends if density._has_atoms else density.cdf
+    chances = jax.vmap(lambda s: cdf(y, s.reshape(offset.shape)))(signals)
+    ends = jnp.sum(weights[:, None] * chances.reshape(len(signals), -1, y.size), axis=0)
+    chance = ends[0].reshape(y.shape)
+    if density._has_atoms:
         jitter = jax.random.uniform(jitter_key, y.shape, y.dtype)
-        chance, below = jax.vmap(chance_up_to)(jnp.stack([y, y - 1]))
-        chance -= jnp.where(density._discrete, jitter * (chance - below), 0)
+        chance -= jitter * (chance - ends[1].reshape(y.shape))
     total = density._total(y, signal_law(filtered)[0].reshape(offset.shape))
     eps = la.epsilon(y)
     values = special.ndtri(jnp.clip(chance, eps, 1 - eps))
@@ -187,8 +184,10 @@ def _residuals(
         keys = keys[jnp.cumsum(~problem.idle) - 1]
     items = (problem.series, problem.pasts(), *laws, keys)
     values, totals = lax.map(lambda item: _residual(problem, item), items)
-    kept = problem.counted() & ~jnp.isnan(run.log_likelihood)
+    kept = run.outcomes.counted & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))
+    if run.outcomes.unknown is not None:
+        kept &= ~run.outcomes.unknown.y
     values, totals = jnp.where(kept, values, jnp.nan), jnp.where(kept, totals, 1)
     return Residuals(values), run.outcomes.status, run.narrow, totals
 
@@ -210,7 +209,7 @@ def residuals(
     check_arguments(model, method)
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    series, labels = read_series(y, inputs)
+    series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method, uses=("cdf",))
     rows = padded(series, traced.size, traced, key)
     result, status, narrow, totals = _residuals(traced, rows, key, method=method)

@@ -8,21 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, attach, to_frame
-from bellmanjax._data.series import Series, read_inputs
+from bellmanjax._data.series import Series, read_future
 from bellmanjax._filtering.failures import find_input, report
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced
-from bellmanjax._model.gaussian import Banded, Gaussian, as_gaussian, check_level
+from bellmanjax._model.gaussian import (
+    Banded,
+    Gaussian,
+    as_gaussian,
+    check_level,
+    read_probabilities,
+)
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._model.support import OFFER, check_totals
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, draw
+from bellmanjax._prediction.doubts import Doubts
 from bellmanjax._prediction.simulation import check_key, draw_path
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
@@ -47,14 +55,28 @@ class Sampled(Banded):
     @property
     def std(self) -> Float[Array, "steps *p"]:
         """The standard deviation of the draws."""
-        return jnp.std(self.draws, axis=self._axis)
+        return on_host(lambda xp, draws: xp.std(draws, axis=self._axis), self.draws)
+
+    @property
+    def median(self) -> Float[Array, "steps *p"]:
+        """The median of the draws, which stays usable where the mean does not."""
+        return self.quantile(0.5)
+
+    def quantile(self, q: Any) -> Array:
+        """Each element's quantile at the probability `q`: a value that y can take.
+
+        Several probabilities give a leading axis.
+        """
+
+        def at(xp: Any, draws: Array, q: Array) -> Array:
+            return xp.quantile(draws, q.astype(draws.dtype), axis=self._axis, method="nearest")
+
+        return on_host(at, self.draws, read_probabilities(q))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of each element's central interval. Both ends are values that y can take."""
         check_level(level)
-        tails = jnp.array([(1 - level) / 2, (1 + level) / 2], self.draws.dtype)
-        lower, upper = jnp.quantile(self.draws, tails, axis=self._axis, method="nearest")
-        return lower, upper
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
 
 class _GaussianWithDraws(Gaussian):
@@ -75,7 +97,9 @@ class Forecast(Labelled):
 
     @property
     def y(self) -> Gaussian | Sampled:
-        """The law of the observation at each step ahead, with `.mean` and `.interval(level)`."""
+        """The law of the observation at each step ahead, with `.mean`, `.median`,
+        `.quantile(q)` and `.interval(level)`.
+        """
         if self._y is None:
             raise TypeError(
                 "Forecasting y needs a sampler, which a plain log_obs does not have. "
@@ -90,28 +114,33 @@ class Forecast(Labelled):
         return self._y.to_frame(level)
 
 
-def _signal_law(problem: Problem, row: Series, state: Moments) -> tuple[Any, Array, Array]:
-    """The density at one step, and the mean and covariance of its signal."""
-    obs, _, _ = problem.parts(row, problem.start._past)
+def _signal_law(problem: Problem, row: Series, state: Moments) -> tuple[Any, Array, Array, Array]:
+    """The density at one step, its signal's mean and covariance, and where y has no exposure."""
+    obs, _, _, unexposed = problem.screen(row, problem.start._past)
     offset, loadings = obs._linear_form(problem.shape)
     mean = offset + la.matvec(loadings, state.mean).reshape(offset.shape)
-    return obs.obs, mean, la.sandwich(loadings, state.cov)
+    return obs.obs, mean, la.sandwich(loadings, state.cov), unexposed
 
 
-def _gaussian_y(problem: Problem, predicted: Moments) -> Gaussian:
+def _gaussian_y(problem: Problem, predicted: Moments, unknown: Array) -> Gaussian:
     def at_step(row: Series, state: Moments) -> tuple[Array, Array]:
-        normal, mean, cov = _signal_law(problem, row, state)
+        normal, mean, cov, _ = _signal_law(problem, row, state)
         size = row.y.size
         return jnp.broadcast_to(mean.reshape(-1), (size,)), cov + normal._noise(size).cov
 
-    return as_gaussian(jax.vmap(at_step)(problem.series, predicted), problem.series.y.shape[1:])
+    laws, shape = jax.vmap(at_step)(problem.series, predicted), problem.series.y.shape
+    return as_gaussian(laws, shape[1:], unknown.reshape(shape[0], -1))
 
 
 def _exact_mean(problem: Problem, predicted: Moments) -> Array | None:
     def at_step(row: Series, state: Moments) -> Array | None:
-        density, mean, cov = _signal_law(problem, row, state)
+        density, mean, cov, unexposed = _signal_law(problem, row, state)
         result = density._marginal_mean(mean, la.diagonal(cov).reshape(mean.shape))
-        return None if result is None else jnp.broadcast_to(result, row.y.shape)
+        return (
+            None
+            if result is None
+            else jnp.where(unexposed, 0, jnp.broadcast_to(result, row.y.shape))
+        )
 
     return jax.vmap(at_step)(problem.series, predicted)
 
@@ -125,7 +154,7 @@ def _forecast(
     *,
     draws: int,
     method: Method,
-) -> tuple[Forecast, Array, Array | None]:
+) -> tuple[Forecast, Array, Array | None, Doubts]:
     problem = pose(model, blank, method, state)
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     outcomes = run_forwards(problem, resumed=True).outcomes
@@ -134,16 +163,27 @@ def _forecast(
     failed = jnp.any(lacking | (outcomes.status != 0))
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
     predicted = Moments(*(part + poison for part in outcomes.predicted))
-    states = as_gaussian(predicted, shape)
+    flat = outcomes.unknown
+    states = as_gaussian(predicted, shape, flat.predicted if flat else None)
+    unknown = flat.y if flat else jnp.zeros(problem.series.y.shape, bool)
+    variances = jax.vmap(lambda *step: la.diagonal(_signal_law(problem, *step)[2]))(
+        problem.series, predicted
+    )
+    doubts = Doubts.of(problem, unknown, variances)
 
     feeds_state = any(f.takes_past for f in callbacks(model.trans))
     uses_past = any(f.takes_past for f in callbacks(model))
     is_gaussian = not isinstance(model.trans, General) and not uses_past
     is_exact = is_gaussian and isinstance(density, Normal)
     if is_exact and not isinstance(model.trans, ImpliedLinear):
-        return Forecast(states, _gaussian_y(problem, predicted)), outcomes.status, None
+        return (
+            Forecast(states, _gaussian_y(problem, predicted, unknown)),
+            outcomes.status,
+            None,
+            doubts,
+        )
     if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), outcomes.status, None
+        return Forecast(states, None), outcomes.status, None, doubts
 
     def one_path(key: PRNGKeyArray) -> Any:
         start_key, path_key = jax.random.split(key)
@@ -155,28 +195,37 @@ def _forecast(
         return draw_path(model, path_key, start, past, inputs, steps, given)
 
     paths = jax.vmap(one_path)(jax.random.split(key, draws))
+    # A law of infinite variance has no draws.
+    lost = jnp.where(unknown, jnp.nan, poison) if flat else poison
     if is_exact:
-        exact = _gaussian_y(problem, predicted)
-        y = replaced(_GaussianWithDraws(exact.mean, exact.cov), draws=paths.y + poison)
-        return Forecast(states, y), outcomes.status, None
+        exact = _gaussian_y(problem, predicted, unknown)
+        y = replaced(
+            _GaussianWithDraws(exact.mean, exact.cov),
+            draws=paths.y + (lost[None] if flat else lost),
+        )
+        return Forecast(states, y), outcomes.status, None, doubts
     if feeds_state:
-        flat = paths.states.reshape(draws, steps, -1) + poison
-        covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(flat)
-        states = as_gaussian((flat.mean(axis=0), covs), shape)
+        drawn = paths.states.reshape(draws, steps, -1) + poison
+        covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(drawn)
+        states = as_gaussian((drawn.mean(axis=0), covs), shape, flat.predicted if flat else None)
     mean = _exact_mean(problem, predicted) if is_gaussian else None
     mean = paths.y_mean.mean(axis=0) if mean is None else mean
     return (
-        Forecast(states, Sampled(mean + poison, paths.y + poison, -paths.y.ndim)),
+        Forecast(
+            states, Sampled(mean + lost, paths.y + (lost[None] if flat else lost), -paths.y.ndim)
+        ),
         outcomes.status,
         jnp.swapaxes(paths.totals + poison, 0, 1),
+        doubts._replace(means=paths.y_mean),
     )
 
 
 def forecast(
     model: Model,
     state: FilterState,
-    steps: int,
+    steps: int | None = None,
     *,
+    index: Any = None,
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
     draws: int = 4000,
@@ -184,10 +233,14 @@ def forecast(
 ) -> Forecast:
     """Predict the next `steps` states and observations.
 
+    An ordinary call warns if the forecast overflows, rests on a state that the data never pinned
+    down, or has a mean that its far tail drives.
+
     Args:
         model: The model.
         state: The `.state` of `filter`, `smooth` or `update`.
-        steps: How far ahead.
+        steps: How far ahead. By default the length of `index`.
+        index: The labels of the steps ahead. By default the state's calendar goes on.
         key: Seeds the simulation that is used where y's law has no closed form. Fixed by default.
         inputs: The inputs of the future steps, if the model takes any.
         draws: How many paths to simulate.
@@ -199,6 +252,7 @@ def forecast(
         raise TypeError("forecast needs a state to start from, such as bj.filter(model, y).state.")
     key = jax.random.key(0) if key is None else key
     check_key(key)
+    steps = len(index) if steps is None and index is not None else steps
     steps, draws = whole_number(steps, "steps", 1), whole_number(draws, "draws", 2)
     wanting = [f.name for f in callbacks(model) if f.takes_inputs]
     if wanting and inputs is None:
@@ -206,8 +260,7 @@ def forecast(
             f"{wanting[0]} depends on inputs, so the forecast needs their future values. Pass "
             f"inputs=... with one row for each of the {steps} steps ahead."
         )
-    labels = None if state._labels is None else state._labels.following(steps)
-    inputs = read_inputs(inputs, steps, labels.index if labels and labels.step else None)
+    inputs, labels = read_future(inputs, steps, index, model, state)
     if not is_traced(inputs):
         rows = (jax.tree.map(lambda leaf, t=t: np.asarray(leaf)[t], inputs) for t in range(steps))
         for t, row in enumerate(rows):
@@ -216,8 +269,12 @@ def forecast(
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
     traced = trace_for(model, blank, method, state, ("sample", "mean"), key)
-    result, status, totals = _forecast(traced, state, blank, key, draws=draws, method=method)
+    result, status, totals, doubts = _forecast(
+        traced, state, blank, key, draws=draws, method=method
+    )
     report(status, None, traced, blank, labels, method, state)
     if totals is not None:
         check_totals(totals)
+    if not is_traced(status):
+        doubts.report(result._y or result.states)
     return attach(result, labels)

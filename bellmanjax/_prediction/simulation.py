@@ -23,6 +23,7 @@ from bellmanjax._model.model import (
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import (
     TracedModel,
+    flat_elements,
     initial_moments,
     step_checks,
     step_of,
@@ -82,12 +83,15 @@ def draw_path(
         (a, past), (keys, x, given) = carry, row
         obs, trans = bind((model.obs, model.trans), context_of(model, x, past), dtype)
         a = trans._sample(keys[0], a) if given is None else given  # type: ignore[union-attr]
+        obs, unexposed = obs._exposed(past.shape[1:] or obs.d.shape)
         signal = obs._signal(a)
         if isinstance(obs.obs, Family) and past.ndim > 1:
             # One signal may serve several columns, each with a draw of its own.
             signal = jnp.broadcast_to(signal, past.shape[1:])
         valid = all_hold(step_checks(obs, trans, a.size))
         y, mean, totals = obs.obs._draw(keys[1], signal)
+        if unexposed.shape in ((), y.shape):
+            y, mean = (jnp.where(unexposed, 0, part) for part in (y, mean))
         y, totals = jnp.where(valid, y, jnp.nan), jnp.where(valid, totals, jnp.nan)
         past = remember(past, y) if past.shape[1:] == y.shape else past
         return (a, past), Draws(a, y, mean, totals)
@@ -101,7 +105,8 @@ def _simulate(
 ) -> tuple[Simulation, Array, Array]:
     moments, checks = initial_moments(model)
     if isinstance(model.init, Diffuse):
-        moments = masked(moments, ~diffuse_elements(moments))._replace(mean=moments.mean)
+        is_proper = ~diffuse_elements(moments) | jnp.any(flat_elements(model))
+        moments = masked(moments, is_proper)._replace(mean=moments.mean)
     start_key, path_key = jax.random.split(key)
     start = jnp.where(all_hold(checks), draw(start_key, moments), jnp.nan).reshape(model.shape)
     draws = draw_path(model, path_key, start, blank_past(model), inputs, n)
@@ -119,7 +124,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
     check_smoothable(model)
     check_key(key)
     n = whole_number(n, "n", 1)
-    inputs = read_inputs(inputs, n)
+    inputs = read_inputs(inputs, n, model)
     dtype = working_dtype(model, inputs)
 
     def trace(y_shape: tuple[int, ...]) -> TracedModel:
@@ -145,7 +150,7 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     obs, trans = bind((model.obs, model.trans), context_of(model, x, past), y.dtype)
     if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
-    checks = initial_moments(model)[1], step_checks(obs, trans, model.size)
+    checks = initial_moments(model)[1], step_checks(obs._exposed(y.shape[1:])[0], trans, model.size)
     return explain_parameters(*checks, when) or (
         f"The simulation is not finite {when}. Check the parameters, and that the state does not "
         "grow without bound."

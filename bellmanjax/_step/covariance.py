@@ -15,11 +15,12 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Compact, Linear
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, decompose, from_cov
+from bellmanjax._numerics.moments import Moments, Pins, decompose, from_cov, from_root
 from bellmanjax._step import linear
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Outcome
+from bellmanjax._step.pinning import Sight
 from bellmanjax._step.reduction import narrowed
 from bellmanjax._step.status import IMPRECISE, worst
 
@@ -67,6 +68,18 @@ def _predict(system: Compact, previous: Rootless) -> Rootless:
     return Rootless(system.c + mean, cov, peak)
 
 
+def _gain_around(
+    pins: Pins, loadings: Float[Array, "p m"], prior: Moments, cross: Float[Array, "p m"]
+) -> Float[Array, "p m"]:
+    """How the state follows its signal, some elements of which pin down flat directions."""
+    if len(pins.rows) > len(loadings):
+        pins = Pins(jnp.sum(pins.gain, axis=1, keepdims=True), jnp.any(pins.rows)[None])
+    rest = pins.rest(loadings)
+    left = from_root(prior.mean, la.matmul(rest, prior.root), la.sandwich(rest, prior.cov))
+    precision = la.sandwich(rest.T, decompose(left).precision)
+    return pins.gain.T + la.matmul(precision, cross - la.matmul(prior.cov, pins.gain.T))
+
+
 def step(
     obs: Signal,
     trans: Linear,
@@ -75,24 +88,37 @@ def step(
     shape: tuple[int, ...],
     method: Method,
     smoothing: bool,
+    sight: Sight | None = None,
 ) -> Outcome:
     system = trans._compact(len(previous.mean))
     predicted, obs = _predict(system, previous), narrowed(obs, evidence.y, shape)
-    offset, loadings = obs._linear_form(shape)
-    cross = jnp.stack([la.matvec(predicted.cov, row) for row in loadings])
+    (offset, loadings), cov = obs._linear_form(shape), predicted.cov
+    cross, seen = jnp.stack([la.matvec(cov, row) for row in loadings]), None
+    if sight is not None:
+        cross += la.matmul(la.matmul(loadings, sight.spread), sight.spread.T)
+        cov += la.both_ways(sight.spread.T, sight.spread.T / 2)
+        moves = la.matmul(loadings, sight.exact.gain)
+        seen = sight._replace(exact=sight.exact._replace(gain=moves), spread=0 * moves)
     mean = offset.reshape(-1) + la.matvec(loadings, predicted.mean)
     prior = from_cov(mean, la.matmul(cross, loadings.T))[0]
     own = replaced(obs, Z=None, d=jnp.zeros((), mean.dtype))
-    posterior, term, status, iterations = linear.update(own, prior, evidence, offset.shape, method)
+    found, omitted = linear.update(own, prior, evidence, offset.shape, method, seen)
+    posterior, term, status, iterations = found
 
     rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
     lost = jnp.any(rounding > la.diagonal(posterior.cov))
     # From then on nothing is updated, so that the unused result and its derivatives stay finite.
-    precision = jnp.where(lost, 0, decompose(prior).precision)
-    gain, narrowing = la.matmul(precision, cross), prior.cov - posterior.cov
+    narrowing = prior.cov - posterior.cov
+    if sight is None:
+        precision = jnp.where(lost, 0, decompose(prior).precision)
+        gain = la.matmul(precision, cross)
+        taken = la.matmul(narrowing, gain) / 2
+    else:
+        gain = jnp.where(lost, 0, _gain_around(sight.exact, loadings, prior, cross))
+        taken = cross - la.matmul(prior.cov + posterior.cov, gain) / 2
     filtered = Rootless(
         predicted.mean + la.matvec(gain.T, posterior.mean - mean),
-        predicted.cov - la.both_ways(gain, la.matmul(narrowing, gain) / 2),
+        cov - la.both_ways(gain, taken),
         jnp.where(lost, jnp.finfo(mean.dtype).max, predicted.peak),
     )
     status = worst((True, linear.or_fault(status, trans, system.valid)), (lost, IMPRECISE))
@@ -100,4 +126,4 @@ def step(
     if smoothing:
         pull, bend = la.matvec(precision, posterior.mean - mean), la.sandwich(precision, narrowing)
         correction = Correction(loadings, cross.T, pull, bend, system.Q)
-    return Outcome(predicted, filtered, term, status, iterations, correction)  # type: ignore[arg-type]
+    return Outcome(predicted, filtered, term, status, iterations, correction, omitted)  # type: ignore[arg-type]

@@ -8,12 +8,13 @@ from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, masked, regress, transform
-from bellmanjax._step import matching
+from bellmanjax._numerics.moments import Moments, Pins, masked, regress, transform
+from bellmanjax._step import matching, pinning
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Kernel, Outcome, Update
 from bellmanjax._step.peak import find_peak
+from bellmanjax._step.pinning import Sight
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status, worst
 from bellmanjax.families import Normal
@@ -31,9 +32,12 @@ def predict(trans: Linear | TimeInvariant, previous: Moments) -> tuple[Moments, 
     return transform(previous, matrix, noise), all_hold(checks)
 
 
-def backward_kernel(trans: Linear, previous: Moments, predicted: Moments) -> Kernel:
+def backward_kernel(
+    trans: Linear, previous: Moments, predicted: Moments, sight: Sight | None = None
+) -> Kernel:
     matrix, noise, _ = trans._system(len(previous.mean))
-    return Kernel.of(regress(previous, matrix, noise), previous.mean, predicted.mean)
+    pins = None if sight is None else pinning.backward_pins(matrix, sight.before)
+    return Kernel.of(regress(previous, matrix, noise, pins), previous.mean, predicted.mean)
 
 
 def step(
@@ -44,14 +48,17 @@ def step(
     shape: tuple[int, ...],
     method: Method,
     smoothing: bool,
+    sight: Sight | None = None,
 ) -> Outcome:
     predicted, valid = predict(trans, previous)
     obs = narrowed(obs, evidence.y, shape)
-    filtered, term, status, iterations = update(obs, predicted, evidence, shape, method)
+    found, omitted = update(obs, predicted, evidence, shape, method, sight)
+    filtered, term, status, iterations = found
     kernel = None
     if smoothing and isinstance(trans, Linear):
-        kernel = backward_kernel(trans, previous, predicted)
-    return Outcome(predicted, filtered, term, or_fault(status, trans, valid), iterations, kernel)
+        kernel = backward_kernel(trans, previous, predicted, sight)
+    status = or_fault(status, trans, valid)
+    return Outcome(predicted, filtered, term, status, iterations, kernel, omitted)
 
 
 def or_fault(status: Array, trans: Linear | TimeInvariant, valid: Array) -> Array:
@@ -60,16 +67,28 @@ def or_fault(status: Array, trans: Linear | TimeInvariant, valid: Array) -> Arra
 
 
 def update(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
-) -> Update:
+    obs: Signal,
+    predicted: Moments,
+    evidence: Evidence,
+    shape: tuple[int, ...],
+    method: Method,
+    sight: Sight | None,
+) -> tuple[Update, Array | float]:
+    """The update, and what its term omits for a diffuse start where that is of use."""
     if has_closed_form(obs.obs, method):
-        return _kalman_update(obs, predicted, evidence, shape)
-    by_method = matching.update if method._matches else _mode_update
-    return by_method(obs, predicted, evidence, shape, method)
+        return _kalman_update(obs, predicted, evidence, shape, sight.exact if sight else None), 0.0
+
+    def by_method(prior: Moments, evidence: Evidence) -> Update:
+        chosen = matching.update if method._matches else _mode_update
+        return chosen(obs, prior, evidence, shape, method)
+
+    if sight is None:
+        return by_method(predicted, evidence), 0.0
+    return pinning.update(by_method, obs, predicted, evidence, shape, sight)
 
 
 def _kalman_update(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...]
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], pins: Pins | None
 ) -> Update:
     """Exact also for noise that is singular, so that y reveals part of the state."""
     assert isinstance(obs.obs, Normal)
@@ -77,10 +96,12 @@ def _kalman_update(
     obs.obs._check_shapes(evidence.y, offset)
     y, observed = evidence.y.reshape(-1), evidence.observed.reshape(-1)
     loadings = jnp.where(observed[:, None], loadings, 0)
-    regression = regress(predicted, loadings, masked(obs.obs._noise(len(y)), observed))
+    regression = regress(predicted, loadings, masked(obs.obs._noise(len(y)), observed), pins)
     surprise = jnp.where(observed, y - offset.reshape(-1) - la.matvec(loadings, predicted.mean), 0)
     mean = predicted.mean + la.matvec(regression.gain, surprise)
     filtered = Moments(mean, regression.residual_cov, regression.residual_root)
+    if pins is not None:
+        surprise = la.matvec(pins.rest(loadings), surprise)
 
     # An element with no variance left must be what the model says it is.
     explained = la.matvec(regression.root, la.matvec(regression.inverse_root, surprise))

@@ -1,9 +1,9 @@
 """What one step produces."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, Regression
@@ -32,13 +32,26 @@ class Kernel(NamedTuple):
         return Moments(jnp.zeros_like(self.mean), self.cov, self.root)
 
 
+class Unknown(NamedTuple):
+    """Which elements have an infinite variance, while a diffuse start is not pinned down."""
+
+    predicted: Bool[Array, " m"]
+    filtered: Bool[Array, " m"]
+    y: Bool[Array, "*p"]
+
+
 class Outcome(NamedTuple):
+    """`omitted` is what the likelihood leaves out, with a density of one for a flat direction."""
+
     predicted: Moments
     filtered: Moments
     term: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     kernel: Kernel | None
+    omitted: Any = 0.0
+    counted: Any = None
+    unknown: Unknown | None = None
 
 
 # The filtered law, the likelihood term, the status and the search's iterations.

@@ -96,7 +96,7 @@ def _observation_start(
         objective = build_objective(
             density, lambda s: s.reshape(signal.shape), signal.reshape(-1), evidence, EXACT
         )
-        target = _search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
+        target = search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
     else:
         target = jnp.where(evidence.observed.reshape(-1), target.reshape(-1), signal.reshape(-1))
     loadings = jax.jacfwd(to_signal)(predicted.mean).reshape(signal.size, -1)
@@ -107,7 +107,7 @@ def _observation_start(
     return predicted.mean + move, jnp.pad(whitened, (free, 0))
 
 
-def _search_maximiser(objective: Objective, signal: Array) -> Array:
+def search_maximiser(objective: Objective, signal: Array) -> Array:
     no_prior = jnp.zeros((0, 0), signal.dtype)
     found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
     bends = la.diagonal(la.densify(objective.expand(found.point).curvature))

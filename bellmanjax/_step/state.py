@@ -1,17 +1,54 @@
 """What the filter carries from one step to the next."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._data.labels import Labelled
 from bellmanjax._model.callback import Context
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import Moments
+
+
+class Vague(NamedTuple):
+    """What is left of an exact diffuse start: the state is also flat along the `basis`.
+
+    Where a verb must know which directions of the start these were, the basis has them as a second
+    block of rows. `spent` then adds up the squares of those pinned exactly, and of the wide ones.
+    """
+
+    basis: Float[Array, "r m"]
+    # The unit of each column, which is zero until it is first seen.
+    units: Float[Array, " m"]
+    spent: Float[Array, "2 r-m r-m"]
+    is_left: Bool[Array, ""]
+    # Whether a wide start was used at a scale that does not suit the density.
+    misfits: Bool[Array, ""]
+
+    @staticmethod
+    def of(basis: Array, units: Array, misfits: Array) -> "Vague":
+        spent = jnp.zeros((2, 0, 0), basis.dtype)
+        return Vague(basis, units, spent, jnp.any(basis != 0), misfits)
+
+    @property
+    def now(self) -> Float[Array, "m m"]:
+        return self.basis[..., : self.units.shape[-1], :]
+
+    @property
+    def origins(self) -> Float[Array, "m m"]:
+        return self.basis[len(self.units) :]
+
+    def with_origins(self) -> "Vague":
+        spent = jnp.zeros((2, *self.basis.shape), self.basis.dtype)
+        return self._replace(basis=jnp.concatenate([self.basis, self.basis]), spent=spent)
+
+    def without_origins(self) -> "Vague":
+        return self._replace(basis=self.now, spent=self.spent[:, :0, :0])
 
 
 class FilterState(Labelled):
@@ -22,11 +59,13 @@ class FilterState(Labelled):
     _seen: Int[Array, ""]
     _valid: Bool[Array, ""]
     _shape: tuple[int, ...] = eqx.field(static=True)
+    _vague: Vague | None = None
 
     @property
     def filtered(self) -> Gaussian:
         """The law of the state after the last step."""
-        return as_gaussian(self._moments, self._shape)
+        unknown = self._vague and on_host(lambda _, basis: (basis != 0).any(-1), self._vague.now)
+        return as_gaussian(self._moments, self._shape, unknown)  # type: ignore[arg-type]
 
 
 def check_state(state: Any) -> None:

@@ -9,26 +9,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._data.series import Series
-from bellmanjax._model.callback import all_hold, bind
-from bellmanjax._model.gaussian import Diffuse
+from bellmanjax._model.callback import all_hold, bind, is_callback, replaced
+from bellmanjax._model.density import snapped
+from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.traced_model import (
     TracedModel,
+    flat_elements,
     initial_moments,
     step_of,
     trace_model,
     working_dtype,
 )
-from bellmanjax._model.transition import General
+from bellmanjax._model.transition import General, Linear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._step import covariance, general, general_matching, linear
+from bellmanjax._numerics.moments import with_width
+from bellmanjax._numerics.vague import faintest
+from bellmanjax._step import covariance, general, general_matching, linear, pinning
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Outcome
+from bellmanjax._step.reduction import narrowed
 from bellmanjax._step.state import (
     FilterState,
+    Vague,
     blank_past,
     check_resumable,
     context_of,
@@ -66,6 +71,8 @@ class Problem:
     stand_ins: Series
     burn_in: int
     idle: Bool[Array, " n"] | None
+    # Under an exact diffuse start, loadings below these pin nothing down.
+    floor: Float[Array, " m"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,10 +95,10 @@ class Problem:
         y = self.series.y
         return jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
 
-    def counted(self) -> Bool[Array, " n"]:
-        """Which steps the likelihood counts: the observed ones after the burn-in."""
-        present = self.present()
-        return present & (jnp.cumsum(present) > self.burn_in) if self.burn_in else present
+    def with_origins(self) -> "Problem":
+        """The same, whose run also tells what became of each flat direction of the start."""
+        vague = self.start._vague and self.start._vague.with_origins()
+        return dataclasses.replace(self, start=replaced(self.start, _vague=vague))
 
     def pasts(self) -> Float[Array, "n lags *p"]:
         """The past observations that each step sees."""
@@ -99,6 +106,10 @@ class Problem:
 
     def parts(self, row: Series, past: Array) -> tuple[Signal, Any, Evidence]:
         """The observation density, the transition and the usable part of y at one step."""
+        return self.screen(row, past)[:3]
+
+    def screen(self, row: Series, past: Array) -> tuple[Signal, Any, Evidence, Bool[Array, "*p"]]:
+        """The `parts`, and which elements of y have no exposure."""
         safe = jax.tree.map(
             lambda value, other: jnp.where(jnp.isnan(value), other, value), row, self.stand_ins
         )
@@ -106,22 +117,36 @@ class Problem:
         obs = bind(self.model.obs, context_of(self.model, safe.inputs, past), self.dtype)
         trans = bind(self.model.trans, context_of(self.model, row.inputs, past), self.dtype)
         obs.obs._check_parameters(row.y)
-        usable = obs.obs._supports(row.y).reshape(row.y.shape) & ~lacks_inputs(row.inputs)
-        return obs, trans, Evidence(jnp.where(usable, row.y, self.stand_ins.y), usable)
+        obs, unexposed = obs._exposed(row.y.shape)
+        usable = obs.obs._supports(row.y).reshape(row.y.shape) & ~(
+            lacks_inputs(row.inputs) | unexposed
+        )
+        return obs, trans, Evidence(jnp.where(usable, row.y, self.stand_ins.y), usable), unexposed
 
     def step(
         self, state: FilterState, row: Series, smoothing: bool = False
     ) -> tuple[FilterState, Outcome]:
-        obs, trans, evidence = self.parts(row, state._past)
+        obs, trans, evidence, unexposed = self.screen(row, state._past)
         engine: Any = covariance if isinstance(state._moments, covariance.Rootless) else linear
         if isinstance(trans, General):
             engine = general_matching if self.method._matches else general
-        outcome = engine.step(
-            obs, trans, state._moments, evidence, self.shape, self.method, smoothing
-        )
+        arguments = (obs, trans, state._moments, evidence, self.shape, self.method, smoothing)
+        vague, counts = state._vague, evidence.observed
+        if vague is None:
+            outcome = engine.step(*arguments)
+        else:
+            assert self.floor is not None
+            seen_by, mean = narrowed(obs, evidence.y, self.shape), state._moments.mean
+            exact = is_kalman(self.model, self.method)
+            sight = pinning.look(
+                seen_by, trans, vague, evidence, mean.reshape(self.shape), self.floor, exact
+            )
+            outcome = engine.step(*arguments, sight)._replace(unknown=sight.unknown)
+            vague, counts = sight.after, counts & ~sight.pins_y
         # That prediction is an integral of its own, which a likelihood should not have to take.
         predicted = state._moments if engine is general_matching else outcome.predicted
-        present = ~jnp.isnan(row.y)
+        # Without exposure a count of zero says nothing.
+        present = ~jnp.isnan(row.y) & ~(unexposed & (row.y == 0))
         bounded = jnp.all(jnp.isfinite(predicted.mean + la.diagonal(predicted.cov)))
         status = worst(
             (True, outcome.status),
@@ -131,14 +156,19 @@ class Problem:
             (~(state._valid & all_hold(obs._checks())), Status.INVALID_MODEL),
             (jnp.any(present) & lacks_inputs(row.inputs), Status.INVALID_INPUTS),
         )
-        term, seen = outcome.term, state._seen
+        term, seen, counted = outcome.term, state._seen, jnp.any(counts)
+        omitted = jnp.asarray(outcome.omitted, term.dtype)
         if self.burn_in:
-            term = jnp.where(seen >= self.burn_in, term, 0)
+            is_over = seen >= self.burn_in
+            omitted += jnp.where(is_over, 0, term)
+            term, counted = jnp.where(is_over, term, 0), counted & is_over
             seen = jnp.minimum(seen + jnp.any(present).astype(seen.dtype), self.burn_in + 1)
         term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
         past = remember(state._past, jnp.where(evidence.observed, row.y, jnp.nan))
-        following = FilterState(outcome.filtered, past, seen, state._valid, self.shape)
-        return following, outcome._replace(term=term, status=status)
+        following = FilterState(outcome.filtered, past, seen, state._valid, self.shape, vague)
+        return following, outcome._replace(
+            term=term, status=status, omitted=omitted, counted=counted
+        )
 
 
 def is_kalman(model: TracedModel, method: Method) -> bool:
@@ -169,21 +199,49 @@ def pose(
     model: TracedModel, series: Series, method: Method, state: FilterState | None = None
 ) -> Problem:
     dtype, shape, size = model.dtype, model.shape, model.size
-    inputs = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype if _is_float(leaf) else None), series.inputs
-    )
+    inputs = _as_floats(series.inputs, dtype)
     y, past = jnp.asarray(series.y, dtype).reshape(-1, *model.y_shape), blank_past(model)
+    if (discrete := model.obs.obs._discrete) is not False:
+        y = jnp.where(jnp.broadcast_to(discrete, y.shape), snapped(y), y)
+    init, burn_in, vague = model.init, model.burn_in, None
+    if burn_in is None:
+        burn_in = size if isinstance(init, Diffuse) and not init._is_exact else 0
     if state is None:
         moments, checks = initial_moments(model)
         seen, valid = jnp.int32(0), all_hold(checks)
+        if may_be_exact(init):
+            flat = flat_elements(model).astype(dtype)
+            vague = Vague.of(la.densify(flat), 0 * flat, jnp.zeros((), bool))
+            if model.burn_in is None:
+                seen = jnp.where(vague.is_left, jnp.int32(burn_in), seen)
     else:
         check_resumable(state, shape, past)
-        moments = Moments(*(jnp.asarray(part, dtype) for part in state._moments))
-        past, seen, valid = jnp.asarray(state._past, dtype), state._seen, state._valid
+        moments, past, vague = _as_floats((state._moments, state._past, state._vague), dtype)
+        seen, valid = state._seen, state._valid
+    if vague is not None and not isinstance(model.trans, Linear):
+        vague, valid = None, valid & ~vague.is_left
     # The Kalman update leaves a wider root, which the next prediction folds for free.
     moments = with_width(moments, size + (y[0].size if is_kalman(model, method) else 0))
     series, idle = Series(y, inputs), series.idle
-    start = FilterState(moments, past, seen, valid, shape)
-    by_default = size if isinstance(model.init, Diffuse) else 0
-    burn_in = by_default if model.burn_in is None else model.burn_in
-    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)
+    start = FilterState(moments, past, seen, valid, shape, vague)
+    problem = Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)
+    return problem if vague is None else dataclasses.replace(problem, floor=_floor(problem))
+
+
+def _as_floats(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if _is_float(leaf) else None), tree)
+
+
+def _floor(problem: Problem) -> Float[Array, " m"]:
+    """A regressor that is next to nothing beside its later values is taken for rounding error."""
+    zeros = jnp.zeros(problem.size, problem.dtype)
+    if not is_callback(problem.model.obs.Z):
+        return zeros
+    frozen = problem.frozen()
+
+    def widen(largest: Array, row: Series) -> tuple[Array, None]:
+        loadings = frozen.parts(row, frozen.start._past)[0]._linear_form(problem.shape)[1]
+        sizes = jnp.where(jnp.isfinite(loadings), jnp.abs(loadings), 0)
+        return jnp.maximum(largest, jnp.max(sizes, axis=0)), None
+
+    return faintest(zeros) * jax.lax.scan(widen, zeros, frozen.series)[0]

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -70,6 +71,10 @@ class Snapshot:
     def tree_unflatten(cls, outline: _Outline, leaves: Any) -> "Snapshot":
         return cls(list(leaves), outline, False)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The outline knows objects by their identity, which no other process shares.
+        return _unpickled, (cloudpickle.dumps(self.function()),)
+
     def function(self) -> Any:
         """The function, for a use that cannot be repeated on another."""
         self._note(None)
@@ -120,6 +125,10 @@ def snapshot(function: Any) -> Snapshot:
             latest[0] = Keyed({})
         result._outline = _Outline(root, False, latest[0])
     return result
+
+
+def _unpickled(function: bytes) -> Snapshot:
+    return snapshot(cloudpickle.loads(function))
 
 
 def _names(code: types.CodeType) -> list[str]:

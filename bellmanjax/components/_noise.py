@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from bellmanjax import families
 from bellmanjax._estimation.constraints import Bounded, Positive
-from bellmanjax._model.callback import Context, bind
+from bellmanjax._model.callback import Context, bind, parameter, replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.observation import Observation
+from bellmanjax.families._altered import Altered
 
 _LEVELS = (families.Normal, families.StudentT)
 _COUNTS = (families.Poisson, families.NegativeBinomial)
@@ -19,12 +21,27 @@ _VOLATILITIES = (families.GaussianVolatility, families.StudentTVolatility)
 _PAIRS = (families.GaussianDependence, families.StudentTDependence)
 
 
+def is_one_choice(family: Any) -> bool:
+    """Whether one column of y sees the whole signal."""
+    return _is(family, families.Categorical)
+
+
+def read_family(family: Any) -> Any:
+    if family is families.Censored:
+        raise TypeError("Censored needs its family and limits, as in Censored(Normal, low=0).")
+    return families.ZeroInflated(families.Poisson) if family is families.ZeroInflated else family
+
+
 def _is(family: Any, kinds: Any) -> bool:
+    if isinstance(family, Altered):
+        return _is(family.family, kinds)
     return issubclass(family if isinstance(family, type) else type(family), kinds)
 
 
 def parameter_names(family: Any) -> list[str]:
     """A class has its parameters estimated; an instance or a function has none."""
+    if isinstance(family, Altered):
+        return parameter_names(family.family) + ["p"] * (getattr(family, "p", 0) is None)
     if not isinstance(family, type):
         return []
     if family is families.Normal:
@@ -34,13 +51,24 @@ def parameter_names(family: Any) -> list[str]:
 
 
 def instantiate(family: Any, values: list[Array]) -> Any:
+    if isinstance(family, Altered):
+        count = len(parameter_names(family.family))
+        own = {"p": parameter(values[count], "p")} if values[count:] else {}
+        return replaced(family, family=instantiate(family.family, values[:count]), **own)
     if not isinstance(family, type):
         return family
     return families.Normal(values[0] ** 2) if family is families.Normal else family(*values)
 
 
 def starting_values(family: Any, scale: Array) -> list[Any]:
-    guesses = {"sigma": Positive(0.7 * scale), "kappa": Positive(2.0), "nu": Bounded(8, 2, jnp.inf)}
+    """One for each column, if `scale` has several."""
+    ones = np.ones(np.shape(scale))[()].tolist()
+    guesses = {
+        "sigma": Positive(0.7 * scale),
+        "kappa": Positive(np.multiply(ones, 20 if _is(family, families.Beta) else 2).tolist()),
+        "nu": Bounded(np.multiply(ones, 8).tolist(), 2, jnp.inf),
+        "p": Bounded(np.multiply(ones, 0.2).tolist(), 0, 1),
+    }
     return [guesses[name] for name in parameter_names(family)]
 
 
@@ -64,8 +92,13 @@ def has_units(family: Any) -> bool:
 
 def rough_signal(xp: Any, family: Any, y: Array, inputs: Any) -> Array:
     """A noisy guess at the signal from each observation alone; NaN where there is none."""
+    if isinstance(family, Altered):
+        is_inflated = isinstance(family, families.ZeroInflated)
+        return rough_signal(xp, family.family, xp.where(is_inflated & (y == 0), xp.nan, y), inputs)
     if _is(family, _LEVELS):
         guess = y
+    elif _is(family, families.Beta):
+        guess = xp.log(y / (1 - y))
     elif _is(family, _COUNTS):
         guess = xp.log(y + 0.5)
     elif _is(family, families.Binomial):

@@ -5,26 +5,41 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from bellmanjax._backend import lapack
 from bellmanjax._estimation.constraints import Bounded, Positive
+from bellmanjax._estimation.shapes import Stationary
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics.lyapunov import stationary
 
 
+def setting(**options: Any) -> Any:
+    """A static field, which takes NumPy's numbers as Python's."""
+    return eqx.field(
+        static=True, converter=lambda x: x.item() if hasattr(x, "item") else x, **options
+    )
+
+
 class Block(NamedTuple):
-    """A part's states. `cov` is their stationary covariance, or None if they start diffuse."""
+    """A part's states. `cov` is their stationary covariance, or None if they all start diffuse.
+
+    Beside a `cov`, the states at `flat` start diffuse. `T` is tridiagonal but for its `full_rows`.
+    `Z` is a matrix if the part tells the columns of y apart.
+    """
 
     T: Float[Array, "m m"]
     Q: Float[Array, "m m"]
-    Z: Float[Array, " m"]
+    Z: Float[Array, "*k m"]
     cov: Float[Array, "m m"] | None = None
-    is_companion: bool = False
+    full_rows: tuple[int, ...] = ()
+    flat: tuple[int, ...] = ()
+
+    @property
+    def diffuse(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.T)), self.flat) | (self.cov is None)
 
 
 class Clues(NamedTuple):
@@ -33,6 +48,8 @@ class Clues(NamedTuple):
     signal: Float[Array, " n"]
     scale: Float[Array, ""]
     inputs: Any
+    # Those of every column.
+    columns: tuple["Clues", ...] = ()
 
 
 class Component(eqx.Module):
@@ -57,6 +74,11 @@ class _Sum(Component):
 class Part(Component):
     name: eqx.AbstractVar[str]
 
+    @property
+    def _width(self) -> int | None:
+        """The number of columns that it tells apart."""
+        return None
+
     @abc.abstractmethod
     def _names(self) -> list[str]:
         """The names of the part's parameters."""
@@ -73,7 +95,7 @@ class Part(Component):
         return {self.name: block.Z}
 
 
-def _first(size: int) -> Array:
+def first_of(size: int) -> Array:
     return jnp.eye(size)[0]
 
 
@@ -82,13 +104,13 @@ def _rotation(angle: Any) -> Array:
     return jnp.array([[cos, sin], [-sin, cos]])
 
 
-def _companion(coefficients: Array) -> Array:
+def companion(coefficients: Array) -> Array:
     return jnp.concatenate([coefficients[None], jnp.eye(len(coefficients))[:-1]])
 
 
-def _settled(T: Array, Q: Array) -> Block:
+def settled(T: Array, Q: Array) -> Block:
     _, cov, stable = stationary(T, jnp.zeros(len(T)), Q)
-    return Block(T, Q, _first(len(T)), jnp.where(stable, cov, jnp.nan), len(T) > 2)
+    return Block(T, Q, first_of(len(T)), jnp.where(stable, cov, jnp.nan), (0,) * (len(T) > 2))
 
 
 class Level(Part):
@@ -99,7 +121,7 @@ class Level(Part):
         name: Names the part, and takes the place of "level" in its parameter's name.
     """
 
-    stochastic: bool = eqx.field(static=True, default=True)
+    stochastic: bool = setting(default=True)
     name: str = eqx.field(static=True, default="level", kw_only=True)
 
     def _names(self) -> list[str]:
@@ -109,7 +131,7 @@ class Level(Part):
         return [Positive(0.3 * clues.scale)] * self.stochastic
 
     def _block(self, *values: Array) -> Block:
-        return Block(jnp.eye(1), sum(values) ** 2 * jnp.eye(1), _first(1))
+        return Block(jnp.eye(1), sum(values) ** 2 * jnp.eye(1), first_of(1))
 
 
 class Trend(Part):
@@ -118,24 +140,33 @@ class Trend(Part):
     Args:
         stochastic_level: If false, only the slope has shocks, which gives a smooth trend.
         stochastic_slope: If false, the slope is a constant drift.
+        damped: The slope decays by the factor `damping_slope` at each step. With shocks it starts
+            stationary.
     """
 
-    stochastic_level: bool = eqx.field(static=True, default=True)
-    stochastic_slope: bool = eqx.field(static=True, default=True)
+    stochastic_level: bool = setting(default=True)
+    stochastic_slope: bool = setting(default=True)
+    damped: bool = setting(default=False, kw_only=True)
     name: str = eqx.field(static=True, default="level", init=False)
 
     def _names(self) -> list[str]:
-        return ["sigma_level"] * self.stochastic_level + ["sigma_slope"] * self.stochastic_slope
+        sigmas = ["sigma_level"] * self.stochastic_level + ["sigma_slope"] * self.stochastic_slope
+        return sigmas + ["damping_slope"] * self.damped
 
     def _start(self, clues: Clues) -> list[Any]:
         level, slope = Positive(0.3 * clues.scale), Positive(0.02 * clues.scale)
-        return [level] * self.stochastic_level + [slope] * self.stochastic_slope
+        sigmas = [level] * self.stochastic_level + [slope] * self.stochastic_slope
+        return sigmas + [Bounded(0.9, 0, 1)] * self.damped
 
     def _block(self, *values: Array) -> Block:
         level = values[0] if self.stochastic_level else 0.0
-        slope = values[-1] if self.stochastic_slope else 0.0
-        T = jnp.array([[1.0, 1.0], [0.0, 1.0]])
-        return Block(T, jnp.diag(jnp.array([level, slope]) ** 2), _first(2))
+        slope = values[self.stochastic_level] if self.stochastic_slope else 0.0
+        damping = values[-1] if self.damped else 1.0
+        T, Q = jnp.array([[1.0, 1.0], [0.0, damping]]), jnp.diag(jnp.array([level, slope]) ** 2)
+        if not (self.damped and self.stochastic_slope):
+            return Block(T, Q, first_of(2))
+        cov = jnp.pad(settled(T[1:, 1:], Q[1:, 1:]).cov, (1, 0))  # type: ignore[arg-type]
+        return Block(T, Q, first_of(2), cov, flat=(0,))
 
     def _readouts(self, block: Block) -> dict[str, Array]:
         return {"level": block.Z, "slope": block.Z[::-1]}
@@ -152,9 +183,9 @@ class Seasonal(Part):
         name: Names the part, and takes the place of "seasonal" in its parameter's name.
     """
 
-    period: float = eqx.field(static=True)
-    harmonics: int | None = eqx.field(static=True, default=None)
-    stochastic: bool = eqx.field(static=True, default=True, kw_only=True)
+    period: float = setting()
+    harmonics: int | None = setting(default=None)
+    stochastic: bool = setting(default=True, kw_only=True)
     name: str = eqx.field(static=True, default="seasonal", kw_only=True)
 
     def __check_init__(self) -> None:
@@ -173,8 +204,8 @@ class Seasonal(Part):
         variance = sum(values) ** 2
         if self.harmonics is None:
             size = int(self.period) - 1
-            T, Q = _companion(-jnp.ones(size)), variance * jnp.diag(_first(size))
-            return Block(T, Q, _first(size), is_companion=size > 2)
+            T, Q = companion(-jnp.ones(size)), variance * jnp.diag(first_of(size))
+            return Block(T, Q, first_of(size), full_rows=(0,) * (size > 2))
         # The fastest wave only alternates in sign, so it has one state; a second is never seen.
         waves = [
             -jnp.eye(1) if 2 * k == self.period else _rotation(2 * math.pi * k / self.period)
@@ -182,7 +213,7 @@ class Seasonal(Part):
         ]
         T = block_diag(*waves)
         return Block(
-            T, variance * jnp.eye(len(T)), jnp.concatenate([_first(len(w)) for w in waves])
+            T, variance * jnp.eye(len(T)), jnp.concatenate([first_of(len(w)) for w in waves])
         )
 
 
@@ -194,7 +225,7 @@ class Cycle(Part):
         name: Names the part, and takes the place of "cycle" in its parameters' names.
     """
 
-    period: float = eqx.field(static=True)
+    period: float = setting()
     name: str = eqx.field(static=True, default="cycle", kw_only=True)
 
     def _names(self) -> list[str]:
@@ -205,7 +236,7 @@ class Cycle(Part):
 
     def _block(self, *values: Array) -> Block:
         period, damping, sigma = values
-        return _settled(damping * _rotation(2 * math.pi / period), sigma**2 * jnp.eye(2))
+        return settled(damping * _rotation(2 * math.pi / period), sigma**2 * jnp.eye(2))
 
 
 class AR(Part):
@@ -216,7 +247,7 @@ class AR(Part):
         name: Names the part, and takes the place of "ar" in its parameters' names.
     """
 
-    order: int = eqx.field(static=True, default=1)
+    order: int = setting(default=1)
     name: str = eqx.field(static=True, default="ar", kw_only=True)
 
     def __check_init__(self) -> None:
@@ -226,74 +257,31 @@ class AR(Part):
         return [f"phi_{self.name}", f"sigma_{self.name}"]
 
     def _start(self, clues: Clues) -> list[Any]:
-        # Past one lag the stationary region is no box. Outside it the search backs off.
-        phi = Bounded(0.5, -1, 1) if self.order == 1 else 0.5 * _first(self.order)
+        phi = Bounded(0.5, -1, 1) if self.order == 1 else Stationary(0.5 * np.eye(self.order)[0])
         return [phi, Positive(0.5 * clues.scale)]
 
     def _block(self, *values: Array) -> Block:
         phi, sigma = jnp.atleast_1d(jnp.asarray(values[0])), values[1]
         if phi.shape != (self.order,):
             raise ValueError(f"phi_{self.name} needs {self.order} elements, but has {phi.size}.")
-        return _settled(_companion(phi), sigma**2 * jnp.diag(_first(self.order)))
+        return settled(companion(phi), sigma**2 * jnp.diag(first_of(self.order)))
 
 
-class Regression(Part):
-    """The inputs times coefficients `beta_regression`. It adds no intercept.
+class Noise(Part):
+    """White noise in the signal, of size `sigma_noise`. It makes counts overdispersed.
 
     Args:
-        keys: Which entries of a dict of inputs to use. By default `inputs` is itself the matrix
-            of regressors.
-        varying: Make the coefficients random walks, with parameter `sigma_regression`. Their
-            number must then be known, from `keys` or from the shape of that parameter.
-        name: Names the part, and takes the place of "regression" in its parameter's name.
+        name: Names the part, and takes the place of "noise" in its parameter's name.
     """
 
-    keys: tuple[str, ...] = eqx.field(static=True)
-    varying: bool = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-
-    def __init__(self, *keys: str, varying: bool = False, name: str = "regression") -> None:
-        self.keys, self.varying, self.name = keys, varying, name
-
-    def _regressors(self, x: Any) -> Float[Array, " k"]:
-        """One step's regressors."""
-        if isinstance(x, dict) != bool(self.keys) or any(key not in x for key in self.keys):
-            found = f"a dict of {', '.join(map(repr, x))}" if isinstance(x, dict) else "an array"
-            raise ValueError(
-                f"Regression({', '.join(map(repr, self.keys))}) does not match the inputs, which "
-                f"are {found}. Name entries of a dict, or name none and pass the matrix itself."
-            )
-        columns = [x[key] for key in self.keys] if self.keys else [x]
-        return jnp.concatenate([jnp.ravel(column).astype(float) for column in columns])
-
-    def _design(self, inputs: Any) -> Float[Array, "n k"]:
-        if inputs is None:
-            raise ValueError("Regression needs its regressors. Pass them as inputs=...")
-        return jax.vmap(self._regressors)(inputs)
+    name: str = eqx.field(static=True, default="noise", kw_only=True)
 
     def _names(self) -> list[str]:
-        return [f"{'sigma' if self.varying else 'beta'}_{self.name}"]
+        return [f"sigma_{self.name}"]
 
     def _start(self, clues: Clues) -> list[Any]:
-        design = jnp.nan_to_num(self._design(clues.inputs))
-        if self.varying:
-            size = jnp.sqrt(jnp.mean(design**2, axis=0))
-            return [Positive(0.05 * clues.scale / jnp.where(size > 0, size, 1))]
-        # Least squares, with an intercept of its own unless the design has a constant column.
-        has_constant = jnp.any(jnp.all(design == design[:1], axis=0) & (design[0] != 0))
-        intercept = jnp.where(has_constant, 0, jnp.ones_like(design[:, :1]))
-        known = ~jnp.isnan(clues.signal)
-        design = jnp.where(known[:, None], jnp.concatenate([design, intercept], axis=1), 0)
-        return [lapack.least_squares(design, jnp.nan_to_num(clues.signal))[:-1]]
+        return [Positive(0.5 * clues.scale)]
 
     def _block(self, *values: Array) -> Block:
-        sigma = jnp.atleast_1d(jnp.asarray(values[0], float)) if self.varying else jnp.zeros(0)
-        return Block(jnp.eye(len(sigma)), jnp.diag(sigma**2), jnp.zeros_like(sigma))
-
-    def _loadings(self, x: Any, count: int) -> Float[Array, " k"]:
-        regressors = self._regressors(x)
-        if len(regressors) != count:
-            raise ValueError(
-                f"{self._names()[0]} has {count} elements for {len(regressors)} inputs."
-            )
-        return regressors
+        Q = values[0] ** 2 * jnp.eye(1)
+        return Block(jnp.zeros((1, 1)), Q, first_of(1), Q)

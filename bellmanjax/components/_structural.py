@@ -1,6 +1,7 @@
 """A sum of components, observed through a family."""
 
 import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -12,32 +13,34 @@ from jaxtyping import Array, Float
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._data.labels import attach
+from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import read_inputs, read_series
+from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import LinearGaussian, Patterned
 from bellmanjax.components import _noise
-from bellmanjax.components._parts import Block, Clues, Component, Part, Regression
+from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend
+from bellmanjax.components._regression import Regression
 from bellmanjax.families import Columns, Normal
 
 
 class Structural(eqx.Module):
     """Components that add up to the signal of a family: a ready-made model for `fit`.
 
-    Levels, trends, seasonals and varying coefficients start diffuse, and the likelihood leaves out
-    one observed step for each of their states. Cycles and autoregressions start stationary.
+    Levels, trends, seasonals, differences and varying coefficients have an exact diffuse start.
+    The other parts start stationary.
 
     Args:
         parts: Components joined by `+`.
         family: A family's class, whose parameters are then estimated (`sigma`, `kappa`, `nu`), a
-            family, or a function `log_obs(y, signal)`. A list gives one for each column of y:
-            column j then sees `intercept_j + loading_j * signal` from j = 1 on, and its own
-            parameters end in `_j`.
+            family, or a function `log_obs(y, signal)`. A list gives one for each column of y, whose
+            parameters end in `_j`. From j = 1 on, column j sees the parts that the columns share as
+            `intercept_j + loading_j * signal`.
         exposure: The entry of a dict of inputs that multiplies the mean of counts.
-        variance: The variance of the diffuse start. By default 100 where the signal is a log or a
-            logit, and otherwise 1e7, which must dwarf the square of the data.
+        variance: A finite variance for the diffuse start, which must dwarf the square of the
+            signal. The likelihood then leaves out one observed step for each diffuse state.
     """
 
     parts: tuple[Part, ...]
@@ -58,7 +61,11 @@ class Structural(eqx.Module):
             raise TypeError("parts must be components joined by +, such as Level() + Seasonal(12).")
         self.parts, self.exposure, self.variance = parts._terms(), exposure, variance
         self.has_columns = isinstance(family, list | tuple)
-        self.families = tuple(family) if self.has_columns else (family,)
+        self.families = tuple(map(_noise.read_family, family if self.has_columns else [family]))
+        widths = {part._width for part in self.parts} | {len(family) if self.has_columns else None}
+        if len(widths - {None}) > 1:
+            found = " and ".join(map(str, sorted(widths - {None})))  # type: ignore[type-var]
+            raise ValueError(f"The parts and families disagree on the number of columns: {found}.")
         names = [part.name for part in self.parts]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(
@@ -68,13 +75,43 @@ class Structural(eqx.Module):
         if exposure is not None and not any(map(_noise.takes_exposure, self.families)):
             raise ValueError("Only counts take an exposure: Poisson or NegativeBinomial.")
 
+    def _arguments(self) -> tuple[Any, dict[str, Any]]:
+        family = list(self.families) if self.has_columns else self.families[0]
+        parts = functools.reduce(operator.add, self.parts)
+        return (parts, family), {"exposure": self.exposure, "variance": self.variance}
+
+    def _element_names(self, shapes: Any, labels: Labels | None) -> dict[str, list[str]]:
+        """For the summary of a fit: the names of some vector parameters' elements."""
+        tables = labels.inputs if labels else {}
+        regressions = (part for part in self.parts if isinstance(part, Regression))
+        return {part._names()[0]: part._columns(shapes, tables) for part in regressions}
+
+    @property
+    def _width(self) -> int | None:
+        """The number of columns, or None for a scalar signal."""
+        own = next((part._width for part in self.parts if part._width), None)
+        return len(self.families) if self.has_columns else own
+
     def _family_names(self, column: int) -> list[str]:
         suffix = f"_{column}" if self.has_columns else ""
         return [name + suffix for name in _noise.parameter_names(self.families[column])]
 
     def _link_names(self) -> list[str]:
-        later = range(1, len(self.families))
-        return [f"{kind}_{j}" for j in later for kind in ("intercept", "loading")]
+        if all(part._width for part in self.parts):
+            return []
+        # A column's own level would take up its intercept.
+        has_levels = any(isinstance(getattr(p, "part", None), Level | Trend) for p in self.parts)
+        kinds = ["intercept"] * (not has_levels) + ["loading"]
+        return [f"{kind}_{j}" for j in range(1, self._width or 1) for kind in kinds]
+
+    def _links(self, params: dict[str, Any]) -> tuple[Any, Any]:
+        """The intercepts and loadings through which the columns see the shared parts."""
+        if self._width is None:
+            return 0.0, 1.0
+        return tuple(
+            jnp.array([params.get(f"{kind}_{j}", usual) for j in range(self._width)], float)
+            for kind, usual in (("intercept", 0.0), ("loading", 1.0))
+        )
 
     @property
     def parameters(self) -> list[str]:
@@ -101,22 +138,23 @@ class Structural(eqx.Module):
         blocks, count = self._blocks(params), len(self.families)
         if not any(len(block.T) for block in blocks):
             raise ValueError("A model needs a state. Add a part besides fixed regression effects.")
-        links = jnp.array([0.0, 1.0, *(params[name] for name in self._link_names())])
-        intercepts, loadings = (links[::2], links[1::2]) if self.has_columns else links
+        intercepts, loadings = self._links(params)
         exposed = np.array([_noise.takes_exposure(family) for family in self.families])
         regressions = [part for part in self.parts if isinstance(part, Regression)]
         fixed = [part for part in regressions if not part.varying]
 
         def Z(x: Any) -> Array:
-            pieces = zip(self.parts, blocks, strict=True)
-            row = jnp.concatenate([_row(part, block, x) for part, block in pieces])
-            return jnp.multiply.outer(loadings, row)
+            rows = (_row(part, block, x) for part, block in zip(self.parts, blocks, strict=True))
+            return jnp.concatenate([_for_columns(row, loadings, row.ndim == 1) for row in rows], -1)
 
         def d(x: Any) -> Array:
             offset = intercepts + loadings * sum(_effect(part, params, x) for part in fixed)
             if self.exposure is None:
                 return offset
-            return offset + jnp.where(exposed.reshape(offset.shape), self._log_exposure(x), 0)
+            log_exposure = self._log_exposure(x)
+            return offset + (
+                jnp.where(exposed, log_exposure, 0) if self.has_columns else log_exposure
+            )
 
         densities = [
             _noise.instantiate(self.families[j], [params[name] for name in self._family_names(j)])
@@ -128,40 +166,60 @@ class Structural(eqx.Module):
             d if fixed or self.exposure is not None else d(None),
         )
         T, Q = (block_diag(*matrices) for matrices in list(zip(*blocks, strict=True))[:2])
-        is_modest = _noise.is_logarithmic(self.families[0])
-        variance = (100.0 if is_modest else 1e7) if self.variance is None else self.variance
-        covs = [variance * jnp.eye(len(b.T)) if b.cov is None else b.cov for b in blocks]
-        diffuse = sum(len(block.T) for block in blocks if block.cov is None)
-        init = (Diffuse if diffuse and not is_modest else Gaussian)(0.0, block_diag(*covs))
         # A `T` of known values shows its own pattern. One that follows parameters cannot.
         trans = Patterned(T, Q, _full_rows(blocks)) if is_traced(T) else LinearGaussian(T, Q)
-        return Model(obs, trans, init, burn_in=diffuse)
+        init, burn_in = self._init(blocks)
+        return Model(obs, trans, init, burn_in=burn_in)
+
+    def _init(self, blocks: list[Block]) -> tuple[Gaussian | Diffuse, int]:
+        """The start, and how many observed steps the likelihood leaves out for it."""
+        diffuse = np.concatenate([block.diffuse for block in blocks])
+        cov = block_diag(*(jnp.zeros_like(b.T) if b.cov is None else b.cov for b in blocks))
+        if not diffuse.any():
+            return Gaussian(0.0, cov), 0
+        if self.variance is None or (isinstance(self.variance, float) and self.variance == np.inf):
+            return replaced(
+                Diffuse(0.0, jnp.where(np.diag(diffuse), np.inf, cov)), _is_exact=True
+            ), 0
+        cov, count = jnp.where(np.diag(diffuse), self.variance, cov), int(diffuse.sum())
+        if _noise.is_logarithmic(self.families[0]):
+            return Gaussian(0.0, cov), count
+        return replaced(Diffuse(0.0, cov), _is_exact=False), count
 
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
         """Starting values from the data."""
         (y, inputs, _), _ = read_series(y, inputs)
-        if self.has_columns and y.shape[1:] != (len(self.families),):
-            raise ValueError(f"There are {len(self.families)} families for y of shape {y.shape}.")
+        width, is_split = self._width, self._width and not _noise.is_one_choice(self.families[0])
+        if is_split and y.shape[1:] != (width,):
+            raise ValueError(f"There are {width} families or columns for y of shape {y.shape}.")
         clues = []
-        for j, column in enumerate(y.T if self.has_columns else [y]):
-            signal, scale = on_host(functools.partial(self._guess_signal, j), column, inputs)
-            clues.append(Clues(signal, scale, inputs))
-        values = [value for part in self.parts for value in part._start(clues[0])]
-        for family, clue in zip(self.families, clues, strict=True):
-            values += _noise.starting_values(family, clue.scale)
-        for clue in clues[1:]:
-            first, other = (c.signal - jnp.nanmean(c.signal) for c in (clues[0], clue))
-            loading = jnp.nan_to_num(jnp.nanmean(first * other) / jnp.nanmean(first**2), nan=1)
-            values += [jnp.nanmean(clue.signal) - loading * jnp.nanmean(clues[0].signal), loading]
+        for j in range(width or 1):
+            guess = functools.partial(self._guess_signal, j)
+            clues.append(Clues(*on_host(guess, y[:, j] if is_split else y, inputs), inputs))
+        first = clues[0]._replace(columns=tuple(clues))
+        values = [value for part in self.parts for value in part._start(first)]
+        scales = [clue.scale for clue in clues]
+        if width and not self.has_columns:
+            scales = [jnp.stack(scales)]
+        for family, scale in zip(self.families, scales, strict=True):
+            values += _noise.starting_values(family, scale)
+        links = {}
+        for j, clue in enumerate(clues[1:] if self._link_names() else [], 1):
+            shared, own = (c.signal - jnp.nanmean(c.signal) for c in (first, clue))
+            loading = jnp.nan_to_num(jnp.nanmean(shared * own) / jnp.nanmean(shared**2), nan=1)
+            intercept = jnp.nanmean(clue.signal) - loading * jnp.nanmean(first.signal)
+            links |= {f"intercept_{j}": intercept, f"loading_{j}": loading}
+        values += [links[name] for name in self._link_names()]
         return dict(zip(self.parameters, values, strict=True))
 
     def _guess_signal(self, column: int, xp: Any, y: Array, inputs: Any) -> tuple[Array, Array]:
         """A rough signal, and the size of its changes."""
-        family = self.families[column]
+        family = self.families[column if self.has_columns else 0]
         signal = _noise.rough_signal(xp, family, y, inputs)
         if self.exposure is not None and _noise.takes_exposure(family):
             log_exposure = self._log_exposure(inputs, xp).reshape(len(y), -1)
             signal = signal - log_exposure[:, column % log_exposure.shape[1]]
+            signal = xp.where(xp.isfinite(signal), signal, xp.nan)
         scale = xp.nanstd(xp.diff(signal)) / 2**0.5
         scale = xp.where(scale > 0, scale, xp.nanstd(signal))
         scale = xp.where(scale > 0, scale, 1)
@@ -171,46 +229,56 @@ class Structural(eqx.Module):
     def decompose(
         self, states: Gaussian, params: dict[str, Any], *, inputs: Any = None
     ) -> dict[str, Gaussian]:
-        """Each part's path by name, and under `"signal"` their sum.
+        """Each part's path by name, and under `"signal"` their sum. An exposure is left out.
 
         Args:
             states: Smoothed, filtered or forecast states.
             params: The parameters of the model that gave them.
             inputs: The inputs of those steps, if a part uses any.
         """
-        blocks, (length, size) = self._blocks(params), states.mean.shape
-        inputs = read_inputs(inputs, length)
-        rows: dict[str, tuple[Array, Array]] = {}
-        nothing, first = jnp.zeros(length), 0
+        blocks, length = self._blocks(params), len(states.mean)
+        if not states._has_matrices:
+            raise ValueError("decompose needs the states' covariances. Drop variances_only=True.")
+        inputs = read_inputs(inputs, length, state=states)
+        # Without a part of its own for each column, the signal is column 0's.
+        is_wide = any(part._width for part in self.parts)
+        (intercepts, loadings), first = self._links(params) if is_wide else (0.0, 1.0), 0
+        paths, offset, pieces = {}, jnp.zeros(length), []
         for part, block in zip(self.parts, blocks, strict=True):
-            offset, readouts = nothing, part._readouts(block)
+            own = slice(first, first := first + len(block.T))
+            law = states.mean[:, own], states.cov[:, own, own]
+            rows = {name: row[None] for name, row in part._readouts(block).items()}
+            effect, seen = 0.0, block.Z[None]
             if isinstance(part, Regression):
                 design = part._design(inputs)
-                readouts = {part.name: design if part.varying else block.Z}
-                offset = (
-                    nothing
-                    if part.varying
-                    else jax.vmap(_effect, (None, None, 0))(part, params, inputs)
-                )
-            for name, row in readouts.items():
-                row = jnp.broadcast_to(row, (length, len(block.T)))
-                rows[name] = (offset, jnp.pad(row, ((0, 0), (first, size - first - len(block.T)))))
-            first += len(block.T)
-        summed = [rows[part.name] for part in self.parts]
-        rows["signal"] = jax.tree.map(lambda *terms: sum(terms), *summed)
+                rows[part.name] = seen = design if part.varying else seen
+                if not part.varying:
+                    effect = jax.vmap(_effect, (None, None, 0))(part, params, inputs)
+            paths |= {name: _path(effect, row, *law) for name, row in rows.items()}
+            seen = jnp.broadcast_to(seen, (length, *seen.shape[1:]))
+            pieces.append(jax.vmap(_for_columns, (0, None, None))(seen, loadings, not part._width))
+            offset += effect
+        offset = intercepts + jnp.multiply.outer(offset, loadings)
+        paths["signal"] = _path(offset, jnp.concatenate(pieces, axis=-1), states.mean, states.cov)
+        return {name: attach(path, states._labels) for name, path in paths.items()}
 
-        def path(offset: Array, row: Float[Array, "n m"]) -> Gaussian:
-            variance = jnp.maximum(jnp.einsum("ti,tij,tj->t", row, states.cov, row), 0)
-            law = Gaussian(offset + jnp.sum(row * states.mean, axis=1), variance)
-            return attach(law, states._labels)
 
-        return {name: path(*row) for name, row in rows.items()}
+def _path(offset: Any, rows: Float[Array, "#n *k m"], mean: Array, cov: Array) -> Gaussian:
+    """The law of `offset + rows @ state` at each step, element by element."""
+    rows, is_flat = jnp.broadcast_to(rows, (len(mean), *rows.shape[1:])), jnp.isinf(cov)
+    variance = jnp.einsum("t...i,tij,t...j->t...", rows, jnp.where(is_flat, 0, cov), rows)
+    unknown = jnp.einsum("t...i,tii->t...", jnp.abs(rows), is_flat.astype(rows.dtype)) > 0
+    variance = jnp.where(unknown, jnp.inf, jnp.maximum(variance, 0))
+    return Gaussian(offset + jnp.einsum("t...i,ti->t...", rows, mean), variance)
+
+
+def _for_columns(row: Float[Array, "*k m"], loadings: Any, is_shared: bool) -> Array:
+    return jnp.multiply.outer(loadings, row) if is_shared else row
 
 
 def _full_rows(blocks: list[Block]) -> tuple[int, ...]:
-    """A block that is not tridiagonal is a companion matrix, whose first row is full."""
     firsts = np.cumsum([0, *(len(block.T) for block in blocks)])
-    return tuple(int(t) for t, block in zip(firsts, blocks, strict=False) if block.is_companion)
+    return tuple(int(t + row) for t, b in zip(firsts, blocks, strict=False) for row in b.full_rows)
 
 
 def _row(part: Part, block: Block, x: Any) -> Float[Array, " m"]:

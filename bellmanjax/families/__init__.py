@@ -3,15 +3,20 @@
 On a vector they act element by element. Each parameter may be a function of the step's inputs.
 """
 
+from bellmanjax.families._altered import Censored, ZeroInflated
 from bellmanjax.families._columns import Columns
 from bellmanjax.families._counts import Binomial, NegativeBinomial, Poisson
 from bellmanjax.families._dependence import GaussianDependence, StudentTDependence
 from bellmanjax.families._durations import Exponential, Gamma, Weibull
 from bellmanjax.families._levels import Normal, StudentT
+from bellmanjax.families._shares import Beta, Categorical
 from bellmanjax.families._volatility import GaussianVolatility, StudentTVolatility
 
 __all__ = [
+    "Beta",
     "Binomial",
+    "Categorical",
+    "Censored",
     "Columns",
     "Exponential",
     "Gamma",
@@ -24,4 +29,5 @@ __all__ = [
     "StudentTDependence",
     "StudentTVolatility",
     "Weibull",
+    "ZeroInflated",
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check
-from bellmanjax._model.density import Density
+from bellmanjax._model.density import Density, snapped
 
 
 def exceeds(value: Array, bound: int, name: str) -> Check:
@@ -41,13 +41,24 @@ class Family(Density):
     @abc.abstractmethod
     def _cdf(self, y: Array, a: Array) -> Array: ...
 
+    @abc.abstractmethod
+    def _survival(self, y: Array, a: Array) -> Array:
+        """One minus the distribution function, with all its digits."""
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return jnp.log((self._survival if is_upper else self._cdf)(y, a))
+
+    def _unit_variance(self, a: Array) -> Array:
+        """The variance of the signal that one observation leaves."""
+        return 1 / self._information(a)
+
     def _spread(self, a: Any) -> Array:
         """`a` in the shape that it and the parameters imply together."""
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(self)]
         return jnp.broadcast_to(floats(a), jnp.broadcast_shapes(jnp.shape(a), *shapes))
 
     def log_density(self, y: Array, a: Array) -> Array:
-        y = floats(y)
+        y = snapped(floats(y)) if self._discrete else floats(y)
         terms = self._log_density(y, floats(a))
         return jnp.where(self._supports(y) | jnp.isnan(y), terms, -jnp.inf)
 
@@ -74,7 +85,10 @@ class Family(Density):
             )
 
     def _check_parameters(self, y: Array) -> None:
-        for field, value in vars(self).items():
+        self._check_fields(vars(self), y)
+
+    def _check_fields(self, fields: dict[str, Any], y: Array) -> None:
+        for field, value in fields.items():
             if jnp.size(value) > 1 and jnp.shape(value) != y.shape:
                 raise ValueError(
                     f"{type(self).__name__}'s {field} has shape {jnp.shape(value)}, but each "

@@ -8,7 +8,15 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._numerics.special import draw_counts, log_gamma_ratio, softplus
+from bellmanjax._model.density import snapped
+from bellmanjax._numerics.special import (
+    beta_cdf,
+    draw_counts,
+    gamma_cdf,
+    gamma_survival,
+    log_gamma_ratio,
+    softplus,
+)
 from bellmanjax.families._base import Family, exceeds
 
 
@@ -16,10 +24,15 @@ def _is_count(y: Array) -> Array:
     return jnp.isfinite(y) & (y >= 0) & (y == jnp.floor(y))
 
 
+def _next_count(y: Array) -> Array:
+    return jnp.floor(jnp.abs(y)) + 1
+
+
 class _Count(Family):
     _support: ClassVar[str] = "a count: a whole number that is not negative"
     _discrete: ClassVar[bool] = True
     _placeholder: ClassVar[float] = 0.0
+    _takes_exposure: ClassVar[Any] = True
 
     def _supports(self, y: Array) -> Array:
         return _is_count(y)
@@ -44,7 +57,10 @@ class Poisson(_Count):
         return jnp.exp(a)
 
     def _cdf(self, y: Array, a: Array) -> Array:
-        return jnp.where(y < 0, 0, special.gammaincc(jnp.floor(jnp.abs(y)) + 1, jnp.exp(a)))
+        return jnp.where(y < 0, 0, gamma_survival(jnp.exp(a), _next_count(y)))
+
+    def _survival(self, y: Array, a: Array) -> Array:
+        return jnp.where(y < 0, 1, gamma_cdf(jnp.exp(a), _next_count(y)))
 
 
 class NegativeBinomial(_Count):
@@ -70,7 +86,11 @@ class NegativeBinomial(_Count):
 
     def _cdf(self, y: Array, a: Array) -> Array:
         success = jax.nn.sigmoid(jnp.log(self.kappa) - a)
-        return jnp.where(y < 0, 0, special.betainc(self.kappa, jnp.floor(jnp.abs(y)) + 1, success))
+        return jnp.where(y < 0, 0, beta_cdf(success, self.kappa, _next_count(y)))
+
+    def _survival(self, y: Array, a: Array) -> Array:
+        failure = jax.nn.sigmoid(a - jnp.log(self.kappa))
+        return jnp.where(y < 0, 1, beta_cdf(failure, _next_count(y), self.kappa))
 
     def _checks(self) -> list[Check]:
         return [exceeds(self.kappa, 0, "kappa")]
@@ -80,37 +100,48 @@ class Binomial(_Count):
     """Successes out of `trials`, with log odds `a`."""
 
     _support: ClassVar[str] = "a whole number from 0 to the number of trials"
+    _takes_exposure: ClassVar[Any] = False
     trials: Any
 
     def __init__(self, trials: Any = 1) -> None:
         self.trials = parameter(trials, "trials")
 
+    @property
+    def _trials(self) -> Array:
+        return snapped(self.trials)
+
     def _log_density(self, y: Array, a: Array) -> Array:
-        failures = self.trials - y
+        failures = self._trials - y
         constant = log_gamma_ratio(failures + 1, y) - special.gammaln(y + 1)
         return constant - y * softplus(-a) - failures * softplus(a)
 
     def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
         # JAX's sampler fails on float32 arguments when float64 is on.
         chance = jax.nn.sigmoid(a).astype(float)
-        return jax.random.binomial(key, jnp.asarray(self.trials, float), chance).astype(a.dtype)
+        return jax.random.binomial(key, jnp.asarray(self._trials, float), chance).astype(a.dtype)
 
     def _information(self, a: Array) -> Array:
-        return self.trials * jax.nn.sigmoid(a) * jax.nn.sigmoid(-a)
+        return self._trials * jax.nn.sigmoid(a) * jax.nn.sigmoid(-a)
 
     def _mean(self, a: Array) -> Array:
-        return self.trials * jax.nn.sigmoid(a)
+        return self._trials * jax.nn.sigmoid(a)
 
     def _marginal_mean(self, mean: Array, variance: Array) -> None:
         return None
 
     def _cdf(self, y: Array, a: Array) -> Array:
-        whole = jnp.floor(jnp.abs(y))
-        inside = special.betainc(jnp.maximum(self.trials - whole, 1), whole + 1, jax.nn.sigmoid(-a))
-        return jnp.where(y < 0, 0, jnp.where(y >= self.trials, 1, inside))
+        inside = beta_cdf(jax.nn.sigmoid(-a), self._others(y), _next_count(y))
+        return jnp.where(y < 0, 0, jnp.where(y >= self._trials, 1, inside))
+
+    def _survival(self, y: Array, a: Array) -> Array:
+        inside = beta_cdf(jax.nn.sigmoid(a), _next_count(y), self._others(y))
+        return jnp.where(y < 0, 1, jnp.where(y >= self._trials, 0, inside))
+
+    def _others(self, y: Array) -> Array:
+        return jnp.maximum(self._trials + 1 - _next_count(y), 1)
 
     def _supports(self, y: Array) -> Array:
-        return _is_count(y) & (y <= self.trials)
+        return _is_count(y) & (y <= self._trials)
 
     def _checks(self) -> list[Check]:
-        return [Check(jnp.all(_is_count(self.trials)), "trials must be a whole number, 0 or more")]
+        return [Check(jnp.all(_is_count(self._trials)), "trials must be a whole number, 0 or more")]

@@ -1,5 +1,6 @@
 """Waiting times."""
 
+import abc
 from typing import Any, ClassVar
 
 import jax
@@ -8,10 +9,26 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
+from bellmanjax._numerics.special import gamma_cdf, gamma_survival
 from bellmanjax.families._base import Family, exceeds
 
 
-class Exponential(Family):
+class _ByHazard(Family):
+    @abc.abstractmethod
+    def _hazard(self, y: Array, a: Array) -> Array:
+        """The cumulative hazard."""
+
+    def _cdf(self, y: Array, a: Array) -> Array:
+        return -jnp.expm1(-self._hazard(jnp.maximum(y, 0), a))
+
+    def _survival(self, y: Array, a: Array) -> Array:
+        return jnp.exp(self._log_tail(y, a, True))
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return -self._hazard(jnp.maximum(y, 0), a) if is_upper else jnp.log(self._cdf(y, a))
+
+
+class Exponential(_ByHazard):
     """Waiting times with intensity `exp(a)`, so with mean `exp(-a)`."""
 
     _support: ClassVar[str] = "finite and not negative"
@@ -31,8 +48,8 @@ class Exponential(Family):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean - variance / 2)
 
-    def _cdf(self, y: Array, a: Array) -> Array:
-        return -jnp.expm1(-jnp.maximum(y, 0) * jnp.exp(a))
+    def _hazard(self, y: Array, a: Array) -> Array:
+        return y * jnp.exp(a)
 
     def _supports(self, y: Array) -> Array:
         return jnp.isfinite(y) & (y >= 0)
@@ -72,10 +89,13 @@ class Gamma(_Duration):
         return self.kappa * jnp.exp(a)
 
     def _cdf(self, y: Array, a: Array) -> Array:
-        return special.gammainc(self.kappa, jnp.maximum(y, 0) * jnp.exp(-a))
+        return gamma_cdf(jnp.maximum(y, 0) * jnp.exp(-a), self.kappa)
+
+    def _survival(self, y: Array, a: Array) -> Array:
+        return gamma_survival(jnp.maximum(y, 0) * jnp.exp(-a), self.kappa)
 
 
-class Weibull(_Duration):
+class Weibull(_Duration, _ByHazard):
     """Durations with shape `kappa` and scale `exp(a)`."""
 
     def _log_density(self, y: Array, a: Array) -> Array:
@@ -91,5 +111,5 @@ class Weibull(_Duration):
     def _mean(self, a: Array) -> Array:
         return jnp.exp(a + special.gammaln(1 + 1 / self.kappa))
 
-    def _cdf(self, y: Array, a: Array) -> Array:
-        return -jnp.expm1(-((jnp.maximum(y, 0) * jnp.exp(-a)) ** self.kappa))
+    def _hazard(self, y: Array, a: Array) -> Array:
+        return (y * jnp.exp(-a)) ** self.kappa

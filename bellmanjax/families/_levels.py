@@ -31,6 +31,9 @@ class _Level(Family):
     def _maximiser(self, y: Array) -> Array:
         return y
 
+    def _survival(self, y: Array, a: Array) -> Array:
+        return self._cdf(a, y)
+
 
 class StudentT(_Level):
     """Student t noise around `a`, with standard deviation `sigma` and `nu > 2`."""
@@ -115,6 +118,9 @@ class Normal(_Level):
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return special.ndtr((y - a) / jnp.sqrt(self._variances()))
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return special.log_ndtr((a - y if is_upper else y - a) / jnp.sqrt(self._variances()))
 
     def _check_parameters(self, y: Array) -> None:
         as_matrix(self.cov, y.size, "Normal's cov")

@@ -25,6 +25,9 @@ class _Volatility(Family):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean)
 
+    def _survival(self, y: Array, a: Array) -> Array:
+        return self._cdf(-y, a)
+
 
 class GaussianVolatility(_Volatility):
     """Gaussian returns with mean zero and variance `exp(a)`."""
@@ -40,6 +43,9 @@ class GaussianVolatility(_Volatility):
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return special.ndtr(y * jnp.exp(-a / 2))
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return special.log_ndtr((-y if is_upper else y) * jnp.exp(-a / 2))
 
 
 class StudentTVolatility(_Volatility):

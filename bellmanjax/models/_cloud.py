@@ -10,6 +10,7 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
 from bellmanjax._data.arrays import as_floats
+from bellmanjax._data.tables import by_name, read_table
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model, whole_number
@@ -95,7 +96,9 @@ class Cloud(eqx.Module):
 
     def score(self, states: Gaussian, held_out: Any) -> dict[str, Array]:
         """The `"mse"` and `"crps"` of the Poisson nowcasts, where `held_out` is not NaN."""
-        y, rate = jnp.asarray(as_floats(held_out, "held_out")), self.nowcast(states)
+        names = states._labels and states._labels.columns
+        table = by_name(read_table(held_out, "held_out"), names, "held_out")
+        y, rate = jnp.asarray(as_floats(table.values, "held_out")), self.nowcast(states)
         if y.shape != rate.shape:
             raise ValueError(f"held_out has shape {y.shape}, but the nowcasts have {rate.shape}.")
         below, family = jnp.nan_to_num(y), Poisson()

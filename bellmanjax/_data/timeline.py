@@ -1,0 +1,155 @@
+"""An index as a time axis: in order, without gaps, and going on from where a state ended."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bellmanjax._backend.caller import warn
+from bellmanjax._data.calendars import Calendar, Pattern, find_calendar
+from bellmanjax._data.tables import is_date_text, require_pandas
+
+
+def is_ordered_kind(index: Any) -> bool:
+    return index.dtype.kind in "iufmM" or isinstance(index, require_pandas().PeriodIndex)
+
+
+def only_numbers_rows(index: Any) -> bool:
+    """As the index does that a table gets by default."""
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def as_times(index: Any, name: str) -> Any:
+    """The index with its dates parsed, once its order has passed."""
+    pandas = require_pandas()
+    if isinstance(index, pandas.MultiIndex):
+        raise ValueError(
+            f"{name} has a MultiIndex, so its rows may belong to several series. Give it one row "
+            f"per time, for example with {name}.unstack()."
+        )
+    if isinstance(index, pandas.CategoricalIndex):
+        index = pandas.Index(list(index), name=index.name)
+    is_text = index.inferred_type == "string" and is_date_text(index[0])
+    if is_text or index.inferred_type in ("date", "datetime"):
+        index = _parsed(index, is_text, name)
+    if is_ordered_kind(index):
+        _check_order(index, name)
+    return index
+
+
+def _parsed(index: Any, is_text: bool, name: str) -> Any:
+    """Only a date that starts with its year and month can be read in just one way."""
+    try:
+        if not is_text or index.str.match(r"\d{4}-\d\d").all():
+            return require_pandas().to_datetime(index, format="ISO8601" if is_text else None)
+    except ValueError:
+        pass
+    warn(
+        f"The index of {name} holds dates as text or in several time zones, such as {index[0]!r}, "
+        f"so their order and gaps go unchecked and forecasts get no dates. Convert it: "
+        f"{name}.index = pd.to_datetime({name}.index, format=...), with utc=True for several zones."
+    )
+    return index
+
+
+def _check_order(index: Any, name: str) -> None:
+    if index.hasnans:
+        row = int(np.argmax(index.isna()))
+        raise ValueError(f"{name}'s index has no date in row {row}. Give that row its date.")
+    if not index.is_unique:
+        raise ValueError(
+            f"{name}'s index repeats {index[index.duplicated()][0]}, but each time needs one row. "
+            "Give the repeated rows columns of their own, or times of their own. If clocks went "
+            f"back, use {name}.tz_localize(zone, ambiguous='infer')."
+        )
+    if not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1])) + 1
+        raise ValueError(
+            f"{name}'s index is not sorted: {index[row]} follows {index[row - 1]}. Use "
+            f"{name}.sort_index()."
+        )
+
+
+def _remedy(index: Any, calendar: Calendar | None, row: int) -> str:
+    pandas = require_pandas()
+    if index.dtype.kind in "iu" and all(
+        is_date_text(str(end)) and end > 9999 for end in index[[0, -1]]
+    ):
+        return "If these numbers are dates, convert them with pd.to_datetime(y.index, format=...)."
+    if calendar is None:
+        return "Pass the time between rows as an input, and let the transition depend on it."
+    is_offset = isinstance(index, pandas.DatetimeIndex) and not isinstance(calendar.rule, Pattern)
+    if is_offset and not calendar.is_declared and index.tz is None:
+        return f"Use y.asfreq({calendar.rule.freqstr!r}) to mark the gaps as missing."
+    due = calendar.after(index[: row + 1], 1)[0]
+    return f"Add a row of NaN for each time that is missing, such as {due}, with y.reindex(...)."
+
+
+def _with_gaps(
+    index: Any, calendar: Calendar | None, skips: np.ndarray, has_inputs: bool
+) -> Calendar | None:
+    """Gaps raise; uneven spacing that may be meant only warns."""
+    if not skips.any():
+        return calendar
+    row = int(np.argmax(skips if calendar else np.diff(index.to_numpy())))
+    message = (
+        f"y's index has a gap between {index[row]} and {index[row + 1]}, but each row counts as "
+        f"one time step. {_remedy(index, calendar, row)} If the rows are meant to be consecutive, "
+        "pass y.to_numpy()."
+    )
+    # Days missing from a working week are usually holidays, when no time passes.
+    if calendar is not None and not calendar.counts_workdays and not has_inputs:
+        raise ValueError(message)
+    warn(message)
+    if calendar is None or index.dtype.kind != "M":
+        return None
+    return dataclasses.replace(calendar, has_holidays=calendar.counts_workdays)
+
+
+def calendar_of(index: Any, has_inputs: bool) -> Calendar | None:
+    return _with_gaps(index, *find_calendar(index), has_inputs) if is_ordered_kind(index) else None
+
+
+def are_alike(earlier: Any, later: Any) -> bool:
+    """Whether the labels of two indexes can be compared."""
+    kinds = {"i" if index.dtype.kind in "iuf" else index.dtype.kind for index in (earlier, later)}
+    is_zoned = {getattr(index, "tz", None) is None for index in (earlier, later)}
+    is_same = kinds != {"O"} or earlier.dtype == later.dtype
+    return is_ordered_kind(earlier) and len(kinds) == len(is_zoned) == 1 and is_same
+
+
+def joined(earlier: Any, later: Any) -> Any:
+    return earlier.append(later.tz_convert(earlier.tz) if getattr(later, "tz", None) else later)
+
+
+def continued(
+    recent: Any, calendar: Calendar | None, index: Any, has_inputs: bool
+) -> Calendar | None:
+    """The calendar of `index`, which must go on from the `recent` labels and their `calendar`."""
+    is_alike = are_alike(recent, index)
+    if calendar is None and not (is_alike and recent.dtype.kind == "M"):
+        return calendar_of(index, has_inputs)
+    is_new = is_alike and index[0] > recent[-1]
+    if is_new:
+        steps, whole = joined(recent[-1:], index), joined(recent, index)
+        skips = np.ones(len(index), bool) if calendar is None else calendar.skips(steps)
+        if not skips.any():
+            return calendar
+        # A few dates fit several calendars, so more of them may show another.
+        if whole.dtype.kind == "M" and not (calendar and calendar.is_declared):
+            found, missed = find_calendar(whole)
+            if calendar is None or not missed.any():
+                return _with_gaps(whole, found, missed, has_inputs)
+        assert calendar is not None
+        if not skips[0] or (calendar.has_holidays and calendar.holds(steps[:2])):
+            return _with_gaps(steps, calendar if calendar.holds(steps) else None, skips, has_inputs)
+    due = f"at {calendar.after(recent, 1)[0]}" if calendar else "after that"
+    if not is_alike:
+        advice = f"Give y an index of the same kind, {recent.dtype}."
+    elif is_new:
+        advice = "Add any missing rows as NaN; if no time passed, pass y.to_numpy()."
+    else:
+        advice = "The state holds the earlier rows already; to revise them, filter from the start."
+    raise ValueError(
+        f"state ends at {recent[-1]}, so y must start {due}, but it starts at {index[0]}. {advice}"
+    )

@@ -1,0 +1,141 @@
+"""Standard errors and intervals on the user's scale, by the delta method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._backend.host import on_host
+from bellmanjax._estimation.constraints import Layout, Start
+from bellmanjax._estimation.curvature import Uncertainty
+from bellmanjax._model.gaussian import check_level, normal_quantile
+from bellmanjax._numerics import linalg as la
+from bellmanjax._tracing.compiled import compiled
+
+
+class Table(NamedTuple):
+    """`cov` and the flags cover the estimated elements. They are empty if errors are skipped."""
+
+    values: list[Array]
+    errors: list[Array]
+    cov: Float[Array, "e e"]
+    at_edge: Bool[Array, " e"]
+    unidentified: Bool[Array, " e"]
+
+
+def _flat(arrays: list[Array]) -> Array:
+    return jnp.concatenate([array.reshape(-1) for array in arrays])
+
+
+@compiled
+def on_users_scale(
+    starts: list[Start], point: Array, spread: Uncertainty | None, is_peak: Array
+) -> Table:
+    layout = Layout(starts)
+    values = layout.values(point)
+    if spread is None:
+        errors = [
+            jnp.where(s._estimated, jnp.nan, 0 * v) for s, v in zip(starts, values, strict=True)
+        ]
+        return Table(values, errors, jnp.zeros((0, 0)), jnp.zeros(0, bool), jnp.zeros(0, bool))
+    slopes = jax.jacfwd(lambda free: _flat(layout.values(free)))(point)
+    places = zip(starts, layout.split(np.arange(len(point))), strict=True)  # type: ignore[arg-type]
+    at_edge = _flat(
+        [s._at_edge(point[k], spread.at_edge[k], spread.cov[np.ix_(k, k)]) for s, k in places]
+    )
+    # A flat direction that moves no element, such as a rotation of a singular root, is harmless.
+    scaled = slopes * spread.scales[None, :]
+    along = jnp.sum(la.matmul(scaled, spread.ridges) ** 2, axis=1)
+    unidentified = (along > 1e-4 * jnp.sum(scaled**2, axis=1)) & ~at_edge
+    meaningless = (at_edge | unidentified | ~is_peak) & jnp.any(slopes != 0, axis=1) | at_edge
+    cov = la.symmetrize(la.sandwich(slopes, spread.cov))
+    cov = jnp.where(meaningless[:, None] | meaningless[None, :], jnp.nan, cov)
+    listed = np.flatnonzero(np.concatenate([start._estimated.ravel() for start in starts]))
+    cov_of_listed = jnp.where(is_peak, cov[np.ix_(listed, listed)], jnp.nan)
+    errors = ravel_pytree(values)[1](jnp.sqrt(la.diagonal(cov)))
+    return Table(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
+
+
+def interval_within(start: Start, value: Array, error: Array, level: Any) -> tuple[Array, Array]:
+    """Symmetric, unless that leaves the range. It is then symmetric on a log or logit scale."""
+    check_level(level)
+
+    def ends(xp: Any, value: Array, reach: Array, z: Array, low: Any, high: Any) -> tuple[Any, ...]:
+        reach, below, above = z * reach, 1 / (value - low), 1 / (high - value)
+        stretch = xp.minimum(reach * (below + above), 80)
+        is_inside = (value - reach >= low) & (value + reach <= high)
+        bent = (xp.expm1(t) / (below + xp.exp(t) * above) for t in (-stretch, stretch))
+        moves = (xp.where(is_inside, *pair) for pair in zip((-reach, reach), bent, strict=True))
+        return tuple(xp.clip(value + move, low, high).astype(value.dtype) for move in moves)
+
+    return on_host(ends, value, error, normal_quantile((1 + level) / 2, value), *start._range())
+
+
+class Derived(eqx.Module):
+    """The result of `Fit.derived`.
+
+    Attributes:
+        estimate: The function's value at the estimates.
+        std_error: Its standard error. NaN if it depends on an estimate that has none.
+    """
+
+    estimate: Array
+    std_error: Array
+    _interval: Callable[[Any], tuple[Array, Array]] = eqx.field(static=True, repr=False)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The confidence interval. Its ends are values that valid parameters give."""
+        check_level(level)
+        return self._interval(normal_quantile((1 + level) / 2, self.estimate))
+
+    def __repr__(self) -> str:
+        return f"Derived(estimate={self.estimate}, std_error={self.std_error})"
+
+
+def derive(
+    function: Callable[[list[Array]], Array],
+    starts: list[Start],
+    point: Float[Array, " k"],
+    cov: Float[Array, "k k"],
+    errors: list[Array],
+) -> Derived:
+    layout = Layout(starts)
+    values = layout.values(point)
+    estimate = function(values)
+    if not cov.size:
+        cov = jnp.zeros((len(point), 0))
+    by_element = jax.jacrev(lambda values: function(values).reshape(-1))(values)
+    uses = jnp.concatenate([part.reshape(estimate.size, -1) != 0 for part in by_element], axis=1)
+    is_meaningless = jnp.any(uses & jnp.isnan(_flat(errors))[None], axis=1)
+    slopes = jax.jacrev(lambda free: function(layout.values(free)).reshape(-1))(point)
+    ways = slopes @ cov if cov.size else 0 * slopes
+    error = jnp.where(is_meaningless, jnp.nan, jnp.sqrt(jnp.sum(ways * slopes, axis=1)))
+
+    def interval(z: Array) -> tuple[Array, Array]:
+        def ends(element: Array, way: Array) -> tuple[Array, Array]:
+            """Along the line that moves this element most: straight, if it stays in range."""
+            changes = jax.jvp(layout.values, (point,), (way,))[1]
+
+            def straight(t: Any) -> list[Array]:
+                return [v + t * change for v, change in zip(values, changes, strict=True)]
+
+            pairs = (pair for t in (-z, z) for pair in zip(starts, straight(t), strict=True))
+            is_inside = jnp.all(jnp.stack([start._allows(value) for start, value in pairs]))
+
+            def at(t: Array) -> Array:
+                chosen = la.select(is_inside, straight(t), layout.values(point + t * way))
+                return function(chosen).reshape(-1)[element]
+
+            heights = jax.vmap(at)(z * jnp.linspace(-1, 1, 41))
+            return jnp.min(heights), jnp.max(heights)
+
+        units = ways / jnp.where(error == 0, 1, error)[:, None]
+        lower, upper = jax.jit(jax.vmap(ends))(jnp.arange(estimate.size), units)
+        return lower.reshape(estimate.shape), upper.reshape(estimate.shape)
+
+    return Derived(estimate, error.reshape(estimate.shape), interval)

@@ -1,0 +1,90 @@
+"""The part of a law that has infinite variance: `basis @ δ`, for a `δ` with a flat prior.
+
+An observation that sees it pins down one direction, and a column of the basis becomes zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._numerics import linalg as la
+
+
+def faintest(like: Array) -> float:
+    """The share of its terms below which a view of a direction does not pin it down.
+
+    Variances grow by its inverse square, and derivatives lose as many digits.
+    """
+    return la.epsilon(like) ** 0.32
+
+
+def _flushed(values: Array, terms: Array) -> Array:
+    """Zero where nothing but rounding is left of the terms."""
+    return jnp.where(jnp.abs(values) > la.epsilon(values) ** 0.57 * terms, values, 0)
+
+
+def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Array, "p k"]:
+    """`matrix @ basis`, exactly zero wherever it should be."""
+    sizes = jnp.abs(lax.stop_gradient(matrix))
+    # The cosine of a right angle is not quite zero.
+    is_real = sizes > 8 * la.epsilon(matrix) * jnp.max(sizes, axis=1, keepdims=True)
+    terms = la.matmul(sizes, jnp.abs(lax.stop_gradient(basis)))
+    return _flushed(la.matmul(jnp.where(is_real, matrix, 0), basis), terms)
+
+
+def reaches(basis: Float[Array, "m k"]) -> Bool[Array, " m"]:
+    """Which elements have an infinite variance."""
+    return jnp.any(basis != 0, axis=1)
+
+
+def sees(row: Float[Array, " m"], basis: Float[Array, "m k"]) -> Bool[Array, ""]:
+    row, basis = lax.stop_gradient((row, basis))
+    view, terms = la.matvec(basis.T, row), la.matvec(jnp.abs(basis.T), jnp.abs(row))
+    return jnp.max(jnp.abs(view)) > faintest(row) * jnp.max(terms)
+
+
+class Pinned(NamedTuple):
+    """Row j pins down `directions[:, j]`, which it sees at `heights[j]`; or none, at zero.
+
+    `gain` moves the state so that the rows which pin exactly come out as they are wanted.
+    """
+
+    basis: Float[Array, "r k"]
+    gain: Float[Array, "m p"]
+    directions: Float[Array, "r p"]
+    heights: Float[Array, " p"]
+
+
+def pin(
+    basis: Float[Array, "r k"], rows: Float[Array, "p m"], exactly: Bool[Array, " p"]
+) -> Pinned:
+    """Look through one row after another. The basis may have further rows, which ride along."""
+    count, size = rows.shape
+
+    def look(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (basis, gain), (row, own, is_exact) = state, item
+        pins, view = sees(row, basis[:size]), carried(row[None], basis[:size])[0]
+        height = jnp.sqrt(jnp.where(pins, la.dot(view, view), 1))
+        view = jnp.where(pins, view / height, 0)
+        direction = la.matvec(basis, view)
+        # A reflection onto the clearest column keeps small entries accurate, whatever the units.
+        is_pivot = pins & (jnp.arange(len(view)) == jnp.argmax(jnp.abs(view)))
+        normal = view + jnp.where(is_pivot, jnp.sign(view), 0)
+        weights = normal / (1 + jnp.max(jnp.abs(view)))
+        terms = la.outer(la.matvec(jnp.abs(basis), jnp.abs(normal)), jnp.abs(weights))
+        rest = _flushed(basis - la.outer(la.matvec(basis, normal), weights), terms)
+        lead = jnp.where(is_exact, direction[:size] / height, 0)
+        gain = gain + la.outer(lead, own - la.matvec(gain.T, row))
+        return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(pins, height, 0))
+
+    start, items = (
+        (basis, jnp.zeros((size, count), basis.dtype)),
+        (rows, la.identity(rows), exactly),
+    )
+    if count == 1:
+        (basis, gain), (direction, height) = look(start, tuple(item[0] for item in items))
+        return Pinned(basis, gain, direction[:, None], height[None])
+    (basis, gain), (directions, heights) = lax.scan(look, start, items)
+    return Pinned(basis, gain, directions.T, heights)

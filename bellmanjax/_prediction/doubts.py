@@ -1,0 +1,73 @@
+"""Why a forecast may be of no use."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._backend.caller import warn
+from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._model.gaussian import Diffuse
+from bellmanjax._model.traced_model import initial_moments
+from bellmanjax._numerics import linalg as la
+from bellmanjax._step.status import ConvergenceWarning
+from bellmanjax._step.step import Problem
+
+_UNPINNED = (
+    "The forecast rests on a state that the data never pinned down, {where}, so it is vague or "
+    "undefined there. Observe each season and let each regressor vary, drop that part, or give it "
+    "a proper start."
+)
+_OVERFLOWS = (
+    "The forecast overflows {where}, because the state is very uncertain or grows without bound. "
+    "Use .median and .quantile(q) where they are finite, a shorter horizon, or a stationary model."
+)
+_FAR_TAIL = (
+    "The forecast's mean is driven by its far tail {where}: the state is so uncertain that a "
+    "hundredth of the paths hold most of it. Use .median and .quantile(q)."
+)
+
+
+class Doubts(NamedTuple):
+    """`means` are those of y along each simulated path."""
+
+    unpinned: Bool[Array, " steps"]
+    means: Float[Array, "draws steps *p"] | None = None
+
+    @staticmethod
+    def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Doubts":
+        """From which elements of y have an infinite variance, and the signal's variances."""
+        unpinned = jnp.any(unknown.reshape(len(unknown), -1), axis=1)
+        start, init = problem.start, problem.model.init
+        if problem.burn_in:
+            unpinned |= start._seen < problem.burn_in
+        if isinstance(init, Diffuse) and not init._is_exact:
+            width = la.diagonal(initial_moments(problem.model)[0].cov)
+            is_wide = (width == jnp.max(width)) & (la.diagonal(start._moments.cov) > width / 20)
+            is_wide &= True if start._vague is None else problem.model.burn_in is not None
+            unpinned |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
+        return Doubts(unpinned)
+
+    def report(self, law: Any) -> None:
+        """One warning, for the first cause that holds."""
+        if is_traced(self, law):
+            return
+        mean, steps = np.asarray(law.mean), len(self.unpinned)
+        overflows, far = ~np.isfinite(mean), np.zeros_like(mean, bool)
+        if self.means is not None:
+            overflows = overflows | ~np.isfinite(law.draws).all(axis=0)
+            sizes = np.sort(np.abs(np.asarray(self.means)), axis=0)
+            with np.errstate(all="ignore"):
+                # Rare events, or a mean that no path has, say nothing of the state.
+                usual = sizes[: len(sizes) - len(sizes) // 100].sum(axis=0) / len(sizes)
+                total = np.maximum(sizes.mean(axis=0), np.abs(mean))
+                far = (usual < total / 2) & ((sizes[len(sizes) // 2] > 0) | (total > 1))
+        for template, flags in [
+            (_UNPINNED, self.unpinned),
+            (_OVERFLOWS, overflows),
+            (_FAR_TAIL, far),
+        ]:
+            if len(found := np.flatnonzero(np.asarray(flags).reshape(steps, -1).any(axis=1))):
+                where = f"at {len(found)} of {steps} steps, first {found[0] + 1} ahead"
+                return warn(template.format(where=where), ConvergenceWarning)

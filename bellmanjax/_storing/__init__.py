@@ -1,0 +1,1 @@
+"""Fits and states in files. `docs/storing.md` gives the format."""

@@ -1,0 +1,133 @@
+"""Indexes, names and calendars as JSON and arrays."""
+
+import datetime
+import zoneinfo
+from typing import Any
+
+import numpy as np
+
+from bellmanjax._data.calendars import PLACES, Calendar, Pattern
+from bellmanjax._data.labels import Labels
+from bellmanjax._data.tables import require_pandas
+from bellmanjax._storing.values import decode, encode
+
+
+def _encode_zone(zone: Any) -> str | float | None:
+    """A name in the IANA database, or a fixed offset in seconds."""
+    if zone is None:
+        return None
+    path = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or path:
+        return str(zoneinfo.ZoneInfo(name))
+    if (offset := zone.utcoffset(None)) is None:
+        raise TypeError(f"bj.save cannot name the time zone {zone!r}. Use tz_convert with a name.")
+    return offset.total_seconds()
+
+
+def _decode_zone(zone: Any) -> Any:
+    if isinstance(zone, str):
+        return zoneinfo.ZoneInfo(zone)
+    return datetime.timezone(datetime.timedelta(seconds=zone)) if zone else datetime.UTC
+
+
+def _encode_offset(offset: Any) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple | list | np.ndarray):
+            return [plain(item) for item in value]
+        if isinstance(value, datetime.timedelta):
+            return value.total_seconds()
+        if isinstance(value, datetime.time):
+            return value.strftime("%H:%M")
+        return str(value) if isinstance(value, np.datetime64 | datetime.date) else value
+
+    settings = {key: plain(value) for key, value in offset.kwds.items() if key != "calendar"}
+    if (workdays := offset.kwds.get("calendar")) is not None:
+        settings |= {"weekmask": workdays.weekmask.tolist(), "holidays": plain(workdays.holidays)}
+    settings |= {"n": offset.n, "normalize": offset.normalize}
+    return {"offset": type(offset).__name__, "settings": encode(settings)}
+
+
+def _decode_offset(node: dict[str, Any]) -> Any:
+    offsets, settings = require_pandas().offsets, decode(node["settings"])
+    kind = getattr(offsets, node["offset"])
+    if not issubclass(kind, offsets.BaseOffset):
+        raise ValueError(f"{node['offset']} is no offset")
+    if "offset" in settings:
+        settings["offset"] = datetime.timedelta(seconds=settings["offset"])
+    return kind(**settings)
+
+
+def _encode_index(index: Any) -> Any:
+    if index is None or isinstance(index, list):
+        return encode(index)
+    pandas, node = require_pandas(), {"names": encode(list(index.names))}
+    if isinstance(index, pandas.PeriodIndex):
+        return node | {"periods": index.asi8, "freq": _encode_offset(index.freq)}
+    if isinstance(index, pandas.DatetimeIndex):
+        node |= {"zone": _encode_zone(index.tz), "freq": index.freq and _encode_offset(index.freq)}
+        return node | {"dates": index.asi8, "unit": index.unit}
+    if isinstance(index, pandas.TimedeltaIndex):
+        return node | {"durations": index.asi8, "unit": index.unit}
+    if index.dtype.kind in "iuf":
+        return node | {"numbers": np.array(index.tolist())}
+    return node | {"labels": encode(index.tolist())}
+
+
+def _decode_index(node: Any) -> Any:
+    if node is None or "names" not in node:
+        return decode(node)
+    pandas = require_pandas()
+    freq = node.get("freq") and _decode_offset(node["freq"])
+    if "periods" in node:
+        index = pandas.PeriodIndex.from_ordinals(node["periods"], freq=freq)
+    elif "dates" in node:
+        index = pandas.DatetimeIndex(node["dates"].view(f"datetime64[{node['unit']}]"))
+        if node["zone"] is not None:
+            index = index.tz_localize("UTC").tz_convert(_decode_zone(node["zone"]))
+        index = pandas.DatetimeIndex(index, freq=freq) if freq else index
+    elif "durations" in node:
+        index = pandas.TimedeltaIndex(node["durations"].view(f"timedelta64[{node['unit']}]"))
+    else:
+        index = pandas.Index(node["numbers"] if "numbers" in node else decode(node["labels"]))
+    return index.set_names(decode(node["names"]))
+
+
+def _encode_rule(rule: Any) -> Any:
+    if isinstance(rule, Pattern):
+        return rule._asdict()
+    if isinstance(rule, datetime.timedelta):
+        return {"nanoseconds": require_pandas().Timedelta(rule).value}
+    return rule if isinstance(rule, int | float) else _encode_offset(rule)
+
+
+def _decode_rule(node: Any) -> Any:
+    match node:
+        case {"place": place} if place in PLACES:
+            return Pattern(**{k: tuple(v) if isinstance(v, list) else v for k, v in node.items()})
+        case {"nanoseconds": count}:
+            return require_pandas().Timedelta(count)
+    return node if isinstance(node, int | float) else _decode_offset(node)
+
+
+def encode_labels(labels: Labels | None) -> Any:
+    if labels is None:
+        return None
+    calendar = labels.calendar
+    return {
+        "index": _encode_index(labels.index),
+        "calendar": calendar and vars(calendar) | {"rule": _encode_rule(calendar.rule)},
+        "columns": _encode_index(labels.columns),
+        "inputs": [[name, _encode_index(names)] for name, names in labels.inputs.items()],
+    }
+
+
+def decode_labels(node: Any) -> Labels | None:
+    if node is None:
+        return None
+    calendar = node["calendar"]
+    return Labels(
+        _decode_index(node["index"]),
+        calendar and Calendar(**calendar | {"rule": _decode_rule(calendar["rule"])}),
+        _decode_index(node["columns"]),
+        {name: _decode_index(names) for name, names in node["inputs"]},
+    )
