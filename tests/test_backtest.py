@@ -51,8 +51,7 @@ def test_no_forecast_sees_its_future(refit):
     y, x = Y.copy(), X.copy()
     y.iloc[183:], x[186:] = 1e3 * y.iloc[183:], 1e3 + x[186:]
     same = run(step=45, refit=refit).forecasts
-    with pytest.warns() if refit else np.errstate():
-        changed = run(y, x, step=45, refit=refit).forecasts
+    changed = run(y, x, step=45, refit=refit).forecasts
     for origin in (0, 1):
         assert changed[origin].to_frame().equals(same[origin].to_frame())
     assert not changed[2].to_frame().equals(same[2].to_frame())

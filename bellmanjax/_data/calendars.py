@@ -109,7 +109,7 @@ class Calendar:
     @property
     def counts_workdays(self) -> bool:
         if isinstance(self.rule, Pattern):
-            return self.rule.place == "weekday"
+            return self.rule.place == "weekday" and len(self.rule.days) < 7
         return isinstance(self.rule, require_pandas().offsets.BusinessDay)
 
     def _clock(self, index: Any) -> Any:
@@ -216,6 +216,9 @@ def _rules(index: Any, wall: Any) -> Iterator[Any]:
         if hours % 1 == 0
         else pandas.tseries.frequencies.to_offset(elapsed)
     )
+    times = np.unique((wall - wall.normalize()).as_unit("ns").asi8).tolist()
+    if 1 < len(times) <= len(wall) / 2 and shortest > pandas.Timedelta(0):
+        yield Pattern("weekday", tuple(range(7)), tuple(times), 1, (0,))
     if shortest > pandas.Timedelta(0):
         yield from _patterns(
             wall, list(PLACES) if shortest > day or not is_weekdays else ["weekday"]

@@ -42,12 +42,12 @@ def is_date_text(value: Any) -> bool:
 def _is_date(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     kinds = (datetime.date, np.datetime64, *([pandas.Period] if pandas else []))
-    return isinstance(value, kinds) or (is_date_text(value) and not value.strip().isdigit())
+    return isinstance(value, kinds) or (is_date_text(value) and not value.isdigit())
 
 
 def _refuse_dates(first_row: dict[Any, Any], name: str, is_indexed: bool) -> None:
     for column, value in first_row.items():
-        if not _is_date(value):
+        if not (_is_date(value) or (is_date_text(value) and len(value) == len("YYYYMMDD"))):
             continue
         if is_indexed:
             dates = f"pd.to_datetime({name}.pop({column!r}), format=...)"

@@ -22,16 +22,36 @@ from bellmanjax._numerics import vague
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem
+from bellmanjax._step.step import Problem, is_kalman
 
 Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
 
 
-def _step_back(later: Marginal, kernel: Kernel) -> tuple[Marginal, tuple[Marginal, Array]]:
-    (mean, cov), size = later, len(later[0])
+def _step_back(later: tuple[Array, ...], kernel: Kernel) -> tuple[Any, tuple[Marginal, Array]]:
+    """`later` is a state's law, followed by `r` and `N` if the kernel has an adjoint."""
+    (mean, cov, *adjoints), size = later, len(later[0])
     earlier = kernel.given(mean)
-    earlier_cov = la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
-    return (earlier[-size:], la.symmetrize(earlier_cov)), (later, earlier)
+    law = earlier[-size:], la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
+    if kernel.adjoint is not None:
+        # Where exact observations all but reveal the state, as for a moving average, the kernel
+        # inflates rounding errors step by step. The adjoint does not, but fails under a wide start.
+        (score, information, carry, filtered), (r, N) = kernel.adjoint, adjoints
+        r, N = score + la.matvec(carry.T, r), information + la.sandwich(carry.T, N)
+        other = kernel.mean + la.matvec(filtered, r), filtered - la.sandwich(filtered, N)
+        spreads = (jnp.sqrt(jnp.abs(la.diagonal(lax.stop_gradient(c)))) for c in (cov, kernel.cov))
+        scales = la.matvec(jnp.abs(kernel.gain), next(spreads)) + next(spreads)
+        scales += la.epsilon(cov) ** 0.25 * jnp.max(scales)
+        agrees = jnp.abs(other[1] - law[1]) <= la.epsilon(cov) ** 0.7 * la.outer(scales, scales)
+        agrees &= jnp.all(
+            jnp.abs(other[0] - law[0]) <= la.epsilon(cov) ** 0.7 * (scales + jnp.abs(law[0]).max())
+        )
+        law, adjoints = la.select(jnp.all(agrees), other, law), [r, N]
+        earlier = law[0]
+    return (law[0], la.symmetrize(law[1]), *adjoints), ((mean, cov), earlier)
+
+
+def _end(last: Marginal, has_adjoint: bool) -> tuple[Array, ...]:
+    return (*last, *(map(jnp.zeros_like, last) if has_adjoint else ()))
 
 
 def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Array, "n d"]]:
@@ -39,7 +59,7 @@ def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[A
 
     Kernel t leads from state t to coordinates that end in state t - 1.
     """
-    return scan(_step_back, last, kernels, reverse=True)[1]
+    return scan(_step_back, _end(last, kernels.adjoint is not None), kernels, reverse=True)[1]
 
 
 def smoothed_laws(problem: Problem, run: Pass, form: Form) -> Marginal:
@@ -85,13 +105,14 @@ def _in_blocks(problem: Problem, last: Marginal, form: Form) -> Marginal:
     def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
         return run_forwards(part(start, steps), keep="terms", resumed=True, form=form).state, start
 
-    def retreat(later: Marginal, item: tuple[FilterState, Array]) -> tuple[Marginal, Marginal]:
+    def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Marginal]:
         kernels = run_forwards(part(*item), keep="kernels", resumed=True).outcomes.kernel
         earlier, ((means, covs), _) = scan(_step_back, later, kernels, reverse=True)
         return earlier, (means, jax.vmap(la.diagonal)(covs))
 
     starts = lax.scan(advance, problem.start, times)[1]
-    laws = lax.scan(retreat, last, (starts, times), reverse=True)[1]
+    end = _end(last, is_kalman(problem.model, problem.method) and problem.size > 1)
+    laws = lax.scan(retreat, end, (starts, times), reverse=True)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, problem.size)[-length:], laws)
 
 

@@ -8,11 +8,11 @@ from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, Pins, masked, regress, transform
+from bellmanjax._numerics.moments import Moments, Pins, Regression, masked, regress, transform
 from bellmanjax._step import matching, pinning
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Kernel, Outcome, Update
+from bellmanjax._step.outcome import Adjoint, Kernel, Outcome, Update
 from bellmanjax._step.peak import find_peak
 from bellmanjax._step.pinning import Sight
 from bellmanjax._step.reduction import Reduction, narrowed
@@ -57,6 +57,16 @@ def step(
     kernel = None
     if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted, sight)
+        if has_closed_form(obs.obs, method) and len(previous.mean) > 1:
+            loadings, regression, surprise = _innovation(obs, predicted, evidence, shape, None)
+            matrix = trans._system(len(previous.mean))[0]
+            seen = la.matmul(loadings, matrix)
+            weighted = la.matmul(seen.T, regression.precision)
+            carry = matrix - la.matmul(regression.gain, seen)
+            adjoint = Adjoint(
+                la.matvec(weighted, surprise), la.matmul(weighted, seen), carry, previous.cov
+            )
+            kernel = kernel._replace(adjoint=adjoint)
     status = or_fault(status, trans, valid)
     return Outcome(predicted, filtered, term, status, iterations, kernel, omitted)
 
@@ -87,10 +97,10 @@ def update(
     return pinning.update(by_method, obs, predicted, evidence, shape, sight)
 
 
-def _kalman_update(
+def _innovation(
     obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], pins: Pins | None
-) -> Update:
-    """Exact also for noise that is singular, so that y reveals part of the state."""
+) -> tuple[Array, Regression, Array]:
+    """The observed elements' loadings, the state's regression on them, and their surprise."""
     assert isinstance(obs.obs, Normal)
     offset, loadings = obs._linear_form(shape)
     obs.obs._check_shapes(evidence.y, offset)
@@ -98,6 +108,15 @@ def _kalman_update(
     loadings = jnp.where(observed[:, None], loadings, 0)
     regression = regress(predicted, loadings, masked(obs.obs._noise(len(y)), observed), pins)
     surprise = jnp.where(observed, y - offset.reshape(-1) - la.matvec(loadings, predicted.mean), 0)
+    return loadings, regression, surprise
+
+
+def _kalman_update(
+    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], pins: Pins | None
+) -> Update:
+    """Exact also for noise that is singular, so that y reveals part of the state."""
+    loadings, regression, surprise = _innovation(obs, predicted, evidence, shape, pins)
+    y, observed = evidence.y.reshape(-1), evidence.observed
     mean = predicted.mean + la.matvec(regression.gain, surprise)
     filtered = Moments(mean, regression.residual_cov, regression.residual_root)
     if pins is not None:

@@ -9,6 +9,18 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, Regression
 
 
+class Adjoint(NamedTuple):
+    """A Kalman step's part in Durbin and Koopman's recursions, seen from the state before it.
+
+    `r` becomes `score + carry.T @ r`, and `N` becomes `information + carry.T @ N @ carry`.
+    """
+
+    score: Float[Array, " m"]
+    information: Float[Array, "m m"]
+    carry: Float[Array, "m m"]
+    cov: Float[Array, "m m"]
+
+
 class Kernel(NamedTuple):
     """The law of earlier coordinates given the state `a`: around `mean + gain @ (a - anchor)`."""
 
@@ -17,6 +29,7 @@ class Kernel(NamedTuple):
     gain: Float[Array, "d m"]
     cov: Float[Array, "d d"]
     root: Float[Array, "d r"]
+    adjoint: Adjoint | None = None
 
     @staticmethod
     def of(regression: Regression, mean: Array, anchor: Array) -> "Kernel":

@@ -183,7 +183,7 @@ def _completed(fit: Fit, node: dict[str, Any], build: Any, start: Any, log_prior
         raise ValueError(f"{mismatch}: {error}") from error
     slack = max(np.finfo(probe.dtype).eps for probe in (found, fit._series.y, stored)) ** 0.45
     if not np.all(agree := np.isclose(found, stored, rtol=slack, atol=0)):
-        part = ["observation density", "transition", "transition", *["start"] * 4][np.argmin(agree)]
+        part = "observation density" if np.all(agree[1:]) else "transition or start"
         raise ValueError(f"{mismatch}: at the estimates it gives another {part}.")
     return fit
 

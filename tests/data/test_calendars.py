@@ -35,21 +35,33 @@ CALENDARS = {
     "midpoints": MONTHS + days(MONTHS.days_in_month / 2),
     "mid-quarter": pd.date_range("2000-02-01", periods=40, freq="3MS") + days(14),
     "mid-year": pd.to_datetime([f"{year}-07-02" for year in range(1980, 2020)]),
-    "summer months": pd.DatetimeIndex([f"{y}-{m}-01" for y in range(2000, 2014) for m in (6, 7, 8)]),
+    "summer months": pd.DatetimeIndex(
+        [f"{y}-{m}-01" for y in range(2000, 2014) for m in (6, 7, 8)]
+    ),
     "last workdays": pd.date_range("2019-01-01", periods=40, freq="BME"),
     "third Fridays": pd.date_range("2019-01-01", periods=40, freq="WOM-3FRI"),
     "last Mondays": pd.date_range("2019-01-01", periods=40, freq="LWOM-MON"),
     "opening hours": HOURS[(HOURS.day_of_week < 5) & HOURS.hour.isin([9, 10, 11])],
-    "hours as clocks go back": pd.date_range("2021-10-29 18:00", periods=40, freq="h", tz="Europe/Paris"),
+    "hours as clocks go back": pd.date_range(
+        "2021-10-29 18:00", periods=40, freq="h", tz="Europe/Paris"
+    ),
     "a time that clocks skip": local(pd.date_range("2021-02-25 02:30", periods=40), "Europe/Paris"),
-    "a time that clocks repeat": local(pd.date_range("2021-09-28 02:30", periods=40), "Europe/Paris"),
-    "a midnight that clocks skip": local(pd.date_range("2018-10-04", periods=40), "America/Sao_Paulo"),
-    "six hours on the wall": local(pd.date_range("2021-03-24", periods=40, freq="6h"), "Europe/Paris"),
-    "days in another zone": pd.date_range("2021-03-10", periods=40, tz="UTC").tz_convert("Europe/Paris"),
+    "a time that clocks repeat": local(
+        pd.date_range("2021-09-28 02:30", periods=40), "Europe/Paris"
+    ),
+    "a midnight that clocks skip": local(
+        pd.date_range("2018-10-04", periods=40), "America/Sao_Paulo"
+    ),
+    "six hours on the wall": local(
+        pd.date_range("2021-03-24", periods=40, freq="6h"), "Europe/Paris"
+    ),
+    "days in another zone": pd.date_range("2021-03-10", periods=40, tz="UTC").tz_convert(
+        "Europe/Paris"
+    ),
     "periods": pd.period_range("2020-01", periods=40, freq="M"),
     "durations": pd.timedelta_range(0, periods=40, freq="15min"),
     "years": pd.Index(range(1900, 2100, 5)),
-}  # fmt: skip
+}
 Y = counts(40)
 
 

@@ -42,14 +42,42 @@ def nbinom(a, kappa):
 
 
 CASES = {
-    "inflated counts": (lambda k: F.ZeroInflated(F.NegativeBinomial(k), 0.3), lambda a, k: Mixed(nbinom(a, k), zeros=0.3), [0, 1, 6]),
-    "inflated amounts": (lambda k: F.ZeroInflated(F.Gamma(k), 0.3), lambda a, k: Mixed(stats.gamma(k, scale=np.exp(a)), zeros=0.3), [0, 0.5, 6]),
-    "tobit": (lambda k: F.Censored(F.Normal(k), 0.0), lambda a, k: Mixed(stats.norm(a, k**0.5), 0.0), [0, 0.5, 6]),
-    "censored t": (lambda k: F.Censored(F.StudentT(1.0, k), 0.4, 2.0), lambda a, k: Mixed(stats.t(k, a, (1 - 2 / k) ** 0.5), 0.4, 2.0), [0.4, 1, 2]),
-    "censored counts": (lambda k: F.Censored(F.NegativeBinomial(k), 1, 5), lambda a, k: Mixed(nbinom(a, k), 1, 5), [1, 3, 5]),
-    "survival": (lambda k: F.Censored(F.Weibull(k), high=1.5), lambda a, k: Mixed(stats.weibull_min(k, scale=np.exp(a)), high=1.5), [0.1, 1, 1.5]),
-    "beta": (F.Beta, lambda a, k: Mixed(stats.beta(k * special.expit(a), k * special.expit(-a))), [0.1, 0.5, 0.9]),
-}  # fmt: skip
+    "inflated counts": (
+        lambda k: F.ZeroInflated(F.NegativeBinomial(k), 0.3),
+        lambda a, k: Mixed(nbinom(a, k), zeros=0.3),
+        [0, 1, 6],
+    ),
+    "inflated amounts": (
+        lambda k: F.ZeroInflated(F.Gamma(k), 0.3),
+        lambda a, k: Mixed(stats.gamma(k, scale=np.exp(a)), zeros=0.3),
+        [0, 0.5, 6],
+    ),
+    "tobit": (
+        lambda k: F.Censored(F.Normal(k), 0.0),
+        lambda a, k: Mixed(stats.norm(a, k**0.5), 0.0),
+        [0, 0.5, 6],
+    ),
+    "censored t": (
+        lambda k: F.Censored(F.StudentT(1.0, k), 0.4, 2.0),
+        lambda a, k: Mixed(stats.t(k, a, (1 - 2 / k) ** 0.5), 0.4, 2.0),
+        [0.4, 1, 2],
+    ),
+    "censored counts": (
+        lambda k: F.Censored(F.NegativeBinomial(k), 1, 5),
+        lambda a, k: Mixed(nbinom(a, k), 1, 5),
+        [1, 3, 5],
+    ),
+    "survival": (
+        lambda k: F.Censored(F.Weibull(k), high=1.5),
+        lambda a, k: Mixed(stats.weibull_min(k, scale=np.exp(a)), high=1.5),
+        [0.1, 1, 1.5],
+    ),
+    "beta": (
+        F.Beta,
+        lambda a, k: Mixed(stats.beta(k * special.expit(a), k * special.expit(-a))),
+        [0.1, 0.5, 0.9],
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,5 +1,7 @@
 """Modes that are hard to find, and linear algebra that is hard to do."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,9 @@ OPTIMISED = True
 @every_form
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_count_of_a_million(form, dtype):
-    result = bj.smooth(ar1(form, log_poisson), np.array([0, 1, 1e6, 0], dtype))
+    loses_digits = pytest.warns(bj.ConvergenceWarning, match="too few digits")
+    with loses_digits if dtype == np.float32 else contextlib.nullcontext():
+        result = bj.smooth(ar1(form, log_poisson), np.array([0, 1, 1e6, 0], dtype))
     assert result.converged
     assert result.filtered.mean.dtype == result.log_likelihood.dtype == dtype
     close(result.filtered.mean[2], 13.8, 2e-3)
