@@ -13,8 +13,8 @@ from bellmanjax._data.tables import require_pandas
 _MOST_DAYS_A_MONTH = 4
 
 
-def _workday(days: Any, edge: Any) -> Any:
-    count = np.busday_count(*(dates.to_numpy().astype("datetime64[D]") for dates in (edge, days)))
+def _workdays(days: Any, first: Any, end: Any) -> Any:
+    count = np.busday_count(*(dates.to_numpy().astype("datetime64[D]") for dates in (first, end)))
     return np.where(days.day_of_week < 5, count, 99)
 
 
@@ -29,8 +29,8 @@ PLACES: dict[str, Callable[[Any], Any]] = {
     "days to the end": lambda d: d.days_in_month - d.day,
     "nth weekday": lambda d: (d.day - 1) // 7 * 7 + d.day_of_week,
     "nth last weekday": lambda d: (d.days_in_month - d.day) // 7 * 7 + d.day_of_week,
-    "workday": lambda d: _workday(d, _shifted(d, 1 - d.day)),
-    "workday to the end": lambda d: _workday(d, _shifted(d, d.days_in_month - d.day + 1)),
+    "workday": lambda d: _workdays(d, _shifted(d, 1 - d.day), d),
+    "workday to the end": lambda d: _workdays(d, d, _shifted(d, d.days_in_month - d.day + 1)),
     "middle": lambda d: d.day - d.days_in_month // 2,
     "later middle": lambda d: d.day - (d.days_in_month + 1) // 2,
     # Half a day later in a month of odd length.

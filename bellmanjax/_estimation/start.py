@@ -117,10 +117,11 @@ def read_start(build: Any, start: Any, series: Series) -> dict[str, Any]:
     required = [p.name for p in named if p.default is p.empty]
     is_open = any(p.kind is p.VAR_KEYWORD for p in declared)
     given = dict(start or {})
-    is_complete = not is_open and all(p.name in given for p in named)
+    # A `Structural` takes any keyword, and lists its parameters.
+    listed = getattr(build, "parameters", None) if is_open else [p.name for p in named]
+    known = listed if isinstance(listed, list) else None
+    is_complete = known is not None and all(name in given for name in known)
     offered = {} if is_complete else _offered(build, series)
-    merged = offered | given
-    _check_names(
-        list(merged), (list(offered) or None) if is_open else [p.name for p in named], required
-    )
+    merged = (dict.fromkeys(known) if is_complete and is_open and known else offered) | given
+    _check_names(list(merged), known if known is not None else list(offered) or None, required)
     return merged

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import differentiated_by, or_zeros
-from bellmanjax._numerics import banded
+from bellmanjax._numerics import banded, vague
 from bellmanjax._numerics import linalg as la
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -59,6 +59,20 @@ def masked(moments: Moments, keep: Bool[Array, " m"]) -> Moments:
     return Moments(jnp.where(keep, mean, 0), cov, jnp.where(keep[:, None], root, 0))
 
 
+def _cleaned(rows: Float[Array, "p r"], terms: Float[Array, " p"]) -> Float[Array, "p r"]:
+    """Zero a root's rows that are only the rounding error of `terms`, a sum of variances.
+
+    Such a row would pass for a tiny variance, and a regression on it would have a vast gain.
+    """
+    is_noise = jnp.sum(rows**2, axis=1) < (16 * la.epsilon(rows)) ** 2 * terms
+    return jnp.where(is_noise[:, None], 0, rows)
+
+
+def _mapped_root(matrix: Float[Array, "p m"], root: Float[Array, "m r"]) -> Float[Array, "p r"]:
+    rows = la.matmul(matrix, root)
+    return rows if len(root) == 1 else _cleaned(rows, la.matvec(matrix**2, jnp.sum(root**2, 1)))
+
+
 def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> Moments:
     """The law of `matrix @ a + noise`, with a square root matrix."""
     mean = noise.mean + la.matvec(matrix, moments.mean)
@@ -68,7 +82,7 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
     matrix, moments, noise = lax.stop_gradient((matrix, moments, noise))
 
     def from_roots() -> tuple[Array, Array]:
-        rows = jnp.concatenate([la.matmul(matrix, moments.root), noise.root], axis=1)
+        rows = jnp.concatenate([_mapped_root(matrix, moments.root), noise.root], axis=1)
         root = la.triangularize(rows).lower
         return la.gram(root), root
 
@@ -122,6 +136,8 @@ def _no_change(result: la.Tree) -> la.Tree:
 
 def _regress_change(result: Regression, arguments: tuple, tangents: tuple) -> Regression:
     d_predictor, d_cross, d_target = or_zeros(tangents[0], arguments[0])
+    # An asymmetry, which rounding starts, would double at every step of a filter.
+    d_predictor = la.symmetrize(d_predictor)
     unexplained = d_cross - la.matmul(result.gain, d_predictor)
     return _no_change(result)._replace(
         gain=la.matmul(unexplained, result.precision),
@@ -143,6 +159,8 @@ def _regress(covs: Blocks, predictor: Array, target: Array) -> Regression:
         # A second projection removes what the basis's loss of orthogonality left behind.
         correction = la.matmul(residual, basis.T)
         loadings, residual = loadings + correction, residual - la.matmul(correction, basis)
+    if len(target) > 1:
+        residual = _cleaned(residual, jnp.sum(target**2, axis=1))
     pivots = la.diagonal(root)
     log_det = 2 * jnp.sum(jnp.log(jnp.where(pivots == 0, 1, pivots)))
     gain, precision = la.matmul(loadings, inverse), la.gram(inverse.T)
@@ -157,7 +175,8 @@ class Pins(NamedTuple):
 
     def rest(self, matrix: Float[Array, "p m"]) -> Float[Array, "p p"]:
         """The map from the predictor to what those rows leave unexplained."""
-        return jnp.where(self.rows[:, None], 0, la.identity(matrix) - la.matmul(matrix, self.gain))
+        seen = vague.carried(matrix, self.gain)
+        return jnp.where(self.rows[:, None], 0, la.identity(matrix) - seen)
 
 
 def regress(
@@ -172,7 +191,7 @@ def regress(
     """
     cross = la.matmul(source.cov, matrix.T)
     cov = la.matmul(matrix, cross)
-    predictor, target = la.matmul(lax.stop_gradient(matrix), source.root), source.root
+    predictor, target = _mapped_root(lax.stop_gradient(matrix), source.root), source.root
     if noise is not None:
         cov = cov + noise.cov
         predictor = jnp.concatenate([predictor, noise.root], axis=1)
@@ -183,10 +202,9 @@ def regress(
     spread = source.cov - la.both_ways(pins.gain.T, (cross - moved / 2).T)
     covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
     gain, fixed_rest = lax.stop_gradient((pins.gain, rest))
-    left, terms = la.matmul(fixed_rest, predictor), jnp.sum(predictor**2, axis=1)
-    # A row that the pins explain in full must not keep its rounding error.
-    is_real = jnp.sum(left**2, axis=1) > la.epsilon(left) ** 1.6 * la.matvec(fixed_rest**2, terms)
-    left = jnp.where(is_real[:, None], left, 0)
+    # The pins' gain has rounding errors of its own, so more counts as noise.
+    terms = 1e4 * la.matvec(fixed_rest**2, jnp.sum(predictor**2, axis=1))
+    left = _cleaned(la.matmul(fixed_rest, predictor), terms)
     found = _regress(covs, left, target - la.matmul(gain, predictor))
     return found._replace(gain=pins.gain + la.matmul(found.gain, rest))
 

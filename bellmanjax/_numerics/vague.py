@@ -21,17 +21,18 @@ def faintest(like: Array) -> float:
 
 
 def _flushed(values: Array, terms: Array) -> Array:
-    """Zero where nothing but rounding is left of the terms."""
-    return jnp.where(jnp.abs(values) > la.epsilon(values) ** 0.57 * terms, values, 0)
+    """Zero where nothing but rounding is left of the terms, with all the derivatives."""
+    is_real = jnp.abs(values) > la.epsilon(values) ** 0.57 * terms
+    return jnp.where(is_real, values, values - lax.stop_gradient(values))
 
 
 def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Array, "p k"]:
     """`matrix @ basis`, exactly zero wherever it should be."""
     sizes = jnp.abs(lax.stop_gradient(matrix))
     # The cosine of a right angle is not quite zero.
-    is_real = sizes > 8 * la.epsilon(matrix) * jnp.max(sizes, axis=1, keepdims=True)
+    noise = jnp.where(sizes > 8 * la.epsilon(matrix) * sizes.max(1, keepdims=True), 0, matrix)
     terms = la.matmul(sizes, jnp.abs(lax.stop_gradient(basis)))
-    return _flushed(la.matmul(jnp.where(is_real, matrix, 0), basis), terms)
+    return _flushed(la.matmul(matrix - lax.stop_gradient(noise), basis), terms)
 
 
 def reaches(basis: Float[Array, "m k"]) -> Bool[Array, " m"]:
@@ -68,7 +69,7 @@ def pin(
         pins, view = sees(row, basis[:size]), carried(row[None], basis[:size])[0]
         height = jnp.sqrt(jnp.where(pins, la.dot(view, view), 1))
         view = jnp.where(pins, view / height, 0)
-        direction = la.matvec(basis, view)
+        direction = _flushed(la.matvec(basis, view), la.matvec(jnp.abs(basis), jnp.abs(view)))
         # A reflection onto the clearest column keeps small entries accurate, whatever the units.
         is_pivot = pins & (jnp.arange(len(view)) == jnp.argmax(jnp.abs(view)))
         normal = view + jnp.where(is_pivot, jnp.sign(view), 0)
@@ -76,7 +77,8 @@ def pin(
         terms = la.outer(la.matvec(jnp.abs(basis), jnp.abs(normal)), jnp.abs(weights))
         rest = _flushed(basis - la.outer(la.matvec(basis, normal), weights), terms)
         lead = jnp.where(is_exact, direction[:size] / height, 0)
-        gain = gain + la.outer(lead, own - la.matvec(gain.T, row))
+        change = la.outer(lead, own - carried(row[None], gain)[0])
+        gain = _flushed(gain + change, jnp.abs(change))
         return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(pins, height, 0))
 
     start, items = (

@@ -8,6 +8,7 @@ from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics import vague
 from bellmanjax._numerics.moments import Moments, Pins, Regression, masked, regress, transform
 from bellmanjax._step import matching, pinning
 from bellmanjax._step.method import Method
@@ -40,6 +41,23 @@ def backward_kernel(
     return Kernel.of(regress(previous, matrix, noise, pins), previous.mean, predicted.mean)
 
 
+def _adjoint(
+    trans: Linear,
+    previous: Moments,
+    innovation: tuple[Array, Regression, Array],
+    sight: Sight | None,
+) -> Adjoint:
+    (loadings, regression, surprise), matrix = innovation, trans._system(len(previous.mean))[0]
+    seen, precision = la.matmul(loadings, matrix), regression.precision
+    is_flat = jnp.zeros(len(matrix), bool)
+    if sight is not None:
+        precision = la.sandwich(sight.exact.rest(loadings).T, precision)
+        is_flat = vague.reaches(sight.before.now)
+    weighted, carry = la.matmul(seen.T, precision), matrix - la.matmul(regression.gain, seen)
+    score, information = la.matvec(weighted, surprise), la.matmul(weighted, seen)
+    return Adjoint(score, information, carry, previous.cov, is_flat)
+
+
 def step(
     obs: Signal,
     trans: Linear | TimeInvariant,
@@ -58,15 +76,9 @@ def step(
     if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted, sight)
         if has_closed_form(obs.obs, method) and len(previous.mean) > 1:
-            loadings, regression, surprise = _innovation(obs, predicted, evidence, shape, None)
-            matrix = trans._system(len(previous.mean))[0]
-            seen = la.matmul(loadings, matrix)
-            weighted = la.matmul(seen.T, regression.precision)
-            carry = matrix - la.matmul(regression.gain, seen)
-            adjoint = Adjoint(
-                la.matvec(weighted, surprise), la.matmul(weighted, seen), carry, previous.cov
-            )
-            kernel = kernel._replace(adjoint=adjoint)
+            pins = sight.exact if sight else None
+            innovation = _innovation(obs, predicted, evidence, shape, pins)
+            kernel = kernel._replace(adjoint=_adjoint(trans, previous, innovation, sight))
     status = or_fault(status, trans, valid)
     return Outcome(predicted, filtered, term, status, iterations, kernel, omitted)
 

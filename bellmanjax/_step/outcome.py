@@ -19,6 +19,7 @@ class Adjoint(NamedTuple):
     information: Float[Array, "m m"]
     carry: Float[Array, "m m"]
     cov: Float[Array, "m m"]
+    is_flat: Bool[Array, " m"]
 
 
 class Kernel(NamedTuple):
