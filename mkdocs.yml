@@ -10,6 +10,8 @@ nav:
   - fitting.md
   - forecasting.md
   - components.md
+  - storing.md
+  - bayesian.md
   - methods.md
   - failures.md
   - speed.md

@@ -16,7 +16,8 @@ from tqdm.auto import tqdm
 
 from bellmanjax._backend import lapack
 from bellmanjax._backend.cpu import ALIGNMENT, LANES
-from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._backend.shards import spans_processes
 from bellmanjax._data.arrays import as_numbers
 from bellmanjax._model.callback import example
 from bellmanjax._model.model import whole_number
@@ -246,10 +247,7 @@ def batch(
                 return jax.vmap(one)(members)
             return _run(work, members, chunk, list(devices or jax.local_devices()), progress)
 
-        leaves = [] if is_traced(members) else jax.tree.leaves(members)
-        spans = work is not None and any(
-            not getattr(x, "is_fully_addressable", True) for x in leaves
-        )
+        spans = work is not None and spans_processes(members)
         results = _run_own_shards(run, members) if spans else run(members)
         return jax.tree.unflatten(trees[-1], results)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
+from scipy import optimize
 
 import bellmanjax as bj
 from bellmanjax._backend import lapack
@@ -144,7 +145,7 @@ def test_a_list_of_rows_is_an_array_and_a_list_of_arrays_is_refused():
         run([np.ones(3), np.ones(3)])
 
 
-def test_two_processes_each_run_their_own_rows(tmp_path):
+def test_two_processes_each_run_their_own_rows_and_fit_a_panel_together(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -160,3 +161,25 @@ def test_two_processes_each_run_their_own_rows(tmp_path):
     found = np.concatenate([np.load(tmp_path / f"{rank}.npy") for rank in range(2)], axis=1)
     expected = jax.vmap(lambda y: bj.log_likelihood(ar1(), y))(many(8))
     close(found, [expected, expected])
+    fits = [np.load(tmp_path / f"fit-{rank}.npy") for rank in range(2)]
+    assert fits[0].tolist() == fits[1].tolist()
+    close(fits[0], on_one_device(8), 1e-5)
+
+
+def on_one_device(count):
+    """The maximum of the summed likelihoods and a prior, by SciPy."""
+    each = jax.jit(jax.vmap(lambda c, y: bj.log_likelihood(ar1(c=c), y), (None, 0)))
+
+    def loss(c):
+        return 9 * c**2 - each(np.float64(c), many(8))[:count].sum()
+
+    c = optimize.minimize_scalar(loss, (-0.2, 0.2), tol=1e-10).x
+    bend = (loss(c + 1e-3) - 2 * loss(c) + loss(c - 1e-3)) / 1e-6
+    return c, bend**-0.5, 9 * c**2 - loss(c), many(8)[:count].size
+
+
+def test_a_panel_that_does_not_divide_among_the_devices_counts_each_series_once():
+    options = {"panel": True, "log_prior": lambda c: -9 * c**2}
+    fit = bj.fit(lambda c: ar1(c=c), many(8)[:7], {"c": 0.0}, **options)
+    found = [fit.params["c"], fit.std_errors["c"], fit.log_likelihood, fit.observations]
+    close(found, on_one_device(7), 1e-5)

@@ -1,5 +1,6 @@
 """From a likelihood to estimates, their errors and a verdict."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -22,6 +23,7 @@ from bellmanjax._estimation.errors import on_users_scale
 from bellmanjax._estimation.likelihood import Likelihood
 from bellmanjax._estimation.optimisers import Bfgs, Optax, identified, minimise, tolerance
 from bellmanjax._estimation.progress import watching
+from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
 from bellmanjax._estimation.summary import Findings
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
@@ -50,13 +52,16 @@ def _estimate(
     max_evaluations: int,
     engine: Engine = STAGED,
     show: Callable[[Any], None] = lambda _: None,
+    gradient_at: Callable[[Array], tuple[Array, Array, Any]] | None = None,
 ) -> Estimate:
     xp, setup = engine.arrays, likelihood.setup
     origin = xp.asarray(kernels.first_point(likelihood.starts))
     first = origin if resumed is None else xp.asarray(resumed)
 
+    gradient_at = gradient_at or functools.partial(kernels.gradient_at, likelihood)
+
     def evaluate(point: Array) -> tuple[Array, Array, Any]:
-        value, gradient, extra = kernels.gradient_at(likelihood, engine.unfused(point))
+        value, gradient, extra = gradient_at(engine.unfused(point))
         show(value)
         return xp.asarray(value), xp.asarray(gradient), extra
 
@@ -87,7 +92,7 @@ def _estimate(
     is_finite = xp.isfinite(found.value)
     wanted = spread if setup.covariance else None
     table = on_users_scale(likelihood.starts, found.point, wanted, way.is_peak & is_finite)
-    prior = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
+    prior: Any = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
     status, narrow, count = map(xp.asarray, found.extra)
     arrived = way.is_peak & (way.distance <= tolerance(loss, first))
     flagged = (status != 0).sum(dtype=np.int32)
@@ -101,7 +106,7 @@ def _estimate(
         table.values,
         table.errors,
         found.hessian[:0, :0] if wanted is None else wanted.cov,
-        prior,  # type: ignore[arg-type]
+        prior,
         Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified),
         Landing(origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
         status,
@@ -129,6 +134,7 @@ def estimate(
     optimizer: Any,
     max_evaluations: int | None,
     progress: bool | None,
+    across_processes: bool = False,
 ) -> Estimate:
     """Search from the starting values, or from the `resumed` unconstrained point."""
     if optimizer == "bfgs" and likelihood.is_large:
@@ -141,7 +147,15 @@ def estimate(
         if varying := [leaf for leaf in jax.tree.leaves(likelihood) if is_traced(leaf)]:
             _refuse_derivatives(varying)
         return _estimate_staged(likelihood, resumed, **options)
-    with watching(progress) as show, np.errstate(all="ignore"), jax.debug_nans(False):
+    sharing: Any = contextlib.nullcontext()
+    if is_worth_sharding(likelihood, across_processes):
+        sharing = sharded_gradient(likelihood, across_processes)
+    with (
+        watching(progress) as show,
+        sharing as options["gradient_at"],
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+    ):
         found = _estimate(likelihood.for_host(), resumed, engine=HOST, show=show, **options)
         if not likelihood.setup.panel:
             found = found._replace(status=unpadded(found.status, likelihood.series))

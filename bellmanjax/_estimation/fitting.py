@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax
 
 from bellmanjax._backend.caller import warn
+from bellmanjax._backend.shards import gathered, spans_processes
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
@@ -55,7 +56,8 @@ def fit(
             wrong observation density. `None` skips them, which suits thousands of parameters.
         log_prior: A function of any of the parameters, by name, that is added to the objective.
         panel: Fit one set of parameters to several series: a list, whose lengths may differ, or
-            an array with the series along its first axis. `inputs` follow suit.
+            an array with the series along its first axis. `inputs` follow suit. They are spread
+            over this process's devices, and over all processes if `y` is a global array.
         max_evaluations: The most gradients to take: by default 1,000 for BFGS, else 10,000.
         progress: Whether to show a progress bar. By default a long fit does, in a terminal or a
             notebook. Never under `jit` or `vmap`.
@@ -75,6 +77,9 @@ def fit(
         raise TypeError(
             f"log_prior must be a function of the parameters, but is {log_prior!r:.60}."
         )
+    is_shared = bool(panel) and spans_processes((y, inputs))
+    if is_shared:
+        y, inputs = gathered((y, inputs))
     series, labels = (read_panel if panel else read_series)(y, inputs)
     with jax.debug_nans(False):
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
@@ -85,5 +90,5 @@ def fit(
     for advice in advice_on_compiling(objective.build.shapes):
         warn(advice)
     with preparing_check(objective):
-        found = estimate(objective, None, optimizer, max_evaluations, progress)
+        found = estimate(objective, None, optimizer, max_evaluations, progress, is_shared)
     return report_fit(attach(Fit._of(found, *kept, objective), labels), objective, found.status)

@@ -125,7 +125,8 @@ class Likelihood(eqx.Module):
         single = lambda series: function(model, series)  # noqa: E731
         return (jax.vmap(single) if self.setup.panel else single)(self.series)
 
-    def run(self, free: Array, form: Form = "either") -> _Run:
+    def run(self, free: Array, form: Form = "either", counts: Any = True) -> _Run:
+        """`counts` says which series of a panel do."""
         method, kind = self.setup.method, self.setup.likelihood
 
         def single(model: TracedModel, series: Series) -> _Run:
@@ -140,9 +141,9 @@ class Likelihood(eqx.Module):
 
         runs = self.over_series(single, free)
         return runs._replace(
-            log_likelihood=jnp.sum(runs.log_likelihood).astype(free.dtype),
+            log_likelihood=jnp.sum(jnp.where(counts, runs.log_likelihood, 0)).astype(free.dtype),
             narrow=jnp.any(runs.narrow),
-            counted=jnp.sum(runs.counted, dtype=jnp.int32),
+            counted=jnp.sum(jnp.where(counts, jnp.sum(runs.counted, -1), 0), dtype=jnp.int32),
         )
 
 

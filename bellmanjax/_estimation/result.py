@@ -238,10 +238,10 @@ class Fit(Labelled):
         for k, (path, start) in enumerate(
             zip(self._setup.template.paths, self._starts, strict=True)
         ):
-            estimated, own = start._estimated, names.get(path)
+            estimated, own = start._estimated, names.get(path, ())
             for index in np.ndindex(estimated.shape):
                 if estimated[index] or isinstance(start, Fixed):
-                    is_named = own is not None and estimated.shape == (len(own),)
+                    is_named = estimated.shape == (len(own),)
                     label = f"{path}[{own[index[0]]}]" if is_named else position(path, index)
                     found.append((label, k, index, not estimated[index]))
         return found

@@ -24,7 +24,7 @@ def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[
     if (first := problem.start._vague) is None or last._vague is None:
         return narrow  # type: ignore[return-value]
     misfits = last._vague.misfits & ~first.misfits
-    return misfits if watch is None else jnp.where(first.is_left, misfits, narrow)
+    return misfits if narrow is None else jnp.where(first.is_left, misfits, narrow)
 
 
 def start_watch(problem: Problem, resumed: bool) -> Watch | None:

@@ -56,7 +56,7 @@ def find_mode(
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
     solution = branch_free(
-        lambda f, *place: maximise(f.guide, *place, settings),
+        lambda f, root, x, w: maximise(f.guide, root, x, w, settings),
         *(frozen, prior.root, start, whitened_start),
     )
     if settings.kind != "newton":

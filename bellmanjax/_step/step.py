@@ -203,7 +203,8 @@ def pose(
     y, past = jnp.asarray(series.y, dtype).reshape(-1, *model.y_shape), blank_past(model)
     if (discrete := model.obs.obs._discrete) is not False:
         y = jnp.where(jnp.broadcast_to(discrete, y.shape), snapped(y), y)
-    init, burn_in, vague = model.init, model.burn_in, None
+    init, burn_in = model.init, model.burn_in
+    vague: Vague | None = None
     if burn_in is None:
         burn_in = size if isinstance(init, Diffuse) and not init._is_exact else 0
     if state is None:
@@ -213,7 +214,7 @@ def pose(
             flat = flat_elements(model).astype(dtype)
             vague = Vague.of(la.densify(flat), 0 * flat, jnp.zeros((), bool))
             if model.burn_in is None:
-                seen = jnp.where(vague.is_left, jnp.int32(burn_in), seen)
+                seen = jnp.where(jnp.any(flat), jnp.int32(burn_in), seen)
     else:
         check_resumable(state, shape, past)
         moments, past, vague = _as_floats((state._moments, state._past, state._vague), dtype)

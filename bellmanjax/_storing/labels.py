@@ -103,7 +103,8 @@ def _encode_rule(rule: Any) -> Any:
 def _decode_rule(node: Any) -> Any:
     match node:
         case {"place": place} if place in PLACES:
-            return Pattern(**{k: tuple(v) if isinstance(v, list) else v for k, v in node.items()})
+            days, times, months = (tuple(node[key]) for key in ("days", "times", "months"))
+            return Pattern(place, days, times, node["cycle"], months)
         case {"nanoseconds": count}:
             return require_pandas().Timedelta(count)
     return node if isinstance(node, int | float) else _decode_offset(node)

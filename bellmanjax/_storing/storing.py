@@ -61,7 +61,7 @@ def _decode_state(node: dict[str, Any]) -> FilterState:
     if vague is not None:
         basis = vague["basis"].reshape(moments.cov.shape)
         spent, is_left = np.zeros((*batch, 2, 0, 0), basis.dtype), basis.any(axis=(-2, -1))
-        vague = Vague(basis, vague["units"], spent, is_left, vague["misfits"])
+        vague = Vague(basis, vague["units"], spent, is_left, vague["misfits"])  # type: ignore[arg-type]
     return FilterState(
         moments, node["past"], node["seen"], node["valid"], tuple(node["shape"]), vague
     )

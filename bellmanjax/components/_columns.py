@@ -43,7 +43,7 @@ class Correlated(Part):
             )
         self.part, self.columns = part, whole_number(columns, "columns", 1)
 
-    @property
+    @property  # type: ignore[misc]
     def name(self) -> str:  # type: ignore[override]
         return self.part.name
 
@@ -74,7 +74,9 @@ class Correlated(Part):
             return self.part._block(*own)
 
         shape, eye = (self.columns, self.columns), np.eye(self.columns)
-        covs = [_matrix(values[k], shape, self._names()[k]) for k in self._shocks] or [0 * eye]
+        covs = [_matrix(values[k], shape, self._names()[k]) for k in self._shocks] or [
+            jnp.zeros(shape)
+        ]
         blocks = [shocked_by(k) for k in self._shocks or [None]]  # type: ignore[list-item]
 
         def total(field: str) -> Any:

@@ -108,7 +108,7 @@ class Structural(eqx.Module):
         """The intercepts and loadings through which the columns see the shared parts."""
         if self._width is None:
             return 0.0, 1.0
-        return tuple(
+        return tuple(  # type: ignore[return-value]
             jnp.array([params.get(f"{kind}_{j}", usual) for j in range(self._width)], float)
             for kind, usual in (("intercept", 0.0), ("loading", 1.0))
         )
@@ -195,7 +195,8 @@ class Structural(eqx.Module):
         clues = []
         for j in range(width or 1):
             guess = functools.partial(self._guess_signal, j)
-            clues.append(Clues(*on_host(guess, y[:, j] if is_split else y, inputs), inputs))
+            signal, scale = on_host(guess, y[:, j] if is_split else y, inputs)
+            clues.append(Clues(signal, scale, inputs))
         first = clues[0]._replace(columns=tuple(clues))
         values = [value for part in self.parts for value in part._start(first)]
         scales = [clue.scale for clue in clues]
@@ -203,7 +204,7 @@ class Structural(eqx.Module):
             scales = [jnp.stack(scales)]
         for family, scale in zip(self.families, scales, strict=True):
             values += _noise.starting_values(family, scale)
-        links = {}
+        links: dict[str, Any] = {}
         for j, clue in enumerate(clues[1:] if self._link_names() else [], 1):
             shared, own = (c.signal - jnp.nanmean(c.signal) for c in (first, clue))
             loading = jnp.nan_to_num(jnp.nanmean(shared * own) / jnp.nanmean(shared**2), nan=1)
@@ -243,12 +244,14 @@ class Structural(eqx.Module):
         # Without a part of its own for each column, the signal is column 0's.
         is_wide = any(part._width for part in self.parts)
         (intercepts, loadings), first = self._links(params) if is_wide else (0.0, 1.0), 0
-        paths, offset, pieces = {}, jnp.zeros(length), []
+        paths: dict[str, Any] = {}
+        offset, pieces = jnp.zeros(length), []
         for part, block in zip(self.parts, blocks, strict=True):
             own = slice(first, first := first + len(block.T))
             law = states.mean[:, own], states.cov[:, own, own]
             rows = {name: row[None] for name, row in part._readouts(block).items()}
-            effect, seen = 0.0, block.Z[None]
+            effect: Any = 0.0
+            seen = block.Z[None]
             if isinstance(part, Regression):
                 design = part._design(inputs)
                 rows[part.name] = seen = design if part.varying else seen

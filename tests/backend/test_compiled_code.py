@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ import pytest
 from jax import export
 
 import bellmanjax as bj
+from bellmanjax._backend import accelerator
+from bellmanjax._tracing.compiled import _program_for
 from bellmanjax.components import Seasonal, Structural, Trend
-from tests.support import KEY, ar1, counts, every_form, log_poisson
+from tests.support import KEY, ar1, counts, every_form, log_poisson, trees_close
 
 Y = counts(20)
 
@@ -81,6 +84,65 @@ def test_the_hot_path_lowers_for_cuda(build, y):
     lowered = export.export(jax.jit(everything), platforms=["cuda"])(0.1, y)
     assert lowered.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*(callback|lapack)", lowered.mlir_module())
+
+
+def branches_of_a_step(module):
+    """The branches, and loops of unknown length, on the usual path through a CUDA program."""
+    functions = {str(f.attributes["sym_name"]).strip('"'): f for f in module.body}
+
+    def inside(region):
+        return sum(of(operation.operation) for block in region for operation in block)
+
+    def of(operation):
+        if operation.name == "func.call":
+            return inside(functions[operation.attributes["callee"].value].regions[0])
+        if operation.name == "stablehlo.case":
+            chooser = operation.operands[0].owner
+            is_known = len(operation.regions) == 1 or "constant" in getattr(chooser, "name", "")
+            return (not is_known) + inside(operation.regions[0])
+        if operation.name == "stablehlo.while":
+            names = [each.operation.name for each in operation.regions[0].blocks[0]]
+            is_counted = set(names) == {f"stablehlo.{k}" for k in ("constant", "compare", "return")}
+            return (not is_counted) + inside(operation.regions[1])
+        return sum(map(inside, operation.regions))
+
+    [loop] = [
+        found
+        for function in functions.values()
+        for found in function.regions[0].blocks[0]
+        if found.operation.name == "stablehlo.while" and "tensor<77x" in str(found.results.types)
+        if of(found.operation)
+    ]
+    return of(loop.operation)
+
+
+def test_on_cuda_a_step_of_the_cloud_filter_tests_the_data_once():
+    def branches(platform):
+        traced = jax.jit(bj.filter).trace(cloud(0.1), np.ones((77, 40)))
+        return branches_of_a_step(traced.lower(lowering_platforms=(platform,)).compiler_ir())
+
+    assert branches("cuda") == 1 < branches("cpu")
+
+
+def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
+    y = np.random.default_rng(0).poisson(2.0, (6, 20)).astype(float)
+    # The outlier sends its step through the safeguarded search.
+    y[2, 3], y[4] = 1e5, np.nan
+
+    def results():
+        _program_for.cache_clear()
+        model = bj.models.Cloud(20)(0.1, 0.4, 0.0, 0.4, 0.8, 5.0)
+        slope = jax.grad(lambda c: bj.log_likelihood(ar1(c=c), y[:, 3]))(0.1)
+        runs = [bj.filter(model, y), jax.vmap(lambda one: bj.smooth(ar1(), one))(y.T)]
+        return slope, [(run.filtered, run.log_likelihood, run.status) for run in runs]
+
+    expected = results()
+    monkeypatch.setenv(accelerator.SWITCH, "1")
+    with mock.patch.object(accelerator, "_fixed_turns", wraps=accelerator._fixed_turns) as used:
+        found = results()
+    _program_for.cache_clear()
+    assert used.called
+    trees_close(found, expected, 1e-7)
 
 
 @every_form

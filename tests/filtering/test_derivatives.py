@@ -9,7 +9,17 @@ import pytest
 from jax.scipy import stats
 
 import bellmanjax as bj
-from tests.support import KEY, ar1, close, counts, differences, log_poisson, noise, with_gaps
+from tests.support import (
+    KEY,
+    ar1,
+    close,
+    counts,
+    differences,
+    kalman,
+    log_poisson,
+    noise,
+    with_gaps,
+)
 
 Y = with_gaps(counts(25))
 POINT = np.array([0.1, 0.8, 0.4, 0.7])
@@ -164,3 +174,24 @@ def test_a_large_state_with_and_without_checkpoints():
     recomputed = jax.jit(jax.value_and_grad(likelihood(True)))(point)
     close(recomputed[0], stored[0])
     close(recomputed[1], stored[1])
+
+
+def test_a_signal_of_several_elements_keeps_its_gradient_over_a_long_series():
+    # Nearly exact observations leave nothing to damp an error in the derivatives.
+    def log_obs(y, signal):
+        return -500 * (y - signal) ** 2
+
+    def parts(p):
+        shocks = jnp.array([[1, p[0], 0], [p[0], 1, 0], [0, 0, p[1]]])
+        return {"T": np.eye(3), "Q": shocks, "Z": np.array([[1, 0, 1], [0, 1, 0.5]])}
+
+    def likelihood(p):
+        T, Q, Z = parts(p).values()
+        start = bj.Gaussian(np.zeros(3), 1.0)
+        return bj.log_likelihood(bj.Model(bj.Signal(log_obs, Z), bj.LinearGaussian(T, Q), start), y)
+
+    def exact(p):
+        return kalman(y, H=np.eye(2) / 1000, mean=np.zeros(3), cov=np.eye(3), **parts(p)).llf
+
+    y, point = np.cumsum(noise(200, 2), axis=0), np.array([0.3, 0.01])
+    close(jax.grad(likelihood)(point), differences(exact, point), 1e-5)

@@ -67,6 +67,7 @@ def without_pins(result):
     return result.llf + np.sum(np.log(2 * np.pi * pins)) / 2
 
 
+@pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 def test_several_columns_with_gaps_equal_statsmodels():
     p = np.array([0.7, 0.4, 0.5])
     result, theirs = bj.smooth(trend_and_cycle(p), Y), oracle(p)

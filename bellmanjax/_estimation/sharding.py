@@ -1,0 +1,85 @@
+"""A panel's gradient as a sum over devices and processes, each of which takes some series."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._backend import lapack
+from bellmanjax._estimation.likelihood import Likelihood
+from bellmanjax._filtering.forwards import Form, in_quickest_form
+from bellmanjax._model.callback import replaced
+from bellmanjax._tracing.compiled import compiled
+
+_ALL, _SERIES = PartitionSpec(), PartitionSpec("series")
+
+
+@compiled
+def _shares(
+    shared: Likelihood,
+    own: tuple[Any, Bool[Array, " series"], Float[Array, " devices"]],
+    free: Float[Array, " k"],
+    *,
+    form: Form,
+    mesh: Mesh,
+) -> Any:
+    """`own` has the series, which of them count, and each device's weight for the prior."""
+
+    def on_device(shared: Likelihood, own: Any, free: Array) -> Any:
+        def loss(free: Array) -> tuple[Array, Any]:
+            run = replaced(shared, series=own[0]).run(free, form, own[1])
+            value = -run.log_likelihood - own[2][0] * shared.log_prior(free)
+            return value, (run.status, run.narrow, run.counted)
+
+        return jax.tree.map(lambda x: x[None], jax.value_and_grad(loss, has_aux=True)(free))
+
+    specs = (_ALL, _SERIES, _ALL)
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SERIES, check_vma=False)
+    return spread(shared, own, free)
+
+
+def is_worth_sharding(likelihood: Likelihood, across_processes: bool) -> bool:
+    has_several = min(len(likelihood.series.y), jax.local_device_count()) > 1
+    is_free = jax.sharding.get_abstract_mesh().empty
+    return likelihood.setup.panel and (across_processes or (has_several and is_free))
+
+
+@contextlib.contextmanager
+def sharded_gradient(
+    likelihood: Likelihood, across_processes: bool
+) -> Iterator[Callable[[Array], tuple[Array, Array, Any]]]:
+    """`gradient_at` for an ordinary call. Every process gets the same sum, and so the same fit."""
+    count, here = len(likelihood.series.y), jax.process_index()
+    processes = range(jax.process_count()) if across_processes else [here]
+    most = min(len(jax.local_devices(process)) for process in processes)
+    devices = jax.local_devices()[: min(most, -(-count // len(processes)))]
+    shards, mesh = len(devices) * len(processes), Mesh(np.array(devices), ("series",))
+    # The last shards are filled up with the last series, which does not count again.
+    rows = np.arange(-(-count // shards) * shards).reshape(len(processes), -1)
+    rows = rows[processes.index(here)]
+    series = jax.tree.map(lambda x: np.asarray(x)[np.minimum(rows, count - 1)], likelihood.series)
+    weights = np.full(len(devices), 1 / shards)
+    own = jax.device_put((series, rows < count, weights), NamedSharding(mesh, _SERIES))
+    shared = jax.device_put(replaced(likelihood, series=None), NamedSharding(mesh, _ALL))
+
+    def gradient_at(free: Array) -> tuple[Array, Array, Any]:
+        free = np.asarray(free)  # type: ignore[assignment]
+        found = jax.device_get(
+            in_quickest_form(
+                lambda form: _shares(shared, own, free, form=form, mesh=mesh),
+                lambda found: found[0][1][0],
+            )
+        )
+        if across_processes:
+            found = multihost_utils.process_allgather(found, tiled=True)
+        (values, (status, narrow, counted)), gradients = found
+        status = status.reshape(-1, status.shape[-1])[:count]
+        return values.sum(), gradients.sum(0), (status, narrow.any(), counted.sum(dtype=np.int32))
+
+    with lapack.one_thread() if devices[0].platform == "cpu" else contextlib.nullcontext():
+        yield gradient_at
