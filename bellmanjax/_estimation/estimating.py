@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.jaxprs import is_staged, is_traced
-from bellmanjax._backend.rules import differentiated_by
+from bellmanjax._backend.rules import with_rule
 from bellmanjax._data.padding import unpadded
 from bellmanjax._estimation import likelihood as kernels
 from bellmanjax._estimation.checking import Landing
@@ -123,9 +123,9 @@ def _no_derivative(*_: Any) -> NoReturn:
     )
 
 
-@differentiated_by(_no_derivative)
-def _refuse_derivatives(arrays: list[Array]) -> list[Array]:
-    return arrays
+def _refuse_derivatives(arrays: list[Array]) -> None:
+    # The rule is the same object at every call, so that `batch` knows the code again.
+    with_rule(arrays, jax.make_jaxpr(lambda *same: same)(*arrays), _no_derivative, "refusal")
 
 
 def estimate(

@@ -64,7 +64,7 @@ def _rows(problem: Problem, keep: Keep) -> tuple[Series, Bool[Array, " n"] | Non
 def _kept(law: Any, keep: Keep) -> Any:
     if keep in ("path", "kernels"):
         return law
-    cov = la.symmetrize(law.cov) if keep == "laws" else la.diagonal(law.cov)
+    cov = la.symmetrize(law.cov) if keep == "laws" else law.variances
     return None if keep == "terms" else Moments(law.mean, cov, None)  # type: ignore[arg-type]
 
 

@@ -26,22 +26,23 @@ class _Banded(NamedTuple):
     picks: Float[Array, "r m"]
     rows: Float[Array, "r m"]
 
-    def _times(self, x: Float[Array, "i j"], axis: int) -> Float[Array, "i j"]:
-        """The bands applied along one axis."""
-        reach, size = len(self.bands) // 2, x.shape[axis]
-        wide = jnp.pad(x, [(reach, reach) if k == axis else (0, 0) for k in range(2)])
+    def _times(self, wide: Float[Array, "i j"], axis: int) -> Array:
+        """The bands applied along one axis, which is padded by their reach."""
+        size = self.bands.shape[1]
         return sum(  # type: ignore[return-value]
             jnp.expand_dims(band, 1 - axis) * lax.slice_in_dim(wide, k, k + size, axis=axis)
             for k, band in enumerate(self.bands)
         )
 
     def sandwich(self, cov: Float[Array, "m m"]) -> Float[Array, "m m"]:
-        result = self._times(self._times(cov, 0), 1)
+        reach = len(self.bands) // 2
+        result = self._times(self._times(jnp.pad(cov, reach), 0), 1)
         if not len(self.rows):
             return result
         reached = jnp.stack([la.matvec(cov, row) for row in self.rows])
         corner = la.matmul(la.matmul(reached, self.rows.T), self.picks)
-        return result + la.both_ways(self.picks, self._times(reached, 1) + corner / 2)
+        moved = self._times(jnp.pad(reached, ((0, 0), (reach, reach))), 1)
+        return result + la.both_ways(self.picks, moved + corner / 2)
 
 
 def _off_band(matrix: Float[Array, "m m"], reach: int) -> Float[Array, "m m"]:
@@ -79,6 +80,7 @@ def sandwich(
     frozen = lax.stop_gradient(matrix)
     forms = [_found(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
     misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)
-    ways = [*(banded.sandwich for banded, _ in forms), lambda cov: la.sandwich(frozen, cov)]
+    dense = lambda cov: la.matmul_inline(la.matmul_inline(frozen, cov), frozen.T)  # noqa: E731
+    ways = [*(banded.sandwich for banded, _ in forms), dense]
     product = accelerator.by_platform(lambda: lax.switch(misses, ways, cov), lambda: ways[-1](cov))
     return product + sandwich_change(matrix, cov)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import lapack
+from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._backend.cpu import FUSED_REDUCTION, SMALL
 from bellmanjax._backend.rules import anywhere
 
@@ -41,8 +42,16 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     return jnp.matmul(lax.optimization_barrier(a), b, precision="highest")
 
 
+def matmul_inline(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """For a rare branch, where a call to a library would keep the loop from being one kernel."""
+    if max(a.shape) > 4 * SMALL or max(a.shape) <= SMALL:
+        return matmul(a, b)
+    by_rows = lambda: lax.map(lambda row: jnp.matmul(row, b, precision="highest"), a)  # noqa: E731
+    return by_platform(by_rows, lambda: matmul(a, b))
+
+
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
-    if a.size < FUSED_REDUCTION:
+    if a.size < FUSED_REDUCTION and min(a.shape) <= SMALL:
         return jnp.sum(a * v[None, :], axis=1)
     return jnp.matmul(a, v, precision="highest")
 

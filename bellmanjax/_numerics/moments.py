@@ -25,6 +25,10 @@ class Moments(NamedTuple):
     cov: Float[Array, "m m"]
     root: Float[Array, "m r"]
 
+    @property
+    def variances(self) -> Float[Array, " m"]:
+        return la.diagonal(self.cov)
+
 
 @differentiated_by(lambda result, arguments, tangents: tangents[1])
 def with_value(value: Array, formula: Array) -> Array:

@@ -31,8 +31,8 @@ def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Ar
     sizes = jnp.abs(lax.stop_gradient(matrix))
     # The cosine of a right angle is not quite zero.
     noise = jnp.where(sizes > 8 * la.epsilon(matrix) * sizes.max(1, keepdims=True), 0, matrix)
-    terms = la.matmul(sizes, jnp.abs(lax.stop_gradient(basis)))
-    return _flushed(la.matmul(matrix - lax.stop_gradient(noise), basis), terms)
+    terms = la.matmul_inline(sizes, jnp.abs(lax.stop_gradient(basis)))
+    return _flushed(la.matmul_inline(matrix - lax.stop_gradient(noise), basis), terms)
 
 
 def reaches(basis: Float[Array, "m k"]) -> Bool[Array, " m"]:

@@ -30,11 +30,14 @@ class Rootless(NamedTuple):
 
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
+    # The diagonal travels apart, because to read it XLA would write a whole matrix out.
+    variances: Float[Array, " m"]
     peak: Float[Array, " m"]
 
     @staticmethod
     def of(moments: Moments) -> "Rootless":
-        return Rootless(moments.mean, moments.cov, jnp.zeros_like(moments.mean))
+        mean, cov, _ = moments
+        return Rootless(mean, cov, la.diagonal(cov), jnp.zeros_like(mean))
 
     def with_root(self) -> Moments:
         return from_cov(self.mean, self.cov)[0]
@@ -57,15 +60,26 @@ class Correction(NamedTuple):
     Q: Float[Array, "*m"]
 
 
+def _is_elementwise(system: Compact) -> bool:
+    return system.T.ndim < 2 and system.Q.ndim < 2
+
+
 def _predict(system: Compact, previous: Rootless) -> Rootless:
     mean = system.T * previous.mean if system.T.ndim < 2 else la.matvec(system.T, previous.mean)
     cov = banded.sandwich(system.T, previous.cov, system.full_rows)
-    if system.Q.ndim == 2:
-        cov = cov + system.Q
-    else:
-        cov = jnp.where(jnp.eye(len(cov), dtype=bool), cov + system.Q.reshape(1, -1), cov)
-    peak = jnp.maximum(previous.peak * (1 - 1 / len(cov)), lax.stop_gradient(la.diagonal(cov)))
-    return Rootless(system.c + mean, cov, peak)
+    cov += system.Q if system.Q.ndim == 2 else la.densify(jnp.broadcast_to(system.Q, mean.shape))
+    variances = la.diagonal(cov)
+    if _is_elementwise(system):
+        variances = system.T**2 * previous.variances + system.Q
+    peak = jnp.maximum(previous.peak * (1 - 1 / len(cov)), lax.stop_gradient(variances))
+    return Rootless(system.c + mean, cov, variances, peak)
+
+
+def _cross(system: Compact, previous: Array, predicted: Array, row: Array) -> Float[Array, " m"]:
+    """`predicted @ row`. Where that matrix is not needed for it, XLA never writes it out."""
+    if not _is_elementwise(system):
+        return la.matvec(predicted, row)
+    return system.T * la.matvec(previous, system.T * row) + system.Q * row
 
 
 def _gain_around(
@@ -92,11 +106,12 @@ def step(
 ) -> Outcome:
     system = trans._compact(len(previous.mean))
     predicted, obs = _predict(system, previous), narrowed(obs, evidence.y, shape)
-    (offset, loadings), cov = obs._linear_form(shape), predicted.cov
-    cross, seen = jnp.stack([la.matvec(cov, row) for row in loadings]), None
+    (offset, loadings), (_, cov, variances, _) = obs._linear_form(shape), predicted
+    cross, seen = jnp.stack([_cross(system, previous.cov, cov, row) for row in loadings]), None
     if sight is not None:
         cross += la.matmul(la.matmul(loadings, sight.spread), sight.spread.T)
         cov += la.both_ways(sight.spread.T, sight.spread.T / 2)
+        variances += jnp.sum(sight.spread**2, axis=1)
         moves = la.matmul(loadings, sight.exact.gain)
         seen = sight._replace(exact=sight.exact._replace(gain=moves), spread=0 * moves)
     mean = offset.reshape(-1) + la.matvec(loadings, predicted.mean)
@@ -107,18 +122,21 @@ def step(
 
     rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
     lost = jnp.any(rounding > la.diagonal(posterior.cov))
-    # From then on nothing is updated, so that the unused result and its derivatives stay finite.
     narrowing = prior.cov - posterior.cov
     if sight is None:
-        precision = jnp.where(lost, 0, decompose(prior).precision)
+        precision = decompose(prior).precision
         gain = la.matmul(precision, cross)
         taken = la.matmul(narrowing, gain) / 2
     else:
-        gain = jnp.where(lost, 0, _gain_around(sight.exact, loadings, prior, cross))
+        gain = _gain_around(sight.exact, loadings, prior, cross)
         taken = cross - la.matmul(prior.cov + posterior.cov, gain) / 2
+    # From then on nothing is updated, so that the unused result and its derivatives stay finite.
+    # The branch also keeps XLA from working the two vectors out again for each row of the matrix.
+    gain, taken = la.rarely(lost, lambda: (jnp.zeros_like(gain),) * 2, (gain, taken))
     filtered = Rootless(
         predicted.mean + la.matvec(gain.T, posterior.mean - mean),
         cov - la.both_ways(gain, taken),
+        variances - 2 * jnp.sum(gain * taken, axis=0),
         jnp.where(lost, jnp.finfo(mean.dtype).max, predicted.peak),
     )
     status = worst((True, linear.or_fault(status, trans, system.valid)), (lost, IMPRECISE))

@@ -147,7 +147,7 @@ class Problem:
         predicted = state._moments if engine is general_matching else outcome.predicted
         # Without exposure a count of zero says nothing.
         present = ~jnp.isnan(row.y) & ~(unexposed & (row.y == 0))
-        bounded = jnp.all(jnp.isfinite(predicted.mean + la.diagonal(predicted.cov)))
+        bounded = jnp.all(jnp.isfinite(predicted.mean + predicted.variances))
         status = worst(
             (True, outcome.status),
             (~jnp.isfinite(outcome.term), Status.UNDEFINED),
@@ -220,7 +220,7 @@ def pose(
         moments, past, vague = _as_floats((state._moments, state._past, state._vague), dtype)
         seen, valid = state._seen, state._valid
     if vague is not None and not isinstance(model.trans, Linear):
-        vague, valid = None, valid & ~vague.is_left
+        valid, vague = valid & ~vague.is_left, None
     # The Kalman update leaves a wider root, which the next prediction folds for free.
     moments = with_width(moments, size + (y[0].size if is_kalman(model, method) else 0))
     series, idle = Series(y, inputs), series.idle

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -12,11 +13,13 @@ from bellmanjax._numerics.gamma import log_gamma
 from bellmanjax._numerics.moments import with_value
 
 
-def _times_log(factor: Array | float, power: Array, exponent: Array) -> Array:
-    """`xlogy(factor, power)` for `power = exp(exponent)`, also once that is zero or infinite."""
-    regular = (power > 0) & (power < jnp.inf)
-    logarithm = jnp.where(regular, exponent, jnp.where(power == 0, -jnp.inf, power))
-    value = jnp.where((factor == 0) & (power == power), 0, factor * logarithm)
+def _times_log(factor: Array | float, exponent: Array) -> Array:
+    """`xlogy(factor, exp(exponent))`, also once that power is zero or infinite."""
+    limits = np.finfo(exponent.dtype)
+    beyond = (exponent < np.log(limits.tiny)) | (exponent > np.log(limits.max))
+    # Unless the factor is zero, this overflows. A test of the factor would slow a batch by half.
+    large = jnp.where(beyond, jnp.where(exponent > 0, limits.max, -limits.max), exponent)
+    value = factor * large * jnp.where(beyond, limits.max, 1)
     return with_value(lax.stop_gradient(value), factor * exponent)
 
 
@@ -50,5 +53,5 @@ class Rewriter:
         elif _takes_log(equation) and id(equation.invars[-1]) in self._exponents:
             *factor, power = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in operands)
             exponent = self._exponents[id(equation.invars[-1])].astype(power.dtype)
-            return [_times_log(factor[0] if factor else 1.0, power, exponent)]
+            return [_times_log(factor[0] if factor else 1.0, exponent)]
         return jaxprs.apply(equation, operands)

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import bellmanjax as bj
 from bellmanjax.components import Structural, Trend
-from tests.support import ar1, close, counts, kalman, log_poisson, nan, nile, noise
+from tests.support import ar1, close, compilations, counts, kalman, log_poisson, nan, nile, noise
 
 Y = counts(400)
 START = {"c": 0.0, "phi": bj.Bounded(0.9, -1, 1), "sigma": bj.Positive(0.2)}
@@ -82,6 +82,9 @@ def test_many_fits_at_once_each_with_its_own_verdict(fit):
     close(vector(fits.params)[:, 0], vector(fit.params), 1e-5)
     close(fits.log_likelihood[2], bj.fit(build, y[2], START).log_likelihood)
     close(jax.vmap(bj.log_likelihood)(fits.model, y)[::2], fits.log_likelihood[::2])
+    with compilations() as found:
+        bj.batch(lambda y: bj.fit(build, y, START))(y[::-1])
+    assert not found
 
 
 def test_a_panel_of_unequal_lengths():
