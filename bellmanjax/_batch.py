@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from bellmanjax._backend import lapack
+from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.cpu import ALIGNMENT, LANES
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._backend.shards import spans_processes
@@ -25,6 +26,7 @@ from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.traced import Traced, trace
 
 _CHUNKS_PER_CALL = 4
+_CPU_CHUNK, _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 56, 1024, 2**30
 _SERIES = PartitionSpec("series")
 
 
@@ -79,13 +81,17 @@ def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: b
     # Under another transformation the caller's arrays decide which devices compute.
     traced = is_staged(work, members)
     mesh = Mesh(np.array(devices[: 1 if traced else length]), ("series",))
+    on_cpu = not is_accelerator(devices[0])
+    if chunk == _CPU_CHUNK and not on_cpu:
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in work.shapes)
+        chunk = max(chunk, min(_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES // max(size, 1)))
     # Even out the chunks, and the calls they fall into, so that little is padding.
     share = -(-length // mesh.size)
     chunks = -(-share // chunk)
     calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
     per_call = -(-chunks // calls)
     even = -(-share // (calls * per_call))
-    chunk = min(chunk, (-(-even // LANES) | 1) * LANES) if even > LANES else even
+    chunk = min(chunk, (-(-even // LANES) | 1) * LANES) if on_cpu and even > LANES else even
     block = chunk * per_call * mesh.size
 
     def rows(leaf: Any, first: int) -> Any:
@@ -97,7 +103,8 @@ def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: b
         padded = jax.tree.map(lambda leaf: rows(leaf, 0), members)
         return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=None))
 
-    members, results = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members), None
+    if on_cpu:
+        members = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members)
     work = jax.device_put(work, NamedSharding(mesh, PartitionSpec()))
 
     def launch(first: int) -> Any:
@@ -105,18 +112,30 @@ def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: b
         inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
         return _run_block(work, inputs, chunk=chunk, mesh=mesh)
 
-    shares_cores = mesh.size > 1 and devices[0].platform == "cpu"
-    threads = lapack.one_thread() if shares_cores else contextlib.nullcontext()
-    with threads, tqdm(total=length, disable=not progress, unit=" series") as bar:
+    def parts(bar: tqdm) -> Iterator[tuple[int, Any]]:
         running = launch(0)
         for first in range(0, length, block):
             # The devices work on the next block while this one is stored.
             part, running = running, launch(first + block) if first + block < length else None
-            data = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, part)
-            if results is None:
-                results = jax.tree.map(functools.partial(_host_buffer, length=length), data)
-            jax.tree.map(functools.partial(_store, first=first), results, data)
+            yield first, jax.block_until_ready(part) if progress else part
             bar.update(min(block, length - first))
+
+    threads = lapack.one_thread() if on_cpu and mesh.size > 1 else contextlib.nullcontext()
+    with threads, tqdm(total=length, disable=not progress, unit=" series") as bar:
+        if on_cpu:
+            return _joined_on_host(parts(bar), length)
+        blocks = (part for _, part in parts(bar))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:length], *blocks)
+
+
+def _joined_on_host(parts: Iterator[tuple[int, Any]], length: int) -> Any:
+    """Each block is copied once, and then freed."""
+    results = None
+    for first, part in parts:
+        data = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, part)
+        if results is None:
+            results = jax.tree.map(functools.partial(_host_buffer, length=length), data)
+        jax.tree.map(functools.partial(_store, first=first), results, data)
 
     def finish(buffer: np.ndarray, like: Array) -> Array:
         if _is_key(like):
@@ -223,7 +242,8 @@ def batch(
         fn: A function of one member of the batch, such as one that calls a verb.
         in_axes: As for `jax.vmap`: for each positional argument or part of one, the axis to map
             over, or `None` to share it.
-        chunk: The most members that one device works on at once. Lower it for large states.
+        chunk: The most members that one device works on at once. Lower it for large states. The
+            default suits a CPU; left at that, an accelerator takes up to 1,024.
         devices: The devices to use. By default all of this process's.
         progress: Whether to show a progress bar.
     """

@@ -31,6 +31,10 @@ def _is_forced() -> bool:
     return os.environ.get(SWITCH) == "1"
 
 
+def is_accelerator(device: Any) -> bool:
+    return _is_forced() or device.platform != "cpu"
+
+
 def by_platform(cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     return elsewhere() if _is_forced() else lax.platform_dependent(cpu=cpu, default=elsewhere)
 
