@@ -24,6 +24,7 @@ class Loss(NamedTuple):
     engine: Engine
     # Whether it has too many parameters for a Hessian.
     is_large: bool
+    origin: Float[Array, " k"]
 
 
 class Survey(NamedTuple):
@@ -77,7 +78,29 @@ def survey(loss: Loss, point: Float[Array, " k"], last: Survey) -> Survey:
         loss.engine.count(),
     )
     found = loss.engine.loop(lambda state: state[2] <= 2 * size, probe, start)[0]
-    return found._replace(hessian=(found.hessian + found.hessian.T) / 2)
+    # Each entry is found twice. Beside a parameter at an edge, where all is tiny, only the change
+    # in that parameter's own slope is free of the other's rounding.
+    sizes = xp.abs(xp.diagonal(found.hessian)) * xp.minimum(found.widths, widest) ** 2
+    sizes = sizes + xp.finfo(point.dtype).tiny ** 0.5
+    weighted = found.hessian * (sizes[None, :] / (sizes[None, :] + sizes[:, None]))
+    return _past_rounding(loss, found._replace(hessian=weighted + weighted.T))
+
+
+def _past_rounding(loss: Loss, found: Survey) -> Survey:
+    """Far towards an edge a slope can be rounding alone. It is given an edge's shape, and no width.
+
+    A true slope there is about as large as its curvature.
+    """
+    xp, eps, travel = loss.engine.arrays, epsilon(found.point), found.point - loss.origin
+    bends = xp.abs(xp.diagonal(found.hessian))
+    is_noise = (bends < eps**0.33) & (bends > 4 * xp.abs(found.gradient))
+    is_noise &= loss.has_edges & (xp.abs(travel) > 8)
+    tiny = (eps**0.75 * is_noise).astype(bends.dtype)
+    return found._replace(
+        gradient=xp.where(is_noise, -xp.sign(travel) * tiny, found.gradient),
+        hessian=xp.where(is_noise[:, None] | is_noise[None, :], xp.diag(tiny), found.hessian),
+        widths=xp.where(is_noise, 0, found.widths),
+    )
 
 
 def _spectrum(engine: Engine, matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:

@@ -66,7 +66,7 @@ def _estimate(
         return xp.asarray(value), xp.asarray(gradient), extra
 
     edges = Layout(likelihood.starts).has_edges
-    loss = Loss(evaluate, edges, setup.method._matches, engine, likelihood.is_large)
+    loss = Loss(evaluate, edges, setup.method._matches, engine, likelihood.is_large, origin)
     if first.size:
         search: Bfgs | Optax = Bfgs()
         if not isinstance(optimizer.value, str):

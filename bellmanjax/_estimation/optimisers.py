@@ -209,6 +209,7 @@ def minimise(
     def unfinished(state: tuple[Survey, Metric, Array, Array]) -> Array:
         found, scale, evaluations, attempts = state
         is_stuck = ~scale.is_peak | scale.is_flat | ~(scale.distance <= tolerance(loss, first))
+        is_stuck |= (found.widths == 0).any()
         may_retry = (
             isinstance(search, Bfgs) & xp.isfinite(found.value) & (evaluations < max_evaluations)
         )

@@ -27,25 +27,24 @@ from bellmanjax._step.step import Problem, is_kalman
 Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
 
 
-def _by_adjoint(law: Marginal, carried: Any, kernel: Kernel) -> tuple[Marginal, Any]:
+def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tuple[Marginal, Any]:
     """Replace the elements of `law` for which Durbin and Koopman's `r` and `N` lose few digits.
 
     Where exact observations all but reveal the state, as for a moving average, the kernel inflates
     rounding errors step by step. The adjoint does not, but cancels under a wide start.
     """
     assert kernel.adjoint is not None
-    (score, information, carry, P, is_flat), (r, N, sizes) = kernel.adjoint, carried
+    (score, information, carry, P, is_flat), (r, N) = kernel.adjoint, carried
     r, N = score + la.matvec(carry.T, r), information + la.sandwich(carry.T, N)
     mean, cov = kernel.mean + la.matvec(P, r), P - la.sandwich(P, N)
     # The roots of the terms that each way sums, to which its rounding error is proportional.
     own = jnp.sqrt(la.diagonal(P)) + la.matvec(jnp.abs(P), jnp.sqrt(jnp.abs(la.diagonal(N))))
-    spread = jnp.sqrt(jnp.abs(la.diagonal(law[1])))
-    own, spread = lax.stop_gradient((own, spread))
+    spread, sizes = (jnp.sqrt(jnp.abs(la.diagonal(lax.stop_gradient(c)))) for c in (law[1], later))
     is_sound = ~is_flat & (own <= 30 * (spread + la.matvec(jnp.abs(kernel.gain), sizes)))
     terms = jnp.abs(mean) + spread + la.matvec(jnp.abs(kernel.gain), jnp.abs(kernel.anchor))
     is_near = ~is_flat & (la.matvec(jnp.abs(P), jnp.abs(r)) <= 1e3 * terms)
     cov = jnp.where(is_sound[:, None] & is_sound[None], cov, law[1])
-    return (jnp.where(is_near, mean, law[0]), cov), (r, N, jnp.where(is_sound, own, spread))
+    return (jnp.where(is_near, mean, law[0]), cov), (r, N)
 
 
 def _step_back(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Marginal, Array]]:
@@ -53,14 +52,13 @@ def _step_back(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Margi
     earlier = kernel.given(mean)
     law = earlier[-size:], la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
     if kernel.adjoint is not None:
-        law, carried = _by_adjoint(law, carried, kernel)
+        law, carried = _by_adjoint(law, cov, carried, kernel)
         earlier = law[0]
     return (law[0], la.symmetrize(law[1]), carried), ((mean, cov), earlier)
 
 
 def _end(last: Marginal, has_adjoint: bool) -> tuple[Any, ...]:
-    sizes = jnp.sqrt(jnp.abs(la.diagonal(lax.stop_gradient(last[1]))))
-    return (*last, (*map(jnp.zeros_like, last), sizes) if has_adjoint else None)
+    return (*last, tuple(map(jnp.zeros_like, last)) if has_adjoint else None)
 
 
 def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Array, "n d"]]:

@@ -16,7 +16,7 @@ from bellmanjax._model.transition import Compact, Linear
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, Pins, decompose, from_cov, from_root
-from bellmanjax._step import linear
+from bellmanjax._step import linear, pinning
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
 from bellmanjax._step.outcome import Outcome
@@ -112,16 +112,18 @@ def step(
         cross += la.matmul(la.matmul(loadings, sight.spread), sight.spread.T)
         cov += la.both_ways(sight.spread.T, sight.spread.T / 2)
         variances += jnp.sum(sight.spread**2, axis=1)
-        moves = la.matmul(loadings, sight.exact.gain)
-        seen = sight._replace(exact=sight.exact._replace(gain=moves), spread=0 * moves)
+        seen = pinning.on_signal(loadings, sight)
     mean = offset.reshape(-1) + la.matvec(loadings, predicted.mean)
     prior = from_cov(mean, la.matmul(cross, loadings.T))[0]
     own = replaced(obs, Z=None, d=jnp.zeros((), mean.dtype))
+    # Once digits are lost nothing is updated, so that the unused result's derivatives stay finite.
+    rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
+    was_lost = jnp.any(rounding > prior.variances)
+    evidence = evidence._replace(observed=evidence.observed & ~was_lost)
     found, omitted = linear.update(own, prior, evidence, offset.shape, method, seen)
     posterior, term, status, iterations = found
 
-    rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
-    lost = jnp.any(rounding > la.diagonal(posterior.cov))
+    lost = was_lost | jnp.any(rounding > posterior.variances)
     narrowing = prior.cov - posterior.cov
     if sight is None:
         precision = decompose(prior).precision
@@ -130,8 +132,7 @@ def step(
     else:
         gain = _gain_around(sight.exact, loadings, prior, cross)
         taken = cross - la.matmul(prior.cov + posterior.cov, gain) / 2
-    # From then on nothing is updated, so that the unused result and its derivatives stay finite.
-    # The branch also keeps XLA from working the two vectors out again for each row of the matrix.
+    # As a branch, this keeps XLA from working the two vectors out again for each row of the matrix.
     gain, taken = la.rarely(lost, lambda: (jnp.zeros_like(gain),) * 2, (gain, taken))
     filtered = Rootless(
         predicted.mean + la.matvec(gain.T, posterior.mean - mean),

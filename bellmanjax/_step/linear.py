@@ -1,5 +1,7 @@
 """The step for a linear Gaussian transition, where the previous state drops out in closed form."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,7 +11,15 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics import vague
-from bellmanjax._numerics.moments import Moments, Pins, Regression, masked, regress, transform
+from bellmanjax._numerics.moments import (
+    Moments,
+    Pins,
+    Regression,
+    masked,
+    regress,
+    transform,
+    with_width,
+)
 from bellmanjax._step import matching, pinning
 from bellmanjax._step.method import Method
 from bellmanjax._step.objective import Evidence
@@ -72,6 +82,8 @@ def step(
     obs = narrowed(obs, evidence.y, shape)
     found, omitted = update(obs, predicted, evidence, shape, method, sight)
     filtered, term, status, iterations = found
+    if sight is not None:
+        filtered = with_width(filtered, previous.root.shape[1])
     kernel = None
     if smoothing and isinstance(trans, Linear):
         kernel = backward_kernel(trans, previous, predicted, sight)
@@ -106,6 +118,12 @@ def update(
 
     if sight is None:
         return by_method(predicted, evidence), 0.0
+    if len(sight.target) < len(predicted.mean):
+
+        def of_signal(own: Signal, prior: Moments, shape: tuple[int, ...], seen: Sight) -> Any:
+            return update(own, prior, evidence, shape, method, seen)
+
+        return pinning.through_signal(of_signal, obs, predicted, shape, sight)
     return pinning.update(by_method, obs, predicted, evidence, shape, sight)
 
 

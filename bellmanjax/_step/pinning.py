@@ -5,19 +5,20 @@ its own maximiser. Without a maximiser there is no limit, and the direction gets
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._model.callback import replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics import vague as flat
-from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, Pins, from_root
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, Pins, from_root, regress, with_width
 from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import Evidence, build_objective
 from bellmanjax._step.outcome import Unknown, Update
@@ -170,6 +171,41 @@ def backward_pins(matrix: Float[Array, "m m"], vague: Vague) -> Pins:
 
     blank = Pins(jnp.zeros_like(matrix), jnp.zeros(len(matrix), bool))
     return la.rarely(vague.is_left, pinning, blank)
+
+
+def on_signal(loadings: Float[Array, "p m"], sight: Sight) -> Sight:
+    """The same sight, for a state that is the signal itself."""
+    moves = la.matmul(loadings, sight.exact.gain)
+    return sight._replace(exact=sight.exact._replace(gain=moves), spread=0 * moves)
+
+
+def through_signal(
+    of_signal: Callable[..., tuple[Update, Any]],
+    obs: Signal,
+    predicted: Moments,
+    shape: tuple[int, ...],
+    sight: Sight,
+) -> tuple[Update, Any]:
+    """Widen and update the signal alone. In the state's covariance that would cost 8 digits."""
+
+    def with_wide_starts() -> Moments:
+        root = jnp.concatenate([predicted.root, lax.stop_gradient(sight.spread)], axis=1)
+        cov = predicted.cov + la.gram(sight.spread)
+        return with_width(Moments(predicted.mean, cov, root), predicted.root.shape[1])
+
+    state = la.rarely(jnp.any(sight.spread != 0), with_wide_starts, predicted)
+    offset, loadings = obs._linear_form(shape)
+    own, seen = replaced(obs, Z=None, d=jnp.zeros((), offset.dtype)), on_signal(loadings, sight)
+    mean = offset.reshape(-1) + la.matvec(loadings, state.mean)
+    root = la.triangularize(la.matmul(lax.stop_gradient(loadings), state.root)).lower
+    prior = from_root(mean, root, la.sandwich(loadings, state.cov))
+    (new, *rest), omitted = of_signal(own, prior, offset.shape, seen)
+    regression = regress(state, loadings, pins=sight.exact)
+    gain = regression.gain
+    root = jnp.concatenate([regression.residual_root, la.matmul(gain, new.root)], axis=1)
+    formula = regression.residual_cov + la.sandwich(gain, new.cov)
+    filtered = from_root(state.mean + la.matvec(gain, new.mean - mean), root, formula)
+    return (filtered, *rest), omitted  # type: ignore[return-value]
 
 
 def _widened(obs: Signal, predicted: Moments, shape: tuple[int, ...], sight: Sight) -> Moments:

@@ -221,8 +221,9 @@ def pose(
         seen, valid = state._seen, state._valid
     if vague is not None and not isinstance(model.trans, Linear):
         valid, vague = valid & ~vague.is_left, None
-    # The Kalman update leaves a wider root, which the next prediction folds for free.
-    moments = with_width(moments, size + (y[0].size if is_kalman(model, method) else 0))
+    # These updates leave a wider root, which the next prediction folds for free.
+    is_wider = is_kalman(model, method) or (vague is not None and size > y[0].size)
+    moments = with_width(moments, size + is_wider * y[0].size)
     series, idle = Series(y, inputs), series.idle
     start = FilterState(moments, past, seen, valid, shape, vague)
     problem = Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)

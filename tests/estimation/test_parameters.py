@@ -135,3 +135,16 @@ def test_a_network_of_thousands_of_parameters(tmp_path):
         pickle.loads(pickle.dumps(fit)),
     ):
         trees_close(again.params["net"](x[0]), fit.params["net"](x[0]), 0)
+
+
+def test_an_edge_where_the_slope_is_lost_in_rounding_counts_as_a_maximum():
+    # These counts vary less than a Poisson's, so the dispersion runs to infinity.
+    y = np.round(5000 * np.exp(np.cumsum(0.1 * noise(60))))
+    fit, limit = (
+        bj.fit(
+            bj.components.Structural(bj.components.Level(), family), np.convolve(y, [1, 1])[1:-1]
+        )
+        for family in (bj.families.NegativeBinomial, bj.families.Poisson)
+    )
+    assert fit.converged and "boundary of its range: kappa" in str(fit)
+    close(fit.params["sigma_level"], limit.params["sigma_level"], 1e-5)

@@ -226,3 +226,24 @@ def test_a_wide_start_on_the_wrong_scale_says_so():
 
     with pytest.warns(bj.ConvergenceWarning, match="not diffuse at the scale"):
         bj.filter(bj.Model(censored, bj.LinearGaussian(1.0, 1.0), FLAT), [0.0, 1e6])
+
+
+@pytest.mark.parametrize("family", [F.Normal, F.Poisson])
+def test_a_yearly_wave_seen_day_by_day_keeps_its_gradient_and_can_be_fitted(family):
+    # The first days can barely tell the harmonics apart, so variances pass through 1e10.
+    y = np.round(np.exp(2 + np.sin(2 * np.pi * np.arange(730) / 365.25) / 3) + noise(730))
+    build = Structural(Level() + Seasonal(365.25, 2), family)
+    point = np.log([0.01, 0.002, 1.0][: len(build.parameters)])
+
+    @jax.jit
+    def likelihood(logs):
+        return bj.log_likelihood(
+            build(**dict(zip(build.parameters, jnp.exp(logs), strict=True))), y
+        )
+
+    close(jax.grad(likelihood)(point), differences(likelihood, point, 1e-3), 1e-3)
+    fit = bj.fit(build, y)
+    assert fit.converged
+    # Time reversed, the model is the same.
+    if family is F.Normal:
+        close(*fit.smooth().smoothed.std[np.array([0, -1]), 0], 1e-6)
