@@ -55,8 +55,7 @@ def can_check(likelihood: Likelihood) -> bool:
     model, has_hessian = likelihood.build.shapes, likelihood.size and not likelihood.is_large
     if likelihood.setup.method._matches or likelihood.is_exact or not has_hessian:
         return False
-    entries = likelihood.series.y.size * model.size**2
-    if isinstance(model.trans, TimeInvariant) or entries > _MOST_COVARIANCE_ENTRIES:
+    if isinstance(model.trans, TimeInvariant) or likelihood.entries > _MOST_COVARIANCE_ENTRIES:
         return False
     most_states = 2 if isinstance(model.trans, General) else math.inf
     return model.size <= most_states and math.prod(model.y_shape) <= _MOST_COLUMNS

@@ -102,6 +102,11 @@ class Likelihood(eqx.Module):
         """Whether the search does without the Hessian."""
         return self.setup.covariance is None and self.size > _MOST_FOR_A_HESSIAN
 
+    @property
+    def entries(self) -> int:
+        """A measure of one run's work."""
+        return self.series.y.size * self.build.shapes.size**2
+
     def log_prior(self, free: Array) -> Array | float:
         return 0.0 if self.prior is None else self.prior(*Layout(self.starts).values(free))
 

@@ -37,6 +37,7 @@ from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import MOMENTS
 from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning
 from bellmanjax._step.step import trace_for
+from bellmanjax._tracing.compiled import compiling_hastily
 from bellmanjax._tracing.snapshot import Snapshot
 
 # Without standard errors, a longer array takes one row of the table.
@@ -45,6 +46,7 @@ _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
     "model or these data. Call fit.refine() for accurate ones."
 )
+_MOST_HASTY_ENTRIES, _MOST_HASTY_STEPS = 10**5, 60
 
 
 class Fit(Labelled):
@@ -79,6 +81,10 @@ class Fit(Labelled):
     _can_check: bool = eqx.field(static=True)
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
+    # The last state, once a pass over the data has found it.
+    _state: ClassVar[Any] = None
+    # Whether such a pass is nothing beside the fit, however it is compiled.
+    _is_short: ClassVar[bool] = False
 
     @staticmethod
     def _of(
@@ -91,7 +97,9 @@ class Fit(Labelled):
                     lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
                 )
             )
-        return Fit(*found[:-1], build, prior, likelihood.starts, series, likelihood.setup, *kind)
+        fit = Fit(*found[:-1], build, prior, likelihood.starts, series, likelihood.setup, *kind)
+        object.__setattr__(fit, "_is_short", likelihood.entries <= _MOST_HASTY_ENTRIES)
+        return fit
 
     def _likelihood(self, **choices: Any) -> Likelihood:
         if self._prior is None and self._log_prior is not None:
@@ -198,8 +206,12 @@ class Fit(Labelled):
                 f"This fit covers several series. Call bj.{verb.__name__} on one, with its model."
             )
         y, inputs, _ = self._series
-        result = verb(self.model, y, inputs=inputs, method=self._setup.method, **options)
-        return attach(result, self._labels)
+        with compiling_hastily(self._is_short):
+            result = verb(self.model, y, inputs=inputs, method=self._setup.method, **options)
+        result = attach(result, self._labels)
+        if hasattr(result, "state") and not is_traced(result):
+            object.__setattr__(self, "_state", result.state)
+        return result
 
     def filter(self) -> FilterResult:
         """`filter` the fitted data with the fitted model."""
@@ -221,7 +233,10 @@ class Fit(Labelled):
     def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
         """`forecast` from the end of the fitted data. It takes the same keywords."""
         options = {"method": self._setup.method} | options
-        return forecast(self.model, self.filter().state, steps, **options)
+        state = self._state or self.filter().state
+        is_near = isinstance(steps, int) and steps <= _MOST_HASTY_STEPS and "draws" not in options
+        with compiling_hastily(self._is_short and is_near):
+            return forecast(self.model, state, steps, **options)
 
     def components(self) -> dict[str, Gaussian]:
         """Each part's smoothed path by name, for a model made of components."""
