@@ -26,7 +26,7 @@ test-newest: $(NEWEST)/bin/python
 
 test-newest-quick: $(NEWEST)/bin/python
 	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
-	$< -m pytest -q -m quick --ignore tests/test_docs.py
+	$< -m pytest -q -m quick $$(grep -rl --include="*.py" mark.quick tests)
 
 # Fails if a public name or argument of the release is gone.
 api: $(VENV)/.dev
