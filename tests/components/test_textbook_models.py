@@ -62,6 +62,7 @@ def test_a_damped_trend_in_correlated_columns_equals_its_matrices():
     close(paths["signal"].cov, np.einsum("iit->ti", oracle.smoothed_state_cov)[:, :2])
 
 
+@pytest.mark.slow
 def test_two_factors_reach_statsmodels_maximum():
     build = Structural(Factors(2, columns=5))
     truth = {"loadings_factors": np.tril(1 + noise(5, 2)), "sigma": np.full(5, 0.7)}

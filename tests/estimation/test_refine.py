@@ -40,6 +40,7 @@ def test_heavy_tailed_shocks(refines):
     np.testing.assert_allclose(refined.std_errors["point"], exact.errors, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_launch_after_many_zeros_takes_the_whole_path():
     def build(log_sigma):
         return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))

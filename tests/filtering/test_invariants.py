@@ -57,6 +57,7 @@ def test_a_batch_equals_its_separate_runs(seed, rank, share):
         close(batch.log_likelihood[i], alone.log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_small_sweep_finds_nothing_silently_wrong():
     for name, form in [("Weibull", "linear"), ("StudentT", "plain"), ("Poisson", "signal")]:
         outcome = sweep.run(name, form, cases=100)

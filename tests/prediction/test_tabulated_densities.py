@@ -33,6 +33,7 @@ def test_one_term_per_element(obs):
     close(np.mean(drawn.y / np.exp(drawn.states), axis=0), [1, 1], 0.06)
 
 
+@pytest.mark.slow
 def test_a_density_that_does_not_integrate_to_one_says_so():
     model = ar1(obs=bj.Observation(lambda y, a: -((y - a) ** 2) / 2, support="real"))
     state = bj.filter(model, noise(3)).state

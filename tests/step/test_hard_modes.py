@@ -243,6 +243,7 @@ def test_a_singular_start_and_noise():
     close(jax.grad(lambda q: smooth(q).log_likelihood)(0.1), expected)
 
 
+@pytest.mark.slow
 def test_a_large_stationary_start_builds_nothing_huge():
     model = bj.Model(
         bj.Signal(bj.families.Poisson(), np.ones(300) / 300), bj.LinearGaussian(0.9, 0.1)

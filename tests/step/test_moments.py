@@ -192,6 +192,7 @@ def test_the_other_verbs_take_the_method():
     assert [part.shape for part in jax.eval_shape(rest)] == [(20,)] * 3
 
 
+@pytest.mark.slow
 def test_large_states_need_no_large_rule():
     model = bj.models.Cloud(150)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
     drawn = bj.simulate(model, KEY(0), 2)

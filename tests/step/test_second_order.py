@@ -26,6 +26,7 @@ def test_the_scalar_correction_has_its_closed_form():
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_means_are_much_closer_to_the_exact_filters(name):
     design = DESIGNS[name]
     model, truth = design(**design.truth), design.truth

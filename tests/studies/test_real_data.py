@@ -62,6 +62,7 @@ def test_polio_from_table_to_forecast():
     assert str(ahead.index[0].date()) == "1984-01-01" and np.all(ahead["upper"] > ahead["mean"])
 
 
+@pytest.mark.slow
 def test_the_readmes_two_functions_do_everything_on_polio():
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     names = {}
