@@ -83,7 +83,8 @@ def draw_path(
         (a, past), (keys, x, given) = carry, row
         obs, trans = bind((model.obs, model.trans), context_of(model, x, past), dtype)
         a = trans._sample(keys[0], a) if given is None else given  # type: ignore[union-attr]
-        obs, unexposed = obs._exposed(past.shape[1:] or obs.d.shape)
+        y_shape = past.shape[1:] or np.shape(obs.obs._takes_exposure) or obs.d.shape
+        obs, unexposed = obs._exposed(y_shape)
         signal = obs._signal(a)
         if isinstance(obs.obs, Family) and past.ndim > 1:
             # One signal may serve several columns, each with a draw of its own.

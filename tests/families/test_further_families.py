@@ -194,3 +194,10 @@ def test_a_family_that_lacks_parameters_says_so():
         bj.Model(F.ZeroInflated(F.Poisson()), bj.LinearGaussian(0.9, 0.1))
     with pytest.raises(TypeError, match="univariate family"):
         F.Censored(F.Normal(np.eye(2)), 0.0)
+
+
+@pytest.mark.parametrize("mean", [3.0, [3.0, 3.0]])
+def test_columns_can_be_simulated_without_data_to_give_their_shape(mean):
+    trans = bj.LinearGaussian(0.0, 0.0, mean)
+    y = bj.simulate(bj.Model(F.Columns(F.Poisson(), F.Normal(1.0)), trans), KEY(0), 500).y
+    close(y.mean(axis=0), [np.exp(3), 3], 0.04)
