@@ -1,9 +1,7 @@
 """Sizes, flags and options that suit XLA's CPU backend."""
 
-import functools
 import os
 import re
-from typing import Any
 
 import jax
 
@@ -28,18 +26,6 @@ def with_fused_loops(flags: str) -> str:
     if _EXTRA_OPTIONS in flags:
         return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
     return f"{flags} {option}".strip()
-
-
-@functools.cache
-def hasty_options() -> dict[str, Any]:
-    """Those known to this XLA. They halve the compile time, and may slow the code tenfold."""
-    known: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    older = known | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=older).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return known
-    return older
 
 
 def cores() -> int:

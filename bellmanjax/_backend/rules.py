@@ -20,7 +20,6 @@ Rule = Callable[[Any, Any], tuple[Any, Any]]
 
 _primitive = Primitive("with_rule")
 _primitive.multiple_results = True
-_OFF_CPU: dict[str, Callable[..., Any]] = {}
 
 
 def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
@@ -30,15 +29,6 @@ def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
 
 def _evaluate(*leaves: Any, program: Any, **_: Any) -> Any:
     return jaxpr_as_fun(program)(*leaves)
-
-
-def lower_off_cpu(name: str, evaluate: Callable[..., Any]) -> None:
-    """Let accelerators run the programs of this name in another way."""
-    _OFF_CPU[name] = evaluate
-
-
-def _evaluate_off_cpu(*leaves: Any, name: str, **params: Any) -> Any:
-    return _OFF_CPU.get(name, _evaluate)(*leaves, **params)
 
 
 def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tuple[Any, Any]:
@@ -77,8 +67,7 @@ _primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate), platform="cpu")
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate_off_cpu))
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
 
 
 def differentiated_by(

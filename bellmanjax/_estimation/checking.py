@@ -1,7 +1,7 @@
 """Whether a fit by an approximate likelihood is far from the exact estimates.
 
-It looks for a point nearby where the matched-moments likelihood is clearly higher. That takes
-values alone, so it compiles quickly.
+It looks for a point nearby where the matched-moments likelihood is clearly higher. That takes the
+program that `refine` needs too.
 """
 
 import contextlib
@@ -19,15 +19,14 @@ from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
-from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._filtering.forwards import run_forwards
-from bellmanjax._filtering.smoother import smooth_backwards
+from bellmanjax._estimation.likelihood import Likelihood, evaluate
+from bellmanjax._filtering.forwards import Run, run_forwards
+from bellmanjax._filtering.rows import data_rows
+from bellmanjax._filtering.smoother import run_backwards
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear, TimeInvariant
-from bellmanjax._numerics.derivatives import expand
-from bellmanjax._step.method import HASTY_MOMENTS
-from bellmanjax._step.step import pose
-from bellmanjax._tracing.compiled import compiled
+from bellmanjax._step.step import Row, set_up
+from bellmanjax._tracing.compiled import compiled, is_compiled
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -40,13 +39,13 @@ _MAX_LEAP = 3.0
 _MAX_ROUNDS = 3
 
 
-class Landing(NamedTuple):
+class Optimum(NamedTuple):
     """Where the search ended, in unconstrained parameters. `loose` ones lie on a plateau."""
 
     first: Float[Array, " k"]
     point: Float[Array, " k"]
     cov: Float[Array, "k k"]
-    bends: Float[Array, " k"]
+    curvatures: Float[Array, " k"]
     loose: Bool[Array, " k"]
 
 
@@ -62,76 +61,82 @@ def can_check(likelihood: Likelihood) -> bool:
 
 
 @compiled
-def _measure(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, " 2"]:
-    """The matched-moments likelihood, and how much of it the smoothed path takes back.
+def _shortfall(
+    likelihood: Likelihood, free: Array, means: tuple[Array, Array] | None, *, safeguarded: bool
+) -> Float[Array, ""]:
+    """How much of the likelihood the smoothed path takes back. `means` are filtered and smoothed.
 
     A forward pass knows earlier observations only as Gaussians. Where later data move a state far
     from its filtered mean, the true density there can be much lower than that quadratic says.
     """
 
     def single(model: TracedModel, series: Series) -> Array:
-        problem, is_linear = pose(model, series, HASTY_MOMENTS), isinstance(model.trans, Linear)
-        run = run_forwards(problem, keep="kernels" if is_linear else "terms")
-        if run.outcomes.kernel is None:
-            return jnp.stack([run.log_likelihood, 0])
-        (smoothed, _), _ = smooth_backwards(run.state._moments[:2], run.outcomes.kernel)
+        problem = set_up(model, series, likelihood.setup.method)
 
-        def shortfall(row: Series, past: Array, filtered: Array, smoothed: Array) -> Array:
-            obs, _, evidence = problem.parts(row, past)
+        def at_step(row: Row, filtered: Array, smoothed: Array) -> Array:
+            obs, _, observation, shape, _ = problem.parts(row)
 
             def along(share: Array) -> Array:
-                state = (filtered + share[0] * (smoothed - filtered)).reshape(problem.shape)
-                return obs.obs._log_likelihood(*evidence, obs._signal(state))[0].astype(share.dtype)
+                signal = obs._signal((filtered + share * (smoothed - filtered)).reshape(shape))
+                return obs.obs._log_likelihood(*observation, signal)[0].astype(share.dtype)
 
-            one = jnp.ones(1, problem.dtype)
-            return expand(along, 0 * one, True).at(one) - along(one)
+            zero, one = jnp.zeros((), problem.dtype), jnp.ones((), problem.dtype)
+            first = lambda share: jax.jvp(along, (share,), (one,))  # noqa: E731
+            (value, slope), (_, second) = jax.jvp(first, (zero,), (one,))
+            lost = value + slope + second / 2 - along(one)
+            return jnp.where(jnp.isfinite(lost) & (row.idle is None or ~row.idle), lost, 0)
 
-        rows = (problem.series, problem.pasts(), run.outcomes.filtered.mean, smoothed)
-        shortfalls = jax.vmap(shortfall)(*rows)
-        return jnp.stack(
-            [run.log_likelihood, jnp.sum(jnp.where(jnp.isfinite(shortfalls), shortfalls, 0))]
-        )
+        own = means or _means(run_forwards(problem, safeguarded, smoothing=True))
+        return jnp.sum(jax.vmap(at_step)(data_rows(problem).steps, *own))
 
-    total, taken_back = jnp.sum(likelihood.over_series(single, free).reshape(-1, 2), axis=0)
-    return jnp.stack([total + likelihood.log_prior(free), taken_back]).astype(free.dtype)
+    return jnp.sum(likelihood.over_series(single, free)).astype(free.dtype)
+
+
+def _means(run: Run) -> tuple[Array, Array]:
+    return run.outcomes.filtered[0], run_backwards(run).mean
+
+
+def _taken_back(matched: Likelihood, free: Array, safeguarded: bool, run: Run | None) -> Any:
+    if not isinstance(matched.build.shapes.trans, Linear):
+        return 0.0
+    return _shortfall(matched, free, run and _means(run), safeguarded=safeguarded)
 
 
 class _Climb(NamedTuple):
     point: Float[Array, " k"]
     gain: Float[Array, ""]
-    forgets: Bool[Array, ""]
+    value: Float[Array, ""]
+    slope: Float[Array, " k"]
     rounds: Array
     going: Bool[Array, ""]
 
 
 def _climbs_far(
-    likelihood: Likelihood, landing: Landing, count: Array, *, engine: Engine = STAGED
+    matched: Likelihood,
+    optimum: Optimum,
+    count: Array,
+    *,
+    may_forget: bool,
+    safeguarded: bool = True,
+    engine: Engine = STAGED,
 ) -> Bool[Array, ""]:
-    xp, (first, point, cov, bends, loose) = engine.arrays, landing
-    has_edges, size = Layout(likelihood.starts).has_edges, len(point)
+    xp, (first, point, cov, curvatures, loose) = engine.arrays, optimum
+    has_edges, here = (
+        Layout(matched.starts).has_edges,
+        evaluate(matched, point, safeguarded=safeguarded),
+    )
+    if not safeguarded and not np.isfinite(here.value):
+        options: Any = {"may_forget": may_forget, "engine": engine}
+        return _climbs_far(matched, optimum, count, **options)
     gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
-    bends = xp.where(bends > 0, bends, 1)
-    widths = xp.minimum(0.02 / xp.sqrt(bends), xp.where(has_edges, 0.1, xp.inf).astype(point.dtype))
-
-    def measure(points: Array, wanted: Array) -> Array:
-        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            found, left = state
-            own = xp.arange(len(points)) == xp.argmax(left)
-            new = xp.asarray(_measure(likelihood, engine.unfused(points[xp.argmax(left)])))
-            return xp.where(own[None, :], new[:, None], found), left & ~own
-
-        blank = xp.full((2, len(points)), xp.nan, points.dtype)
-        return engine.loop(lambda state: state[1].any(), step, (blank, wanted))[0]
+    curvatures = xp.where(curvatures > 0, curvatures, 1)
 
     def climb(state: _Climb) -> _Climb:
-        here, is_first = state.point, state.rounds == 0
-        nearby = here[None] + xp.concatenate([0 * here[None], xp.diag(widths)])
-        around, taken_back = measure(nearby, xp.ones(size + 1, bool))
-        slope = xp.nan_to_num((around[1:] - around[0]) / widths + bends * widths / 2)
+        here, slope = state.point, xp.nan_to_num(state.slope)
         needed, trials, wanted = gross - state.gain, [], []
         # The fit's own curvature may be far too flat, so it gives directions but no lengths. A
         # parabola that gains enough anywhere does so where its tangent has gained twice as much.
-        for way in (cov @ slope, slope / bends):
+        for way in (cov @ slope, slope / curvatures):
             for share in (2.2, 0.7):
                 step = way * share * needed / xp.maximum(slope @ way, needed)
                 leap = xp.where(has_edges, xp.abs(step), 0).max()
@@ -139,51 +144,72 @@ def _climbs_far(
                 wanted.append(slope @ way > needed)
         # No slope leads off a plateau, so look back to the start, and at the middle of the scale.
         trials += [xp.where(loose, there, here) for there in (first, (first + here) / 2, 0 * here)]
-        wanted += [loose.any() & is_first] * 3
-        gains = measure(xp.stack(trials), xp.stack(wanted))[0] - around[0]
-        gains = xp.where(gains > 0, gains, 0)
-        forgets = state.forgets | (is_first & (taken_back[0] > 8 + 0.05 * count))
-        going = (gains.max() > 1) & (gains.max() <= needed) & (state.rounds < _MAX_ROUNDS - 1)
-        return _Climb(
-            xp.stack(trials)[xp.argmax(gains)],
-            state.gain + gains.max(),
-            forgets,
-            state.rounds + 1,
-            going,
-        )
+        wanted += [loose.any() & (state.rounds == 0)] * 3
+        points = xp.stack(trials)
 
-    start = _Climb(point, 0 * gross, xp.asarray(False), engine.count(), xp.asarray(True))
-    last = engine.loop(lambda state: state.going, climb, start)
-    return (last.gain > gross) | (last.forgets & (likelihood.setup.likelihood == "filter"))
+        def try_next(search: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
+            (best, left), trial = search, points[xp.argmax(search[1])]
+            loss, gradient, *_ = evaluate(matched, engine.unfused(trial), safeguarded=safeguarded)
+            new = best._replace(point=trial, value=-xp.asarray(loss), slope=-xp.asarray(gradient))
+            left = left & (xp.arange(len(points)) != xp.argmax(left))
+            return engine.select(new.value > best.value, new, best), left
+
+        best = engine.loop(lambda search: search[1].any(), try_next, (state, xp.stack(wanted)))[0]
+        gain = xp.nan_to_num(best.value - state.value)
+        going = (gain > 1) & (gain <= needed) & (state.rounds < _MAX_ROUNDS - 1)
+        return best._replace(gain=state.gain + gain, rounds=state.rounds + 1, going=going)
+
+    value, slope = -xp.asarray(here.value), -xp.asarray(here.gradient)
+    start = _Climb(point, 0 * gross, value, slope, engine.count(), xp.asarray(True))
+    is_far = engine.loop(lambda state: state.going, climb, start).gain > gross
+    if not may_forget:
+        return is_far
+    taken_back = _taken_back(matched, point, safeguarded, here.kept and here.kept.run)
+    return is_far | (xp.asarray(taken_back) > 8 + 0.05 * count)
 
 
 _climbs_far_staged = compiled(_climbs_far)
 
 
-def is_far_off(likelihood: Likelihood, landing: Landing, count: Array) -> Bool[Array, ""]:
-    """`count` is the number of steps in the likelihood."""
-    if is_staged(likelihood, landing):
-        return _climbs_far_staged(likelihood, landing, count)
+def is_far_off(
+    likelihood: Likelihood, optimum: Optimum, count: Array, safeguarded: Array
+) -> Bool[Array, ""]:
+    """`count` is the number of steps in the likelihood.
+
+    A check for gross faults needs no certificate, so it takes the pass that the fit took.
+    """
+    matched, may_forget = likelihood.matching_moments(), likelihood.setup.likelihood == "filter"
+    if is_staged(likelihood, optimum):
+        return _climbs_far_staged(matched, optimum, count, may_forget=may_forget)
     with np.errstate(all="ignore"), jax.debug_nans(False):
-        landing, count = jax.device_get((landing, count))
-        return jax.device_put(_climbs_far(likelihood.for_host(), landing, count, engine=HOST))
+        options: Any = {"may_forget": may_forget, "engine": HOST}
+        options["safeguarded"] = bool(safeguarded) and likelihood.passes_differ
+        found = _climbs_far(matched.for_host(), *jax.device_get((optimum, count)), **options)
+        return jax.device_put(found)
 
 
 @contextlib.contextmanager
 def preparing_check(likelihood: Likelihood) -> Iterator[None]:
     """Compile the check on another core, while an ordinary call compiles and runs its search."""
-    size, is_wide = likelihood.size, jnp.result_type(float).itemsize == 8
     if is_staged(likelihood) or not can_check(likelihood):
         yield
         return
+    is_wide = jnp.result_type(float).itemsize == 8
 
-    def prepare(searched: Likelihood) -> None:
+    def prepare(matched: Likelihood, anywhere: Any) -> None:
         # A failure here comes again, in its place, when the check runs.
         with jax.enable_x64(is_wide):
-            anywhere: Any = np.zeros(size, jnp.result_type(float))
-            _measure(searched, anywhere)
+            kept = evaluate(matched, anywhere, safeguarded=False).kept
+            _taken_back(matched, anywhere, False, kept and kept.run)
 
     with ThreadPoolExecutor(1) as pool:
         with jax.debug_nans(False):
-            pool.submit(prepare, likelihood.for_host())
+            matched = likelihood.matching_moments().for_host()
+        if not is_compiled(
+            evaluate,
+            matched,
+            anywhere := np.zeros(matched.size, jnp.result_type(float)),
+            safeguarded=False,
+        ):
+            pool.submit(prepare, matched, anywhere)
         yield

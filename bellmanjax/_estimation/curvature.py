@@ -27,7 +27,7 @@ class Loss(NamedTuple):
     origin: Float[Array, " k"]
 
 
-class Survey(NamedTuple):
+class Hessian(NamedTuple):
     point: Float[Array, " k"]
     value: Float[Array, ""]
     gradient: Float[Array, " k"]
@@ -36,7 +36,7 @@ class Survey(NamedTuple):
     extra: Any
 
 
-def survey(loss: Loss, point: Float[Array, " k"], last: Survey) -> Survey:
+def finite_difference_hessian(loss: Loss, point: Float[Array, " k"], last: Hessian) -> Hessian:
     """The Hessian by central differences of gradients, which need no higher derivative compiled.
 
     Each width is a small part of that parameter's standard error, so that units do not matter.
@@ -68,7 +68,7 @@ def survey(loss: Loss, point: Float[Array, " k"], last: Survey) -> Survey:
         )
         hessian = xp.where(own[None, :] & is_below, column[:, None], found.hessian)
         resizings = select(is_below, (resizings + 1) * again, resizings)
-        found = Survey(point, value, gradient, hessian, resized, extra)
+        found = Hessian(point, value, gradient, hessian, resized, extra)
         return found, gradient, select(again, turn - 1, turn + 1), resizings
 
     start = (
@@ -86,7 +86,7 @@ def survey(loss: Loss, point: Float[Array, " k"], last: Survey) -> Survey:
     return _past_rounding(loss, found._replace(hessian=weighted + weighted.T))
 
 
-def _past_rounding(loss: Loss, found: Survey) -> Survey:
+def _past_rounding(loss: Loss, found: Hessian) -> Hessian:
     """Far towards an edge a slope can be rounding alone. It is given an edge's shape, and no width.
 
     A true slope there is about as large as its curvature.
@@ -138,7 +138,7 @@ def _flatness(engine: Engine, distance: Array) -> Array:
     return engine.arrays.clip(0.1 * distance**0.5, floor, max(floor, 1e-4))
 
 
-def metric(loss: Loss, found: Survey, leaps: Float[Array, " k"]) -> Metric:
+def metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     """`leaps` are the longest steps allowed."""
     engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
@@ -154,8 +154,8 @@ def metric(loss: Loss, found: Survey, leaps: Float[Array, " k"]) -> Metric:
 
 
 def glance(
-    loss: Loss, point: Float[Array, " k"], last: Survey, leaps: Array
-) -> tuple[Survey, Metric]:
+    loss: Loss, point: Float[Array, " k"], last: Hessian, leaps: Array
+) -> tuple[Hessian, Metric]:
     """Without a Hessian: the distance along the directions that conjugate gradients explore."""
     xp, (value, gradient, extra) = loss.engine.arrays, loss.evaluate(point)
     reach, size = epsilon(point) ** 0.4 * (1 + xp.abs(point).max()), gradient @ gradient
@@ -189,7 +189,7 @@ class Uncertainty(NamedTuple):
     scales: Float[Array, " k"]
 
 
-def uncertainty(loss: Loss, found: Survey, distance: Array) -> Uncertainty:
+def uncertainty(loss: Loss, found: Hessian, distance: Array) -> Uncertainty:
     """The inverse Hessian, with the parameters that ran to an edge held there."""
     engine, xp = loss.engine, loss.engine.arrays
     # Towards an edge the likelihood flattens exponentially, so Newton's step never shrinks.

@@ -15,12 +15,13 @@ from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import with_rule
 from bellmanjax._data.padding import unpadded
 from bellmanjax._estimation import likelihood as kernels
-from bellmanjax._estimation.checking import Landing
+from bellmanjax._estimation.checking import Optimum
 from bellmanjax._estimation.constraints import Layout
-from bellmanjax._estimation.curvature import Loss, Metric, Survey, uncertainty
+from bellmanjax._estimation.curvature import Hessian, Loss, Metric, uncertainty
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.errors import on_users_scale
-from bellmanjax._estimation.likelihood import Likelihood
+from bellmanjax._estimation.evaluator import Evaluator
+from bellmanjax._estimation.likelihood import Kept, Likelihood, Notes
 from bellmanjax._estimation.optimisers import Bfgs, Optax, identified, minimise, tolerance
 from bellmanjax._estimation.progress import watching
 from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
@@ -34,14 +35,16 @@ class Estimate(NamedTuple):
     converged: Array
     observations: Array
     evaluations: Array
+    safeguarded: Array
     cov: Float[Array, "k k"]
     values: list[Array]
     errors: list[Array]
     free_cov: Array
     log_prior: Array | None
     findings: Findings
-    landing: Landing
+    optimum: Optimum
     status: Array
+    kept: Kept | None = None
 
 
 def _estimate(
@@ -52,32 +55,51 @@ def _estimate(
     max_evaluations: int,
     engine: Engine = STAGED,
     show: Callable[[Any], None] = lambda _: None,
-    gradient_at: Callable[[Array], tuple[Array, Array, Any]] | None = None,
+    evaluator: Evaluator | None = None,
 ) -> Estimate:
     xp, setup = engine.arrays, likelihood.setup
     origin = xp.asarray(kernels.first_point(likelihood.starts))
     first = origin if resumed is None else xp.asarray(resumed)
 
-    gradient_at = gradient_at or functools.partial(kernels.gradient_at, likelihood)
+    at = evaluator or functools.partial(kernels.evaluate_by_either_pass, likelihood)
+
+    def is_safeguarded() -> bool:
+        return evaluator is None or evaluator.safeguarded
 
     def evaluate(point: Array) -> tuple[Array, Array, Any]:
-        value, gradient, extra = gradient_at(engine.unfused(point))
+        value, gradient, notes, _ = at(engine.unfused(point))
         show(value)
-        return xp.asarray(value), xp.asarray(gradient), extra
+        return xp.asarray(value), xp.asarray(gradient), notes
 
     edges = Layout(likelihood.starts).has_edges
     loss = Loss(evaluate, edges, setup.method._matches, engine, likelihood.is_large, origin)
     if first.size:
         search: Bfgs | Optax = Bfgs()
         if not isinstance(optimizer.value, str):
-            step = functools.partial(kernels.optax_step, likelihood, optimizer=optimizer)
+
+            def step(*state: Any) -> Any:
+                options = {"optimizer": optimizer, "safeguarded": is_safeguarded()}
+                return kernels.optax_step(likelihood, *state, **options)
+
             search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)
         statuses = xp.zeros(likelihood.series.y.shape[: 1 + setup.panel], np.int8)
-        blank = statuses, xp.asarray(False), engine.count()
+        blank = Notes(statuses, xp.asarray(False), engine.count(), xp.asarray(True))
         found, way, evaluations = minimise(loss, first, search, max_evaluations, blank)
+        has_arrived = way.is_peak & (way.distance <= tolerance(loss, first))
+        if (
+            evaluator
+            and evaluator.has_refused
+            and not has_arrived
+            and evaluations < max_evaluations
+        ):
+            # The maximum may lie among the points that the fast pass cannot certify.
+            evaluator.change_pass()
+            left = max_evaluations - int(evaluations)
+            found, way, more = minimise(loss, found.point, search, left, blank)
+            evaluations = evaluations + more
     else:
-        value, extra = kernels.value_at(likelihood, first)
-        found = Survey(first, xp.asarray(value), first, xp.diag(first), first, extra)
+        value, _, notes, _ = at(first)
+        found = Hessian(first, xp.asarray(value), first, xp.diag(first), first, notes)
         way = Metric(found.hessian, first, first.sum(), xp.asarray(True), xp.asarray(False))
         evaluations = engine.count()
 
@@ -87,13 +109,15 @@ def _estimate(
         free_cov, is_flat = spread.cov, (spread.ridges**2).sum(axis=1) > 1e-4
         loose = spread.at_edge | is_flat | (edges & (xp.diagonal(free_cov) > 1))
         if setup.covariance == "sandwich":
-            products = xp.asarray(kernels.score_products(likelihood, found.point))
+            products = xp.asarray(
+                kernels.score_products(likelihood, found.point, safeguarded=is_safeguarded())
+            )
             spread = spread._replace(cov=free_cov @ products @ free_cov)
     is_finite = xp.isfinite(found.value)
     wanted = spread if setup.covariance else None
     table = on_users_scale(likelihood.starts, found.point, wanted, way.is_peak & is_finite)
     prior: Any = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
-    status, narrow, count = map(xp.asarray, found.extra)
+    status, narrow, count, certified = map(xp.asarray, found.extra)
     arrived = way.is_peak & (way.distance <= tolerance(loss, first))
     flagged = (status != 0).sum(dtype=np.int32)
     at_edge, unidentified = xp.asarray(table.at_edge), xp.asarray(table.unidentified) & arrived
@@ -102,13 +126,14 @@ def _estimate(
         arrived & (flagged == 0) & is_finite & (count > 0),
         count,
         evaluations,
+        ~certified,
         table.cov,
         table.values,
         table.errors,
         found.hessian[:0, :0] if wanted is None else wanted.cov,
         prior,
         Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified),
-        Landing(origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
+        Optimum(origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
         status,
     )
 
@@ -147,16 +172,22 @@ def estimate(
         if varying := [leaf for leaf in jax.tree.leaves(likelihood) if is_traced(leaf)]:
             _refuse_derivatives(varying)
         return _estimate_staged(likelihood, resumed, **options)
-    sharing: Any = contextlib.nullcontext()
+    searched = likelihood.for_host()
+    sharing: Any = contextlib.nullcontext(
+        lambda free, safeguarded: kernels.evaluate(searched, free, safeguarded=safeguarded)
+    )
     if is_worth_sharding(likelihood, across_processes):
         sharing = sharded_gradient(likelihood, across_processes)
     with (
         watching(progress) as show,
-        sharing as options["gradient_at"],
+        sharing as at,
         np.errstate(all="ignore"),
         jax.debug_nans(False),
     ):
-        found = _estimate(likelihood.for_host(), resumed, engine=HOST, show=show, **options)
+        # Only BFGS can shorten a step.
+        evaluator = Evaluator(at, likelihood.passes_differ, optimizer == "bfgs")
+        found = _estimate(searched, resumed, engine=HOST, show=show, evaluator=evaluator, **options)
+        kept = evaluator.kept_at(found.optimum.point) if searched.keeps_path else None
         if not likelihood.setup.panel:
             found = found._replace(status=unpadded(found.status, likelihood.series))
-        return jax.device_put(found)
+        return jax.device_put(found)._replace(kept=kept)

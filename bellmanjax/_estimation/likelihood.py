@@ -1,5 +1,6 @@
 """The likelihood as a compiled function of the unconstrained parameters."""
 
+import dataclasses
 import inspect
 from typing import Any, NamedTuple
 
@@ -9,28 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
-from bellmanjax._filtering.forwards import Form, in_quickest_form, run_forwards
+from bellmanjax._filtering.forwards import Run, run_forwards
+from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
+from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.propagation import propagate
-from bellmanjax._step.method import Method
-from bellmanjax._step.step import is_kalman, pose, trace_for
+from bellmanjax._step.method import MOMENTS, Method
+from bellmanjax._step.step import is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
 from bellmanjax._tracing.traced import Traced, trace
 
 _MOST_FOR_A_HESSIAN = 30
+# Up to here, storing the path at every evaluation costs less than compiling a filter for it once.
+_MOST_KEPT_ENTRIES = 2 * 10**5
 
 
 def call_by_name(name: str, function: Any, params: dict[str, Any]) -> Array:
@@ -55,12 +63,35 @@ class Setup(NamedTuple):
     panel: bool
 
 
-class _Run(NamedTuple):
+class Notes(NamedTuple):
+    """What an evaluation tells besides the loss."""
+
+    status: Int[Array, "*series n"]
+    narrow: Bool[Array, ""]
+    # How many steps the likelihood counts.
+    counted: Int[Array, ""]
+    certified: Bool[Array, ""]
+
+
+class Kept(NamedTuple):
+    """The path of an evaluation. Only expectation propagation has `smoothed` it."""
+
+    run: Run
+    smoothed: Smoothed | None
+
+
+class Evaluation(NamedTuple):
+    value: Float[Array, ""]
+    gradient: Float[Array, " k"]
+    notes: Notes
+    kept: Kept | None = None
+
+
+class _Result(NamedTuple):
     log_likelihood: Array
     terms: Array | None
-    status: Array
-    narrow: Array
-    counted: Array
+    notes: Notes
+    kept: Kept | None
 
 
 class Likelihood(eqx.Module):
@@ -114,12 +145,39 @@ class Likelihood(eqx.Module):
     def is_exact(self) -> bool:
         return is_kalman(self.build.shapes, self.setup.method)
 
+    @property
+    def member(self) -> Series:
+        """The series, or the first of a panel."""
+        return (
+            on_host(lambda _, all: jax.tree.map(lambda x: x[0], all), self.series)
+            if self.setup.panel
+            else self.series
+        )
+
+    @property
+    def passes_differ(self) -> bool:
+        return passes_differ(self.build.shapes, self.setup.method)
+
+    @property
+    def keeps_path(self) -> bool:
+        """Whether an evaluation also gives the path, so that no other verb compiles a filter."""
+        method = self.setup.method
+        # Those predictions are integrals of their own.
+        is_costly = method._matches and isinstance(self.build.shapes.trans, General)
+        is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES
+        return is_short and not is_costly and not method.checkpoint
+
     def using(self, **choices: Any) -> "Likelihood":
         return replaced(self, setup=self.setup._replace(**choices))
 
+    def matching_moments(self) -> "Likelihood":
+        own = self.setup.method
+        method = own if own._matches else dataclasses.replace(MOMENTS, checkpoint=own.checkpoint)
+        return self.using(method=method, likelihood="filter")
+
     def for_host(self) -> "Likelihood":
-        """Ready for many calls from Python, and padded if it is one filter's."""
-        series, pads = self.series, self.setup.likelihood == "filter" and not self.setup.panel
+        """Ready for many calls from Python, and padded where that is possible."""
+        series, pads = self.series, self.setup.likelihood != "laplace" and not self.setup.panel
         if pads:
             series = padded(series, self.build.shapes.size, self)
         return jax.device_put(replaced(self, series=series))
@@ -130,26 +188,50 @@ class Likelihood(eqx.Module):
         single = lambda series: function(model, series)  # noqa: E731
         return (jax.vmap(single) if self.setup.panel else single)(self.series)
 
-    def run(self, free: Array, form: Form = "either", counts: Any = True) -> _Run:
+    def run(self, free: Array, safeguarded: bool, counts: Any = True) -> _Result:
         """`counts` says which series of a panel do."""
-        method, kind = self.setup.method, self.setup.likelihood
+        method, kind, keeps = self.setup.method, self.setup.likelihood, self.keeps_path
 
-        def single(model: TracedModel, series: Series) -> _Run:
+        def single(model: TracedModel, series: Series) -> _Result:
+            problem, no, smoothed = set_up(model, series, method), jnp.zeros((), bool), None
             if kind == "filter":
-                run = run_forwards(pose(model, series, method), keep="terms", form=form)
-                narrow = jnp.array(False) if run.narrow is None else run.narrow
-                steps = run.outcomes
-                return _Run(run.log_likelihood, steps.term, steps.status, narrow, steps.counted)
-            check_smoothable(model)
-            path = (solve_path if kind == "laplace" else propagate)(pose(model, series, method))
-            return _Run(path.log_likelihood, None, path.status, jnp.array(False), path.counted)
+                options: Any = (
+                    {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
+                )
+                run = run_forwards(problem, safeguarded, **options)
+                total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
+                status, certified = run.outcomes.status, run.certified
+            else:
+                check_smoothable(model)
+                if kind == "laplace":
+                    path: Any = solve_path(problem, safeguarded)
+                    run = path.initial.run
+                else:
+                    initial = InitialPath.of(problem, safeguarded)
+                    path, run = propagate(problem, initial, safeguarded), initial.run
+                    smoothed = path.smoothed
+                total, terms, narrow = path.log_likelihood, None, None
+                status, certified = path.status, path.certified
+            notes = Notes(status, no if narrow is None else narrow, run.outcomes.counted, certified)
+            return _Result(total, terms, notes, Kept(run, smoothed) if keeps else None)
 
-        runs = self.over_series(single, free)
-        return runs._replace(
-            log_likelihood=jnp.sum(jnp.where(counts, runs.log_likelihood, 0)).astype(free.dtype),
-            narrow=jnp.any(runs.narrow),
-            counted=jnp.sum(jnp.where(counts, jnp.sum(runs.counted, -1), 0), dtype=jnp.int32),
-        )
+        total, terms, (status, narrow, counted, certified), kept = self.over_series(single, free)
+        counted = jnp.sum(jnp.where(counts, jnp.sum(counted, -1), 0), dtype=jnp.int32)
+        notes = Notes(status, jnp.any(narrow), counted, jnp.all(certified))
+        total = jnp.sum(jnp.where(counts, total, 0)).astype(free.dtype)
+        return _Result(total, terms, notes, lax.stop_gradient(kept))
+
+    def evaluate(
+        self, free: Array, safeguarded: bool, counts: Any = True, prior_weight: Any = 1.0
+    ) -> Evaluation:
+        """The loss and its gradient. A share of a panel takes only a share of the prior."""
+
+        def loss(free: Array) -> tuple[Array, Any]:
+            found = self.run(free, safeguarded, counts)
+            return -found.log_likelihood - prior_weight * self.log_prior(free), found[2:]
+
+        (value, rest), gradient = jax.value_and_grad(loss, has_aux=True)(free)
+        return Evaluation(value, gradient, *rest)
 
 
 @compiled
@@ -157,36 +239,33 @@ def first_point(starts: list[Start]) -> Float[Array, " k"]:
     return Layout(starts).first()
 
 
-def _loss(likelihood: Likelihood, free: Array, form: Form = "either") -> tuple[Array, Any]:
-    """The loss, with the statuses, whether the start is too narrow, and how many steps count."""
-    run = likelihood.run(free, form)
-    return -run.log_likelihood - likelihood.log_prior(free), (run.status, run.narrow, run.counted)
-
-
-value_at = compiled(_loss)
 prior_at = compiled(Likelihood.log_prior)
 
 
 @compiled
-def _gradient(likelihood: Likelihood, free: Array, *, form: Form) -> tuple[Array, Array, Any]:
-    (value, extra), gradient = jax.value_and_grad(_loss, 1, has_aux=True)(likelihood, free, form)
-    return value, gradient, extra
+def evaluate(likelihood: Likelihood, free: Float[Array, " k"], *, safeguarded: bool) -> Evaluation:
+    return likelihood.evaluate(free, safeguarded)
 
 
-def gradient_at(likelihood: Likelihood, free: Float[Array, " k"]) -> tuple[Array, Array, Any]:
-    return in_quickest_form(
-        lambda form: _gradient(likelihood, free, form=form),
-        lambda found: found[2][0],
-        (likelihood, free),
-    )
+def evaluate_by_either_pass(likelihood: Likelihood, free: Float[Array, " k"]) -> Evaluation:
+    """Its certificate is the fast pass's."""
+
+    def run_pass(safeguarded: bool) -> tuple[Evaluation, Array]:
+        found = evaluate(likelihood, free, safeguarded=safeguarded)
+        return found, found.notes.certified
+
+    found, safeguarded = by_either_pass(run_pass, likelihood.passes_differ)
+    return found._replace(notes=found.notes._replace(certified=~safeguarded))
 
 
 @compiled
-def score_products(likelihood: Likelihood, free: Float[Array, " k"]) -> Float[Array, "k k"]:
+def score_products(
+    likelihood: Likelihood, free: Float[Array, " k"], *, safeguarded: bool
+) -> Float[Array, "k k"]:
     """The sum over steps of each score's outer product."""
 
     def terms(free: Array) -> Array:
-        return jnp.ravel(likelihood.run(free).terms)  # type: ignore[arg-type]
+        return jnp.ravel(likelihood.run(free, safeguarded).terms)  # type: ignore[arg-type]
 
     return la.gram(lax.map(lambda way: jax.jvp(terms, (free,), (way,))[1], la.identity(free)))
 
@@ -196,15 +275,21 @@ def optax_step(
     likelihood: Likelihood,
     point: Array,
     state: Any,
-    found: tuple[Array, Array, Any],
+    found: tuple[Array, Array, Notes],
     *,
     optimizer: Keyed,
+    safeguarded: bool,
 ) -> tuple[Array, Any]:
     """The optimiser sees the mean loss."""
-    value, gradient, (_, _, count) = found
-    count = jnp.maximum(count, 1).astype(point.dtype)
-    extras = {"value": value / count, "grad": gradient / count}
-    extras["value_fn"] = lambda free: value_at(likelihood, free)[0] / count  # type: ignore[assignment]
+    value, gradient, notes = found
+    count = jnp.maximum(notes.counted, 1).astype(point.dtype)
+
+    def value_fn(free: Array) -> Array:
+        return (
+            -(likelihood.run(free, safeguarded).log_likelihood + likelihood.log_prior(free)) / count
+        )
+
+    extras = {"value": value / count, "grad": gradient / count, "value_fn": value_fn}
     updates, state = optax.with_extra_args_support(optimizer.value).update(
         gradient / count, state, point, **extras
     )

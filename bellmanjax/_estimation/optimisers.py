@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._estimation.curvature import Loss, Metric, Survey, glance, metric, survey
+from bellmanjax._estimation.curvature import (
+    Hessian,
+    Loss,
+    Metric,
+    finite_difference_hessian,
+    glance,
+    metric,
+)
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.directions import bfgs_update
 from bellmanjax._tracing.keys import Keyed
@@ -64,7 +71,7 @@ class Bfgs:
     def start(self, point: Array) -> None:
         return None
 
-    def run(self, loss: Loss, found: Survey, scale: Metric, memory: None, budget: Array) -> _Round:
+    def run(self, loss: Loss, found: Hessian, scale: Metric, memory: None, budget: Array) -> _Round:
         engine, xp, eps = loss.engine, loss.engine.arrays, la.epsilon(found.point)
 
         def head_on(w: Array, value: Array, gradient: Array, inverse: Array) -> _Descent:
@@ -109,7 +116,7 @@ class Optax(NamedTuple):
     start: Callable[[Array], tuple[Array, Any]]
     advance: Callable[..., tuple[Array, Any]]
 
-    def run(self, loss: Loss, found: Survey, scale: Metric, memory: Any, budget: Array) -> _Round:
+    def run(self, loss: Loss, found: Hessian, scale: Metric, memory: Any, budget: Array) -> _Round:
         engine, xp = loss.engine, loss.engine.arrays
 
         def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -141,7 +148,7 @@ def identified(optimizer: Any, size: int) -> Keyed:
 
 
 class _Progress(NamedTuple):
-    found: Survey
+    found: Hessian
     scale: Metric
     last: _Round
     rounds: Int[Array, ""]
@@ -161,7 +168,7 @@ def _descend(
         if loss.is_large:
             found, scale = glance(loss, last.best, previous, leaps.astype(last.best.dtype))
         else:
-            found = survey(loss, last.best, previous)
+            found = finite_difference_hessian(loss, last.best, previous)
             scale = metric(loss, found, leaps.astype(found.point.dtype))
         arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
@@ -183,7 +190,7 @@ def minimise(
     search: Bfgs | Optax,
     max_evaluations: int,
     blank_extra: Any,
-) -> tuple[Survey, Metric, Int[Array, ""]]:
+) -> tuple[Hessian, Metric, Int[Array, ""]]:
     """The best survey with its metric, and how many gradients the optimiser took.
 
     Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly.
@@ -194,10 +201,12 @@ def minimise(
         xp.eye(0 if loss.is_large else len(first), dtype=first.dtype),
         xp.asarray(False),
     )
-    unseen = Survey(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
+    unseen = Hessian(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
     blank = Metric(zero if loss.is_large else square, first, zero, no, no)
 
-    def attempt(state: tuple[Survey, Metric, Array, Array]) -> tuple[Survey, Metric, Array, Array]:
+    def attempt(
+        state: tuple[Hessian, Metric, Array, Array],
+    ) -> tuple[Hessian, Metric, Array, Array]:
         best, evaluations, attempts = state[:2], state[2], state[3]
         start = _Progress(
             unseen, blank, _Round(first, evaluations, search.start(first)), engine.count(), ~no
@@ -206,7 +215,7 @@ def minimise(
         is_better = (attempts == 0) | (found.value < best[0].value - 1e-3)
         return *engine.select(is_better, (found, scale), best), last.evaluations, attempts + 1
 
-    def unfinished(state: tuple[Survey, Metric, Array, Array]) -> Array:
+    def unfinished(state: tuple[Hessian, Metric, Array, Array]) -> Array:
         found, scale, evaluations, attempts = state
         is_stuck = ~scale.is_peak | scale.is_flat | ~(scale.distance <= tolerance(loss, first))
         is_stuck |= (found.widths == 0).any()

@@ -1,7 +1,6 @@
 """The result of `fit`."""
 
 import collections
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -18,26 +17,27 @@ from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, attach, knowing
 from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
-from bellmanjax._estimation.checking import Landing, can_check, is_far_off
+from bellmanjax._estimation.checking import Optimum, can_check, is_far_off
 from bellmanjax._estimation.constraints import Fixed, Start
 from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate
-from bellmanjax._estimation.likelihood import Likelihood, Setup, call_by_name
+from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
 from bellmanjax._estimation.refining import refine
 from bellmanjax._estimation.summary import Findings, Summary
-from bellmanjax._filtering.failures import check_precision, raise_if_invalid
-from bellmanjax._filtering.filtering import filter, smooth
+from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
+from bellmanjax._filtering.filtering import check_smoothable, filter, result_of, smooth
+from bellmanjax._filtering.passes import by_either_pass
 from bellmanjax._filtering.results import FilterResult, SmoothResult
+from bellmanjax._filtering.smoother import run_backwards
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._paths.propagation import propagated
-from bellmanjax._prediction.diagnostics import Residuals, residuals
+from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import MOMENTS
 from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning
 from bellmanjax._step.step import trace_for
-from bellmanjax._tracing.compiled import compiling_hastily
 from bellmanjax._tracing.snapshot import Snapshot
 
 # Without standard errors, a longer array takes one row of the table.
@@ -46,7 +46,6 @@ _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
     "model or these data. Call fit.refine() for accurate ones."
 )
-_MOST_HASTY_ENTRIES, _MOST_HASTY_STEPS = 10**5, 60
 
 
 class Fit(Labelled):
@@ -57,6 +56,7 @@ class Fit(Labelled):
         converged: Whether the estimates are a maximum, and every step of the filter is OK there.
         observations: How many time steps the likelihood counts.
         evaluations: How many gradients the optimiser took.
+        safeguarded: Whether the safeguarded pass made it. That is no fault, but explains a wait.
         cov: The covariance of the estimated elements, in the order of the table. It is empty
             after `covariance=None`.
     """
@@ -65,13 +65,14 @@ class Fit(Labelled):
     converged: Bool[Array, ""]
     observations: Int[Array, ""]
     evaluations: Int[Array, ""]
+    safeguarded: Bool[Array, ""]
     cov: Float[Array, "k k"]
     _values: list[Array]
     _errors: list[Array]
     _free_cov: Array
     _log_prior: Array | None
     _findings: Findings
-    _landing: Landing
+    _optimum: Optimum
     _build: Snapshot
     _prior: Snapshot | None
     _starts: list[Start]
@@ -81,10 +82,8 @@ class Fit(Labelled):
     _can_check: bool = eqx.field(static=True)
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
-    # The last state, once a pass over the data has found it.
-    _state: ClassVar[Any] = None
-    # Whether such a pass is nothing beside the fit, however it is compiled.
-    _is_short: ClassVar[bool] = False
+    # The path at the estimates, if the search kept it.
+    _kept: ClassVar[Kept | None] = None
 
     @staticmethod
     def _of(
@@ -97,19 +96,17 @@ class Fit(Labelled):
                     lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
                 )
             )
-        fit = Fit(*found[:-1], build, prior, likelihood.starts, series, likelihood.setup, *kind)
-        object.__setattr__(fit, "_is_short", likelihood.entries <= _MOST_HASTY_ENTRIES)
+        fit = Fit(*found[:-2], build, prior, likelihood.starts, series, likelihood.setup, *kind)
+        object.__setattr__(fit, "_kept", found.kept)
         return fit
 
-    def _likelihood(self, **choices: Any) -> Likelihood:
+    def _likelihood(self) -> Likelihood:
         if self._prior is None and self._log_prior is not None:
             raise TypeError("This needs the fit's prior. Pass it again: bj.load(..., log_prior=).")
-        return Likelihood.of(
-            self._build, self._prior, self._starts, self._series, self._setup._replace(**choices)
-        )
+        return Likelihood.of(self._build, self._prior, self._starts, self._series, self._setup)
 
     def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
-        verdict = is_far_off(likelihood, self._landing, self.observations)
+        verdict = is_far_off(likelihood, self._optimum, self.observations, self.safeguarded)
         if not is_traced(verdict):
             object.__setattr__(self, "_verdict", verdict)
         return verdict
@@ -136,11 +133,7 @@ class Fit(Labelled):
             return jax.vmap(lambda fit: fit.refine())(self)
         if self._is_exact:
             return self
-        own = self._setup.method
-        method = own if own._matches else dataclasses.replace(MOMENTS, checkpoint=own.checkpoint)
-        likelihood, found = refine(
-            self._likelihood(method=method, likelihood="filter"), self._landing, progress
-        )
+        likelihood, found = refine(self._likelihood().matching_moments(), self._optimum, progress)
         result = attach(Fit._of(found, self._build, self._prior, likelihood), self._labels)
         return report_fit(result, likelihood, found.status)
 
@@ -158,7 +151,7 @@ class Fit(Labelled):
     def aic(self) -> Float[Array, ""]:
         """Akaike's information criterion."""
         return on_host(
-            lambda _, value: 2 * self._landing.point.shape[-1] - 2 * value, self.log_likelihood
+            lambda _, value: 2 * self._optimum.point.shape[-1] - 2 * value, self.log_likelihood
         )
 
     @property
@@ -166,7 +159,7 @@ class Fit(Labelled):
         """The Bayesian information criterion."""
 
         def criterion(xp: Any, value: Array, count: Array) -> Array:
-            return self._landing.point.shape[-1] * xp.log(count.astype(value.dtype)) - 2 * value
+            return self._optimum.point.shape[-1] * xp.log(count.astype(value.dtype)) - 2 * value
 
         return on_host(criterion, self.log_likelihood, self.observations)
 
@@ -198,20 +191,30 @@ class Fit(Labelled):
             params = self._setup.template.fill(values)
             return call_by_name("derived's function", function, params).astype(float)
 
-        return derive(of_values, self._starts, self._landing.point, self._free_cov, self._errors)
+        return derive(of_values, self._starts, self._optimum.point, self._free_cov, self._errors)
 
-    def _on_data(self, verb: Any, **options: Any) -> Any:
+    def _check_single(self, verb: str) -> None:
         if self._setup.panel or jnp.ndim(self.log_likelihood):
             raise ValueError(
-                f"This fit covers several series. Call bj.{verb.__name__} on one, with its model."
+                f"This fit covers several series. Call bj.{verb} on one, with its model."
             )
-        y, inputs, _ = self._series
-        with compiling_hastily(self._is_short):
-            result = verb(self.model, y, inputs=inputs, method=self._setup.method, **options)
-        result = attach(result, self._labels)
-        if hasattr(result, "state") and not is_traced(result):
-            object.__setattr__(self, "_state", result.state)
-        return result
+
+    def _on_data(self, verb: Any) -> Any:
+        """The verb's result, from the path that the search kept if that will do."""
+        self._check_single(verb.__name__)
+        (y, inputs, _), method = self._series, self._setup.method
+        if self._kept is not None:
+            run, smoothed = self._kept
+            if verb is smooth:
+                check_smoothable(self.model)
+                smoothed = smoothed or run_backwards(run)
+            smoothed = smoothed if verb is smooth else None
+            if smoothed is None or smoothed.certified or self.safeguarded:
+                result = result_of(run, smoothed, self._series)
+                traced = trace_for(self.model, self._series, method)
+                report(result.status, run.narrow, traced, self._series, None, method)
+                return attach(replaced(result, safeguarded=self.safeguarded), self._labels)
+        return attach(verb(self.model, y, inputs=inputs, method=method), self._labels)
 
     def filter(self) -> FilterResult:
         """`filter` the fitted data with the fitted model."""
@@ -222,21 +225,25 @@ class Fit(Labelled):
         result = self._on_data(smooth)
         if self._setup.likelihood != "propagation":
             return result
-        path = propagated(trace_for(self.model, self._series, MOMENTS), self._series)
-        whole = replaced(result, smoothed=path.smoothed, log_likelihood=path.log_likelihood)
-        return attach(whole, self._labels)
+        if self._kept is None:
+            traced = trace_for(self.model, self._series, MOMENTS)
+            path, safeguarded = by_either_pass(
+                lambda safeguarded: propagated(traced, self._series, safeguarded=safeguarded), True
+            )
+            smoothed = as_gaussian(path.smoothed[:2], traced.shape, path.smoothed.unknown)
+            result = replaced(result, smoothed=smoothed, safeguarded=safeguarded)
+        return attach(replaced(result, log_likelihood=self.log_likelihood), self._labels)
 
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
         """The `residuals` of the fitted data."""
-        return self._on_data(residuals, key=key)
+        self._check_single("residuals")
+        known = self._kept and (self._kept.run, self.safeguarded)
+        return residuals_of(self.model, self._series, self._labels, key, self._setup.method, known)
 
     def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
         """`forecast` from the end of the fitted data. It takes the same keywords."""
         options = {"method": self._setup.method} | options
-        state = self._state or self.filter().state
-        is_near = isinstance(steps, int) and steps <= _MOST_HASTY_STEPS and "draws" not in options
-        with compiling_hastily(self._is_short and is_near):
-            return forecast(self.model, state, steps, **options)
+        return forecast(self.model, self.filter().state, steps, **options)
 
     def components(self) -> dict[str, Gaussian]:
         """Each part's smoothed path by name, for a model made of components."""

@@ -11,8 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import lapack
-from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._filtering.forwards import Form, in_quickest_form
+from bellmanjax._estimation.likelihood import Evaluation, Likelihood, Notes
 from bellmanjax._model.callback import replaced
 from bellmanjax._tracing.compiled import compiled
 
@@ -25,18 +24,14 @@ def _shares(
     own: tuple[Any, Bool[Array, " series"], Float[Array, " devices"]],
     free: Float[Array, " k"],
     *,
-    form: Form,
+    safeguarded: bool,
     mesh: Mesh,
 ) -> Any:
     """`own` has the series, which of them count, and each device's weight for the prior."""
 
     def on_device(shared: Likelihood, own: Any, free: Array) -> Any:
-        def loss(free: Array) -> tuple[Array, Any]:
-            run = replaced(shared, series=own[0]).run(free, form, own[1])
-            value = -run.log_likelihood - own[2][0] * shared.log_prior(free)
-            return value, (run.status, run.narrow, run.counted)
-
-        return jax.tree.map(lambda x: x[None], jax.value_and_grad(loss, has_aux=True)(free))
+        found = replaced(shared, series=own[0]).evaluate(free, safeguarded, own[1], own[2][0])
+        return jax.tree.map(lambda x: x[None], found)
 
     specs = (_ALL, _SERIES, _ALL)
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SERIES, check_vma=False)
@@ -52,8 +47,8 @@ def is_worth_sharding(likelihood: Likelihood, across_processes: bool) -> bool:
 @contextlib.contextmanager
 def sharded_gradient(
     likelihood: Likelihood, across_processes: bool
-) -> Iterator[Callable[[Array], tuple[Array, Array, Any]]]:
-    """`gradient_at` for an ordinary call. Every process gets the same sum, and so the same fit."""
+) -> Iterator[Callable[[Array, bool], Evaluation]]:
+    """`evaluate` for an ordinary call. Every process gets the same sum, and so the same fit."""
     count, here = len(likelihood.series.y), jax.process_index()
     processes = range(jax.process_count()) if across_processes else [here]
     most = min(len(jax.local_devices(process)) for process in processes)
@@ -67,19 +62,16 @@ def sharded_gradient(
     own = jax.device_put((series, rows < count, weights), NamedSharding(mesh, _SERIES))
     shared = jax.device_put(replaced(likelihood, series=None), NamedSharding(mesh, _ALL))
 
-    def gradient_at(free: Array) -> tuple[Array, Array, Any]:
-        free = np.asarray(free)  # type: ignore[assignment]
+    def evaluate(free: Any, safeguarded: bool) -> Evaluation:
         found = jax.device_get(
-            in_quickest_form(
-                lambda form: _shares(shared, own, free, form=form, mesh=mesh),
-                lambda found: found[0][1][0],
-            )
+            _shares(shared, own, np.asarray(free), safeguarded=safeguarded, mesh=mesh)
         )
         if across_processes:
             found = multihost_utils.process_allgather(found, tiled=True)
-        (values, (status, narrow, counted)), gradients = found
+        values, gradients, (status, narrow, counted, certified), _ = found
         status = status.reshape(-1, status.shape[-1])[:count]
-        return values.sum(), gradients.sum(0), (status, narrow.any(), counted.sum(dtype=np.int32))
+        notes = Notes(status, narrow.any(), counted.sum(dtype=np.int32), certified.all())
+        return Evaluation(values.sum(), gradients.sum(0), notes)
 
     with lapack.one_thread() if devices[0].platform == "cpu" else contextlib.nullcontext():
-        yield gradient_at
+        yield evaluate

@@ -13,6 +13,7 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import Series, input_name
+from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import Check
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
@@ -20,7 +21,7 @@ from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
-from bellmanjax._step.step import pose
+from bellmanjax._step.step import set_up
 
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
@@ -141,12 +142,12 @@ def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
 def _explain(
     status: Status, model: TracedModel, series: Series, state: FilterState | None, t: int, when: str
 ) -> str:
-    problem = pose(model, series, DEFAULT, state)
-    row = jax.tree.map(lambda leaf: leaf[t], problem.series)
-    obs, trans, evidence, unexposed = problem.screen(row, problem.pasts()[t])
+    problem = set_up(model, series, DEFAULT, state)
+    step = jax.tree.map(lambda leaf: leaf[t], data_rows(problem).steps)
+    ((obs, trans, observation, *_), unexposed), row = problem.screen(step), step.data
 
     gap = find_input(row.inputs, t)
-    if gap and (status == Status.INVALID_INPUTS or not jnp.any(evidence.observed)):
+    if gap and (status == Status.INVALID_INPUTS or not jnp.any(observation.observed)):
         return (
             f"{gap} is NaN {when}, where the model needs it. Fill it in; if only log_obs "
             "uses it, setting y to NaN at that step also does."
@@ -158,7 +159,7 @@ def _explain(
             "state comes from a run whose init was invalid. Correct init and filter again."
         )
     if status == Status.INVALID_OBSERVATION:
-        is_refused = ~jnp.isnan(row.y) & ~evidence.observed & ~(unexposed & (row.y == 0))
+        is_refused = ~jnp.isnan(row.y) & ~observation.observed & ~(unexposed & (row.y == 0))
         index = tuple(np.argwhere(np.asarray(is_refused))[0])
         value = str(np.asarray(row.y)[index]).removesuffix(".0")
         needed = "0, because its exposure is 0" if unexposed[index] else obs.obs._support

@@ -3,31 +3,31 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import attach
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
-from bellmanjax._filtering.forwards import (
-    Form,
-    Keep,
-    in_quickest_form,
-    run_forwards,
-    suits_covariances,
-)
+from bellmanjax._filtering.forwards import Keep, Run, check_path_fits, run_forwards
+from bellmanjax._filtering.passes import by_either_pass, passes_differ
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
-from bellmanjax._filtering.smoother import is_random_walk, never_pinned, smoothed_laws
+from bellmanjax._filtering.smoother import (
+    Smoothed,
+    is_random_walk,
+    run_backwards,
+    smooth_in_blocks,
+)
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import as_gaussian
+from bellmanjax._model.gaussian import as_gaussian, may_be_exact
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._step.method import DEFAULT, Method, check_method
 from bellmanjax._step.state import FilterState, check_state
-from bellmanjax._step.step import Problem, pose, trace_for
+from bellmanjax._step.step import set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 
@@ -35,17 +35,6 @@ def check_arguments(model: Any, method: Any, state: Any = None) -> None:
     check_model(model)
     check_method(method)
     check_state(state)
-
-
-def check_path_fits(problem: Problem, matrices: int) -> None:
-    length, size = len(problem.series.y), problem.size
-    check_room(
-        length * size**2 * matrices,
-        problem.dtype,
-        f"the covariances of {size} states over {length:,} steps",
-        "Pass variances_only=True to bj.filter or bj.smooth, use bj.log_likelihood or bj.update, "
-        "which keep no path, or filter in pieces with bj.filter(..., state=previous.state).",
-    )
 
 
 def check_smoothable(model: Model | TracedModel) -> None:
@@ -57,39 +46,45 @@ def check_smoothable(model: Model | TracedModel) -> None:
 
 
 @compiled
-def _filter(
+def forwards(
     model: TracedModel,
     series: Series,
     state: FilterState | None,
     *,
     method: Method,
-    keep: Keep,
-    smoothing: bool,
-    form: Form,
-) -> tuple[dict[str, Any], Float[Array, ""], FilterState, Array | None]:
-    """The result's fields over time, its two others, and whether the start is too narrow."""
-    problem = pose(model, series, method, state)
-    if keep in ("laws", "kernels"):
+    safeguarded: bool,
+    keep: Keep = "laws",
+    smoothing: bool = False,
+) -> Run:
+    problem = set_up(model, series, method, state)
+    if keep == "laws":
         check_path_fits(problem, 5 if smoothing else 2)
-    if keep == "corrections" and not (form == "covariances" and suits_covariances(problem)):
-        keep = "variances"
-    if keep == "corrections" and problem.start._vague is not None:
-        keep = "variances"
-    traced = problem.with_origins() if smoothing else problem
-    run = run_forwards(traced, keep=keep, resumed=state is not None, form=form)
-    found, last = run.outcomes, run.state
-    unknown = found.unknown or (None, None)
-    steps = {
-        "predicted": as_gaussian(found.predicted, problem.shape, unknown[0]),
-        "filtered": as_gaussian(found.filtered, problem.shape, unknown[1]),
-    }
-    if smoothing:
-        laws = smoothed_laws(problem, run, form)
-        steps["smoothed"] = as_gaussian(laws, problem.shape, never_pinned(problem, last))
-        last = replaced(last, _vague=last._vague and last._vague.without_origins())
-    others = {"status": found.status, "iterations": found.iterations}
-    others["log_likelihood_terms"] = found.term
-    return steps | others, run.log_likelihood, last, run.narrow
+    options: Any = {"keep": keep, "smoothing": smoothing, "resumed": state is not None}
+    return run_forwards(problem, safeguarded, **options)
+
+
+@compiled
+def _smoothed_variances(
+    model: TracedModel,
+    series: Series,
+    state: FilterState | None,
+    *,
+    method: Method,
+    safeguarded: bool,
+) -> Smoothed:
+    return smooth_in_blocks(set_up(model, series, method, state), safeguarded)
+
+
+def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
+    """The result for the rows of `series`. It does not say yet which pass made it."""
+    found, unknown = run.outcomes, run.diffuse.unknown if run.diffuse else (None, None)
+    laws = {"predicted": (*found.predicted, unknown[0]), "filtered": (*found.filtered, unknown[1])}
+    laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
+    steps = {"status": found.status, "iterations": found.iterations}
+    laws, steps = unpadded((laws, steps | {"log_likelihood_terms": found.term}), series)
+    steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
+    kind = FilterResult if smoothed is None else SmoothResult
+    return kind(**steps, log_likelihood=run.log_likelihood, state=run.state, safeguarded=None)
 
 
 def _run(
@@ -107,19 +102,28 @@ def _run(
     series, labels = read_series(y, inputs, model, state)
     traced = trace_for(model, series, method, state)
     rows = padded(series, traced.size, traced, state)
-    keep: Keep = "kernels" if smoothing else "laws"
-    if variances_only and traced.shape:
-        keep = "corrections" if smoothing and is_random_walk(traced) else "variances"
-    options: Any = {"method": method, "keep": keep, "smoothing": smoothing}
-    steps, total, last, narrow = in_quickest_form(
-        lambda form: _filter(traced, rows, state, form=form, **options),
-        lambda found: found[0]["status"],
-        (traced, rows, state),
-    )
-    kind = SmoothResult if smoothing else FilterResult
-    result = kind(**unpadded(steps, series), log_likelihood=total, state=last)
+    keep: Keep = "variances" if variances_only and traced.shape else "laws"
+    # A large random walk, seen through few elements, has a smoother in O(m²).
+    is_walk = keep == "variances" and is_random_walk(traced) and not may_be_exact(traced.init)
+    is_walk = is_walk and traced.size >= 4 * max(series.y[0].size, traced.obs._size(traced.shape))
+
+    def run_pass(safeguarded: bool) -> tuple[Any, Bool[Array, ""]]:
+        options: Any = {"method": method, "safeguarded": safeguarded}
+        at_once = smoothing and (keep == "laws" or (is_walk and not safeguarded))
+        run = forwards(traced, rows, state, keep=keep, smoothing=at_once, **options)
+        smoothed, certified = None, run.certified
+        if smoothing:
+            found = (
+                run_backwards(run)
+                if at_once
+                else _smoothed_variances(traced, rows, state, **options)
+            )
+            smoothed, certified = found, on_host(lambda _, a, b: a & b, certified, found.certified)
+        return (result_of(run, smoothed, series), run.narrow), certified
+
+    (result, narrow), safeguarded = by_either_pass(run_pass, passes_differ(traced, method))
     report(result.status, narrow, traced, series, labels, method, state)
-    return attach(result, labels)
+    return attach(replaced(result, safeguarded=safeguarded), labels)
 
 
 def filter(
@@ -160,10 +164,10 @@ def smooth(
 
 @compiled
 def _log_likelihood(
-    model: TracedModel, series: Series, *, method: Method, form: Form
-) -> tuple[Float[Array, ""], Int[Array, " n"], Array | None]:
-    run = run_forwards(pose(model, series, method), keep="terms", form=form)
-    return run.log_likelihood, run.outcomes.status, run.narrow
+    model: TracedModel, series: Series, *, method: Method, safeguarded: bool
+) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
+    run = run_forwards(set_up(model, series, method), safeguarded, keep="terms")
+    return (run.log_likelihood, run.outcomes.status, run.narrow), run.certified
 
 
 def log_likelihood(
@@ -178,10 +182,9 @@ def log_likelihood(
     series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method)
     rows = padded(series, traced.size, traced)
-    value, status, narrow = in_quickest_form(
-        lambda form: _log_likelihood(traced, rows, method=method, form=form),
-        lambda found: found[1],
-        (traced, rows),
+    (value, status, narrow), _ = by_either_pass(
+        lambda safeguarded: _log_likelihood(traced, rows, method=method, safeguarded=safeguarded),
+        passes_differ(traced, method),
     )
     report(unpadded(status, series), narrow, traced, series, labels, method)
     return value
@@ -193,13 +196,20 @@ def _as_series(row: Series) -> Series:
 
 @compiled
 def _update(
-    model: TracedModel, row: Series, state: FilterState | None, *, method: Method
-) -> UpdateResult:
-    problem = pose(model, _as_series(row), method, state)
-    following, outcome = problem.step(problem.start, jax.tree.map(lambda x: x[0], problem.series))
-    unknown = outcome.unknown.predicted if outcome.unknown else None
-    laws = as_gaussian(outcome.predicted, problem.shape, unknown), following.filtered
-    return UpdateResult(*laws, outcome.term, outcome.status, outcome.iterations, following)
+    model: TracedModel, row: Series, state: FilterState | None, *, method: Method, safeguarded: bool
+) -> tuple[UpdateResult, Bool[Array, ""]]:
+    series = _as_series(row)
+    run = run_forwards(set_up(model, series, method, state), safeguarded, resumed=True)
+    whole = result_of(run, None, series)
+    step = (
+        whole.predicted,
+        whole.filtered,
+        whole.log_likelihood_terms,
+        whole.status,
+        whole.iterations,
+    )
+    step = jax.tree.map(lambda leaf: leaf[0], step)
+    return UpdateResult(*step, run.state, None), run.certified  # type: ignore[arg-type]
 
 
 def update(
@@ -222,8 +232,11 @@ def update(
     check_arguments(model, method, state)
     row, labels = read_step(y_t, inputs, model, state)
     traced = trace_for(model, row, method, state, leading=0)
-    result = _update(traced, row, state, method=method)
+    result, safeguarded = by_either_pass(
+        lambda safeguarded: _update(traced, row, state, method=method, safeguarded=safeguarded),
+        passes_differ(traced, method),
+    )
     if not is_traced(result.status) and result.status:
         report(result.status, None, traced, _as_series(row), labels, method, state)
     attach(result.state, labels)
-    return result
+    return replaced(result, safeguarded=safeguarded)

@@ -1,146 +1,170 @@
-"""The step run forwards over a series, in the quickest form that keeps its digits."""
+"""The step run forwards over a series, by either pass."""
 
-import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._backend.cpu import SMALL
-from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._data.series import Series
-from bellmanjax._filtering.diffuse import is_narrow, start_watch, watch_step
-from bellmanjax._filtering.loop import checkpointed_scan, lean_scan, scan
-from bellmanjax._model.callback import replaced
-from bellmanjax._model.transition import General, Linear
+from bellmanjax._backend.memory import check_room
+from bellmanjax._filtering.loop import checkpointed_scan, replayed_scan
+from bellmanjax._filtering.narrow import Watch, is_narrow, start_watch, watch_step
+from bellmanjax._filtering.passes import has_covariance_form, passes_differ
+from bellmanjax._filtering.rows import Rows, all_rows
+from bellmanjax._model.callback import callbacks, replaced
+from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._step.covariance import Rootless
+from bellmanjax._numerics.moments import Moments, from_cov, with_width
+from bellmanjax._step.covariance import CovarianceForm
+from bellmanjax._step.diffuse import DiffuseStep
+from bellmanjax._step.law import Law, RootForm
 from bellmanjax._step.outcome import Outcome
-from bellmanjax._step.reduction import narrowed
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import IMPRECISE
-from bellmanjax._step.step import Problem
+from bellmanjax._step.status import Status
+from bellmanjax._step.step import Problem, Row, choose_step
 
-Result = TypeVar("Result")
-# How covariances are carried. "either" tries them without roots, and falls back in compiled code.
-Form = Literal["roots", "covariances", "either"]
-# "laws" have no roots, a "path" has them, and "kernels" adds what a smoother needs.
-Keep = Literal["terms", "variances", "corrections", "laws", "path", "kernels"]
+# What a run keeps of each step's laws: nothing, the means and variances, or the covariances too.
+Keep = Literal["terms", "variances", "laws"]
 
-# Reverse mode keeps about this many m by m matrices for each step, with roots and without.
-_MATRICES_PER_STEP = 20, 2
 _GRADIENT_BYTES = 2**30
-_LEAST_STATES, _STATES_PER_SIGNAL = 8, 4
 
 
-class Pass(NamedTuple):
-    """A run forwards. Compilation drops whichever of the stacked `outcomes` go unused."""
+class Run(NamedTuple):
+    """A pass forwards, with all that a smoother needs. Compilation drops whatever goes unused."""
 
     log_likelihood: Float[Array, ""]
     outcomes: Outcome
     state: FilterState
     narrow: Bool[Array, ""] | None
+    certified: Bool[Array, ""]
+    diffuse: DiffuseStep | None
+    idle: Bool[Array, " n"] | None
+    # The T and Q that `outcomes.backward` leaves out because they never change.
+    system: tuple[Array, Array] | None
 
 
-def _rows(problem: Problem, keep: Keep) -> tuple[Series, Bool[Array, " n"] | None]:
-    """What the loop reads, and at which steps it stands still."""
-    series, idle = problem.series, problem.idle
-    if idle is not None:
-        # Padding repeats the first step, so its derivatives are finite wherever that step's are.
-        first = jnp.maximum(jnp.arange(len(idle)), jnp.sum(idle))
-        series = series._replace(y=series.y[first])
-    if keep == "terms" and problem.method._matches and isinstance(problem.model.trans, General):
-        # Matched moments can run away where a nonlinear state is long unobserved.
-        ended = jnp.cumsum(problem.present()[::-1])[::-1] == 0
-        idle = ended if idle is None else idle | ended
-    return series, idle
+class _Carry(NamedTuple):
+    law: Any
+    seen: Int[Array, ""]
+    total: Float[Array, ""]
+    lost: Float[Array, ""]
+    watch: Watch | None
+    certified: Bool[Array, ""]
 
 
-def _kept(law: Any, keep: Keep) -> Any:
-    if keep in ("path", "kernels"):
-        return law
-    cov = la.symmetrize(law.cov) if keep == "laws" else law.variances
-    return None if keep == "terms" else Moments(law.mean, cov, None)  # type: ignore[arg-type]
+def check_path_fits(problem: Problem, matrices: int) -> None:
+    length, size = len(problem.series.y), problem.size
+    check_room(
+        length * size**2 * matrices,
+        problem.dtype,
+        f"the covariances of {size} states over {length:,} steps",
+        "Pass variances_only=True to bj.filter or bj.smooth, use bj.log_likelihood or bj.update, "
+        "which keep no path, or filter in pieces with bj.filter(..., state=previous.state).",
+    )
 
 
-def _loop_for(problem: Problem, keep: Keep) -> Callable[..., Any]:
-    size, is_rootless = problem.size, isinstance(problem.start._moments, Rootless)
-    stored = len(problem.series.y) * _MATRICES_PER_STEP[is_rootless] * size**2
-    checkpoint = problem.method.checkpoint
-    if checkpoint is None:
-        checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES
-    if checkpoint and keep == "terms":
-        return checkpointed_scan
-    # For a cheap step, recomputing is faster than storing its hundreds of intermediates.
-    is_lean = is_rootless or 1 < size <= SMALL or (problem.method._matches and size == 1)
-    return lean_scan if is_lean else scan
+def _kept(law: Law, keep: Keep) -> tuple[Array, Array] | None:
+    if keep == "terms":
+        return None
+    cov = law.variances if keep == "variances" else la.symmetrize(law.cov)
+    return law.mean, la.without_negative_variances(cov) if isinstance(law, CovarianceForm) else cov
 
 
-def _run(problem: Problem, keep: Keep, resumed: bool) -> Pass:
-    def body(carry: tuple[Any, ...], item: tuple[Series, Any]) -> tuple[tuple[Any, ...], Outcome]:
-        (state, total, lost, watch), (row, idle) = carry, item
-        following, outcome = problem.step(state, row, keep in ("kernels", "corrections"))
-        if idle is not None:
-            following = la.select(idle, state, following)
-            term, status = (jnp.where(idle, 0, x) for x in (outcome.term, outcome.status))
-            outcome = outcome._replace(term=term, status=status, counted=outcome.counted & ~idle)
-        predicted, filtered = (_kept(law, keep) for law in outcome[:2])
-        outcome = outcome._replace(predicted=predicted, filtered=filtered)
-        added = outcome.term - lost
-        if problem.dtype == jnp.float32:
-            # Kahan's sum: a long series would otherwise lose most of float32's digits.
-            lost = jax.lax.stop_gradient(((total + added) - total) - added)
-        watch = watch_step(problem, watch, state, following, outcome.status)
-        return (following, total + added, lost, watch), outcome
-
-    zero = jnp.zeros((), problem.dtype)
-    carry = (problem.start, zero, zero, start_watch(problem, resumed))
-    (state, total, _, watch), outcomes = _loop_for(problem, keep)(body, carry, _rows(problem, keep))
-    return Pass(total, outcomes, state, is_narrow(problem, watch, state))
-
-
-def suits_covariances(problem: Problem) -> bool:
-    if not isinstance(problem.model.trans, Linear) or problem.size < _LEAST_STATES:
-        return False
-    row = jax.tree.map(lambda leaf: leaf[0], problem.series)
-    obs, _, evidence = problem.parts(row, problem.start._past)
-    signal = narrowed(obs, evidence.y, problem.shape)._shape(problem.shape)
-    return math.prod(signal) * _STATES_PER_SIGNAL <= problem.size
-
-
-def _run_without_roots(problem: Problem, keep: Keep, resumed: bool) -> Pass:
-    moments = problem.start._moments
-    start = replaced(problem.start, _moments=Rootless.of(moments))
-    run = _run(dataclasses.replace(problem, start=start), keep, resumed)
-    last: Any = run.state._moments
-    status = jnp.where(last.is_sound, run.outcomes.status, jnp.int8(IMPRECISE))
-    state = replaced(run.state, _moments=with_width(last.with_root(), moments.root.shape[1]))
-    return run._replace(outcomes=run.outcomes._replace(status=status), state=state)
+def _account(
+    problem: Problem, before: _Carry, outcome: Outcome, row: Row
+) -> tuple[_Carry, Outcome]:
+    """Apply the burn-in and the padding to a step, and add it to the totals."""
+    law, term, omitted, status = outcome.filtered, outcome.term, outcome.omitted, outcome.status
+    (counted, is_present), seen = outcome.counted, before.seen
+    if problem.burn_in:
+        is_over = seen >= problem.burn_in
+        omitted += jnp.where(is_over, 0, term)
+        term, counted = jnp.where(is_over, term, 0), counted & is_over
+        seen = jnp.minimum(seen + is_present.astype(seen.dtype), problem.burn_in + 1)
+    term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
+    if isinstance(law, CovarianceForm):
+        law = law._replace(source=None)
+    if row.idle is not None:
+        law, seen = la.select(row.idle, (before.law, before.seen), (law, seen))
+        term, omitted, status = (jnp.where(row.idle, 0, x) for x in (term, omitted, status))
+        counted &= ~row.idle
+    if isinstance(law, RootForm):
+        law = law._replace(root=lax.stop_gradient(law.root))
+    added, lost = term, before.lost
+    if problem.dtype == jnp.float32:
+        # Kahan's sum: a long series would otherwise lose most of float32's digits.
+        added -= lost
+        lost = lax.stop_gradient(((before.total + added) - before.total) - added)
+    watch = watch_step(problem, before.watch, before.seen, seen, law, status)
+    # Both passes find the same fault in the data or the parameters.
+    holds = (status == 0) | (status >= jnp.int8(Status.PARTLY_MISSING))
+    after = _Carry(law, seen, before.total + added, lost, watch, before.certified & holds)
+    return after, outcome._replace(term=term, omitted=omitted, status=status, counted=counted)
 
 
 def run_forwards(
-    problem: Problem, *, keep: Keep = "path", resumed: bool = False, form: Form = "roots"
-) -> Pass:
-    if form == "roots" or keep in ("path", "kernels") or not suits_covariances(problem):
-        return _run(problem, keep, resumed)
-    run = _run_without_roots(problem, keep, resumed)
-    if form == "covariances":
-        return run
-    # The checkpoint keeps a gradient from reserving room for a run that is not made.
-    careful = jax.checkpoint(lambda: _run(problem, keep, resumed))
-    return la.rarely(jnp.any(run.outcomes.status == IMPRECISE), careful, run)
+    problem: Problem,
+    safeguarded: bool,
+    *,
+    keep: Keep = "laws",
+    smoothing: bool = False,
+    resumed: bool = False,
+    updates: bool = True,
+    frozen_laws: bool = False,
+    rows: Rows | None = None,
+) -> Run:
+    """`rows` may be given, as with sites. Without `updates` a linear model only predicts.
+
+    `frozen_laws` come without derivatives, which saves tracing those.
+    """
+    model, method, start = problem.model, problem.method, problem.start
+    steps, past, diffuse = all_rows(problem, smoothing) if rows is None else rows
+    if keep == "terms" and method._matches and isinstance(model.trans, General):
+        # Matched moments can run away where a nonlinear state is long unobserved.
+        ended = jnp.cumsum(problem.present()[::-1])[::-1] == 0
+        steps = steps._replace(idle=ended if steps.idle is None else steps.idle | ended)
+    step = choose_step(model, method, safeguarded, updates)
+    by_covariances = has_covariance_form(model) and not safeguarded
+    system, varies = None, any(f.takes_inputs or f.takes_past for f in callbacks(model.trans))
+    if by_covariances and smoothing and not varies:
+        first = jax.tree.map(lambda leaf: leaf[0], Row(steps.data, steps.past))
+        system = tuple(problem.parts(first).trans._compact(problem.size)[:2])
+
+    def advance(before: _Carry, row: Row) -> tuple[_Carry, Outcome]:
+        outcome = problem.step(step, before.law, row, smoothing)
+        after, outcome = _account(problem, before, outcome, row)
+        backward = outcome.backward._replace(system=None) if system else outcome.backward
+        predicted, filtered = (_kept(law, keep) for law in outcome[:2])
+        laws = {"predicted": predicted, "filtered": filtered, "backward": backward}
+        return after, outcome._replace(**lax.stop_gradient(laws) if frozen_laws else laws)
+
+    def holds(last: _Carry) -> Array:
+        is_large = by_covariances and problem.size > la.SMALL
+        return last.certified & last.law.is_symmetric if is_large else last.certified
+
+    law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
+    zero, watch = jnp.zeros((), problem.dtype), start_watch(problem, resumed)
+    carry = _Carry(law, start._seen, zero, zero, watch, jnp.ones((), bool))
+    may_be_dropped = not safeguarded and passes_differ(model, method)
+    last, outcomes = _loop_for(problem, keep)(
+        advance, carry, steps, holds if may_be_dropped else None
+    )
+    moments = Moments(*last.law[:3])
+    if by_covariances:
+        cov = la.without_negative_variances(moments.cov)
+        moments = with_width(from_cov(moments.mean, cov)[0], start._moments.root.shape[1])
+    state = replaced(start, _moments=moments, _past=past, _seen=last.seen, _diffuse=diffuse)
+    narrow = is_narrow(problem, last.watch, state)
+    return Run(
+        last.total, outcomes, state, narrow, holds(last), steps.diffuse, problem.idle, system
+    )
 
 
-def in_quickest_form(
-    run: Callable[[Form], Result], status_of: Callable[[Result], Array], *arguments: Any
-) -> Result:
-    """An ordinary call compiles the form with roots only once it needs it."""
-    if is_staged(arguments):
-        return run("either")
-    result = run("covariances")
-    return run("roots") if np.any(np.asarray(status_of(result)) == IMPRECISE) else result
+def _loop_for(problem: Problem, keep: Keep) -> Any:
+    checkpoint = problem.method.checkpoint
+    if checkpoint is None:
+        # A gradient stores each step's covariance, and perhaps its root.
+        stored = 2 * len(problem.series.y) * problem.size**2
+        checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES
+    return checkpointed_scan if checkpoint and keep == "terms" else replayed_scan

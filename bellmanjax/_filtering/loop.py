@@ -1,6 +1,5 @@
-"""Loops over time."""
+"""Loops over time, and the one derivative rule of a pass."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,51 +7,125 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from bellmanjax._backend.accelerator import branch_free
+from bellmanjax._backend.rules import differentiated_by, gate
+from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
-from bellmanjax._tracing.staging import extract_log_gammas, stage
+from bellmanjax._tracing.staging import Staged, extract_log_gammas, moving_outputs, stage
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
+# From the last carry to whether the loop's results are used.
+Verdict = Callable[[Any], Array]
 
 
-def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Body, Any]:
+def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Staged, Any]:
     """Move out of the loop what is the same at every step, and what needs no recursion."""
-    staged = stage(body, carry, jax.tree.map(lambda leaf: leaf[0], rows))
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     # Log-gammas are slow, and from jaxlib 0.12 they are library calls that break a fused loop.
-    operands, rest = extract_log_gammas(staged, len(jax.tree.leaves(rows)))
+    operands, rest = extract_log_gammas(stage(body, carry, row), len(jax.tree.leaves(rows)))
     over_time = jax.vmap(operands)(rows) if operands.program.outputs else []
-    values = [log_gamma_of_counts(x) for x in over_time]
-    return functools.partial(branch_free, lambda rest, *x: rest(*x), rest), (rows, values)
+    return rest, (rows, [log_gamma_of_counts(x) for x in over_time])
 
 
 def scan(body: Body, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
     """`lax.scan`, with as little as possible inside the loop."""
     step, rows = _prepare(body, carry, rows)
-    return lax.scan(step, carry, rows, reverse=reverse)
+    return lax.scan(lambda *x: step(*x), carry, rows, reverse=reverse)
 
 
-def lean_scan(body: Body, carry: Any, rows: Any) -> tuple[Any, Any]:
-    """`scan` whose gradient stores only each step's carry and mode, and recomputes the rest."""
+def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
+    """If `s' = step(s, row)`, then `ds' = step'(s, row) (ds, drow)`, along the stored path.
+
+    That recursion is linear, so a gradient is its transpose: one loop backwards, which repeats no
+    search. The path has this same rule, so derivatives of any order are exact.
+    """
+    (replay, start, rows, solved, _), path = arguments, result[0]
+    d_replay, d_start, d_rows = tangents[:3]
+    count, first = len(start), len(replay.constants)
+    moving = [tangent is not None for tangent in (*d_replay.constants, *d_start, *d_rows)]
+    while True:
+        moved = moving_outputs(replay.program, moving)
+        carried = [a or b for a, b in zip(moving[first : first + count], moved, strict=False)]
+        if carried == moving[first : first + count]:
+            break
+        moving[first : first + count] = carried
+    moved[:count] = carried
+    outputs = [atom for atom, flag in zip(replay.program.outputs, moved, strict=True) if flag]
+    part = replay.between(replay.program.inputs[first:], outputs)
+
+    def advance(d_state: list[Any], item: Any) -> tuple[list[Any], Any]:
+        state, row, d_row, found = item
+        values, changes = [*replay.constants, *state, *row], [*d_replay.constants, *d_state, *d_row]
+        places = [k for k, flag in enumerate(moving) if flag]
+
+        def at(*own: Array) -> list[Array]:
+            given = list((dict(enumerate(values)) | dict(zip(places, own, strict=True))).values())
+            return Staged(given[:first], part.code, part.output)(given[first:], found)
+
+        new = iter(jax.jvp(at, [values[k] for k in places], [changes[k] for k in places])[1])
+        changed = [next(new) if flag else None for flag in moved]
+        return changed[:count], (d_state, changed[count:])
+
+    d_start = [
+        jnp.zeros_like(value) if flag and change is None else change
+        for value, change, flag in zip(start, d_start, carried, strict=True)
+    ]
+    step = jax.checkpoint(advance, prevent_cse=False)
+    d_last, (d_path, d_outputs) = lax.scan(step, d_start, (path, rows, d_rows, solved))
+    return d_path, d_last, d_outputs
+
+
+@differentiated_by(_path_change)
+def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any) -> Any:
+    return results
+
+
+def replayed_scan(
+    body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
+) -> tuple[Any, Any]:
+    """`scan` whose gradient stores only each step's carry and mode, and replays the rest.
+
+    A run that is not used passes on no derivative, not even a NaN.
+    """
     step, rows = _prepare(body, carry, rows)
-    policy = jax.checkpoint_policies.save_only_these_names(SOLVED)
-    return lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), carry, rows)
+    program, (start, rows) = step.program, map(jax.tree.leaves, (carry, rows))
+    arguments, count = program.inputs[len(step.constants) :], len(start)
+    found = [e.outvars[0] for e in program.equations if e.params.get("name") == SOLVED]
+    search = step.between(arguments, [*program.outputs, *found])
+    replay = step.between([*arguments, *found], program.outputs)
+    search, first, items = lax.stop_gradient((search, start, rows))
+
+    def advance(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
+        results, end = search(state, row), len(program.outputs)
+        return results[:count], (state, results[count:end], results[end:])
+
+    last, (path, outputs, solved) = lax.scan(advance, first, items)
+    given = (replay, start, rows)
+    if is_used is not None:
+        flag = is_used(jax.tree.unflatten(jax.tree.structure(carry), last))
+        given = jax.tree.map(lambda leaf: gate(flag, leaf), given)
+    _, last, outputs = _along_path(*given, solved, (path, last, outputs))
+    return jax.tree.unflatten(step.output, [*last, *outputs])
 
 
-def checkpointed_scan(body: Body, carry: Any, rows: Any) -> tuple[Any, Any]:
-    """`scan` whose gradient stores about 2√n steps, and computes each step twice."""
+def checkpointed_scan(
+    body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
+) -> tuple[Any, Any]:
+    """`replayed_scan` whose gradient stores about 2√n steps, and runs each block again."""
     length = len(jax.tree.leaves(rows)[0])
     block = math.isqrt(length - 1) + 1
-    step, rows = _prepare(body, carry, rows)
 
-    def guarded(state: Any, t: jax.Array) -> tuple[Any, Any]:
+    def guarded(state: Any, item: tuple[Any, Array]) -> tuple[Any, Any]:
+        following, output = body(state, item[0])
+        return la.select(item[1], following, state), output
+
+    def run_block(state: Any, times: Array) -> tuple[Any, Any]:
         # The last block repeats the last row, and its extra steps change nothing.
-        row = jax.tree.map(lambda leaf: leaf[jnp.minimum(t, length - 1)], rows)
-        following, output = step(state, row)
-        return jax.tree.map(lambda a, b: jnp.where(t < length, a, b), following, state), output
+        own = jax.tree.map(lambda leaf: leaf[jnp.minimum(times, length - 1)], rows)
+        return replayed_scan(guarded, state, (own, times < length), is_used)
 
     times = jnp.arange(-(-length // block) * block).reshape(-1, block)
-    run_block = jax.checkpoint(lambda state, ts: lax.scan(guarded, state, ts), prevent_cse=False)
-    carry, outputs = lax.scan(run_block, carry, times)
+    carry, outputs = scan(jax.checkpoint(run_block, prevent_cse=False), carry, times)
     return carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)

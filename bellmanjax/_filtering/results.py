@@ -25,6 +25,7 @@ class FilterResult(Labelled):
         status: Each step's `Status`.
         iterations: The steps that each search took.
         state: Where the filter stopped, for `update`, `forecast` or another `filter`.
+        safeguarded: Whether the safeguarded pass made it. That is no fault, but explains a wait.
     """
 
     predicted: Gaussian
@@ -34,6 +35,7 @@ class FilterResult(Labelled):
     status: Int[Array, " n"]
     iterations: Int[Array, " n"]
     state: FilterState
+    safeguarded: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -71,6 +73,7 @@ class UpdateResult(Labelled):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     state: FilterState
+    safeguarded: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -1,8 +1,8 @@
-"""The backward pass, which is the same for every transition, and two that keep only variances."""
+"""The pass backwards. It knows no density: after a filter, every model is Gaussian."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,31 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
-from bellmanjax._filtering.forwards import Form, Pass, run_forwards
+from bellmanjax._backend.rules import gate
+from bellmanjax._filtering import adjoint
+from bellmanjax._filtering.adjoint import Later, Marginal
+from bellmanjax._filtering.forwards import Run, run_forwards
 from bellmanjax._filtering.loop import scan
 from bellmanjax._model.callback import is_callback
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import LinearGaussian
+from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics import vague
+from bellmanjax._step import linear
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem, is_kalman
+from bellmanjax._step.step import Problem
+from bellmanjax._tracing.compiled import compiled
 
-Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
+
+class Smoothed(NamedTuple):
+    """`unknown` elements stay flat given all the data. The certificate covers the filter too."""
+
+    mean: Float[Array, "n m"]
+    cov: Float[Array, "n m *m"]
+    unknown: Bool[Array, "n m"] | None
+    certified: Bool[Array, ""]
 
 
 def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tuple[Marginal, Any]:
@@ -47,80 +59,83 @@ def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tu
     return (jnp.where(is_near, mean, law[0]), cov), (r, N)
 
 
-def _step_back(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Marginal, Array]]:
-    (mean, cov, carried), size = later, len(later[0])
-    earlier = kernel.given(mean)
-    law = earlier[-size:], la.sandwich(kernel.gain[-size:], cov) + kernel.cov[-size:, -size:]
+def _by_kernel(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Marginal, Array]]:
+    mean, cov, carried = later
+    earlier, earlier_cov = linear.smooth(kernel, mean, cov)
+    law = earlier[-len(mean) :], earlier_cov
     if kernel.adjoint is not None:
         law, carried = _by_adjoint(law, cov, carried, kernel)
         earlier = law[0]
     return (law[0], la.symmetrize(law[1]), carried), ((mean, cov), earlier)
 
 
-def _end(last: Marginal, has_adjoint: bool) -> tuple[Any, ...]:
-    return (*last, tuple(map(jnp.zeros_like, last)) if has_adjoint else None)
+def _end(last: Marginal, backward: Kernel | Correction) -> Any:
+    """What the pass backwards starts from."""
+    if isinstance(backward, Correction):
+        return Later.nothing(last[0], backward.diffuse is not None)
+    return (*last, None if backward.adjoint is None else tuple(map(jnp.zeros_like, last)))
 
 
-def smooth_backwards(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Array, "n d"]]:
+def smooth_kernels(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Array, "n d"]]:
     """Each state given all the data, and the mean of each kernel's own coordinates.
 
     Kernel t leads from state t to coordinates that end in state t - 1.
     """
-    return scan(_step_back, _end(last, kernels.adjoint is not None), kernels, reverse=True)[1]
+    return scan(_by_kernel, _end(last, kernels), kernels, reverse=True)[1]
 
 
-def smoothed_laws(problem: Problem, run: Pass, form: Form) -> Marginal:
-    """With covariances if the run kept its kernels, and else with variances."""
-    last, kept = run.state._moments[:2], run.outcomes.kernel
-    if isinstance(kept, Kernel):
-        return smooth_backwards(last, kept)[0]
-    return _in_blocks(problem, last, form) if kept is None else _of_random_walk(last, kept)
+def _with_system(run: Run, own: Correction) -> Correction:
+    return own if run.system is None else own._replace(system=run.system)
 
 
-def never_pinned(problem: Problem, last: FilterState) -> Bool[Array, "n m"] | None:
-    """Which elements stay flat given all the data, from a run that kept the origins."""
-    if last._vague is None:
-        return None
-    frozen, origins = problem.frozen(), lax.stop_gradient(last._vague.origins)
+def _retreat(run: Run, later: Any, left: Array | None) -> tuple[Any, Array | None, Smoothed]:
+    """Smooth a run, given what follows it. `left` marks the directions that are never pinned."""
+    backward, unknown, certified = run.outcomes.backward, None, run.certified
+    if isinstance(backward, Kernel):
+        later, (laws, _) = scan(_by_kernel, later, backward, reverse=True)
+    else:
 
-    def advance(basis: Array, item: tuple[Any, ...]) -> tuple[Array, Array]:
-        moved = vague.carried(frozen.parts(*item[:2])[1]._system(problem.size)[0], basis)
-        return moved if item[2] is None else jnp.where(item[2], basis, moved), vague.reaches(moved)
+        def step_back(carry: tuple[Later, Array], item: Any) -> tuple[Any, Marginal]:
+            (later, certified), (filtered, own, diffuse, idle) = carry, item
+            later, law, holds = adjoint.step_back(later, filtered, _with_system(run, own), diffuse)
+            return (later, certified & (holds if idle is None else holds | idle)), law
 
-    def follow() -> Array:
-        return lax.scan(advance, origins, (frozen.series, frozen.pasts(), problem.idle))[1]
+        items = (run.outcomes.filtered, backward, run.diffuse, run.idle)
+        (later, certified), laws = scan(step_back, (later, certified), items, reverse=True)
+    if run.diffuse is not None and left is not None:
+        path = lax.stop_gradient(run.diffuse.flat)
 
-    none = jnp.zeros((len(problem.series.y), problem.size), bool)
-    return la.rarely(jnp.any(origins != 0), follow, none)
+        def follow(left: Array, own: Any) -> tuple[Array, Array]:
+            return flat.carried(own.mixing, left), flat.reaches(flat.carried(own.after, left))
 
-
-def _in_blocks(problem: Problem, last: Marginal, form: Form) -> Marginal:
-    """Keep the state before each of √n blocks, and filter each block again on the way back."""
-    length = len(problem.series.y)
-    block = math.isqrt(length - 1) + 1
-    what = f"{block} covariances of {problem.size} states"
-    check_room(6 * block * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states.")
-    times = jnp.arange(-(-length % block), length).reshape(-1, block)
-
-    def part(start: FilterState, steps: Array) -> Problem:
-        series, idle = jax.tree.map(
-            lambda leaf: leaf[jnp.maximum(steps, 0)], (problem.series, problem.idle)
+        # A direction can also die out before anything has seen it.
+        columns = lambda basis: jnp.sum(jnp.any(basis != 0, axis=-2), axis=-1)  # noqa: E731
+        pinned = jnp.sum(jnp.any(path.gain != 0, axis=1) | jnp.any(path.spread != 0, axis=1), 1)
+        is_lost = jnp.any(columns(path.before) > columns(path.after) + pinned)
+        left, unknown = la.rarely(
+            is_lost | jnp.any(path.after[-1] != 0),
+            lambda: lax.scan(follow, left, path, reverse=True),
+            (left, jnp.zeros(laws[0].shape, bool)),
         )
-        idle = steps < 0 if idle is None else idle | (steps < 0)
-        return dataclasses.replace(problem, series=series, start=start, idle=idle)
+    return later, left, Smoothed(*laws, unknown, certified)
 
-    def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
-        return run_forwards(part(start, steps), keep="terms", resumed=True, form=form).state, start
 
-    def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Marginal]:
-        kernels = run_forwards(part(*item), keep="kernels", resumed=True).outcomes.kernel
-        earlier, ((means, covs), _) = scan(_step_back, later, kernels, reverse=True)
-        return earlier, (means, jax.vmap(la.diagonal)(covs))
+@compiled
+def run_backwards(run: Run) -> Smoothed:
+    """For a run that was made for `smoothing`. If it kept only variances, see `is_random_walk`."""
+    last, backward = run.state._moments[:2], run.outcomes.backward
+    if isinstance(backward, Correction):
+        # A run that is not used passes on no derivative.
+        run = jax.tree.map(lambda leaf: gate(run.certified, jnp.asarray(leaf)), run)
+    if run.outcomes.filtered[1].ndim == 3:
+        return _retreat(run, _end(last, backward), la.identity(last[0]))[2]
 
-    starts = lax.scan(advance, problem.start, times)[1]
-    end = _end(last, is_kalman(problem.model, problem.method) and problem.size > 1)
-    laws = lax.scan(retreat, end, (starts, times), reverse=True)[1]
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, problem.size)[-length:], laws)
+    def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
+        return adjoint.step_back_in_random_walk(later, _with_system(run, own))
+
+    r, N, _ = Later.nothing(last[0], False)
+    end = (last[0], la.diagonal(last[1]), r, N, N)
+    return Smoothed(*scan(step_back, end, run.outcomes.backward, True)[1], None, run.certified)
 
 
 def is_random_walk(model: TracedModel) -> bool:
@@ -134,19 +149,32 @@ def is_random_walk(model: TracedModel) -> bool:
     return bool(np.all(identity == trans.T) and not np.any(trans.c))
 
 
-def _of_random_walk(last: Marginal, corrections: Correction) -> Marginal:
-    """Durbin and Koopman's recursions for r and N, with P N carried along: O(m²) a step."""
+def smooth_in_blocks(problem: Problem, safeguarded: bool) -> Smoothed:
+    """Variances alone: keep the state before each of √n blocks, and filter it again going back."""
+    length = len(problem.series.y)
+    block = math.isqrt(length - 1) + 1
+    what = f"{block} covariances of {problem.size} states"
+    check_room(6 * block * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states.")
+    times = jnp.arange(-(-length % block), length).reshape(-1, block)
 
-    def step_back(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:
-        (mean, variances, r, N, PN), (Z, cross, pull, bend, q) = later, own
-        gain = la.matmul(cross, bend).T
-        r = r + la.matvec(Z.T, pull - la.matvec(gain, r))
-        NK, PNK = (jnp.stack([la.matvec(matrix, row) for row in gain]) for matrix in (N, PN))
-        N = N + la.both_ways(Z, la.matmul(bend + la.matmul(NK, gain.T), Z) / 2 - NK)
-        PN = PN + la.matmul((gain - PNK).T, Z) - q.reshape(-1, 1) * N
-        change = q * (q * la.diagonal(N) + 2 * la.diagonal(PN) - 1)
-        return (mean - q * r, variances + change, r, N, PN), (mean, variances)
+    def run_block(start: FilterState, steps: Array, **options: Any) -> Run:
+        series, idle = jax.tree.map(
+            lambda leaf: leaf[jnp.maximum(steps, 0)], (problem.series, problem.idle)
+        )
+        idle = steps < 0 if idle is None else idle | (steps < 0)
+        part = dataclasses.replace(problem, series=series, start=start, idle=idle)
+        return run_forwards(part, safeguarded, resumed=True, **options)
 
-    mean, cov = last
-    end = (mean, la.diagonal(cov), jnp.zeros_like(mean), jnp.zeros_like(cov), jnp.zeros_like(cov))
-    return scan(step_back, end, corrections, reverse=True)[1]
+    def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
+        return run_block(start, steps, keep="terms").state, start
+
+    def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
+        *earlier, found = _retreat(run_block(*item, smoothing=True), *later)
+        return tuple(earlier), found._replace(cov=jax.vmap(la.diagonal)(found.cov))
+
+    state, starts = lax.scan(advance, problem.start, times)
+    example = jax.eval_shape(lambda: run_block(state, times[0], smoothing=True).outcomes.backward)
+    end = _end(state._moments[:2], example), la.identity(state._moments.mean)
+    *laws, certified = lax.scan(retreat, end, (starts, times), reverse=True)[1]
+    laws = jax.tree.map(lambda leaf: leaf.reshape(-1, problem.size)[-length:], laws)
+    return Smoothed(*laws, jnp.all(certified))  # type: ignore[call-arg]

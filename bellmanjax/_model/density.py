@@ -72,6 +72,11 @@ class Density(eqx.Module):
         """What `Method(information="auto")` means for this density."""
         return "newton"
 
+    @property
+    def _is_concave(self) -> bool:
+        """Whether the log density is known to be concave in the state."""
+        return False
+
     def _check_parameters(self, y: Array) -> None:
         """Raise unless the parameters' shapes suit one step's `y`."""
 

@@ -127,14 +127,15 @@ def as_gaussian(
 
     `unknown` elements get an infinite variance.
     """
-    mean, cov = moments[:2]
-    if unknown is not None:
-        if cov.ndim > mean.ndim:
-            unknown = unknown[..., None] & np.eye(mean.shape[-1], dtype=bool).reshape(
-                (1,) * (mean.ndim - 1) + cov.shape[-2:]
-            )
-        cov = on_host(lambda xp, unknown, cov: xp.where(unknown, xp.inf, cov), unknown, cov)
-    return Gaussian(mean, cov) if shape else Gaussian(mean[..., 0], cov[..., 0, 0])
+
+    def shaped(xp: Any, mean: Array, cov: Array, unknown: Array | None) -> tuple[Array, Array]:
+        if unknown is not None and cov.ndim > mean.ndim:
+            eye = np.eye(mean.shape[-1], dtype=bool)
+            unknown = unknown[..., None] & eye.reshape((1,) * (mean.ndim - 1) + eye.shape)
+        cov = cov if unknown is None else xp.where(unknown, xp.inf, cov)
+        return (mean, cov) if shape else (mean[..., 0], cov[..., 0, 0])
+
+    return Gaussian(*on_host(shaped, *moments[:2], unknown))
 
 
 class Diffuse(eqx.Module):

@@ -61,6 +61,9 @@ class Signal(eqx.Module):
             )
         return np.broadcast_shapes(projected, offset)
 
+    def _size(self, state: tuple[int, ...]) -> int:
+        return math.prod(self._shape(state))
+
     def _signal(self, a: Array) -> Array:
         """`d + Z a`, for a state in the user's shape."""
         if self.Z is None or self.Z.ndim == 0:

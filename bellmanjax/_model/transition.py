@@ -52,7 +52,7 @@ def checked_moments(mean: Array, cov: Array, name: str) -> tuple[Moments, Check]
     return Moments(*(part + poison for part in moments)), covariance(valid, name)
 
 
-class Compact(NamedTuple):
+class System(NamedTuple):
     """A linear transition whose `T` and `Q` may be numbers or diagonals."""
 
     T: Float[Array, "*m"]
@@ -69,9 +69,9 @@ class Linear(eqx.Module):
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
         """The matrix, the law of `c + noise`, and their checks."""
 
-    def _compact(self, size: int) -> "Compact":
+    def _compact(self, size: int) -> System:
         matrix, noise, checks = self._system(size)
-        return Compact(matrix, noise.cov, noise.mean, all_hold(checks), None)
+        return System(matrix, noise.cov, noise.mean, all_hold(checks), None)
 
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
         matrix, noise, _ = self._system(a_prev.size)
@@ -97,12 +97,13 @@ class LinearGaussian(Linear):
         noise, check = checked_moments(shift, as_matrix(self.Q, size, "Q"), "Q")
         return as_matrix(self.T, size, "T"), noise, [finite(self.T, "T"), finite(shift, "c"), check]
 
-    def _compact(self, size: int) -> Compact:
+    def _compact(self, size: int) -> System:
         _, noise, checks = self._system(size)
         if self.Q.ndim < 2:
             checks[-1] = covariance(jnp.all(jnp.isfinite(self.Q) & (self.Q >= 0)), "Q")
-        Q = noise.cov if self.Q.ndim == 2 else self.Q
-        return Compact(self.T, Q, noise.mean, all_hold(checks), None)
+        poison = jnp.where(checks[-1].holds, jnp.zeros((), self.Q.dtype), jnp.nan)
+        Q = noise.cov if self.Q.ndim == 2 else self.Q + poison
+        return System(self.T, Q, as_vector(self.c, size, "c") + poison, all_hold(checks), None)
 
 
 class Patterned(LinearGaussian):
@@ -114,7 +115,7 @@ class Patterned(LinearGaussian):
         super().__init__(T, Q)
         self.full_rows = full_rows
 
-    def _compact(self, size: int) -> Compact:
+    def _compact(self, size: int) -> System:
         return super()._compact(size)._replace(full_rows=self.full_rows)
 
 

@@ -1,7 +1,8 @@
 """Second-order expansions by automatic differentiation."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,12 @@ class Expansion(NamedTuple):
 
     def at(self, offset: Float[Array, " d"]) -> Float[Array, ""]:
         return self.value + la.dot(offset, self.gradient - la.multiply(self.curvature, offset) / 2)
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def expand_once(function: Any, x: Float[Array, " d"], separable: bool) -> Expansion:
+    """`expand` for a function that is a pytree, which JAX then differentiates only once."""
+    return expand(function, x, separable)
 
 
 def expand(function: Callable[[Array], Array], x: Float[Array, " d"], separable: bool) -> Expansion:

@@ -19,7 +19,7 @@ from bellmanjax._backend.cpu import FUSED_REDUCTION, SMALL
 from bellmanjax._backend.rules import anywhere
 
 _UNROLLED = 2
-_FEW_ROWS = 4
+FEW_ROWS = 4
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +27,14 @@ Tree = TypeVar("Tree")
 def epsilon(array: Array) -> float:
     """The rounding unit of an array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
+
+
+def most_cancellation(array: Array) -> float:
+    """The least share of its terms that a variance of the fast pass may be.
+
+    Its relative error is then under eps ** 0.425, inside the search's tolerance of eps ** 0.375.
+    """
+    return epsilon(array) ** 0.575
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
@@ -51,6 +59,8 @@ def matmul_inline(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
+    if a.shape[1] == 1:
+        return a.reshape(-1) * v
     if a.size < FUSED_REDUCTION and min(a.shape) <= SMALL:
         return jnp.sum(a * v[None, :], axis=1)
     return jnp.matmul(a, v, precision="highest")
@@ -75,7 +85,7 @@ def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array
 
 def both_ways(a: Float[Array, "k i"], b: Float[Array, "k i"]) -> Float[Array, "i i"]:
     """`a.T @ b + b.T @ a`. With few rows XLA fuses it into one pass over the result."""
-    if len(a) > _FEW_ROWS:
+    if len(a) > FEW_ROWS:
         product = matmul(a.T, b)
         return product + product.T
     return sum(outer(u, v) + outer(v, u) for u, v in zip(a, b, strict=True))  # type: ignore[return-value]
@@ -97,6 +107,12 @@ def identity(like: Array) -> Float[Array, "i i"]:
 def densify(a: Float[Array, "i *i"]) -> Float[Array, "i i"]:
     """A matrix that may be given by its diagonal, in full."""
     return a if a.ndim == 2 else jnp.where(jnp.eye(len(a), dtype=bool), a[None, :], 0)
+
+
+def without_negative_variances(cov: Float[Array, "i *i"]) -> Float[Array, "i *i"]:
+    """Rounding can leave a variance of zero just below it."""
+    shortfall = lax.stop_gradient(jnp.maximum(-(diagonal(cov) if cov.ndim == 2 else cov), 0))
+    return cov + (densify(shortfall) if cov.ndim == 2 else shortfall)
 
 
 def multiply(a: Float[Array, "i *i"], b: Float[Array, "i *j"]) -> Float[Array, "i *j"]:
@@ -165,7 +181,7 @@ class Whitened(NamedTuple):
 
 
 def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
-    """`C⁻¹ b` for `C C' = h`. An indefinite `h` is reported, and its bad pivots are flipped."""
+    """`C⁻¹ b` for `C C' = h`. An indefinite `h` is reported, and gives finite numbers."""
     entries = diagonal(h)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -173,17 +189,13 @@ def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
         work = work - outer(row[: len(h)] / size, row)
         return work, (row[len(h) :] / jnp.sqrt(size), size, positive)
 
-    def eliminate() -> Whitened:
+    if len(h) <= SMALL:
         _, (rows, sizes, positive) = _eliminate(pivot, jnp.concatenate([h, b], axis=1))
         return Whitened(rows, jnp.sum(jnp.log(sizes)), jnp.all(positive))
-
-    if len(h) <= SMALL:
-        return eliminate()
     lower = lapack.cholesky(h)
-    sizes = diagonal(lower) ** 2
-    definite = jnp.all(_positive_pivot(sizes, entries)[1])
-    usual = Whitened(lapack.solve_lower(lower, b), jnp.sum(jnp.log(sizes)), definite)
-    return rarely(~definite, eliminate, usual)
+    definite = jnp.all(_positive_pivot(diagonal(lower) ** 2, entries)[1])
+    lower = jnp.where(definite, lower, identity(h))
+    return Whitened(lapack.solve_lower(lower, b), 2 * jnp.sum(jnp.log(diagonal(lower))), definite)
 
 
 def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array, " i"]:
@@ -245,13 +257,27 @@ class Triangular(NamedTuple):
     basis: Float[Array, "p r"]
 
 
-def quick_root(
-    product: Float[Array, "p p"], norms: Float[Array, " p"]
+def cholesky(
+    cov: Float[Array, "p p"], scales: Float[Array, " p"], least: float
 ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
-    """LAPACK's root, and whether little cancelled in it, beside the diagonal's `norms`."""
-    empty = densify(jnp.where(norms == 0, jnp.ones_like(norms), 0))
-    lower = lapack.cholesky(product + empty)
-    return lower - empty, jnp.all(diagonal(lower) ** 2 > epsilon(norms) ** 0.4 * norms)
+    """A lower root, with a zero column for each element that the earlier ones fix.
+
+    Also whether every other pivot is over `least` times its scale, the variance that it came from.
+    """
+    if len(cov) > SMALL:
+        empty = densify(jnp.where(scales == 0, jnp.ones_like(scales), 0))
+        lower = lapack.cholesky(cov + empty)
+        return lower - empty, jnp.all(diagonal(lower) ** 2 > least * scales)
+    noise = 16 * len(cov) * epsilon(cov) * scales
+
+    def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        size = _take(row, j)
+        kept = size > _take(noise, j)
+        column = jnp.where(kept & (_positions(cov) >= j), row * lax.rsqrt(size), 0)
+        return work - outer(column, column), (column, size)
+
+    _, (columns, sizes) = _eliminate(pivot, cov)
+    return columns.T, jnp.all((sizes > least * scales) | (jnp.abs(sizes) <= noise))
 
 
 def triangularize(rows: Float[Array, "p r"]) -> Triangular:
@@ -277,7 +303,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
     if len(rows) <= SMALL:
         return gram_schmidt()
     # Factoring the product is far cheaper, and as good while little cancels.
-    lower, accurate = quick_root(gram(rows), norms)
+    lower, accurate = cholesky(gram(rows), norms, epsilon(rows) ** 0.4)
     usual = Triangular(lower, lapack.solve_lower(_without_zero_pivots(lower), rows))
     return rarely(~accurate, gram_schmidt, usual)
 

@@ -13,7 +13,6 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.accelerator import branch_free
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
@@ -22,11 +21,10 @@ from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._numerics.solver import Settings, Solution, confirm, maximise
 
 TRUNCATED_STEPS = 3
-# Marks a search's result, so that a gradient that recomputes the step does not search again.
 SOLVED = "solved"
 
 
-class Objective(Protocol):
+class Target(Protocol):
     """A pytree whose leaves are everything that the function depends on besides `x`."""
 
     def __call__(self, x: Array) -> Array: ...
@@ -38,12 +36,17 @@ class Objective(Protocol):
         """The expansion that the solver steps by, whose curvature may be a stand-in."""
 
 
+def solved(found: la.Tree) -> la.Tree:
+    """Mark what a search found, so that a gradient that replays the step does not search again."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLVED), found)
+
+
 def is_truncated(settings: Settings) -> bool:
     return settings.kind != "bfgs" and settings.max_steps <= TRUNCATED_STEPS
 
 
 def find_mode(
-    objective: Objective,
+    objective: Target,
     prior: Moments,
     start: Float[Array, " d"],
     settings: Settings,
@@ -55,13 +58,10 @@ def find_mode(
     if whitened_start is None:
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
-    solution = branch_free(
-        lambda f, root, x, w: maximise(f.guide, root, x, w, settings),
-        *(frozen, prior.root, start, whitened_start),
-    )
+    solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
     if settings.kind != "newton":
         solution = confirm(solution, frozen.expand(solution.point), prior.root, settings)
-    solution = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLVED), solution)
+    solution = solved(solution)
     point, penalty = _at_mode(objective, prior, solution.point, solution.penalty)
     return solution._replace(point=point, penalty=penalty)
 
@@ -91,7 +91,7 @@ def _at_mode(objective: Any, prior: Moments, point: Array, penalty: Array) -> tu
     return point, penalty
 
 
-class Peak(NamedTuple):
+class QuadraticPeak(NamedTuple):
     """The maximum of a quadratic plus a log prior, relative to the prior mean."""
 
     offset: Float[Array, " d"]
@@ -99,23 +99,25 @@ class Peak(NamedTuple):
     spread: Conditioned
 
 
-def quadratic_peak(expansion: Expansion, offset: Float[Array, " d"], prior: Moments) -> Peak:
+def quadratic_peak(
+    expansion: Expansion, offset: Float[Array, " d"], prior: Moments
+) -> QuadraticPeak:
     """The peak for an `expansion` made at `offset` from the prior mean."""
     spread = condition(prior, expansion.curvature)
     push = expansion.gradient + la.multiply(expansion.curvature, offset)
     peak = la.matvec(spread.cov, push)
-    return Peak(peak, push - la.multiply(expansion.curvature, peak), spread)
+    return QuadraticPeak(peak, push - la.multiply(expansion.curvature, peak), spread)
 
 
-def _take_steps(objective: Objective, prior: Moments, start: Array, settings: Settings) -> Solution:
+def _take_steps(objective: Target, prior: Moments, start: Array, settings: Settings) -> Solution:
     coordinates = Coordinates.of(prior.root, len(start))
-    frozen = lax.stop_gradient(objective)
+    frozen, one_step = lax.stop_gradient(objective), Settings(settings.kind, settings.tol, 1)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
         offset, pull = state
         x, w = lax.stop_gradient((start + offset, coordinates.pull(pull)))
         # The solver only chooses the length, which is constant between jumps.
-        search = maximise(frozen.guide, prior.root, x, w, settings._replace(max_steps=1))
+        search = maximise(frozen.guide, prior.root, x, w, one_step)
         peak = quadratic_peak(objective.guide(start + offset), offset, prior)
         length = jnp.where(peak.spread.definite, search.last_length, 0)
         moved = offset + length * (peak.offset - offset), pull + length * (peak.pull - pull)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import differentiated_by, or_zeros
-from bellmanjax._numerics import banded, vague
+from bellmanjax._numerics import flat as flat_part
 from bellmanjax._numerics import linalg as la
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -83,23 +83,8 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
     formula = la.sandwich(matrix, moments.cov) + noise.cov
     if matrix.shape == (1, 1):
         return Moments(mean, formula, jnp.sqrt(lax.stop_gradient(formula)))
-    matrix, moments, noise = lax.stop_gradient((matrix, moments, noise))
-
-    def from_roots() -> tuple[Array, Array]:
-        rows = jnp.concatenate([_mapped_root(matrix, moments.root), noise.root], axis=1)
-        root = la.triangularize(rows).lower
-        return la.gram(root), root
-
-    if len(matrix) <= la.SMALL:
-        cov, root = from_roots()
-    else:
-        cov = banded.sandwich(matrix, moments.cov) + noise.cov
-        # Where the terms of a variance cancel, its rounding error follows theirs.
-        terms = la.matvec(matrix**2, la.diagonal(moments.cov)) + la.diagonal(noise.cov)
-        root, accurate = la.quick_root(cov, jnp.maximum(terms, la.diagonal(cov)))
-        cov, root = la.rarely(~accurate, from_roots, (cov, root))
-        cov = la.symmetrize(cov)
-    return Moments(mean, with_value(cov, formula), root)
+    rows = [_mapped_root(lax.stop_gradient(matrix), moments.root), noise.root]
+    return from_root(mean, la.triangularize(jnp.concatenate(rows, axis=1)).lower, formula)
 
 
 class Regression(NamedTuple):
@@ -154,12 +139,12 @@ def _regress_change(result: Regression, arguments: tuple, tangents: tuple) -> Re
 
 
 @differentiated_by(_regress_change)
-def _regress(covs: Blocks, predictor: Array, target: Array) -> Regression:
-    root, basis = la.triangularize(predictor)
+def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Regression:
+    root, basis = predictor
     inverse = la.invert_lower(root)
     loadings = la.matmul(target, basis.T)
     residual = target - la.matmul(loadings, basis)
-    if len(predictor) > 1:
+    if len(root) > 1:
         # A second projection removes what the basis's loss of orthogonality left behind.
         correction = la.matmul(residual, basis.T)
         loadings, residual = loadings + correction, residual - la.matmul(correction, basis)
@@ -171,23 +156,31 @@ def _regress(covs: Blocks, predictor: Array, target: Array) -> Regression:
     return Regression(gain, la.gram(residual), precision, log_det, residual, root, inverse, basis)
 
 
-class Pins(NamedTuple):
-    """The `rows` of a predictor that pin down flat directions, and how they move the source."""
+class DiffuseGain(NamedTuple):
+    """K∞: how a predictor moves a source whose flat directions it pins down.
+
+    `rest` maps the predictor to what is left of it once those are pinned.
+    """
 
     gain: Float[Array, "m p"]
-    rows: Bool[Array, " p"]
+    rest: Float[Array, "p p"]
 
-    def rest(self, matrix: Float[Array, "p m"]) -> Float[Array, "p p"]:
-        """The map from the predictor to what those rows leave unexplained."""
-        seen = vague.carried(matrix, self.gain)
-        return jnp.where(self.rows[:, None], 0, la.identity(matrix) - seen)
+    @staticmethod
+    def of(
+        gain: Float[Array, "m p"], matrix: Float[Array, "p m"], pinning: Bool[Array, " p"]
+    ) -> "DiffuseGain":
+        """For the predictor `matrix @ source`, of whose `pinning` rows nothing is left."""
+        rest = la.identity(matrix)
+        if len(matrix) > 1:
+            rest = flat_part.flushed(rest - flat_part.carried(matrix, gain), rest)
+        return DiffuseGain(gain, jnp.where(pinning[:, None], 0, rest))
 
 
 def regress(
     source: Moments,
     matrix: Float[Array, "p m"],
     noise: Moments | None = None,
-    pins: Pins | None = None,
+    pins: DiffuseGain | None = None,
 ) -> Regression:
     """The regression of `source` on the predictor `matrix @ source + noise`.
 
@@ -201,22 +194,32 @@ def regress(
         predictor = jnp.concatenate([predictor, noise.root], axis=1)
         target = jnp.pad(target, ((0, 0), (0, noise.root.shape[1])))
     if pins is None:
-        return _regress((cov, cross, source.cov), predictor, target)
-    rest, moved = pins.rest(matrix), la.matmul(pins.gain, cov)
+        return _regress((cov, cross, source.cov), la.triangularize(predictor), target)
+    rest, moved = pins.rest, la.matmul(pins.gain, cov)
     spread = source.cov - la.both_ways(pins.gain.T, (cross - moved / 2).T)
     covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
     gain, fixed_rest = lax.stop_gradient((pins.gain, rest))
     # The pins' gain has rounding errors of its own, so more counts as noise.
     terms = 1e4 * la.matvec(fixed_rest**2, jnp.sum(predictor**2, axis=1))
     left = _cleaned(la.matmul(fixed_rest, predictor), terms)
-    found = _regress(covs, left, target - la.matmul(gain, predictor))
+    found = _regress(covs, la.triangularize(left), target - la.matmul(gain, predictor))
     return found._replace(gain=pins.gain + la.matmul(found.gain, rest))
 
 
 def decompose(moments: Moments) -> Regression:
     """The precision, determinant and triangular root of `moments`: a regression of nothing."""
-    covs = (moments.cov, moments.cov[:0], moments.cov[:0, :0])
-    return _regress(covs, moments.root, moments.root[:0])
+    return factorised(moments.cov, la.triangularize(lax.stop_gradient(moments.root)))
+
+
+def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Regression:
+    """`decompose`, for a covariance whose triangular root is at hand."""
+    root, nothing = factors.lower, cov[:0]
+    if len(cov) > 1:
+        return _regress((cov, nothing, nothing[:, :0]), factors, factors.basis[:0])
+    safe = jnp.where(root > 0, cov, 1)
+    precision = jnp.where(root > 0, 1 / safe, 0)
+    roots = root, lax.stop_gradient(root * precision), factors.basis
+    return Regression(nothing, nothing[:, :0], precision, jnp.log(safe[0, 0]), nothing, *roots)
 
 
 def _root_change(root: Array, arguments: tuple, tangents: tuple) -> Array | None:

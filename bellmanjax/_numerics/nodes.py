@@ -32,7 +32,7 @@ def _defined(heights: Array) -> Array:
     return jnp.where(heights < jnp.inf, heights, -jnp.inf)
 
 
-def heights_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> tuple[Array, Array]:
+def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> tuple[Array, Array]:
     """`log_f(point, *given)` at each point, and the points with a harmless one for any far below.
 
     Where the pytree `log_f` is NaN or infinite it counts as minus infinity, with no derivative.

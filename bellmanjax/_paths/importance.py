@@ -16,7 +16,8 @@ from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.loop import scan
-from bellmanjax._filtering.smoother import smooth_backwards
+from bellmanjax._filtering.passes import passes_differ
+from bellmanjax._filtering.smoother import smooth_kernels
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
@@ -29,7 +30,7 @@ from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.status import ConvergenceWarning
-from bellmanjax._step.step import is_kalman, pose, trace_for
+from bellmanjax._step.step import is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _NODES = 20
@@ -46,6 +47,7 @@ class ImportanceSample(Labelled):
         std_error: Its Monte Carlo standard error, which is too small once the weights collapse.
         effective_size: How many equally weighted draws the sample is worth.
         status: Each step's `Status` in the search for the joint mode.
+        safeguarded: Whether the safeguarded pass made it, as it does for several linear states.
     """
 
     states: Float[Array, "draws n *m"]
@@ -54,6 +56,7 @@ class ImportanceSample(Labelled):
     std_error: Float[Array, ""]
     effective_size: Float[Array, ""]
     status: Int[Array, " n"]
+    safeguarded: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -91,7 +94,7 @@ def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> 
     weights /= jnp.sum(weights)
     variance = cov[0, 0]
     std = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * jnp.where(variance > 0, 1, 0)
-    # By Stein's lemma the fitted slope and bend are the averages of the local ones.
+    # By Stein's lemma the fitted slope and curvature are the averages of the local ones.
     local = jax.vmap(lambda node: objective.expand(point + std * node))(nodes)
     fitted = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), local)
     fitted = fitted._replace(value=fitted.value + variance * fitted.curvature[0] / 2)
@@ -101,8 +104,8 @@ def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> 
 
 def _refined(density: PathDensity, start: Approximation) -> Approximation:
     def refine(current: Approximation, _: None) -> tuple[Approximation, Array]:
-        new = density.approximate(current.path, _least_squares_quadratic, current.cov)
-        return new, jnp.max((new.mean - current.mean) ** 2)
+        new = density.approximate(current.path, _least_squares_quadratic, current.smoothed.cov)
+        return new, jnp.max((new.smoothed.mean - current.smoothed.mean) ** 2)
 
     refined, moves = lax.scan(refine, start, length=_REFINEMENTS)
     # Very wide laws can make the iteration diverge; the mode's proposal is valid regardless.
@@ -113,7 +116,7 @@ def _draw_deviations(
     approximation: Approximation, key: PRNGKeyArray, pairs: int
 ) -> tuple[Float[Array, "pairs n m"], Float[Array, "pairs n d"]]:
     """A simulation smoother: each state's and each kernel's deviations from the mean."""
-    length, size = approximation.mean.shape
+    length, size = approximation.smoothed.mean.shape
     last_key, key = jax.random.split(key)
 
     def shocks(key: PRNGKeyArray, root: Array) -> Array:
@@ -144,16 +147,17 @@ def _importance_sample(
     method: Method,
     refine: bool,
 ) -> ImportanceSample:
-    problem = pose(model, series, method)
+    problem = set_up(model, series, method)
     length = len(series.y)
     what = f"{draws:,} paths of {length:,} steps"
     check_room(4 * draws * length * problem.size, problem.dtype, what, "Ask for fewer draws.")
-    laplace = solve_path(problem)
-    density = PathDensity(laplace.opening.problem)
+    # Drawing backwards takes the roots that only the safeguarded pass has.
+    laplace = solve_path(problem, safeguarded=True)
+    density = PathDensity(problem, laplace.initial.rows, safeguarded=True)
     proposal, exact = laplace.approximation, is_kalman(model, method)
-    if refine and not exact and not density.is_general and proposal.locals.point.shape[1] == 1:
+    if refine and not exact and not density.is_general and proposal.sites.point.shape[1] == 1:
         proposal = _refined(density, proposal)
-    (mean, _), earlier_mean = smooth_backwards(proposal.last[:2], proposal.kernels)
+    (mean, _), earlier_mean = smooth_kernels(proposal.last[:2], proposal.kernels)
 
     def weigh(state_shift: Array, earlier_shift: Array) -> tuple[Array, Array]:
         earlier = earlier_mean + earlier_shift
@@ -164,7 +168,7 @@ def _importance_sample(
         # The proposal moved the states linearly, where the model's own `advance` may bend.
         linearised = earlier if density.is_general else points
         quadratics = jax.vmap(Expansion.at)(
-            proposal.locals.expansion, linearised - proposal.locals.point
+            proposal.sites.expansion, linearised - proposal.sites.point
         )
         return density.states(path), jnp.sum(density.objectives(points) - quadratics)
 
@@ -177,10 +181,11 @@ def _importance_sample(
     return ImportanceSample(
         states.reshape(draws, length, *problem.shape),
         log_weights,
-        proposal.log_likelihood - laplace.opening.left_out + total - float(np.log(draws)),
+        proposal.log_likelihood - laplace.initial.left_out + total - float(np.log(draws)),
         jnp.std(pairs, ddof=1) * len(pairs) ** 0.5,
         1 / jnp.sum(weights**2),
         laplace.status,
+        passes_differ(model, method) | ~laplace.certified,
     )
 
 

@@ -10,22 +10,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.rules import gate
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import raise_if_invalid
-from bellmanjax._filtering.filtering import (
-    check_arguments,
-    check_smoothable,
-)
-from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._filtering.filtering import check_arguments, check_smoothable
+from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.smoother import run_backwards, smooth_kernels
+from bellmanjax._model.callback import replaced
+from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
-from bellmanjax._paths.opening import Opening, open_path
+from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.status import ConvergenceWarning, Status, worst
-from bellmanjax._step.step import Problem, is_kalman, pose, trace_for
+from bellmanjax._step.step import Problem, is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _MAX_HALVINGS = 40
@@ -39,12 +40,14 @@ class JointMode(Labelled):
         log_likelihood: The Laplace approximation to the log likelihood.
         status: Each step's `Status`.
         iterations: How many Newton steps the whole path took.
+        safeguarded: Whether the safeguarded pass made it.
     """
 
     smoothed: Gaussian
     log_likelihood: Float[Array, ""]
     status: Int[Array, " n"]
     iterations: Int[Array, ""]
+    safeguarded: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -58,40 +61,44 @@ class JointMode(Labelled):
 
 class Laplace(NamedTuple):
     approximation: Approximation
-    opening: Opening
+    initial: InitialPath
     status: Int[Array, " n"]
     iterations: Int[Array, ""]
 
     @property
-    def counted(self) -> Bool[Array, " n"]:
-        return self.opening.run.outcomes.counted
+    def certified(self) -> Bool[Array, ""]:
+        holds = (self.status == 0) | (self.status >= jnp.int8(Status.PARTLY_MISSING))
+        return self.initial.run.certified & self.approximation.smoothed.certified & jnp.all(holds)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        return self.approximation.log_likelihood - self.opening.left_out
+        return self.approximation.log_likelihood - self.initial.left_out
 
 
-def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
+def _climb(density: PathDensity, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
     """Damped Newton steps. Also says where the path has stopped moving."""
-    density, eps = PathDensity(problem), la.epsilon(path.start)
-    tol = eps**0.375 if problem.method.tol is None else problem.method.tol
+    method, eps = density.problem.method, la.epsilon(path.free)
+    tol = eps**0.375 if method.tol is None else method.tol
 
     def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
-        path, value, _, count, _ = search
-        proposal = density.approximate(path)
-        states = density.states(path)
-        std = jnp.sqrt(jnp.abs(jax.vmap(la.diagonal)(proposal.cov)))
+        path, _, count, _ = search
+        proposal, value = density.approximate(path), density.log_density(path, path)
+        states, (mean, cov, *_) = density.states(path), proposal.smoothed
+        std = jnp.sqrt(jnp.abs(jax.vmap(la.diagonal)(cov)))
         rounding = 16 * eps * jnp.max(jnp.abs(states), axis=0, keepdims=True)
-        settled = jnp.all(jnp.abs(proposal.mean - states) <= tol * std + rounding, axis=1)
-        curvatures = jnp.abs(proposal.locals.expansion.curvature).reshape(len(states), -1)
-        size = jnp.max(curvatures, axis=1) * jnp.max(proposal.locals.point**2, axis=1)
+        settled = jnp.all(jnp.abs(mean - states) <= tol * std + rounding, axis=1)
+        curvatures = jnp.abs(proposal.sites.expansion.curvature).reshape(len(states), -1)
+        size = jnp.max(curvatures, axis=1) * jnp.max(proposal.sites.point**2, axis=1)
         floor = value - 8 * eps * (jnp.abs(value) + jnp.sum(size)) - 4 * eps**0.5
+        if path.scores is not None:
+            # The filtered means have no scores. The first step leads to the smoother's path.
+            floor = jnp.where(count == 0, -jnp.inf, floor)
 
         def shorten(trial: tuple[Any, ...]) -> tuple[Any, ...]:
             halvings = trial[2]
             length = 0.5 ** halvings.astype(value.dtype)
             moved = jax.tree.map(lambda a, b: a + length * (b - a), path, proposal.path)
-            return moved, density.log_density(moved), halvings + 1
+            return moved, density.log_density(moved, path), halvings + 1
 
         moved, reached, _ = lax.while_loop(
             lambda trial: ~(trial[1] >= floor) & (trial[2] < _MAX_HALVINGS),
@@ -99,33 +106,40 @@ def _climb(problem: Problem, path: Path) -> tuple[Path, Bool[Array, " n"], Int[A
             (path, value * jnp.nan, jnp.int32(0)),
         )
         rose = reached >= floor
-        return la.select(rose, moved, path), reached, settled, count + 1, rose
+        return la.select(rose, moved, path), settled, count + 1, rose
 
     def unfinished(search: tuple[Any, ...]) -> Array:
-        _, _, settled, count, rose = search
-        return ~jnp.all(settled) & (count < problem.method.max_steps) & rose
+        _, settled, count, rose = search
+        return ~jnp.all(settled) & (count < method.max_steps) & rose
 
     unsettled = jnp.zeros(len(path.free), bool)
-    first = (path, density.log_density(path), unsettled, jnp.int32(0), jnp.array(True))
-    path, _, settled, count, _ = lax.while_loop(unfinished, step, first)
+    first = (path, unsettled, jnp.int32(0), jnp.array(True))
+    path, settled, count, _ = lax.while_loop(unfinished, step, first)
     return path, settled, count
 
 
-def solve_path(problem: Problem) -> Laplace:
-    opening = open_path(problem)
-    problem, run, (mean, cov), earlier, invalid, left_out = opening
-    density = PathDensity(problem)
-    path = density.path_of(mean, earlier)
-    if is_kalman(problem.model, problem.method):
-        total, kernels, last = (
-            run.log_likelihood + left_out,
-            run.outcomes.kernel,
-            run.state._moments,
-        )
-        exact = Approximation(path, mean, cov, total, None, kernels, last)  # type: ignore[arg-type]
-        return Laplace(exact, opening, invalid, jnp.int32(0))
+def solve_path(problem: Problem, safeguarded: bool) -> Laplace:
+    is_exact = is_kalman(problem.model, problem.method)
+    rows, run = initial = InitialPath.of(problem, safeguarded, frozen_laws=not is_exact)
+    if is_exact:
+        smoothed, total = run_backwards(run), run.log_likelihood + initial.left_out
+        found: Any = (total, None, None, run.outcomes.backward, run.state._moments)
+        exact = Approximation(Path(smoothed.mean), smoothed, *found)
+        return Laplace(exact, initial, initial.invalid, jnp.int32(0))
 
-    path, settled, iterations = _climb(problem.frozen(), lax.stop_gradient(path))
+    density = PathDensity(problem.frozen(), lax.stop_gradient(rows), safeguarded)
+    if density.is_general:
+        (mean, _), earlier = smooth_kernels(run.state._moments[:2], run.outcomes.backward)
+        path = density.path_of(mean, earlier)
+    else:
+        path = Path(run.outcomes.filtered[0])
+        path = path._replace(scores=jnp.zeros_like(density.points(path)))
+    path, settled, iterations = _climb(density, lax.stop_gradient(path))
+    if not safeguarded:
+        # A run that is not used passes on no derivative.
+        is_used = run.certified & jnp.all(settled)
+        problem = problem.map(lambda leaf: gate(is_used, jnp.asarray(leaf)))
+    density = PathDensity(problem, rows, safeguarded)
 
     # From the mode each Newton step doubles the order to which the path's derivatives are those of
     # the implicit function: two steps make the third pass right to third order.
@@ -135,13 +149,13 @@ def solve_path(problem: Problem) -> Laplace:
 
     path, passes = lax.scan(refine, path, length=3)
     final = jax.tree.map(lambda leaf: leaf[-1], passes)
-    final = final._replace(path=path, mean=density.states(path))
+    final = final._replace(path=path, smoothed=final.smoothed._replace(mean=density.states(path)))
     status = jax.vmap(
         lambda code, still, definite: worst(
             (True, code), (~still, Status.NOT_CONVERGED), (~definite, Status.SKIPPED)
         )
-    )(invalid, settled, final.locals.definite)
-    return Laplace(final, opening, status, iterations)
+    )(initial.invalid, settled, final.definite)
+    return Laplace(final, initial, status, iterations)
 
 
 def report_path(status: Array, model: TracedModel, series: Series, labels: Labels | None) -> None:
@@ -157,11 +171,13 @@ def report_path(status: Array, model: TracedModel, series: Series, labels: Label
 
 
 @compiled
-def _joint_mode(model: TracedModel, series: Series, *, method: Method) -> JointMode:
-    problem = pose(model, series, method)
-    laplace = solve_path(problem)
-    smoothed = laplace.opening.law(problem, laplace.approximation[1:3])
-    return JointMode(smoothed, laplace.log_likelihood, laplace.status, laplace.iterations)
+def _joint_mode(
+    model: TracedModel, series: Series, *, method: Method, safeguarded: bool
+) -> tuple[JointMode, Bool[Array, ""]]:
+    laplace = solve_path(set_up(model, series, method), safeguarded)
+    mean, cov, unknown, _ = laplace.approximation.smoothed
+    found: Any = (laplace.log_likelihood, laplace.status, laplace.iterations, None)
+    return JointMode(as_gaussian((mean, cov), model.shape, unknown), *found), laplace.certified
 
 
 def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEFAULT) -> JointMode:
@@ -175,6 +191,9 @@ def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEF
     check_smoothable(model)
     series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method)
-    result = _joint_mode(traced, series, method=method)
+    result, safeguarded = by_either_pass(
+        lambda safeguarded: _joint_mode(traced, series, method=method, safeguarded=safeguarded),
+        passes_differ(traced, method),
+    )
     report_path(result.status, traced, series, labels)
-    return attach(result, labels)
+    return attach(replaced(result, safeguarded=safeguarded), labels)

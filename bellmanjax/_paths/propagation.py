@@ -1,7 +1,7 @@
 """Expectation propagation: the moment step, repeated over the whole path until it settles.
 
-A forward pass keeps only a Gaussian of the past, which forgets one-sided evidence such as a run of
-zeros. Here each observation's Gaussian stand-in, its site, is fitted against all the others.
+A forward pass keeps only a Gaussian of the past, which forgets a one-sided density such as that of
+a run of zeros. Here each observation's Gaussian stand-in, its site, is fitted against all the others.
 """
 
 from typing import Any, NamedTuple
@@ -13,23 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.series import Series
 from bellmanjax._filtering.loop import scan
-from bellmanjax._filtering.smoother import smooth_backwards
-from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._filtering.smoother import Smoothed
+from bellmanjax._model.callback import example
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import UNRESOLVED
+from bellmanjax._numerics.cubature import RETRY, UNRESOLVED
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.moments import Moments, with_width
-from bellmanjax._paths.opening import open_path
-from bellmanjax._paths.paths import absorb
-from bellmanjax._step import linear
-from bellmanjax._step.matching import factorise, objective_of
+from bellmanjax._numerics.moments import with_value
+from bellmanjax._paths.initial import GaussianPass, InitialPath
+from bellmanjax._step.matching import Factors, factorise
 from bellmanjax._step.method import MOMENTS
 from bellmanjax._step.reduction import Reduction, narrowed
-from bellmanjax._step.status import Status, worst
-from bellmanjax._step.step import Problem, pose
-from bellmanjax._step.tilting import tilt
+from bellmanjax._step.status import Status
+from bellmanjax._step.step import Problem, Row, set_up
+from bellmanjax._step.update import Site
 from bellmanjax._tracing.compiled import compiled
 
 _MAX_SWEEPS = 100
@@ -39,145 +37,163 @@ _GOAL, _SETTLED = 1e-4, 1e-2
 
 
 class _Sites(NamedTuple):
-    """Each factor's stand-in is `slope * (x - point) - bend * (x - point)² / 2`."""
+    """Each factor's stand-in is `score * (x - point) - curvature * (x - point)² / 2`."""
 
     point: Float[Array, "*n p"]
-    slope: Float[Array, "*n p"]
-    bend: Float[Array, "*n p"]
+    score: Float[Array, "*n p"]
+    curvature: Float[Array, "*n p"]
 
 
 class Propagated(NamedTuple):
-    smoothed: Gaussian
+    smoothed: Smoothed
     log_likelihood: Float[Array, ""]
     status: Int[Array, " n"]
-    counted: Bool[Array, " n"]
+    certified: Bool[Array, ""]
 
 
-def _parts(problem: Problem, row: Any) -> tuple[Any, ...]:
-    obs, trans, evidence = problem.parts(*row[:2])
-    obs = narrowed(obs, evidence.y, problem.shape)
-    reduction = Reduction(obs, problem.shape, prefer_signal=True)
-    factors = factorise(obs, reduction, objective_of(obs, reduction, evidence), evidence, row[2])
-    return trans, reduction, factors
+def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factors | None]:
+    obs, _, observation, shape, _ = problem.parts(row)
+    obs = narrowed(obs, observation.y, shape)
+    reduction = Reduction(obs, shape, prefer_signal=True)
+    return reduction, factorise(obs, reduction, reduction.objective(observation), observation, near)
 
 
 def can_propagate(model: TracedModel, series: Series) -> bool:
     """Whether the transition is linear Gaussian and the density has factors of one dimension."""
     found = []
 
-    def look(model: TracedModel, series: Series) -> None:
-        problem = pose(model, series, MOMENTS)
-        row = jax.tree.map(lambda leaf: leaf[0], problem.series)
-        found.append(_parts(problem, (row, problem.start._past, problem.start._moments.mean))[2])
+    def attempt(model: TracedModel, series: Series) -> None:
+        problem = set_up(model, series, MOMENTS)
+        row = Row(jax.tree.map(lambda leaf: leaf[0], problem.series), problem.start._past)
+        found.append(_factors(problem, row, problem.start._moments.mean)[1])
 
     if isinstance(model.trans, Linear):
-        jax.eval_shape(look, model, series)
+        shapes = jax.tree.map(lambda leaf: example(leaf.shape, leaf.dtype), model)
+        jax.eval_shape(attempt, shapes, series)
     return bool(found) and found[0] is not None
-
-
-def _gaussian_pass(problem: Problem, rows: Any, sites: _Sites) -> tuple[Any, Array]:
-    """The states' laws under the sites, and the log of that Gaussian's integral."""
-
-    def step(previous: Moments, item: Any) -> tuple[Moments, Any]:
-        (trans, reduction, _), (point, slope, bend) = _parts(problem, item[0]), item[1]
-        predicted, _ = linear.predict(trans, previous)
-        prior, lift = reduction.project(predicted)
-        posterior, term, local = absorb(prior, point, Expansion(0 * point[0], slope, bend))
-        kernel = linear.backward_kernel(trans, previous, predicted)
-        return lift(posterior), (jnp.where(local.definite, term, jnp.nan), kernel)
-
-    start = with_width(problem.start._moments, problem.size)
-    last, (terms, kernels) = scan(step, start, (rows, sites))
-    return smooth_backwards(last[:2], kernels)[0], jnp.sum(terms)
 
 
 def _marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Array]:
     return reduction.coordinates(mean), la.diagonal(reduction.covariance(cov))
 
 
-def _refit(problem: Problem, rows: Any, sites: _Sites, laws: Any) -> tuple[_Sites, Array, Array]:
-    """New sites, each step's correction to the log likelihood, and how far it is from settled."""
+def _first_sites(problem: Problem, initial: InitialPath) -> _Sites:
+    """The forward pass's own sites, shared out where several factors made one update."""
 
-    def step(_: None, item: Any) -> tuple[None, Any]:
-        (_, reduction, factors), site = _parts(problem, item[0]), item[1]
-
-        def one(own: Any) -> tuple[_Sites, Array, Array]:
-            j, (point, slope, bend), mean, variance = own
-            # Without its own site, the state's law is the cavity.
-            share = 1 - bend * variance
-            usable, varies = share > 0, variance > 0
-            wide = variance / jnp.where(usable, share, 1)
-            push = slope - bend * (mean - point)
-            centre = mean - wide * push
-            found = tilt(factors.factor(j), centre, wide, problem.method)
-            matched = centre + found.pull * wide
-            new_bend = (1 / found.kept - 1) / jnp.where(varies, wide, 1)
-            new = _Sites(point, found.pull + new_bend * (matched - point), new_bend)
-            height = (mean - point) * (slope + push) / 2
-            site_mass = height - wide * push**2 / 2 + jnp.log(share) / 2
-            move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / share - 1)
-            fits = usable & (found.doubt < UNRESOLVED) & jnp.isfinite(found.log_mass)
-            move = jnp.where(fits, jnp.where(varies, move, 0), jnp.inf)
-            return (
-                la.select(fits, new, _Sites(point, slope, bend)),
-                found.log_mass - site_mass,
-                move,
-            )
-
-        marginals = lax.stop_gradient(_marginals(reduction, *item[2]))
-        new, corrections, moves = lax.map(one, (jnp.arange(reduction.size), site, *marginals))
-        return None, (new, factors.constant + jnp.sum(corrections), jnp.max(moves))
-
-    return scan(step, None, (rows, sites, laws))[1]
-
-
-def propagate(given: Problem) -> Propagated:
-    opening = open_path(given)
-    problem, outcomes = opening.problem, opening.run.outcomes
-    before, after = lax.stop_gradient((outcomes.predicted[:2], outcomes.filtered[:2]))
-    rows = (problem.series, problem.pasts(), after[0])
-    frozen, frozen_rows = problem.frozen(), lax.stop_gradient(rows)
-
-    def first_site(row: Any, before: Any, after: Any, unknown: Any) -> _Sites:
-        reduction = _parts(frozen, row)[1]
+    def at_step(_: None, item: Any) -> tuple[None, _Sites]:
+        row, before, after = item
+        obs, _, (y, observed), shape, diffuse = problem.parts(row)
+        reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
         (old, wide), (new, narrow) = _marginals(reduction, *before), _marginals(reduction, *after)
-        if unknown is not None:
-            flags = unknown.y.reshape(-1) if unknown.y.size == len(wide) else jnp.any(unknown.y)
+        if diffuse is not None:
+            unknown = diffuse.unknown.y
+            flags = unknown.reshape(-1) if unknown.size == len(wide) else jnp.any(unknown)
             wide = jnp.where(flags, jnp.inf, wide)
-            narrow = jnp.where(flags & ~jnp.any(problem.parts(*row[:2])[2].observed), 0, narrow)
-        # The forward pass's own sites, shared out where several factors made one update.
-        slope, bend = (
+            narrow = jnp.where(flags & ~jnp.any(observed), 0, narrow)
+        score, curvature = (
             jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
         )
-        return _Sites(new, slope, bend if reduction.size == 1 else jnp.maximum(bend, 0))
+        return None, _Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
+
+    return scan(at_step, None, (initial.rows.steps, *initial.run.outcomes[:2]))[1]
+
+
+def _refit(
+    factors: Factors, safeguarded: bool, j: Any, site: _Sites, mean: Array, variance: Array
+) -> tuple[_Sites, Array, Array]:
+    """A factor's new site, its correction to the log likelihood, and how far it is from settled."""
+    point, score, curvature = site
+    # Without its own site, the state's law is the cavity.
+    share = 1 - curvature * variance
+    usable, varies = share > 0, variance > 0
+    wide = variance / jnp.where(usable, share, 1)
+    push = score - curvature * (mean - point)
+    centre = mean - wide * push
+    found = factors.tilt(j, centre, wide, MOMENTS, safeguarded)
+    matched = centre + found.pull * wide
+    curvature = (1 / found.kept - 1) / jnp.where(varies, wide, 1)
+    new = _Sites(point, found.pull + curvature * (matched - point), curvature)
+    site_mass = ((mean - point) * (score + push) - wide * push**2 + jnp.log(share)) / 2
+    move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / share - 1)
+    fits = usable & (found.doubt < (UNRESOLVED if safeguarded else RETRY))
+    fits &= jnp.isfinite(found.log_mass)
+    move = jnp.where(fits, jnp.where(varies, move, 0), jnp.inf)
+    return la.select(fits, new, site), found.log_mass - site_mass, move
+
+
+def _sweep(
+    problem: Problem, initial: InitialPath, sites: _Sites, safeguarded: bool
+) -> tuple[_Sites, Propagated, Array]:
+    """New sites, the result under the old ones, and the largest move."""
+    expansion = Expansion(jnp.zeros_like(sites.point[:, 0]), *sites[1:])
+    gaussian = GaussianPass.of(
+        problem, initial.rows, Site(sites.point, expansion, True), safeguarded
+    )
+    smoothed, near = lax.stop_gradient((gaussian.smoothed, initial.run.outcomes.filtered[0]))
+
+    def step(_: None, item: Any) -> tuple[None, Any]:
+        row, near, site, law = item
+        reduction, factors = _factors(problem, row, near)
+        assert factors is not None
+        mean, variance = lax.stop_gradient(_marginals(reduction, *law))
+        if row.idle is not None:
+            site = la.select(row.idle, jax.tree.map(jnp.zeros_like, site), site)
+            mean, variance = la.select(
+                row.idle, (reduction.coordinates(near), 0 * near[:1] + 1), (mean, variance)
+            )
+        items = (jnp.arange(reduction.size), site, mean, variance)
+        new, corrections, moves = lax.map(lambda own: _refit(factors, safeguarded, *own), items)
+        found = factors.constant + jnp.sum(corrections), jnp.max(moves)
+        if row.idle is not None:
+            new, found = la.select(row.idle, (site, (0, 0)), (new, found))
+        return None, (new, *found)
+
+    items = (initial.rows.steps._replace(diffuse=None), near, sites, smoothed[:2])
+    new, corrections, moves = scan(step, None, items)[1]
+    is_definite = jnp.all(gaussian.run.outcomes.status == 0)
+    total = jnp.where(is_definite, gaussian.log_mass + jnp.sum(corrections), jnp.nan)
+    status = jnp.where(moves < _SETTLED, jnp.int8(0), jnp.int8(Status.NOT_CONVERGED))
+    return new, Propagated(smoothed, total, status, smoothed.certified), jnp.max(moves)
+
+
+def propagate(
+    problem: Problem, initial: InitialPath, safeguarded: bool, with_gradient: bool = True
+) -> Propagated:
+    frozen, fixed = problem.frozen(), lax.stop_gradient(initial)
 
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        sites, _, _, count = state
-        laws, _ = _gaussian_pass(frozen, frozen_rows, sites)
-        new, _, moves = _refit(frozen, frozen_rows, sites, laws)
+        sites, *_, count = state
+        new, found, move = _sweep(frozen, fixed, sites, safeguarded)
         # Sites that overshoot together settle once they are damped harder.
         damping = _DAMPING / (1 + count.astype(problem.dtype) / 30)
-        return (
-            jax.tree.map(lambda a, b: a + damping * (b - a), sites, new),
-            sites,
-            jnp.max(moves),
-            count + 1,
-        )
+        damped = jax.tree.map(lambda a, b: a + damping * (b - a), sites, new)
+        return damped, sites, found, move, count + 1
 
-    sites = jax.vmap(first_site)(frozen_rows, before, after, outcomes.unknown)
-    start = (sites, sites, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
-    sites = lax.while_loop(lambda s: (s[2] > _GOAL) & (s[3] < _MAX_SWEEPS), sweep, start)[1]
-    # Settled sites make the likelihood stationary, so its gradient may hold them still.
-    laws, log_mass = _gaussian_pass(problem, rows, sites)
-    laws = lax.stop_gradient(laws)
-    _, corrections, moves = _refit(problem, rows, sites, laws)
-    status = jax.vmap(
-        lambda code, move: worst((True, code), (~(move < _SETTLED), Status.NOT_CONVERGED))
-    )(opening.invalid, moves)
-    total = log_mass + jnp.sum(corrections) - opening.left_out
-    return Propagated(opening.law(given, laws), total, status, outcomes.counted)
+    sites, run = _first_sites(frozen, fixed), fixed.run
+    smoothed = Smoothed(
+        *run.outcomes.filtered, run.diffuse and run.diffuse.unknown.filtered, run.certified
+    )
+    blank = Propagated(smoothed, run.log_likelihood, run.outcomes.status, run.certified)
+    start = (sites, sites, blank, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
+    _, sites, found, *_ = lax.while_loop(
+        lambda s: (s[3] > _GOAL) & (s[4] < _MAX_SWEEPS), sweep, start
+    )
+    total = found.log_likelihood
+    if with_gradient:
+        # Settled sites make the likelihood stationary, so its gradient may hold them still.
+        total = with_value(total, _sweep(problem, initial, sites, safeguarded)[1].log_likelihood)
+    certified = run.certified & found.certified & jnp.all(found.status == 0) & jnp.isfinite(total)
+    status = jnp.maximum(found.status, initial.invalid)
+    return Propagated(found.smoothed, total - initial.left_out, status, certified)
 
 
 @compiled
-def propagated(model: TracedModel, series: Series) -> Propagated:
-    return propagate(pose(model, series, MOMENTS))
+def propagated(
+    model: TracedModel, series: Series, *, safeguarded: bool
+) -> tuple[Propagated, Bool[Array, ""]]:
+    """With its certificate."""
+    problem = set_up(model, series, MOMENTS)
+    found = propagate(
+        problem, InitialPath.of(problem, safeguarded), safeguarded, with_gradient=False
+    )
+    return found, found.certified

@@ -5,25 +5,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy import special, stats
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from bellmanjax._data.labels import Labelled, attach, to_frame
+from bellmanjax._data.labels import Labelled, Labels, attach, to_frame
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
-from bellmanjax._filtering.filtering import check_arguments, check_path_fits
-from bellmanjax._filtering.forwards import run_forwards
+from bellmanjax._filtering.filtering import check_arguments, forwards
+from bellmanjax._filtering.forwards import Run
+from bellmanjax._filtering.loop import scan
+from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, draw
+from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._numerics.tabulation import integrates_to_one
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.step import Problem, pose, trace_for
+from bellmanjax._step.step import Problem, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Columns, Normal
 from bellmanjax.families._base import Family
@@ -46,9 +48,11 @@ class Residuals(Labelled):
     Attributes:
         values: Independent standard normal if the model is right. NaN where y is missing,
             during the burn-in, and where a diffuse start leaves y unpredictable.
+        safeguarded: Whether the safeguarded pass made the predictions.
     """
 
     values: Float[Array, "n *p"]
+    safeguarded: Bool[Array, ""]
 
     def _centred(self) -> tuple[Array, Array]:
         present = ~jnp.isnan(self.values)
@@ -133,15 +137,15 @@ def _quadrature(before: tuple[Array, Array], after: tuple[Array, Array]) -> tupl
 
 def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
     """One step's residuals, and the totals of a tabulated density at the filtered state."""
-    row, past, predicted, filtered, key = item
-    obs, _, (y, observed) = problem.parts(row, past)
+    row, predicted, filtered, key = item
+    obs, _, (y, observed), *_ = problem.parts(row)
     density, (offset, loadings) = obs.obs, obs._linear_form(problem.shape)
     jitter_key, draw_key = jax.random.split(key)
 
-    def signal_law(state: Moments) -> tuple[Array, Array]:
-        spread = la.matmul(loadings, state.root)
-        mean = offset.reshape(-1) + la.matvec(loadings, state.mean)
-        return mean, jnp.sqrt(jnp.sum(spread**2, axis=1))
+    def signal_law(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        variances = jnp.sum(la.matmul(loadings, state[1]) * loadings, axis=1)
+        mean = offset.reshape(-1) + la.matvec(loadings, state[0])
+        return mean, jnp.sqrt(jnp.maximum(variances, 0))
 
     if isinstance(density, Normal):
         mean, std = signal_law(predicted)
@@ -151,7 +155,8 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
     if offset.size == 1 or isinstance(density, Family | Columns):
         signals, weights = _quadrature(signal_law(predicted), signal_law(filtered))
     else:
-        states = jax.vmap(draw, in_axes=(0, None))(jax.random.split(draw_key, _DRAWS), predicted)
+        keys, law = jax.random.split(draw_key, _DRAWS), from_cov(*predicted)[0]
+        states = jax.vmap(draw, in_axes=(0, None))(keys, law)
         signals = offset.reshape(1, -1) + la.matmul(states, loadings.T)
         weights = jnp.full((_DRAWS, 1), 1 / _DRAWS, y.dtype)
 
@@ -172,24 +177,50 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
 
 @compiled
 def _residuals(
-    model: TracedModel, series: Series, key: PRNGKeyArray, *, method: Method
-) -> tuple[Residuals, Array, Array | None, Array]:
-    problem = pose(model, series, method)
-    check_path_fits(problem, 4)
-    run, length = run_forwards(problem), len(series.y)
-    laws = run.outcomes[:2]
-    keys = jax.random.split(key, length)
+    model: TracedModel, series: Series, run: Run, key: PRNGKeyArray | None
+) -> tuple[Array, Array]:
+    """From the stored predictions, with no filter of its own."""
+    problem, length = set_up(model, series, DEFAULT), len(series.y)
+    keys = jax.random.split(jax.random.key(0) if key is None else key, length)
     if problem.idle is not None:
         # A row gets the key that it has without padding.
-        keys = keys[jnp.cumsum(~problem.idle) - 1]
-    items = (problem.series, problem.pasts(), *laws, keys)
-    values, totals = lax.map(lambda item: _residual(problem, item), items)
+        keys = keys[jnp.maximum(jnp.arange(length) - jnp.sum(problem.idle), 0)]
+    items = (data_rows(problem).steps, *run.outcomes[:2], keys)
+    values, totals = scan(lambda _, item: (None, _residual(problem, item)), None, items)[1]
     kept = run.outcomes.counted & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))
-    if run.outcomes.unknown is not None:
-        kept &= ~run.outcomes.unknown.y
-    values, totals = jnp.where(kept, values, jnp.nan), jnp.where(kept, totals, 1)
-    return Residuals(values), run.outcomes.status, run.narrow, totals
+    if run.diffuse is not None:
+        kept &= ~run.diffuse.unknown.y
+    return jnp.where(kept, values, jnp.nan), jnp.where(kept, totals, 1)
+
+
+def residuals_of(
+    model: Model,
+    series: Series,
+    labels: Labels | None,
+    key: PRNGKeyArray | None,
+    method: Method,
+    known: tuple[Run, Array] | None = None,
+) -> Residuals:
+    """`known` is a run of the filter that is at hand, and whether it is safeguarded."""
+    if key is not None:
+        check_key(key)
+    traced = trace_for(model, series, method, uses=("cdf",))
+    rows = padded(series, traced.size, traced, key)
+    if known is None or len(known[0].outcomes.term) != len(rows.y):
+        plain = trace_for(model, series, method)
+
+        def run_pass(safeguarded: bool) -> tuple[Run, Array]:
+            run = forwards(plain, rows, None, method=method, safeguarded=safeguarded)
+            return run, run.certified
+
+        known = by_either_pass(run_pass, passes_differ(plain, method))
+    run, safeguarded = known
+    found = *_residuals(traced, rows, run, key), run.outcomes.status
+    values, totals, status = unpadded(found, series)
+    report(status, run.narrow, traced, series, labels, method)
+    check_totals(totals)
+    return attach(Residuals(values, safeguarded), labels)
 
 
 def residuals(
@@ -207,13 +238,4 @@ def residuals(
     `filter`.
     """
     check_arguments(model, method)
-    key = jax.random.key(0) if key is None else key
-    check_key(key)
-    series, labels = read_series(y, inputs, model)
-    traced = trace_for(model, series, method, uses=("cdf",))
-    rows = padded(series, traced.size, traced, key)
-    result, status, narrow, totals = _residuals(traced, rows, key, method=method)
-    result, status, totals = unpadded((result, status, totals), series)
-    report(status, narrow, traced, series, labels, method)
-    check_totals(totals)
-    return attach(result, labels)
+    return residuals_of(model, *read_series(y, inputs, model), key, method)

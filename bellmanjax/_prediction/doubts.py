@@ -45,7 +45,7 @@ class Doubts(NamedTuple):
         if isinstance(init, Diffuse) and not init._is_exact:
             width = la.diagonal(initial_moments(problem.model)[0].cov)
             is_wide = (width == jnp.max(width)) & (la.diagonal(start._moments.cov) > width / 20)
-            is_wide &= True if start._vague is None else problem.model.burn_in is not None
+            is_wide &= True if start._diffuse is None else problem.model.burn_in is not None
             unpinned |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
         return Doubts(unpinned)
 

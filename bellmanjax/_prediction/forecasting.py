@@ -6,15 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_future
+from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.failures import find_input, report
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.forwards import run_forwards
+from bellmanjax._filtering.passes import by_either_pass, passes_differ
 from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.gaussian import (
@@ -29,12 +31,12 @@ from bellmanjax._model.support import OFFER, check_totals
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, draw
+from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._prediction.doubts import Doubts
 from bellmanjax._prediction.simulation import check_key, draw_path
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem, lacks_inputs, pose, trace_for
+from bellmanjax._step.step import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 
@@ -90,10 +92,12 @@ class Forecast(Labelled):
 
     Attributes:
         states: The law of the state at each step ahead.
+        safeguarded: Whether the safeguarded pass made it.
     """
 
     states: Gaussian
     _y: Gaussian | Sampled | None
+    safeguarded: Bool[Array, ""] | None = None
 
     @property
     def y(self) -> Gaussian | Sampled:
@@ -114,16 +118,16 @@ class Forecast(Labelled):
         return self._y.to_frame(level)
 
 
-def _signal_law(problem: Problem, row: Series, state: Moments) -> tuple[Any, Array, Array, Array]:
+def _signal_law(problem: Problem, row: Series, state: Marginal) -> tuple[Any, Array, Array, Array]:
     """The density at one step, its signal's mean and covariance, and where y has no exposure."""
-    obs, _, _, unexposed = problem.screen(row, problem.start._past)
+    (obs, *_), unexposed = problem.screen(Row(row, problem.start._past))
     offset, loadings = obs._linear_form(problem.shape)
-    mean = offset + la.matvec(loadings, state.mean).reshape(offset.shape)
-    return obs.obs, mean, la.sandwich(loadings, state.cov), unexposed
+    mean = offset + la.matvec(loadings, state[0]).reshape(offset.shape)
+    return obs.obs, mean, la.sandwich(loadings, state[1]), unexposed
 
 
-def _gaussian_y(problem: Problem, predicted: Moments, unknown: Array) -> Gaussian:
-    def at_step(row: Series, state: Moments) -> tuple[Array, Array]:
+def _gaussian_y(problem: Problem, predicted: Marginal, unknown: Array) -> Gaussian:
+    def at_step(row: Series, state: Marginal) -> tuple[Array, Array]:
         normal, mean, cov, _ = _signal_law(problem, row, state)
         size = row.y.size
         return jnp.broadcast_to(mean.reshape(-1), (size,)), cov + normal._noise(size).cov
@@ -132,8 +136,8 @@ def _gaussian_y(problem: Problem, predicted: Moments, unknown: Array) -> Gaussia
     return as_gaussian(laws, shape[1:], unknown.reshape(shape[0], -1))
 
 
-def _exact_mean(problem: Problem, predicted: Moments) -> Array | None:
-    def at_step(row: Series, state: Moments) -> Array | None:
+def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
+    def at_step(row: Series, state: Marginal) -> Array | None:
         density, mean, cov, unexposed = _signal_law(problem, row, state)
         result = density._marginal_mean(mean, la.diagonal(cov).reshape(mean.shape))
         return (
@@ -146,24 +150,36 @@ def _exact_mean(problem: Problem, predicted: Moments) -> Array | None:
 
 
 @compiled
+def _predict(
+    model: TracedModel, state: FilterState, blank: Series, *, method: Method, safeguarded: bool
+) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
+    run = run_forwards(
+        set_up(model, blank, method, state), safeguarded, resumed=True, updates=False
+    )
+    return (
+        run.outcomes.predicted,
+        run.outcomes.status,
+        run.diffuse and run.diffuse.unknown,
+    ), run.certified
+
+
+@compiled
 def _forecast(
     model: TracedModel,
     state: FilterState,
     blank: Series,
-    key: PRNGKeyArray,
+    ahead: tuple[Any, ...],
+    key: PRNGKeyArray | None,
     *,
     draws: int,
-    method: Method,
-) -> tuple[Forecast, Array, Array | None, Doubts]:
-    problem = pose(model, blank, method, state)
+) -> tuple[Forecast, Array | None, Doubts]:
+    problem, (predicted, status, flat) = set_up(model, blank, DEFAULT, state), ahead
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
-    outcomes = run_forwards(problem, resumed=True).outcomes
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
     lacking = jax.vmap(lambda row: lacks_inputs(row.inputs))(problem.series)
-    failed = jnp.any(lacking | (outcomes.status != 0))
+    failed = jnp.any(lacking | (status != 0))
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
-    predicted = Moments(*(part + poison for part in outcomes.predicted))
-    flat = outcomes.unknown
+    predicted = tuple(part + poison for part in predicted)
     states = as_gaussian(predicted, shape, flat.predicted if flat else None)
     unknown = flat.y if flat else jnp.zeros(problem.series.y.shape, bool)
     variances = jax.vmap(lambda *step: la.diagonal(_signal_law(problem, *step)[2]))(
@@ -176,25 +192,21 @@ def _forecast(
     is_gaussian = not isinstance(model.trans, General) and not uses_past
     is_exact = is_gaussian and isinstance(density, Normal)
     if is_exact and not isinstance(model.trans, ImpliedLinear):
-        return (
-            Forecast(states, _gaussian_y(problem, predicted, unknown)),
-            outcomes.status,
-            None,
-            doubts,
-        )
+        return Forecast(states, _gaussian_y(problem, predicted, unknown)), None, doubts
     if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), outcomes.status, None, doubts
+        return Forecast(states, None), None, doubts
 
     def one_path(key: PRNGKeyArray) -> Any:
         start_key, path_key = jax.random.split(key)
         start, given = draw(start_key, problem.start._moments).reshape(shape), None
         if isinstance(model.trans, General) and not model.trans._can_sample and not uses_past:
             keys = jax.random.split(start_key, steps)
-            given = jax.vmap(draw)(keys, predicted).reshape(steps, *shape)
+            laws = jax.vmap(from_cov)(*predicted)[0]
+            given = jax.vmap(draw)(keys, laws).reshape(steps, *shape)
         past, inputs = problem.start._past, problem.series.inputs
         return draw_path(model, path_key, start, past, inputs, steps, given)
 
-    paths = jax.vmap(one_path)(jax.random.split(key, draws))
+    paths = jax.vmap(one_path)(jax.random.split(jax.random.key(0) if key is None else key, draws))
     # A law of infinite variance has no draws.
     lost = jnp.where(unknown, jnp.nan, poison) if flat else poison
     if is_exact:
@@ -203,7 +215,7 @@ def _forecast(
             _GaussianWithDraws(exact.mean, exact.cov),
             draws=paths.y + (lost[None] if flat else lost),
         )
-        return Forecast(states, y), outcomes.status, None, doubts
+        return Forecast(states, y), None, doubts
     if feeds_state:
         drawn = paths.states.reshape(draws, steps, -1) + poison
         covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(drawn)
@@ -214,7 +226,6 @@ def _forecast(
         Forecast(
             states, Sampled(mean + lost, paths.y + (lost[None] if flat else lost), -paths.y.ndim)
         ),
-        outcomes.status,
         jnp.swapaxes(paths.totals + poison, 0, 1),
         doubts._replace(means=paths.y_mean),
     )
@@ -250,8 +261,8 @@ def forecast(
     check_smoothable(model)
     if state is None:
         raise TypeError("forecast needs a state to start from, such as bj.filter(model, y).state.")
-    key = jax.random.key(0) if key is None else key
-    check_key(key)
+    if key is not None:
+        check_key(key)
     steps = len(index) if steps is None and index is not None else steps
     steps, draws = whole_number(steps, "steps", 1), whole_number(draws, "draws", 2)
     wanting = [f.name for f in callbacks(model) if f.takes_inputs]
@@ -268,13 +279,16 @@ def forecast(
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
-    traced = trace_for(model, blank, method, state, ("sample", "mean"), key)
-    result, status, totals, doubts = _forecast(
-        traced, state, blank, key, draws=draws, method=method
+    seed = jax.eval_shape(lambda: jax.random.key(0)) if key is None else key
+    traced = trace_for(model, blank, method, state, ("sample", "mean"), seed)
+    ahead, safeguarded = by_either_pass(
+        lambda safeguarded: _predict(traced, state, blank, method=method, safeguarded=safeguarded),
+        passes_differ(traced, method),
     )
-    report(status, None, traced, blank, labels, method, state)
+    report(status := ahead[1], None, traced, blank, labels, method, state)
+    result, totals, doubts = _forecast(traced, state, blank, ahead, key, draws=draws)
     if totals is not None:
         check_totals(totals)
     if not is_traced(status):
         doubts.report(result._y or result.states)
-    return attach(result, labels)
+    return attach(replaced(result, safeguarded=safeguarded), labels)

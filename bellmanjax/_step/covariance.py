@@ -1,31 +1,45 @@
-"""The linear step in O(m²), for a state that is large beside its signal.
+"""The fast pass's law: a covariance without a root, as in the paper.
 
-It carries the covariance without a root, and updates the signal's law alone. A covariance loses
-digits that a root keeps, so each step bounds that loss.
+A step costs O(m²) where the transition has structure and the signal is small. A covariance loses
+digits that a root keeps, so each update bounds that loss.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from bellmanjax._model.callback import replaced
-from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import Compact, Linear
+from bellmanjax._backend.accelerator import by_platform
+from bellmanjax._model.transition import Linear, System
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, Pins, decompose, from_cov, from_root
-from bellmanjax._step import linear, pinning
-from bellmanjax._step.method import Method
-from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Outcome
-from bellmanjax._step.pinning import Sight
-from bellmanjax._step.reduction import narrowed
-from bellmanjax._step.status import IMPRECISE, worst
+from bellmanjax._numerics.moments import Moments, Regression, factorised
+from bellmanjax._step.diffuse import DiffuseStep
+from bellmanjax._step.law import View
 
 
-class Rootless(NamedTuple):
+class Correction(NamedTuple):
+    """One update as that of a Gaussian model, which is all that the smoother needs.
+
+    The coordinates `Z a` had the precision `G`. They moved by `shift` and kept the covariance `V`,
+    which is None for a point. The state followed by the gain `K`. Without `Z` they are the state.
+    """
+
+    Z: Float[Array, "d m"] | None
+    K: Float[Array, "m d"] | None
+    G: Float[Array, "d d"]
+    shift: Float[Array, " d"]
+    V: Float[Array, "d d"] | None
+    # The transition's T and Q.
+    system: tuple[Array, Array] | None
+    # Under a diffuse start: the covariances of the coordinates with the state and with themselves,
+    # and the map to the signal.
+    diffuse: tuple[Array, Array, Array | None] | None
+
+
+class CovarianceForm(NamedTuple):
     """Rounding errors in `cov` are in proportion to `peak`, the largest recent variances."""
 
     mean: Float[Array, " m"]
@@ -33,116 +47,116 @@ class Rootless(NamedTuple):
     # The diagonal travels apart, because to read it XLA would write a whole matrix out.
     variances: Float[Array, " m"]
     peak: Float[Array, " m"]
+    # What a prediction was made from.
+    source: tuple[System, Float[Array, "m m"]] | None = None
 
     @staticmethod
-    def of(moments: Moments) -> "Rootless":
+    def of(moments: Moments) -> "CovarianceForm":
         mean, cov, _ = moments
-        return Rootless(mean, cov, la.diagonal(cov), jnp.zeros_like(mean))
-
-    def with_root(self) -> Moments:
-        return from_cov(self.mean, self.cov)[0]
+        return CovarianceForm(mean, cov, la.diagonal(cov), jnp.zeros_like(mean))
 
     @property
-    def is_sound(self) -> Array:
-        """No update removes an asymmetry, so an explosive `T` can make one grow."""
+    def is_symmetric(self) -> Bool[Array, ""]:
+        """No update of a large matrix removes an asymmetry, so an explosive `T` makes it grow."""
         scales = jnp.sqrt(self.peak)
-        slack = la.epsilon(scales) ** 0.6 * la.outer(scales, scales)
-        return jnp.all(jnp.abs(self.cov - self.cov.T) <= slack) & jnp.all(jnp.isfinite(scales))
+        slack = la.most_cancellation(scales) * la.outer(scales, scales)
+        return jnp.all(jnp.abs(self.cov - self.cov.T) <= slack)
+
+    def predict(self, trans: Linear) -> tuple["CovarianceForm", Bool[Array, ""]]:
+        T, Q, c, valid, full_rows = system = trans._compact(len(self.mean))
+        mean = c + (T * self.mean if T.ndim < 2 else la.matvec(T, self.mean))
+        cov = banded.sandwich(T, self.cov, full_rows)
+        cov += Q if Q.ndim == 2 else la.densify(jnp.broadcast_to(Q, mean.shape))
+        variances = T**2 * self.variances + Q if max(T.ndim, Q.ndim) < 2 else la.diagonal(cov)
+        peak = jnp.maximum(self.peak * (1 - 1 / len(cov)), lax.stop_gradient(variances))
+        return CovarianceForm(mean, cov, variances, peak, (system, self.cov)), valid
+
+    def times(self, Z: Float[Array, "d m"]) -> Float[Array, "d m"]:
+        """`Z @ cov`. Where a prediction's matrix is not needed for it, XLA never writes it out."""
+        assert self.source is not None
+        (T, Q, *_), previous = self.source
+        if len(Z) > la.FEW_ROWS or len(previous) <= la.SMALL:
+            return la.matmul(Z, self.cov)
+        if max(T.ndim, Q.ndim) < 2:
+            return jnp.stack([T * la.matvec(previous, T * row) + Q * row for row in Z])
+        return jnp.stack([la.matvec(self.cov, row) for row in Z])
+
+    def project(self, view: View, diffuse: DiffuseStep | None = None) -> "_Projection":
+        return _Projection(self, view, diffuse)
 
 
-class Correction(NamedTuple):
-    """A step adds `cross @ pull` to the mean and takes `cross @ bend @ cross.T` from the cov."""
+class _Projection:
+    """`M` is the covariance of the coordinates with the state, and `F` their own."""
 
-    loadings: Float[Array, "p m"]
-    cross: Float[Array, "m p"]
-    pull: Float[Array, " p"]
-    bend: Float[Array, "p p"]
-    Q: Float[Array, "*m"]
+    def __init__(self, predicted: CovarianceForm, view: View, diffuse: DiffuseStep | None) -> None:
+        (Z, offset, noise, _), (a, P, variances, peak, _) = view, predicted
+        M = P if Z is None else predicted.times(Z)
+        if diffuse is not None:
+            wide = diffuse.spread
+            M, P = M + la.matmul(view.of(wide), wide.T), P + la.both_ways(wide.T, wide.T / 2)
+            variances = variances + jnp.sum(wide**2, axis=1)
+            peak = jnp.maximum(peak, lax.stop_gradient(variances))
+        self._state = predicted._replace(cov=P, variances=variances, peak=peak)
+        self._view, self._M, self._own = view, M, M if Z is None else la.matmul(M, Z.T)
+        self._F = F = self._own if noise is None else self._own + noise.cov
+        self.pins, scales = diffuse and view.diffuse_gain(diffuse), la.diagonal(F)
+        if self.pins is not None:
+            F, scales = la.sandwich(self.pins.rest, F), la.matvec(self.pins.rest**2, scales)
+        root, self._is_clear = la.cholesky(*lax.stop_gradient((F, scales)), la.most_cancellation(F))
+        self.prior = Moments(offset + view.of(a), F, root)
 
+    @functools.cached_property
+    def factors(self) -> Regression:
+        _, F, root = self.prior
+        found = factorised(F, la.Triangular(root, la.identity(root)))
+        if self.pins is None:
+            return found._replace(gain=la.matmul(self._M.T, found.precision))
+        unexplained = self._M.T - la.matmul(self.pins.gain, self._F)
+        return found._replace(gain=self.pins.gain + la.matmul(unexplained, self._precision(found)))
 
-def _is_elementwise(system: Compact) -> bool:
-    return system.T.ndim < 2 and system.Q.ndim < 2
+    def _precision(self, factors: Regression) -> Float[Array, "d d"]:
+        rest = self.pins and self.pins.rest
+        return factors.precision if rest is None else la.sandwich(rest.T, factors.precision)
 
+    def _keeps_digits(self, V: Float[Array, "d d"]) -> Bool[Array, ""]:
+        """Whether rounding is small beside the variances that are left, with the next shocks'."""
+        assert self._state.source is not None
+        (Z, _, noise, _), (_, Q, *_) = self._view, self._state.source[0]
+        Z, peak, Q, V, own = lax.stop_gradient((Z, self._state.peak, Q, V, self._own))
+        left = la.diagonal(V if noise is None else jnp.minimum(V, own))
+        if Z is None:
+            shocks = la.diagonal(Q) if Q.ndim == 2 else Q
+        else:
+            shocks = jnp.sum(Z * (la.matmul(Z, Q) if Q.ndim == 2 else Z * Q.reshape(1, -1)), axis=1)
+            peak = la.matvec(Z**2, peak)
+        return self._is_clear & jnp.all(la.most_cancellation(V) * peak <= left + shocks)
 
-def _predict(system: Compact, previous: Rootless) -> Rootless:
-    mean = system.T * previous.mean if system.T.ndim < 2 else la.matvec(system.T, previous.mean)
-    cov = banded.sandwich(system.T, previous.cov, system.full_rows)
-    cov += system.Q if system.Q.ndim == 2 else la.densify(jnp.broadcast_to(system.Q, mean.shape))
-    variances = la.diagonal(cov)
-    if _is_elementwise(system):
-        variances = system.T**2 * previous.variances + system.Q
-    peak = jnp.maximum(previous.peak * (1 - 1 / len(cov)), lax.stop_gradient(variances))
-    return Rootless(system.c + mean, cov, variances, peak)
+    def lift(self, posterior: Moments) -> tuple[CovarianceForm, Bool[Array, ""]]:
+        (Z, _, noise, _), (a, P, variances, peak, _), M = self._view, self._state, self._M
+        V = posterior.cov if noise is None else noise.cov
+        holds = self._keeps_digits(V)
+        if Z is None:
+            return CovarianceForm(posterior.mean, V, la.diagonal(V), peak), holds
+        K = self.factors.gain
+        if len(P) <= la.SMALL or len(Z) > la.FEW_ROWS:
+            # Joseph's form, (1 - K Z) P (1 - K Z)' + K V K', in which a tiny V survives.
+            P = P - la.matmul(K, M)
+            P = la.symmetrize(P - la.matmul(la.matmul(P, Z.T) - la.matmul(K, V), K.T))
+            variances = la.diagonal(P)
+        else:
+            # The same in one pass over the matrix.
+            both = K.T, M - la.matmul(self._own + V, K.T) / 2
+            # As a branch, this keeps XLA from working both out again for each row of the matrix.
+            zeros = lambda: (jnp.zeros_like(M),) * 2  # noqa: E731
+            gain, taken = by_platform(lambda: la.rarely(~holds, zeros, both), lambda: both)
+            P, variances = P - la.both_ways(gain, taken), variances - 2 * jnp.sum(gain * taken, 0)
+        mean = a + la.matvec(K, posterior.mean - self.prior.mean)
+        return CovarianceForm(mean, P, variances, peak), holds
 
-
-def _cross(system: Compact, previous: Array, predicted: Array, row: Array) -> Float[Array, " m"]:
-    """`predicted @ row`. Where that matrix is not needed for it, XLA never writes it out."""
-    if not _is_elementwise(system):
-        return la.matvec(predicted, row)
-    return system.T * la.matvec(previous, system.T * row) + system.Q * row
-
-
-def _gain_around(
-    pins: Pins, loadings: Float[Array, "p m"], prior: Moments, cross: Float[Array, "p m"]
-) -> Float[Array, "p m"]:
-    """How the state follows its signal, some elements of which pin down flat directions."""
-    if len(pins.rows) > len(loadings):
-        pins = Pins(jnp.sum(pins.gain, axis=1, keepdims=True), jnp.any(pins.rows)[None])
-    rest = pins.rest(loadings)
-    left = from_root(prior.mean, la.matmul(rest, prior.root), la.sandwich(rest, prior.cov))
-    precision = la.sandwich(rest.T, decompose(left).precision)
-    return pins.gain.T + la.matmul(precision, cross - la.matmul(prior.cov, pins.gain.T))
-
-
-def step(
-    obs: Signal,
-    trans: Linear,
-    previous: Rootless,
-    evidence: Evidence,
-    shape: tuple[int, ...],
-    method: Method,
-    smoothing: bool,
-    sight: Sight | None = None,
-) -> Outcome:
-    system = trans._compact(len(previous.mean))
-    predicted, obs = _predict(system, previous), narrowed(obs, evidence.y, shape)
-    (offset, loadings), (_, cov, variances, _) = obs._linear_form(shape), predicted
-    cross, seen = jnp.stack([_cross(system, previous.cov, cov, row) for row in loadings]), None
-    if sight is not None:
-        cross += la.matmul(la.matmul(loadings, sight.spread), sight.spread.T)
-        cov += la.both_ways(sight.spread.T, sight.spread.T / 2)
-        variances += jnp.sum(sight.spread**2, axis=1)
-        seen = pinning.on_signal(loadings, sight)
-    mean = offset.reshape(-1) + la.matvec(loadings, predicted.mean)
-    prior = from_cov(mean, la.matmul(cross, loadings.T))[0]
-    own = replaced(obs, Z=None, d=jnp.zeros((), mean.dtype))
-    # Once digits are lost nothing is updated, so that the unused result's derivatives stay finite.
-    rounding = la.matvec(loadings**2, predicted.peak) * la.epsilon(mean) ** 0.575
-    was_lost = jnp.any(rounding > prior.variances)
-    evidence = evidence._replace(observed=evidence.observed & ~was_lost)
-    found, omitted = linear.update(own, prior, evidence, offset.shape, method, seen)
-    posterior, term, status, iterations = found
-
-    lost = was_lost | jnp.any(rounding > posterior.variances)
-    narrowing = prior.cov - posterior.cov
-    if sight is None:
-        precision = decompose(prior).precision
-        gain = la.matmul(precision, cross)
-        taken = la.matmul(narrowing, gain) / 2
-    else:
-        gain = _gain_around(sight.exact, loadings, prior, cross)
-        taken = cross - la.matmul(prior.cov + posterior.cov, gain) / 2
-    # As a branch, this keeps XLA from working the two vectors out again for each row of the matrix.
-    gain, taken = la.rarely(lost, lambda: (jnp.zeros_like(gain),) * 2, (gain, taken))
-    filtered = Rootless(
-        predicted.mean + la.matvec(gain.T, posterior.mean - mean),
-        cov - la.both_ways(gain, taken),
-        variances - 2 * jnp.sum(gain * taken, axis=0),
-        jnp.where(lost, jnp.finfo(mean.dtype).max, predicted.peak),
-    )
-    status = worst((True, linear.or_fault(status, trans, system.valid)), (lost, IMPRECISE))
-    correction = None
-    if smoothing:
-        pull, bend = la.matvec(precision, posterior.mean - mean), la.sandwich(precision, narrowing)
-        correction = Correction(loadings, cross.T, pull, bend, system.Q)
-    return Outcome(predicted, filtered, term, status, iterations, correction, omitted)  # type: ignore[arg-type]
+    def backward(self, previous: Any, trans: Linear, posterior: Moments) -> Correction:
+        assert self._state.source is not None
+        (Z, _, _, loadings), (T, Q, *_) = self._view, self._state.source[0]
+        K, G = None if Z is None else self.factors.gain, self._precision(self.factors)
+        diffuse = self.pins and (self._M, self._F, loadings)
+        shift = posterior.mean - self.prior.mean
+        return Correction(Z, K, G, shift, posterior.cov, (T, Q), diffuse)

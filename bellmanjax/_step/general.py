@@ -1,7 +1,17 @@
-"""The general step, which is the paper's Table 2: `predict` is its prediction, and `step` the rest.
+"""The paper's Table 2: the filter for any transition, with log density ℓ(a_t | a_{t-1}).
 
-It searches jointly over `x = (z, a_prev)`, where `a = advance(z, a_prev)`. A plain transition has
-`z = a`; any other is the paper's degenerate case.
+    1. Initialise   a_{0|0} and I_{0|0} (`initial_moments`)
+    2. Predict      a_{t|t-1} = argmax ℓ(a | a_{t-1|t-1})
+                    I_{t|t-1} = J¹¹ - J¹² (I_{t-1|t-1} + J²²)⁻¹ J²¹
+    3. Start        (a_t, a_{t-1}) = (a_{t|t-1}, a_{t-1|t-1})
+    4. Optimise     Newton's steps in both, on ℓ(y_t | a_t) + ℓ(a_t | a_{t-1}) and a_{t-1}'s prior
+    5. Stop         once a step is small, or after `max_steps`
+    6. Update       a_{t|t} = a_t
+                    I_{t|t} = J¹¹ - J¹² (I_{t-1|t-1} + J²²)⁻¹ J²¹ - ℓ''(y_t | a_t)
+    7. Proceed      to t + 1 (`run_forwards`)
+
+J is minus the transition's Hessian. Each I⁻¹ is a block of the joint covariance of `x = (z, a_prev)`,
+where `a = advance(z, a_prev)`. A plain transition has `z = a`; any other is the degenerate case.
 """
 
 import math
@@ -13,10 +23,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._model.callback import shaped
-from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Degenerate, General
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.derivatives import Expansion, expand, expand_once
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import (
     Moments,
@@ -28,10 +37,11 @@ from bellmanjax._numerics.moments import (
     regress,
 )
 from bellmanjax._numerics.solver import Settings
+from bellmanjax._step import peak
+from bellmanjax._step.law import RootForm
 from bellmanjax._step.method import Method
-from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Kernel, Outcome
-from bellmanjax._step.peak import find_peak
+from bellmanjax._step.objective import build_objective
+from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
@@ -92,7 +102,7 @@ class _GivenPrevious(eqx.Module):
 def predict(
     trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...]
 ) -> tuple[Moments, Bool[Array, ""]]:
-    """The joint law of `x` before the observation, and whether it exists."""
+    """Step 2: the joint law of `x` before the observation, and whether it exists."""
     a_prev, free = previous.mean, dynamics.free
     if trans._mode is None and trans._is_gaussian:
         z = trans._gaussian(a_prev.reshape(shape)).mean
@@ -106,46 +116,50 @@ def predict(
         z = trans._mode(a_prev.reshape(shape))
         z = shaped(z, trans._free_shape(shape), a_prev.dtype, "mode").reshape(-1)
     x = jnp.concatenate([z, a_prev])
-    value, gradient, curvature = expand(dynamics.log_density, x, False)
+    value, gradient, J = expand_once(dynamics.log_density, x, False)
     if trans._mode is not None:
         # A claimed mode must be within a tenth of a standard deviation of the real one.
-        bends = la.diagonal(curvature)[:free]
-        found = jnp.isfinite(value) & jnp.all(gradient[:free] ** 2 <= 0.01 * bends)
-    spread = condition(previous, curvature)
+        J11 = la.diagonal(J)[:free]
+        found = jnp.isfinite(value) & jnp.all(gradient[:free] ** 2 <= 0.01 * J11)
+    spread = condition(previous, J)
     exists = found & spread.definite
     poison = jnp.where(exists, jnp.zeros((), x.dtype), jnp.nan)
     return Moments(x + poison, spread.cov + poison, spread.root + poison), exists
 
 
 def step(
-    obs: Signal,
-    trans: General,
-    previous: Moments,
-    evidence: Evidence,
-    shape: tuple[int, ...],
-    method: Method,
-    smoothing: bool,
+    method: Method, safeguarded: bool, previous: Moments, parts: Parts, smoothing: bool
 ) -> Outcome:
+    obs, trans, y, shape, _ = parts
     if method.order == 2:
         raise ValueError(
             "order=2 needs a linear Gaussian transition, because it does not correct the "
             'prediction through a general one. Use order="moments".'
         )
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
+    # 2. Predict.
     joint, exists = predict(trans, dynamics, previous, shape)
     predicted, before = dynamics.state(joint)
 
     def to_signal(x: Array) -> Array:
         return obs._signal(dynamics.advance(x).reshape(shape))
 
-    peak = find_peak(obs.obs, to_signal, previous, joint, evidence, method, dynamics.log_density)
-    filtered, after = dynamics.state(peak.posterior)
+    log_f = build_objective(obs.obs, to_signal, joint.mean, y, method, dynamics.log_density)
+    # 3. Start.
+    x, whitened = peak.start(obs.obs, to_signal, previous, joint, y, method)
+    # 4 and 5. Optimise, and stop.
+    mode = find_mode(log_f, previous, x, method._settings(safeguarded), whitened)
+    # 6. Update.
+    found = peak.update(obs.obs, log_f, previous, joint, mode, y, method)
+    filtered, after = dynamics.state(found.posterior)
     distance = before.squared_distance(filtered.mean - predicted.mean)
-    penalty = jnp.where(peak.updated, (before.log_det - after.log_det + distance) / 2, 0)
+    penalty = jnp.where(found.updated, (before.log_det - after.log_det + distance) / 2, 0)
     # The two determinants are comparable only over the same elements.
     comparable = jnp.all(before.varies == after.varies)
     status = worst(
-        (True, peak.status), (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)
+        (True, found.status), (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)
     )
-    kernel = dynamics.kernel(peak.posterior) if smoothing else None
-    return Outcome(predicted, filtered, peak.fit - penalty, status, peak.iterations, kernel)
+    kernel = dynamics.kernel(found.posterior) if smoothing else None
+    return Outcome(
+        predicted, RootForm(*filtered), found.fit - penalty, status, found.iterations, kernel
+    )

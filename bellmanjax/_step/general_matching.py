@@ -15,8 +15,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.rules import gate
-from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import (
     RETRY,
@@ -31,14 +29,16 @@ from bellmanjax._numerics.cubature import (
     weighted,
 )
 from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, regress, sampling_root
-from bellmanjax._numerics.nodes import heights_at, resolve
+from bellmanjax._numerics.nodes import log_densities_at, resolve
 from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._step.general import predict, trace_dynamics
+from bellmanjax._step.law import RootForm
 from bellmanjax._step.matching import verdict
 from bellmanjax._step.method import EXACT, Method
-from bellmanjax._step.objective import Evidence, build_objective
-from bellmanjax._step.outcome import Kernel, Outcome
+from bellmanjax._step.objective import build_objective
+from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
@@ -134,7 +134,7 @@ def _integrate(
         centre, root = _peak(lambda z: f(z, given), guess, 1 if ridge.is_quadratic else 2)
 
         def weigh(z: Array, log_weights: Array, doubt: Callable[..., Array]) -> _Inner:
-            heights, z = heights_at(log_f, z, a_prev)
+            heights, z = log_densities_at(log_f, z, a_prev)
             shares, log_mass = normalised(
                 heights + jnp.where(log_weights < jnp.inf, log_weights, 0)
             )
@@ -149,7 +149,7 @@ def _integrate(
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
         if free == 1 and outputs is None:
-            read = rule.read(heights_at(log_f, z, a_prev)[0]).moved(centre[0], root[0, 0])
+            read = rule.read(log_densities_at(log_f, z, a_prev)[0]).moved(centre[0], root[0, 0])
             found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.doubt)
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
@@ -194,14 +194,9 @@ class _Matched(NamedTuple):
 
 
 def step(
-    obs: Signal,
-    trans: General,
-    previous: Moments,
-    evidence: Evidence,
-    shape: tuple[int, ...],
-    method: Method,
-    smoothing: bool,
+    method: Method, safeguarded: bool, previous: Moments, parts: Parts, smoothing: bool
 ) -> Outcome:
+    obs, trans, observation, shape, _ = parts
     size = len(previous.mean)
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
     free = dynamics.free
@@ -211,7 +206,7 @@ def step(
     def to_signal(x: Array) -> Array:
         return obs._signal(dynamics.advance(x).reshape(shape))
 
-    objective = build_objective(obs.obs, to_signal, near, evidence, EXACT, dynamics.log_density)
+    objective = build_objective(obs.obs, to_signal, near, observation, EXACT, dynamics.log_density)
     frozen, before = lax.stop_gradient((objective, previous))
     expected, exists = predict(
         lax.stop_gradient(trans),
@@ -220,9 +215,8 @@ def step(
         shape,
     )
     start = jnp.where(exists, expected.mean, near)
-    search = maximise(
-        frozen.expand, before.root, start, 0 * start, Settings(tol=1e-3, max_steps=30)
-    )
+    settings = Settings(tol=1e-3, max_steps=30, safeguarded=safeguarded)
+    search = solved(maximise(frozen.expand, before.root, start, 0 * start, settings))
     shocks = _ridge(frozen.trans, start, exists, near, free)._replace(
         is_quadratic=trans._is_gaussian
     )
@@ -236,7 +230,9 @@ def step(
 
     def log_obs(z: Array, a_prev: Array) -> Array:
         signal = obs._signal(next_state(z, a_prev))
-        return obs.obs._log_likelihood(evidence.y, evidence.elements, signal)[0].astype(z.dtype)
+        return obs.obs._log_likelihood(observation.y, observation.elements, signal)[0].astype(
+            z.dtype
+        )
 
     log_trans = _Joint(
         stage_density(
@@ -244,7 +240,7 @@ def step(
             *apart,
         )
     )
-    observed = jnp.any(evidence.observed)
+    observed = jnp.any(observation.observed)
     log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
     outputs = None
     if not dynamics.is_plain:
@@ -287,7 +283,7 @@ def step(
 
     found = match(usual, ridge, False)
     finer = finer_rule(size, method.nodes)
-    if (finer or free == 1) and not method._hasty:
+    if (finer or free == 1) and safeguarded:
         profile = softened(ridge.profile) if finer else ridge.profile
         # A search can run into a spike of no weight, as where a shock's scale vanishes.
         is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
@@ -303,11 +299,12 @@ def step(
         from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
     )
     predicted = la.select(observed, predicted, filtered)
-    _, status = verdict(obs.obs, objective, evidence, found.log_mass, found.doubt)
+    _, status = verdict(obs.obs, objective, observation, found.log_mass, found.doubt, safeguarded)
     status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
     kernel = _kernel(*found.joint, size, len(near)) if smoothing else None
     term = jnp.where(observed, found.log_mass, 0)
-    return Outcome(predicted, filtered, term, status, jnp.where(observed, search.steps, 0), kernel)
+    iterations = jnp.where(observed, search.steps, 0)
+    return Outcome(predicted, RootForm(*filtered), term, status, iterations, kernel)
 
 
 def _kernel(mean: Array, cov: Array, size: int, width: int) -> Kernel:

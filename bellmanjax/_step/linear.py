@@ -1,169 +1,85 @@
-"""The step for a linear Gaussian transition, where the previous state drops out in closed form."""
+"""The paper's Table 3: the filter and smoother for `a_t = c + T a_{t-1} + η`, with `η ~ N(0, Q)`.
 
-from typing import Any
+    1. Initialise   a_{0|0} and I_{0|0}: unconditional, given or diffuse (`initial_moments`)
+    2. Predict      a_{t|t-1} = c + T a_{t-1|t-1}      I_{t|t-1} = (T I_{t-1|t-1}⁻¹ T' + Q)⁻¹
+    3. Start        a = a_{t|t-1}, or the maximiser of ℓ(y_t | a)
+    4. Optimise     a ← a + (I_{t|t-1} - ℓ''(a))⁻¹ (ℓ'(a) - I_{t|t-1} (a - a_{t|t-1}))
+    5. Stop         once that step is small, or after `max_steps`
+    6. Update       a_{t|t} = a                        I_{t|t} = I_{t|t-1} - ℓ''(a)
+    7. Proceed      to t + 1 (`run_forwards`)
+    8. Smooth       a_{t|n} = a_{t|t} + J (a_{t+1|n} - a_{t+1|t}),  J = P_{t|t} T' I_{t+1|t}
+                    P_{t|n} = P_{t|t} - J (P_{t+1|t} - P_{t+1|n}) J'
+
+The laws hold P = I⁻¹, so that either may be singular. Steps 3 to 6 run on the signal, where that is
+smaller than the state. Fisher's and BHHH's versions put another curvature in place of -ℓ''.
+"""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from bellmanjax._model.callback import all_hold
-from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import ImpliedLinear, Linear, TimeInvariant
+from bellmanjax._model.transition import ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics import vague
-from bellmanjax._numerics.moments import (
-    Moments,
-    Pins,
-    Regression,
-    masked,
-    regress,
-    transform,
-    with_width,
-)
-from bellmanjax._step import matching, pinning
+from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.moments import Moments, with_width
+from bellmanjax._step import peak
+from bellmanjax._step.law import Law, RootForm
 from bellmanjax._step.method import Method
-from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Adjoint, Kernel, Outcome, Update
-from bellmanjax._step.peak import find_peak
-from bellmanjax._step.pinning import Sight
+from bellmanjax._step.objective import MaskedObservation, build_objective
+from bellmanjax._step.outcome import Kernel, Outcome, Parts, Updated
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status, worst
-from bellmanjax.families import Normal
+from bellmanjax._step.update import StateUpdate
 
 
-def has_closed_form(density: Density, method: Method) -> bool:
-    return isinstance(density, Normal) and method.information != "bhhh"
+def step(update: StateUpdate | None, previous: Law, parts: Parts, smoothing: bool) -> Outcome:
+    """Steps 2 to 6. Without an `update` it only predicts."""
+    # 2. Predict.
+    predicted, valid = previous.predict(parts.trans)
+    fault = Status.NO_PREDICTION if isinstance(parts.trans, ImpliedLinear) else Status.INVALID_MODEL
+    zero, backward = jnp.zeros((), predicted.mean.dtype), None
+    if update is None:
+        filtered, term, status, iterations, omitted = predicted, zero, worst(), jnp.int32(0), zero
+    else:
+        # 3 to 6, from the signal's prediction to its posterior, and from there to the state's.
+        parts = parts._replace(obs=narrowed(parts.obs, parts.observation.y, parts.shape))
+        projection, (posterior, term, status, iterations), omitted = update(predicted, parts)
+        filtered, keeps_digits = projection.lift(posterior)
+        status = worst((True, status), (jnp.logical_not(keeps_digits), Status.NOT_CONVERGED))
+        if smoothing and isinstance(parts.trans, Linear):
+            backward = projection.backward(previous, parts.trans, posterior)
+    if isinstance(previous, RootForm):
+        filtered = with_width(filtered, previous.root.shape[1])  # type: ignore[arg-type]
+    status = worst((True, status), (~valid, fault))
+    return Outcome(predicted, filtered, term, status, iterations, backward, omitted)
 
 
-def predict(trans: Linear | TimeInvariant, previous: Moments) -> tuple[Moments, Array]:
-    """The prediction, and whether the transition's parameters are valid."""
-    matrix, noise, checks = trans._system(len(previous.mean))
-    if isinstance(trans, TimeInvariant):
-        return noise._replace(mean=noise.mean + la.matvec(matrix, previous.mean)), all_hold(checks)
-    return transform(previous, matrix, noise), all_hold(checks)
-
-
-def backward_kernel(
-    trans: Linear, previous: Moments, predicted: Moments, sight: Sight | None = None
-) -> Kernel:
-    matrix, noise, _ = trans._system(len(previous.mean))
-    pins = None if sight is None else pinning.backward_pins(matrix, sight.before)
-    return Kernel.of(regress(previous, matrix, noise, pins), previous.mean, predicted.mean)
-
-
-def _adjoint(
-    trans: Linear,
-    previous: Moments,
-    innovation: tuple[Array, Regression, Array],
-    sight: Sight | None,
-) -> Adjoint:
-    (loadings, regression, surprise), matrix = innovation, trans._system(len(previous.mean))[0]
-    seen, precision = la.matmul(loadings, matrix), regression.precision
-    is_flat = jnp.zeros(len(matrix), bool)
-    if sight is not None:
-        precision = la.sandwich(sight.exact.rest(loadings).T, precision)
-        is_flat = vague.reaches(sight.before.now)
-    weighted, carry = la.matmul(seen.T, precision), matrix - la.matmul(regression.gain, seen)
-    score, information = la.matvec(weighted, surprise), la.matmul(weighted, seen)
-    return Adjoint(score, information, carry, previous.cov, is_flat)
-
-
-def step(
-    obs: Signal,
-    trans: Linear | TimeInvariant,
-    previous: Moments,
-    evidence: Evidence,
-    shape: tuple[int, ...],
+def update_at_mode(
     method: Method,
-    smoothing: bool,
-    sight: Sight | None = None,
-) -> Outcome:
-    predicted, valid = predict(trans, previous)
-    obs = narrowed(obs, evidence.y, shape)
-    found, omitted = update(obs, predicted, evidence, shape, method, sight)
-    filtered, term, status, iterations = found
-    if sight is not None:
-        filtered = with_width(filtered, previous.root.shape[1])
-    kernel = None
-    if smoothing and isinstance(trans, Linear):
-        kernel = backward_kernel(trans, previous, predicted, sight)
-        if has_closed_form(obs.obs, method) and len(previous.mean) > 1:
-            pins = sight.exact if sight else None
-            innovation = _innovation(obs, predicted, evidence, shape, pins)
-            kernel = kernel._replace(adjoint=_adjoint(trans, previous, innovation, sight))
-    status = or_fault(status, trans, valid)
-    return Outcome(predicted, filtered, term, status, iterations, kernel, omitted)
-
-
-def or_fault(status: Array, trans: Linear | TimeInvariant, valid: Array) -> Array:
-    fault = Status.NO_PREDICTION if isinstance(trans, ImpliedLinear) else Status.INVALID_MODEL
-    return worst((True, status), (~valid, fault))
-
-
-def update(
+    safeguarded: bool,
     obs: Signal,
     predicted: Moments,
-    evidence: Evidence,
+    y: MaskedObservation,
     shape: tuple[int, ...],
-    method: Method,
-    sight: Sight | None,
-) -> tuple[Update, Array | float]:
-    """The update, and what its term omits for a diffuse start where that is of use."""
-    if has_closed_form(obs.obs, method):
-        return _kalman_update(obs, predicted, evidence, shape, sight.exact if sight else None), 0.0
-
-    def by_method(prior: Moments, evidence: Evidence) -> Update:
-        chosen = matching.update if method._matches else _mode_update
-        return chosen(obs, prior, evidence, shape, method)
-
-    if sight is None:
-        return by_method(predicted, evidence), 0.0
-    if len(sight.target) < len(predicted.mean):
-
-        def of_signal(own: Signal, prior: Moments, shape: tuple[int, ...], seen: Sight) -> Any:
-            return update(own, prior, evidence, shape, method, seen)
-
-        return pinning.through_signal(of_signal, obs, predicted, shape, sight)
-    return pinning.update(by_method, obs, predicted, evidence, shape, sight)
-
-
-def _innovation(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], pins: Pins | None
-) -> tuple[Array, Regression, Array]:
-    """The observed elements' loadings, the state's regression on them, and their surprise."""
-    assert isinstance(obs.obs, Normal)
-    offset, loadings = obs._linear_form(shape)
-    obs.obs._check_shapes(evidence.y, offset)
-    y, observed = evidence.y.reshape(-1), evidence.observed.reshape(-1)
-    loadings = jnp.where(observed[:, None], loadings, 0)
-    regression = regress(predicted, loadings, masked(obs.obs._noise(len(y)), observed), pins)
-    surprise = jnp.where(observed, y - offset.reshape(-1) - la.matvec(loadings, predicted.mean), 0)
-    return loadings, regression, surprise
-
-
-def _kalman_update(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], pins: Pins | None
-) -> Update:
-    """Exact also for noise that is singular, so that y reveals part of the state."""
-    loadings, regression, surprise = _innovation(obs, predicted, evidence, shape, pins)
-    y, observed = evidence.y.reshape(-1), evidence.observed
-    mean = predicted.mean + la.matvec(regression.gain, surprise)
-    filtered = Moments(mean, regression.residual_cov, regression.residual_root)
-    if pins is not None:
-        surprise = la.matvec(pins.rest(loadings), surprise)
-
-    # An element with no variance left must be what the model says it is.
-    explained = la.matvec(regression.root, la.matvec(regression.inverse_root, surprise))
-    slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(loadings), jnp.abs(mean)))
-    impossible = jnp.any(~regression.varies & (jnp.abs(surprise - explained) > slack))
-    status = worst((impossible, Status.UNDEFINED))
-    return filtered, regression.log_density(surprise), status, jnp.any(observed).astype(jnp.int32)
-
-
-def _mode_update(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
-) -> Update:
+) -> Updated:
+    """The paper's update, and its term of the pseudo log likelihood."""
     reduction = Reduction(obs, shape, prefer_signal=method.order == 2)
     prior, lift = reduction.project(predicted)
-    peak = find_peak(obs.obs, reduction.to_signal, prior, prior, evidence, method)
-    return lift(peak.posterior), peak.fit - peak.penalty, peak.status, peak.iterations
+    log_obs = build_objective(obs.obs, reduction.to_signal, prior.mean, y, method)
+    # 3. Start.
+    a, whitened = peak.start(obs.obs, reduction.to_signal, prior, prior, y, method)
+    # 4 and 5. Optimise, and stop.
+    mode = find_mode(log_obs, prior, a, method._settings(safeguarded), whitened)
+    # 6. Update.
+    found = peak.update(obs.obs, log_obs, prior, prior, mode, y, method)
+    return Updated(lift(found.posterior), found.fit - found.penalty, found.status, found.iterations)
+
+
+def smooth(
+    kernel: Kernel, a_next: Float[Array, " m"], P_next: Float[Array, "m m"]
+) -> tuple[Float[Array, " d"], Float[Array, "m m"]]:
+    """Step 8, for any transition. The mean covers all the kernel's coordinates."""
+    size, J = len(a_next), kernel.gain
+    a = kernel.mean + la.matvec(J, a_next - kernel.anchor)
+    # The kernel's covariance is P_{t|t} - J P_{t+1|t} J'.
+    return a, kernel.cov[-size:, -size:] + la.sandwich(J[-size:], P_next)

@@ -26,14 +26,14 @@ from bellmanjax._numerics.cubature import (
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
-from bellmanjax._numerics.nodes import heights_at
+from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
-from bellmanjax._step.method import EXACT, Method
-from bellmanjax._step.objective import Evidence, Objective, Observed, build_objective
-from bellmanjax._step.outcome import Update
+from bellmanjax._step.method import Method
+from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
+from bellmanjax._step.outcome import Updated
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.tilting import tilt
+from bellmanjax._step.tilting import Tilted, tilt
 from bellmanjax._tracing.staging import stage_density
 
 # Many columns that see at most this many states are integrated over the states.
@@ -45,30 +45,35 @@ class Factors(NamedTuple):
 
     rows: Float[Array, "p m"]
     offsets: Float[Array, " p"]
-    factor: Callable[[Any], Observed]
+    factor: Callable[[Any], MaskedDensity]
     constant: Float[Array, ""] | float
+    is_concave: bool
 
-
-def objective_of(obs: Signal, reduction: Reduction, evidence: Evidence) -> Objective:
-    example = jnp.zeros(reduction.size, evidence.y.dtype)
-    return build_objective(obs.obs, reduction.to_signal, example, evidence, EXACT)
+    def tilt(
+        self, j: Any, mean: Array, variance: Array, method: Method, safeguarded: bool
+    ) -> Tilted:
+        return tilt(self.factor(j), mean, variance, method.nodes, self.is_concave, safeguarded)
 
 
 def factorise(
-    obs: Signal, reduction: Reduction, objective: Objective, evidence: Evidence, near: Array
+    obs: Signal,
+    reduction: Reduction,
+    objective: Objective,
+    observation: MaskedObservation,
+    near: Array,
 ) -> Factors | None:
     """The likelihood in factors of one dimension, if it has them. `near` is a plausible state."""
     if not (objective.separable or (obs.obs._is_elementwise and reduction.is_signal)):
         return None
     zero = jnp.zeros_like(near)
-    rows, offsets = jax.jacfwd(reduction.coordinates)(zero), reduction.coordinates(zero)
+    rows, offsets = reduction.rows, reduction.coordinates(zero)
     if reduction.size == 1:
-        return Factors(rows, offsets, lambda _: objective.obs, 0.0)
-    (y, observed), others = evidence, lax.stop_gradient(reduction.coordinates(near))
+        return Factors(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
+    (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
     has_terms = objective.takes_partial and y.shape == others.shape
     constant = 0.0 if has_terms else objective.obs(others)
 
-    def factor(j: Array) -> Observed:
+    def factor(j: Array) -> MaskedDensity:
         own = jnp.arange(len(others)) == j
         counted = observed & own if has_terms else observed
 
@@ -76,28 +81,33 @@ def factorise(
             signal = reduction.to_signal(jnp.where(own, x, others))
             return obs.obs._log_likelihood(y, counted, signal)[0].astype(x.dtype) - constant
 
-        return Observed(
+        return MaskedDensity(
             stage_density(log_obs, others[:1]).gated(jnp.any(counted)), jnp.any(counted)
         )
 
-    return Factors(rows, offsets, factor, constant)
+    return Factors(rows, offsets, factor, constant, obs.obs._is_concave)
 
 
 def update(
-    obs: Signal, predicted: Moments, evidence: Evidence, shape: tuple[int, ...], method: Method
-) -> Update:
+    method: Method,
+    safeguarded: bool,
+    obs: Signal,
+    predicted: Moments,
+    observation: MaskedObservation,
+    shape: tuple[int, ...],
+) -> Updated:
     reduction = Reduction(obs, shape, prefer_signal=len(predicted.mean) > _FEW_STATES)
-    objective = objective_of(obs, reduction, evidence)
-    factors = factorise(obs, reduction, objective, evidence, predicted.mean)
+    objective = reduction.objective(observation)
+    factors = factorise(obs, reduction, objective, observation, predicted.mean)
     if factors is None:
         prior, lift = reduction.project(predicted)
-        posterior, term, doubt, iterations = _all_at_once(objective, prior, method)
+        posterior, term, doubt, iterations = _all_at_once(objective, prior, method, safeguarded)
         filtered = lift(posterior)
     else:
-        filtered, term, doubt, iterations = _one_by_one(factors, predicted, method)
-    updated, status = verdict(obs.obs, objective, evidence, term, doubt)
-    observed = jnp.any(evidence.observed)
-    return (
+        filtered, term, doubt, iterations = _one_by_one(factors, predicted, method, safeguarded)
+    updated, status = verdict(obs.obs, objective, observation, term, doubt, safeguarded)
+    observed = jnp.any(observation.observed)
+    return Updated(
         la.select(updated, filtered, predicted),
         jnp.where(observed, term, 0),
         status,
@@ -106,20 +116,27 @@ def update(
 
 
 def verdict(
-    density: Density, objective: Objective, evidence: Evidence, term: Array, doubt: Array
+    density: Density,
+    objective: Objective,
+    observation: MaskedObservation,
+    term: Array,
+    doubt: Array,
+    safeguarded: bool,
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
     """Whether the observation updates the state, and the step's status."""
-    observed = jnp.any(evidence.observed)
-    whole = objective.takes_partial | jnp.all(evidence.observed)
+    observed = jnp.any(observation.observed)
+    whole = objective.takes_partial | jnp.all(observation.observed)
     status = worst(
-        (~(doubt < UNRESOLVED), Status.NOT_CONVERGED),
+        (~(doubt < (UNRESOLVED if safeguarded else RETRY)), Status.NOT_CONVERGED),
         (observed & ~whole, Status.PARTLY_MISSING),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
     return observed & whole & jnp.isfinite(term), status
 
 
-def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, ...]:
+def _one_by_one(
+    factors: Factors, state: Moments, method: Method, safeguarded: bool
+) -> tuple[Any, ...]:
     """Each factor changes the state's law by rank one, at a cost of O(m²)."""
 
     def absorb(state: Moments, item: tuple[Any, Array, Array]) -> tuple[Moments, tuple[Array, ...]]:
@@ -127,7 +144,7 @@ def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, 
         reach = la.matvec(state.root.T, lax.stop_gradient(row))
         cross = with_value(la.matvec(state.root, reach), la.matvec(state.cov, row))
         variance = with_value(la.dot(reach, reach), la.dot(row, cross))
-        found = tilt(factors.factor(j), la.dot(row, state.mean) + offset, variance, method)
+        found = factors.tilt(j, la.dot(row, state.mean) + offset, variance, method, safeguarded)
         gain = cross / jnp.where(variance > 0, variance, 1)
         cov = state.cov - (1 - found.kept) * la.outer(gain, cross)
         shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(found.kept))) * gain)
@@ -136,6 +153,12 @@ def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, 
         )
         return following, (found.log_mass, found.doubt, found.iterations)
 
+    if len(state.mean) == 1:
+        (mean,), ((variance,),), root = state
+        found = factors.tilt(0, mean + factors.offsets[0], variance, method, safeguarded)
+        root = root * jnp.sqrt(lax.stop_gradient(found.kept))
+        filtered = Moments(state.mean + found.pull * variance, found.kept * state.cov, root)
+        return filtered, found.log_mass, found.doubt, found.iterations
     if len(factors.rows) == 1:
         state, results = absorb(state, (0, factors.rows[0], factors.offsets[0]))
     else:
@@ -147,18 +170,25 @@ def _one_by_one(factors: Factors, state: Moments, method: Method) -> tuple[Any, 
     return filtered, factors.constant + jnp.sum(log_mass), jnp.max(doubt), jnp.max(iterations)
 
 
-def _all_at_once(objective: Objective, prior: Moments, method: Method) -> tuple[Any, ...]:
-    solution = find_mode(objective, prior, prior.mean, Settings(max_steps=max(method.max_steps, 8)))
+def _all_at_once(
+    objective: Objective, prior: Moments, method: Method, safeguarded: bool
+) -> tuple[Any, ...]:
+    solution = find_mode(
+        objective,
+        prior,
+        prior.mean,
+        Settings(max_steps=max(method.max_steps, 8), safeguarded=safeguarded),
+    )
     expansion = objective.expand(solution.point)
 
     def match(rule: Rule, expansion: Expansion) -> tuple[Array, ...]:
         points, log_weights = place(rule, prior, solution.point, expansion, solution.defined)
-        heights, points = heights_at(objective.obs, points)
+        heights, points = log_densities_at(objective.obs, points)
         shares, log_mass = normalised(heights + log_weights)
         return *weighted(points, shares), log_mass, rule.doubt(shares, heights)
 
     found = match(gaussian_rule(len(prior.mean), method.nodes), expansion)
-    if (finer := finer_rule(len(prior.mean), method.nodes)) and not method._hasty:
+    if (finer := finer_rule(len(prior.mean), method.nodes)) and safeguarded:
         found = la.rarely(
             ~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax
 
@@ -51,7 +51,6 @@ class Method:
     start: Literal["prediction", "observation"] = "prediction"
     checkpoint: bool | None = None
     nodes: int | None = None
-    _hasty: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_choice(self.solver, "solver", "newton", "fisher", "bhhh", "bfgs")
@@ -93,21 +92,13 @@ class Method:
         }
         return {name for name, needed in needs.items() if needed and not self._matches}
 
-    @property
-    def _settings(self) -> Settings:
+    def _settings(self, safeguarded: bool) -> Settings:
         kind = self.solver if self.solver in ("newton", "bfgs") else "scoring"
-        return Settings(kind, self.tol, self.max_steps)
-
-
-@jax.tree_util.register_static
-class _HastyMethod(Method):
-    """Flags a doubtful integral where the usual method would search again. It compiles sooner."""
-
-    _hasty: ClassVar[bool] = True
+        return Settings(kind, self.tol, self.max_steps, safeguarded)
 
 
 DEFAULT = Method()
-MOMENTS, HASTY_MOMENTS = Method(order="moments"), _HastyMethod(order="moments")
+MOMENTS = Method(order="moments")
 # For expansions that must use the realised Hessian, whatever the density would choose.
 EXACT = Method(information="newton")
 

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.density import SAFEGUARDED, Density
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
 from bellmanjax._step.method import Method
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 from bellmanjax._tracing.structure import is_separable
 
 
-class Evidence(NamedTuple):
+class MaskedObservation(NamedTuple):
     """One step's observation, with harmless values in place of the missing ones."""
 
     y: Float[Array, "*p"]
@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
         return self.observed if self.observed.size > 1 else np.ones(self.observed.shape, bool)
 
 
-class Observed(eqx.Module):
+class MaskedDensity(eqx.Module):
     """A log density that is zero, with all its derivatives, unless the step was observed.
 
     The mask stays outside the expansion, where it would be repeated in every derivative.
@@ -44,14 +44,14 @@ class Observed(eqx.Module):
         return jnp.where(self.active, self.density(gate(self.active, x)), 0)
 
     def expand(self, x: Array, separable: bool) -> Expansion:
-        expansion = expand(self.density, gate(self.active, x), separable)
+        expansion = expand_once(self.density, gate(self.active, x), separable)
         return jax.tree.map(lambda part: jnp.where(self.active, part, 0), expansion)
 
 
 class Objective(eqx.Module):
     """The observation's log density, plus the transition's where that is not in the prior."""
 
-    obs: Observed
+    obs: MaskedDensity
     expected: Staged | None
     trans: Staged | None
     solver: str = eqx.field(static=True)
@@ -65,7 +65,7 @@ class Objective(eqx.Module):
         obs = self.obs.expand(x, self.separable)
         if self.trans is None:
             return obs
-        return jax.tree.map(jnp.add, obs, expand(self.trans, x, False))
+        return jax.tree.map(jnp.add, obs, expand_once(self.trans, x, False))
 
     def guide(self, x: Array) -> Expansion:
         exact = self.expand(x)
@@ -94,7 +94,7 @@ class Objective(eqx.Module):
     def total(self, x: Array, obs_curvature: Array) -> Float[Array, "d *d"]:
         if self.trans is None:
             return obs_curvature
-        return la.densify(obs_curvature) + expand(self.trans, x, False).curvature
+        return la.densify(obs_curvature) + expand_once(self.trans, x, False).curvature
 
 
 def information_choice(density: Density, method: Method) -> str | Array | float:
@@ -105,16 +105,16 @@ def build_objective(
     density: Density,
     to_signal: Callable[[Array], Array],
     example: Float[Array, " d"],
-    evidence: Evidence,
+    observation: MaskedObservation,
     method: Method,
     trans: Staged | None = None,
 ) -> Objective:
     """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
-    y, observed = evidence
+    y, observed = observation
     active, takes_partial = jnp.any(observed), []
 
     def log_obs(x: Array) -> Array:
-        value, partial = density._log_likelihood(y, evidence.elements, to_signal(x))
+        value, partial = density._log_likelihood(y, observation.elements, to_signal(x))
         takes_partial.append(partial)
         return value.astype(x.dtype)
 
@@ -133,7 +133,7 @@ def build_objective(
     needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
     fisher = stage(expected, example) if needs_fisher else None
     return Objective(
-        Observed(obs, active), fisher, trans, method.solver, separable, takes_partial[0]
+        MaskedDensity(obs, active), fisher, trans, method.solver, separable, takes_partial[0]
     )
 
 
@@ -160,4 +160,6 @@ def spread_at(
         allowed = 0.5 - ((1 - loss) / 0.75) ** 3 / 4
         return condition(prior, objective.total(x, curvature * (allowed / loss)))
 
+    if len(x) == 1:
+        return la.select(jnp.any(inflation > 1 / 3), eased(), realised), realised
     return la.rarely(jnp.any(inflation > 1 / 3), eased, realised), realised

@@ -1,12 +1,33 @@
-"""What one step produces."""
+"""What one step takes and produces."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._numerics import linalg as la
+from bellmanjax._model.signal import Signal
 from bellmanjax._numerics.moments import Moments, Regression
+from bellmanjax._step.diffuse import DiffuseStep
+from bellmanjax._step.objective import MaskedObservation
+
+
+class Parts(NamedTuple):
+    """The model and the data at one step. `shape` is the state's."""
+
+    obs: Signal
+    trans: Any
+    observation: MaskedObservation
+    shape: tuple[int, ...]
+    diffuse: DiffuseStep | None = None
+
+
+class Updated(NamedTuple):
+    """`term` is the log likelihood's, and `iterations` the search's."""
+
+    posterior: Moments
+    term: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 class Adjoint(NamedTuple):
@@ -38,35 +59,19 @@ class Kernel(NamedTuple):
             mean, anchor, regression.gain, regression.residual_cov, regression.residual_root
         )
 
-    def given(self, a: Float[Array, " m"]) -> Float[Array, " d"]:
-        return self.mean + la.matvec(self.gain, a - self.anchor)
-
     @property
     def noise(self) -> Moments:
         return Moments(jnp.zeros_like(self.mean), self.cov, self.root)
 
 
-class Unknown(NamedTuple):
-    """Which elements have an infinite variance, while a diffuse start is not pinned down."""
-
-    predicted: Bool[Array, " m"]
-    filtered: Bool[Array, " m"]
-    y: Bool[Array, "*p"]
-
-
 class Outcome(NamedTuple):
-    """`omitted` is what the likelihood leaves out, with a density of one for a flat direction."""
+    """`omitted` is what the likelihood leaves out, and `backward` what the smoother needs."""
 
-    predicted: Moments
-    filtered: Moments
+    predicted: Any
+    filtered: Any
     term: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
-    kernel: Kernel | None
+    backward: Any
     omitted: Any = 0.0
     counted: Any = None
-    unknown: Unknown | None = None
-
-
-# The filtered law, the likelihood term, the status and the search's iterations.
-Update = tuple[Moments, Array, Array, Array]

@@ -1,4 +1,4 @@
-"""The search for one step's peak, shared by every kind of transition."""
+"""Where a search for the mode starts, and the update at its end. Both tables share them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 from bellmanjax._model.callback import all_hold
 from bellmanjax._model.density import Density
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, decompose, regress
-from bellmanjax._numerics.solver import Settings, maximise
+from bellmanjax._numerics.solver import Settings, Solution, maximise
 from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import (
-    Evidence,
+    MaskedObservation,
     Objective,
     build_objective,
     information_choice,
@@ -24,7 +23,6 @@ from bellmanjax._step.objective import (
 )
 from bellmanjax._step.second_order import correct
 from bellmanjax._step.status import Status, worst
-from bellmanjax._tracing.staging import Staged
 
 
 class Peak(NamedTuple):
@@ -38,22 +36,16 @@ class Peak(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def find_peak(
+def update(
     density: Density,
-    to_signal: Callable[[Array], Array],
+    objective: Objective,
     prior: Moments,
     predicted: Moments,
-    evidence: Evidence,
+    solution: Solution,
+    observation: MaskedObservation,
     method: Method,
-    trans: Staged | None = None,
 ) -> Peak:
-    """Update `predicted`, which is `prior` itself unless `trans` adds free coordinates."""
-    objective = build_objective(density, to_signal, predicted.mean, evidence, method, trans)
-    start, whitened = predicted.mean, None
-    if method.start == "observation":
-        start, whitened = _observation_start(density, to_signal, prior, predicted, evidence)
-    solution = find_mode(objective, prior, start, method._settings, whitened)
-
+    """Update `predicted`, which is `prior` itself unless a transition adds free coordinates."""
     choice = information_choice(density, method)
     spread, realised = spread_at(objective, prior, solution.point, choice)
     posterior = Moments(solution.point, spread.cov, spread.root)
@@ -64,12 +56,12 @@ def find_peak(
 
     # Only a converged search claims to be at a maximum.
     peaked = spread.definite & (realised.definite | ~solution.converged)
-    observed = jnp.any(evidence.observed)
-    whole = objective.takes_partial | jnp.all(evidence.observed)
+    observed = jnp.any(observation.observed)
+    whole = objective.takes_partial | jnp.all(observation.observed)
     updated = observed & whole & solution.defined & peaked
-    posterior = la.select(updated, posterior, predicted)
-    fit = objective.obs(solution.point)
-    fit = la.rarely(observed & ~updated, lambda: objective.obs(predicted.mean), fit)
+    posterior = la.select(updated, posterior, Moments(*predicted))
+    point = jnp.where(updated, solution.point, predicted.mean)
+    fit = objective.obs(point)
     status = worst(
         (observed & ~solution.converged, Status.NOT_CONVERGED),
         (observed & ~peaked, Status.SKIPPED),
@@ -81,24 +73,27 @@ def find_peak(
     return Peak(posterior, fit, jnp.where(updated, penalty, 0), updated, status, iterations)
 
 
-def _observation_start(
+def start(
     density: Density,
     to_signal: Callable[[Array], Array],
     prior: Moments,
     predicted: Moments,
-    evidence: Evidence,
-) -> tuple[Array, Array]:
-    """The likeliest point whose signal is the observation's own maximiser, also whitened."""
+    observation: MaskedObservation,
+    method: Method,
+) -> tuple[Array, Array | None]:
+    """The prediction, or the likeliest point whose signal maximises the density, also whitened."""
+    if method.start == "prediction":
+        return predicted.mean, None
     prior, predicted = lax.stop_gradient((prior, predicted))
     signal = to_signal(predicted.mean)
-    target = density._maximiser(evidence.y)
-    if target is None or not target.size == signal.size == evidence.y.size:
+    target = density._maximiser(observation.y)
+    if target is None or not target.size == signal.size == observation.y.size:
         objective = build_objective(
-            density, lambda s: s.reshape(signal.shape), signal.reshape(-1), evidence, EXACT
+            density, lambda s: s.reshape(signal.shape), signal.reshape(-1), observation, EXACT
         )
         target = search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
     else:
-        target = jnp.where(evidence.observed.reshape(-1), target.reshape(-1), signal.reshape(-1))
+        target = jnp.where(observation.observed.reshape(-1), target.reshape(-1), signal.reshape(-1))
     loadings = jax.jacfwd(to_signal)(predicted.mean).reshape(signal.size, -1)
     shortfall = target.astype(signal.dtype) - signal.reshape(-1)
     move = la.matvec(regress(predicted, loadings).gain, shortfall)

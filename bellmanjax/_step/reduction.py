@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -13,7 +12,10 @@ from bellmanjax._model.callback import replaced
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, from_root, regress
+from bellmanjax._numerics.moments import Moments, with_width
+from bellmanjax._step.law import RootForm, View
+from bellmanjax._step.method import EXACT
+from bellmanjax._step.objective import MaskedObservation, Objective, build_objective
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.structure import bottleneck, merge_repeats, size_of
@@ -61,6 +63,12 @@ class Reduction:
         # With the offset inside the coordinates, the solver sees how finely they can be resolved.
         self._holds_offset = self.is_signal and self._offset.size == self.size
 
+    @property
+    def rows(self) -> Float[Array, "p m"]:
+        """The slopes of the coordinates."""
+        is_state = self._loadings is None
+        return jnp.eye(self.size, dtype=self._offset.dtype) if is_state else self._loadings  # type: ignore[return-value]
+
     def coordinates(self, state: Float[Array, " m"]) -> Float[Array, " p"]:
         x = state if self._loadings is None else la.matvec(self._loadings, state)
         return x + self._offset.reshape(-1) if self._holds_offset else x
@@ -73,19 +81,31 @@ class Reduction:
             return x.reshape(self._offset.shape)
         return self._offset + x if self.is_signal else self._obs._signal(x.reshape(self._shape))
 
+    def objective(self, observation: MaskedObservation) -> Objective:
+        """The log density as a function of the coordinates, with its realised Hessian."""
+        example = jnp.zeros(self.size, observation.y.dtype)
+        return build_objective(self._obs.obs, self.to_signal, example, observation, EXACT)
+
+    def view(self) -> tuple[View, Signal, tuple[int, ...]]:
+        """The coordinates, with the density of a state that they are and that state's shape."""
+        obs, offset = self._obs, self._offset
+        if self._loadings is None:
+            loadings = (
+                None if obs.Z is None and self._holds_offset else obs._linear_form(self._shape)[1]
+            )
+            return View(None, loadings=loadings), obs, self._shape
+        if self._holds_offset:
+            own = replaced(obs, Z=None, d=jnp.zeros((), offset.dtype))
+            return View(self._loadings, offset.reshape(-1)), own, offset.shape
+        # A scalar serves several columns, each with its own offset.
+        ones = jnp.ones((offset.size, 1), offset.dtype)
+        return View(self._loadings, loadings=ones), replaced(obs, Z=None, d=offset), ()
+
     def project(self, state: Moments) -> tuple[Moments, Callable[[Moments], Moments]]:
         """The law of the coordinates, and the map from a new law for them to the state's."""
-        mean = self.coordinates(state.mean)
         if self._loadings is None:
             offset = self._offset.reshape(-1) if self._holds_offset else 0
-            return state._replace(mean=mean), lambda new: new._replace(mean=new.mean - offset)
-        regression = regress(state, self._loadings)
-        gain = regression.gain
-
-        def lift(new: Moments) -> Moments:
-            spread = la.matmul(lax.stop_gradient(gain), new.root)
-            root = regression.residual_root + la.matmul(spread, regression.basis)
-            formula = regression.residual_cov + la.sandwich(gain, new.cov)
-            return from_root(state.mean + la.matvec(gain, new.mean - mean), root, formula)
-
-        return from_root(mean, regression.root, self.covariance(state.cov)), lift
+            prior = state._replace(mean=self.coordinates(state.mean))
+            return prior, lambda new: new._replace(mean=new.mean - offset)
+        projection, width = RootForm(*state).project(self.view()[0]), state.root.shape[1]
+        return projection.prior, lambda new: with_width(Moments(*projection.lift(new)[0]), width)

@@ -15,40 +15,15 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import Moments
 
 
-class Vague(NamedTuple):
-    """What is left of an exact diffuse start: the state is also flat along the `basis`.
+class DiffusePart(NamedTuple):
+    """What is left of an exact diffuse start: P∞ is `basis @ basis.T`."""
 
-    Where a verb must know which directions of the start these were, the basis has them as a second
-    block of rows. `spent` then adds up the squares of those pinned exactly, and of the wide ones.
-    """
-
-    basis: Float[Array, "r m"]
+    basis: Float[Array, "m m"]
     # The unit of each column, which is zero until it is first seen.
     units: Float[Array, " m"]
-    spent: Float[Array, "2 r-m r-m"]
     is_left: Bool[Array, ""]
     # Whether a wide start was used at a scale that does not suit the density.
     misfits: Bool[Array, ""]
-
-    @staticmethod
-    def of(basis: Array, units: Array, misfits: Array) -> "Vague":
-        spent = jnp.zeros((2, 0, 0), basis.dtype)
-        return Vague(basis, units, spent, jnp.any(basis != 0), misfits)
-
-    @property
-    def now(self) -> Float[Array, "m m"]:
-        return self.basis[..., : self.units.shape[-1], :]
-
-    @property
-    def origins(self) -> Float[Array, "m m"]:
-        return self.basis[len(self.units) :]
-
-    def with_origins(self) -> "Vague":
-        spent = jnp.zeros((2, *self.basis.shape), self.basis.dtype)
-        return self._replace(basis=jnp.concatenate([self.basis, self.basis]), spent=spent)
-
-    def without_origins(self) -> "Vague":
-        return self._replace(basis=self.now, spent=self.spent[:, :0, :0])
 
 
 class FilterState(Labelled):
@@ -59,12 +34,14 @@ class FilterState(Labelled):
     _seen: Int[Array, ""]
     _valid: Bool[Array, ""]
     _shape: tuple[int, ...] = eqx.field(static=True)
-    _vague: Vague | None = None
+    _diffuse: DiffusePart | None = None
 
     @property
     def filtered(self) -> Gaussian:
         """The law of the state after the last step."""
-        unknown = self._vague and on_host(lambda _, basis: (basis != 0).any(-1), self._vague.now)
+        unknown = self._diffuse and on_host(
+            lambda _, basis: (basis != 0).any(-1), self._diffuse.basis
+        )
         return as_gaussian(self._moments, self._shape, unknown)  # type: ignore[arg-type]
 
 

@@ -29,10 +29,6 @@ class Status(enum.IntEnum):
     """The inputs hold NaN where y is observed."""
 
 
-# The covariance form has lost too many digits. The run is repeated with roots, so no user sees it.
-IMPRECISE = 9
-
-
 class ConvergenceWarning(UserWarning):
     """A result was computed but may be inaccurate. The message says why."""
 

@@ -1,19 +1,20 @@
-"""One step of the filter for any model: screen the data, predict, update, and account."""
+"""A model set up for its data, and the step that is chosen for it."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._data.series import Series
-from bellmanjax._model.callback import all_hold, bind, is_callback, replaced
+from bellmanjax._model.callback import all_hold, bind
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
-from bellmanjax._model.signal import Signal
 from bellmanjax._model.traced_model import (
     TracedModel,
     flat_elements,
@@ -25,21 +26,55 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
-from bellmanjax._numerics.vague import faintest
-from bellmanjax._step import covariance, general, general_matching, linear, pinning
+from bellmanjax._step import general, general_matching, linear, matching
+from bellmanjax._step.diffuse import DiffuseStep
+from bellmanjax._step.law import Law
 from bellmanjax._step.method import Method
-from bellmanjax._step.objective import Evidence
-from bellmanjax._step.outcome import Outcome
-from bellmanjax._step.reduction import narrowed
+from bellmanjax._step.objective import MaskedObservation
+from bellmanjax._step.outcome import Outcome, Parts
 from bellmanjax._step.state import (
+    DiffusePart,
     FilterState,
-    Vague,
     blank_past,
     check_resumable,
     context_of,
-    remember,
 )
 from bellmanjax._step.status import Status, worst
+from bellmanjax._step.update import Site, kalman, on_signal
+from bellmanjax.families import Normal
+
+# From the last law, one step's model and data, and whether a smoother follows.
+Step = Callable[[Any, Parts, bool], Outcome]
+
+
+class Row(NamedTuple):
+    """What is known of a step before the filter runs. An `idle` one only pads the series."""
+
+    data: Series
+    past: Float[Array, "..."]
+    idle: Bool[Array, "*n"] | None = None
+    diffuse: DiffuseStep | None = None
+    site: Site | None = None
+
+
+def is_kalman(model: TracedModel, method: Method) -> bool:
+    """Whether the filter is the Kalman filter, and so exact."""
+    is_normal = isinstance(model.obs.obs, Normal) and method.information != "bhhh"
+    return is_normal and not isinstance(model.trans, General)
+
+
+def choose_step(
+    model: TracedModel, method: Method, safeguarded: bool, updates: bool = True
+) -> Step:
+    """Table 2 or Table 3, with the update that the method names."""
+    if isinstance(model.trans, General):
+        table = general_matching.step if method._matches else general.step
+        return functools.partial(table, method, safeguarded)
+    if not updates or is_kalman(model, method):
+        return functools.partial(linear.step, kalman if updates else None)
+    update = matching.update if method._matches else linear.update_at_mode
+    on_state = functools.partial(on_signal, functools.partial(update, method, safeguarded))
+    return functools.partial(linear.step, on_state)
 
 
 def _is_float(leaf: Array) -> bool:
@@ -71,8 +106,6 @@ class Problem:
     stand_ins: Series
     burn_in: int
     idle: Bool[Array, " n"] | None
-    # Under an exact diffuse start, loadings below these pin nothing down.
-    floor: Float[Array, " m"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,94 +119,62 @@ class Problem:
     def dtype(self) -> Any:
         return self.series.y.dtype
 
+    def map(self, change: Callable[[Array], Array]) -> "Problem":
+        arrays = {name: getattr(self, name) for name in ("model", "series", "start", "stand_ins")}
+        return dataclasses.replace(self, **jax.tree.map(change, arrays))
+
     def frozen(self) -> "Problem":
         """The same, with no derivatives."""
-        arrays = {name: getattr(self, name) for name in ("model", "series", "start", "stand_ins")}
-        return dataclasses.replace(self, **jax.lax.stop_gradient(arrays))
+        return self.map(jax.lax.stop_gradient)
 
     def present(self) -> Bool[Array, " n"]:
         y = self.series.y
         return jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
 
-    def with_origins(self) -> "Problem":
-        """The same, whose run also tells what became of each flat direction of the start."""
-        vague = self.start._vague and self.start._vague.with_origins()
-        return dataclasses.replace(self, start=replaced(self.start, _vague=vague))
+    def parts(self, row: Row) -> Parts:
+        return self.screen(row)[0]
 
-    def pasts(self) -> Float[Array, "n lags *p"]:
-        """The past observations that each step sees."""
-        return jax.lax.scan(lambda p, y: (remember(p, y), p), self.start._past, self.series.y)[1]
-
-    def parts(self, row: Series, past: Array) -> tuple[Signal, Any, Evidence]:
-        """The observation density, the transition and the usable part of y at one step."""
-        return self.screen(row, past)[:3]
-
-    def screen(self, row: Series, past: Array) -> tuple[Signal, Any, Evidence, Bool[Array, "*p"]]:
+    def screen(self, row: Row) -> tuple[Parts, Bool[Array, "*p"]]:
         """The `parts`, and which elements of y have no exposure."""
+        (y, inputs, _), model = row.data, self.model
         safe = jax.tree.map(
-            lambda value, other: jnp.where(jnp.isnan(value), other, value), row, self.stand_ins
+            lambda value, other: jnp.where(jnp.isnan(value), other, value),
+            inputs,
+            self.stand_ins.inputs,
         )
         # Missing inputs are filled for the density, whose term is dropped, but not the transition.
-        obs = bind(self.model.obs, context_of(self.model, safe.inputs, past), self.dtype)
-        trans = bind(self.model.trans, context_of(self.model, row.inputs, past), self.dtype)
-        obs.obs._check_parameters(row.y)
-        obs, unexposed = obs._exposed(row.y.shape)
-        usable = obs.obs._supports(row.y).reshape(row.y.shape) & ~(
-            lacks_inputs(row.inputs) | unexposed
-        )
-        return obs, trans, Evidence(jnp.where(usable, row.y, self.stand_ins.y), usable), unexposed
+        obs = bind(model.obs, context_of(model, safe, row.past), self.dtype)
+        trans = bind(model.trans, context_of(model, inputs, row.past), self.dtype)
+        obs.obs._check_parameters(y)
+        obs, unexposed = obs._exposed(y.shape)
+        usable = obs.obs._supports(y).reshape(y.shape) & ~(lacks_inputs(inputs) | unexposed)
+        observation = MaskedObservation(jnp.where(usable, y, self.stand_ins.y), usable)
+        return Parts(obs, trans, observation, self.shape, row.diffuse), unexposed
 
-    def step(
-        self, state: FilterState, row: Series, smoothing: bool = False
-    ) -> tuple[FilterState, Outcome]:
-        obs, trans, evidence, unexposed = self.screen(row, state._past)
-        engine: Any = covariance if isinstance(state._moments, covariance.Rootless) else linear
-        if isinstance(trans, General):
-            engine = general_matching if self.method._matches else general
-        arguments = (obs, trans, state._moments, evidence, self.shape, self.method, smoothing)
-        vague, counts = state._vague, evidence.observed
-        if vague is None:
-            outcome = engine.step(*arguments)
-        else:
-            assert self.floor is not None
-            seen_by, mean = narrowed(obs, evidence.y, self.shape), state._moments.mean
-            exact = is_kalman(self.model, self.method)
-            sight = pinning.look(
-                seen_by, trans, vague, evidence, mean.reshape(self.shape), self.floor, exact
-            )
-            outcome = engine.step(*arguments, sight)._replace(unknown=sight.unknown)
-            vague, counts = sight.after, counts & ~sight.pins_y
+    def step(self, step: Step, previous: Law, row: Row, smoothing: bool) -> Outcome:
+        """Screen the data, take the step or absorb the row's site, and judge the outcome."""
+        (parts, unexposed), (y, inputs, _) = self.screen(row), row.data
+        if row.site is not None:
+            step = functools.partial(linear.step, functools.partial(on_signal, row.site))
+        outcome, observed = step(previous, parts, smoothing), parts.observation.observed
         # That prediction is an integral of its own, which a likelihood should not have to take.
-        predicted = state._moments if engine is general_matching else outcome.predicted
+        is_integral = isinstance(parts.trans, General) and self.method._matches
+        predicted = previous if is_integral else outcome.predicted
         # Without exposure a count of zero says nothing.
-        present = ~jnp.isnan(row.y) & ~(unexposed & (row.y == 0))
-        bounded = jnp.all(jnp.isfinite(predicted.mean + predicted.variances))
+        present = ~jnp.isnan(y) & ~(unexposed & (y == 0))
         status = worst(
             (True, outcome.status),
             (~jnp.isfinite(outcome.term), Status.UNDEFINED),
-            (~bounded, Status.NO_PREDICTION),
-            (jnp.any(present & ~evidence.observed), Status.INVALID_OBSERVATION),
-            (~(state._valid & all_hold(obs._checks())), Status.INVALID_MODEL),
-            (jnp.any(present) & lacks_inputs(row.inputs), Status.INVALID_INPUTS),
+            (~jnp.all(jnp.isfinite(predicted.mean + predicted.variances)), Status.NO_PREDICTION),
+            (jnp.any(present & ~observed), Status.INVALID_OBSERVATION),
+            (~(self.start._valid & all_hold(parts.obs._checks())), Status.INVALID_MODEL),
+            (jnp.any(present) & lacks_inputs(inputs), Status.INVALID_INPUTS),
         )
-        term, seen, counted = outcome.term, state._seen, jnp.any(counts)
-        omitted = jnp.asarray(outcome.omitted, term.dtype)
-        if self.burn_in:
-            is_over = seen >= self.burn_in
-            omitted += jnp.where(is_over, 0, term)
-            term, counted = jnp.where(is_over, term, 0), counted & is_over
-            seen = jnp.minimum(seen + jnp.any(present).astype(seen.dtype), self.burn_in + 1)
-        term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
-        past = remember(state._past, jnp.where(evidence.observed, row.y, jnp.nan))
-        following = FilterState(outcome.filtered, past, seen, state._valid, self.shape, vague)
-        return following, outcome._replace(
-            term=term, status=status, omitted=omitted, counted=counted
-        )
-
-
-def is_kalman(model: TracedModel, method: Method) -> bool:
-    """Whether the filter is the Kalman filter, and so exact."""
-    return not isinstance(model.trans, General) and linear.has_closed_form(model.obs.obs, method)
+        counts = observed if row.diffuse is None else observed & ~row.diffuse.pins_y
+        omitted = jnp.asarray(outcome.omitted, self.dtype)
+        # Until a burn-in has had its say, `counted` also tells whether anything was present.
+        counted = jnp.any(counts), jnp.any(present)
+        return outcome._replace(status=status, omitted=omitted, counted=counted)
 
 
 def trace_for(
@@ -195,7 +196,7 @@ def trace_for(
     )
 
 
-def pose(
+def set_up(
     model: TracedModel, series: Series, method: Method, state: FilterState | None = None
 ) -> Problem:
     dtype, shape, size = model.dtype, model.shape, model.size
@@ -204,7 +205,7 @@ def pose(
     if (discrete := model.obs.obs._discrete) is not False:
         y = jnp.where(jnp.broadcast_to(discrete, y.shape), snapped(y), y)
     init, burn_in = model.init, model.burn_in
-    vague: Vague | None = None
+    diffuse: DiffusePart | None = None
     if burn_in is None:
         burn_in = size if isinstance(init, Diffuse) and not init._is_exact else 0
     if state is None:
@@ -212,38 +213,26 @@ def pose(
         seen, valid = jnp.int32(0), all_hold(checks)
         if may_be_exact(init):
             flat = flat_elements(model).astype(dtype)
-            vague = Vague.of(la.densify(flat), 0 * flat, jnp.zeros((), bool))
+            diffuse = DiffusePart(
+                la.densify(flat), 0 * flat, jnp.any(flat != 0), jnp.zeros((), bool)
+            )
             if model.burn_in is None:
                 seen = jnp.where(jnp.any(flat), jnp.int32(burn_in), seen)
     else:
         check_resumable(state, shape, past)
-        moments, past, vague = _as_floats((state._moments, state._past, state._vague), dtype)
+        moments, past, diffuse = _as_floats((state._moments, state._past, state._diffuse), dtype)
         seen, valid = state._seen, state._valid
-    if vague is not None and not isinstance(model.trans, Linear):
-        valid, vague = valid & ~vague.is_left, None
+    if diffuse is not None and not isinstance(model.trans, Linear):
+        valid, diffuse = valid & ~diffuse.is_left, None
     # These updates leave a wider root, which the next prediction folds for free.
-    is_wider = is_kalman(model, method) or (vague is not None and size > y[0].size)
+    is_wider = is_kalman(model, method) or (
+        not isinstance(model.trans, General) and size > y[0].size
+    )
     moments = with_width(moments, size + is_wider * y[0].size)
     series, idle = Series(y, inputs), series.idle
-    start = FilterState(moments, past, seen, valid, shape, vague)
-    problem = Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)
-    return problem if vague is None else dataclasses.replace(problem, floor=_floor(problem))
+    start = FilterState(moments, past, seen, valid, shape, diffuse)
+    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)
 
 
 def _as_floats(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if _is_float(leaf) else None), tree)
-
-
-def _floor(problem: Problem) -> Float[Array, " m"]:
-    """A regressor that is next to nothing beside its later values is taken for rounding error."""
-    zeros = jnp.zeros(problem.size, problem.dtype)
-    if not is_callback(problem.model.obs.Z):
-        return zeros
-    frozen = problem.frozen()
-
-    def widen(largest: Array, row: Series) -> tuple[Array, None]:
-        loadings = frozen.parts(row, frozen.start._past)[0]._linear_form(problem.shape)[1]
-        sizes = jnp.where(jnp.isfinite(loadings), jnp.abs(loadings), 0)
-        return jnp.maximum(largest, jnp.max(sizes, axis=0)), None
-
-    return faintest(zeros) * jax.lax.scan(widen, zeros, frozen.series)[0]

@@ -5,16 +5,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import RETRY, Reading, line_rule
-from bellmanjax._numerics.derivatives import expand
+from bellmanjax._numerics.derivatives import expand_once
+from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI
-from bellmanjax._numerics.nodes import heights_at, read_nodes, resolve
-from bellmanjax._numerics.solver import rough_mode
-from bellmanjax._step.method import Method
+from bellmanjax._numerics.nodes import log_densities_at, read_nodes, resolve
+from bellmanjax._numerics.solver import Settings, maximise
+
+_NODES = 40
+# The rule reaches this many of its scales from its centre.
+_REACH = 300
 
 
 class Tilted(NamedTuple):
@@ -42,48 +48,95 @@ class _Product(eqx.Module):
         )
 
 
+def _place(
+    log_likelihood: Any, origin: Array, spread: Array, safeguarded: bool
+) -> tuple[Array, Array, Array]:
+    """The centre of the nodes, from the origin; their scale; and the steps of a rough search."""
+
+    def expand(x: Array) -> Any:
+        return expand_once(log_likelihood, x, True)
+
+    settings = Settings(tol=0.3, max_steps=30, safeguarded=safeguarded)
+    search = maximise(expand, spread[None, None], origin[None], 0 * origin[None], settings)
+    local, change = jax.jvp(expand, (search.point,), (jnp.ones_like(search.point),))
+    (curvature,), sharpness = local.curvature, 1 + spread**2 * local.curvature[0]
+    std = spread * lax.rsqrt(jnp.where(search.converged & (sharpness > 0.5), sharpness, 1))
+    # A curvature that grows by this rate ends in a wall, as for a count of zero. If that is near
+    # and steep beside the posterior's width, the nodes crowd there.
+    rate = change.curvature[0] / curvature
+    distance = jnp.log(rate**2 / curvature) / rate
+    crowding = jnp.where(jnp.abs(distance) < 4 * std, jnp.clip(jnp.abs(rate) * std / 2.5, 1, 6), 1)
+    shift = jnp.where(crowding > 1, distance * (1 - 1 / crowding**2), 0)
+    return search.point[0] - origin + shift, std / crowding, search.steps
+
+
+def _has_one_peak(
+    product: _Product, points: Array, centre: Array, scale: Array, reach: Array
+) -> Array:
+    """Whether it falls all the way from the centre, under ever wider copies of the rule."""
+    sides = np.sign(np.arange(1, len(points)) - len(points) / 2)
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_densities = jax.vmap(product)(centre + 10 * state[0] * points)
+        rises = (log_densities[1:] - log_densities[:-1]) * jnp.asarray(sides, points.dtype)
+        return 10 * state[0], ~jnp.any(rises > 0)
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return state[1] & (_REACH * state[0] < reach) & (state[0] > 0)
+
+    return by_platform(
+        lambda: lax.while_loop(unfinished, widen, (scale, jnp.array(True)))[1],
+        lambda: _REACH * scale >= reach,
+    )
+
+
 def tilt(
-    log_likelihood: Any, mean: Float[Array, ""], variance: Float[Array, ""], method: Method
+    log_likelihood: Any,
+    mean: Float[Array, ""],
+    variance: Float[Array, ""],
+    nodes: int | None,
+    is_concave: bool,
+    safeguarded: bool,
 ) -> Tilted:
     """`log_likelihood` is a pytree that maps a vector of one element to a number."""
-    frozen, origin, spread = lax.stop_gradient(
-        (log_likelihood, mean, jnp.sqrt(lax.stop_gradient(variance)))
+    frozen, origin, spread = lax.stop_gradient((log_likelihood, mean, variance))
+    # Nodes cannot tell apart states that agree in three quarters of their digits.
+    is_known = jnp.sqrt(spread) <= la.epsilon(mean) ** 0.75 * jnp.abs(origin)
+    safe_variance, spread = (
+        jnp.where(is_known, 1, variance),
+        jnp.where(is_known, 1, jnp.sqrt(spread)),
     )
-    search = rough_mode(lambda x: expand(frozen, x, True), spread[None, None], origin[None])
-    mode = jnp.where(search.converged, search.point[0], origin)
-    (bend,) = expand(frozen, mode[None], True).curvature
-    sharpness = 1 + spread**2 * bend
-    # Nodes cannot tell apart states that rounding cannot.
-    is_known = spread <= la.epsilon(mean) ** 0.75 * jnp.abs(origin)
-    safe_variance, spread = jnp.where(is_known, 1, variance), jnp.where(is_known, 1, spread)
-    centre = mode - origin
-    scale = spread * lax.rsqrt(jnp.where(search.converged & (sharpness > 0.5), sharpness, 1))
+    centre, scale, steps = solved(_place(frozen, origin, spread, safeguarded))
     product = _Product(log_likelihood, origin, mean - origin, 1 / safe_variance)
+
+    rule = line_rule(nodes or _NODES)
+    points = jnp.asarray(rule.points, mean.dtype)
+    reading = rule.read(log_densities_at(product, centre + scale * points)[0]).moved(centre, scale)
+    if not is_concave:
+        # A second peak could lie wherever the prior has weight.
+        reach = jnp.abs(centre) + 4 * spread
+        is_alone = solved(_has_one_peak(lax.stop_gradient(product), points, centre, scale, reach))
+        reading = reading._replace(doubt=jnp.where(is_alone, reading.doubt, jnp.inf))
 
     @jax.checkpoint
     def finely(product: _Product) -> Reading:
         fixed = lax.stop_gradient(product)
         ends = jnp.minimum(centre, 0) - 10 * spread, jnp.maximum(centre, 0) + 10 * spread
         offsets, log_weights = resolve(lambda x: fixed(x[None]), centre, scale, *ends)
-        return read_nodes(offsets, log_weights, heights_at(product, offsets[:, None])[0])
+        return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
 
-    rule = line_rule(method.nodes)
-    points = centre + scale * jnp.asarray(rule.points, mean.dtype)
-    first = rule.read(heights_at(product, points)[0]).moved(centre, scale)
-    # A second peak could lie wherever the prior has weight.
-    covers = 300 * scale > jnp.abs(centre) + 4 * spread
-    retry = ~((first.doubt < RETRY) & covers) & ~is_known & jnp.isfinite(origin)
-    log_total, middle, width, doubt = la.rarely(retry, lambda: finely(product), first)
-    log_mass = log_total - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
-    found = (
-        log_mass,
-        (middle - product.drift) * product.precision,
-        width * product.precision,
-        doubt,
-    )
+    if safeguarded:
+        retry = ~(reading.doubt < RETRY) & ~is_known & jnp.isfinite(origin)
+        reading = la.rarely(retry, lambda: finely(product), reading)
+    log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
+    score = (reading.mean - product.drift) * product.precision
+    found = Tilted(log_mass, score, reading.variance * product.precision, reading.doubt, steps)
+    if not safeguarded:
+        return found._replace(doubt=jnp.where(is_known, jnp.inf, found.doubt))
 
-    def at_a_point() -> tuple[Array, Array, Array, Array]:
-        value, (slope,), (bend,) = expand(log_likelihood, mean[None], True)
-        return value + variance * (slope**2 - bend) / 2, slope, 1 - variance * bend, 0 * doubt
+    def at_a_point() -> Tilted:
+        value, (slope,), (curvature,) = expand_once(log_likelihood, mean[None], True)
+        log_mass = value + variance * (slope**2 - curvature) / 2
+        return Tilted(log_mass, slope, 1 - variance * curvature, jnp.zeros_like(slope), steps)
 
-    return Tilted(*la.rarely(is_known, at_a_point, found), jnp.maximum(search.steps, 0))
+    return la.rarely(is_known, at_a_point, found)

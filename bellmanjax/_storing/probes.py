@@ -12,7 +12,8 @@ from bellmanjax._model.traced_model import TracedModel, flat_elements
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._step.method import DEFAULT
-from bellmanjax._step.step import pose
+from bellmanjax._step.state import remember
+from bellmanjax._step.step import Row, set_up
 from bellmanjax._tracing.compiled import compiled
 
 
@@ -24,16 +25,16 @@ def _size(values: Array) -> Array:
 
 @compiled
 def probes(model: TracedModel, series: Series) -> Float[Array, " 7"]:
-    problem = pose(model, series, DEFAULT)
+    problem = set_up(model, series, DEFAULT)
     start, way = (
         problem.start._moments,
         0.2 + 0.1 * jnp.cos(jnp.arange(model.size, dtype=model.dtype)),
     )
     a = (start.mean + way).reshape(model.shape)
 
-    def at_step(item: tuple[Series, Array]) -> tuple[Array, ...]:
-        obs, trans, evidence = problem.parts(*item)
-        fit = obs.obs._log_likelihood(*evidence, obs._signal(a))[0]
+    def at_step(row: Row) -> tuple[Array, ...]:
+        obs, trans, observation, *_ = problem.parts(row)
+        fit = obs.obs._log_likelihood(*observation, obs._signal(a))[0]
         # Noise without variance has no density.
         fit = jnp.where(jnp.isfinite(fit), fit, _size(obs._signal(a)))
         if isinstance(trans, General):
@@ -42,7 +43,8 @@ def probes(model: TracedModel, series: Series) -> Float[Array, " 7"]:
         matrix, noise, _ = trans._system(model.size)
         return fit, noise.mean + la.matvec(matrix, a.reshape(-1)), la.matvec(noise.cov, way)
 
-    steps = jax.lax.map(at_step, (problem.series, problem.pasts()))
+    pasts = jax.lax.scan(lambda p, y: (remember(p, y), p), problem.start._past, problem.series.y)[1]
+    steps = jax.lax.map(at_step, Row(problem.series, pasts))
     flat = flat_elements(model)
     left_out = jnp.where(jnp.any(flat), model.burn_in or 0, problem.burn_in)
     parts = (*steps, start.mean, start.cov, flat * way, left_out * way)

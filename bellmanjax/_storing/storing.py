@@ -13,7 +13,7 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import attach
 from bellmanjax._data.series import Series
 from bellmanjax._estimation import constraints, shapes
-from bellmanjax._estimation.checking import Landing
+from bellmanjax._estimation.checking import Optimum
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.start import SLOT, Template, split_start
@@ -22,7 +22,7 @@ from bellmanjax._model.callback import replaced
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics.moments import Moments
 from bellmanjax._step.method import Method
-from bellmanjax._step.state import FilterState, Vague
+from bellmanjax._step.state import DiffusePart, FilterState
 from bellmanjax._storing import archive
 from bellmanjax._storing.labels import decode_labels, encode_labels
 from bellmanjax._storing.probes import probes
@@ -42,28 +42,28 @@ _HIDDEN = ("values", "errors", "free_cov", "log_prior", "is_exact", "can_check")
 
 
 def _encode_state(state: FilterState) -> dict[str, Any]:
-    labels, vague = state._labels, state._vague
+    labels, diffuse = state._labels, state._diffuse
     return state._moments._asdict() | {
         "shape": state._shape,
         "past": state._past,
         "seen": state._seen,
         "valid": state._valid,
-        "vague": vague and {"basis": vague.basis, "units": vague.units, "misfits": vague.misfits},
+        "vague": diffuse
+        and {"basis": diffuse.basis, "units": diffuse.units, "misfits": diffuse.misfits},
         "labels": encode_labels(labels and dataclasses.replace(labels, index=labels.recent)),
     }
 
 
 def _decode_state(node: dict[str, Any]) -> FilterState:
-    moments, vague = Moments(node["mean"], node["cov"], node["root"]), node["vague"]
+    moments, diffuse = Moments(node["mean"], node["cov"], node["root"]), node["vague"]
     *batch, size = moments.mean.shape
     if moments.cov.shape != (*batch, size, size) or moments.root.shape[:-1] != (*batch, size):
         raise ValueError("the state's arrays do not agree in shape")
-    if vague is not None:
-        basis = vague["basis"].reshape(moments.cov.shape)
-        spent, is_left = np.zeros((*batch, 2, 0, 0), basis.dtype), basis.any(axis=(-2, -1))
-        vague = Vague(basis, vague["units"], spent, is_left, vague["misfits"])  # type: ignore[arg-type]
+    if diffuse is not None:
+        basis = diffuse["basis"].reshape(moments.cov.shape)
+        diffuse = DiffusePart(basis, diffuse["units"], basis.any(axis=(-2, -1)), diffuse["misfits"])
     return FilterState(
-        moments, node["past"], node["seen"], node["valid"], tuple(node["shape"]), vague
+        moments, node["past"], node["seen"], node["valid"], tuple(node["shape"]), diffuse
     )
 
 
@@ -113,8 +113,9 @@ def _encode_fit(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _SHOWN},
         **{name: getattr(fit, f"_{name}") for name in _HIDDEN},
         "far_off": fit._verdict,
+        "safeguarded": fit.safeguarded,
         "findings": fit._findings._asdict(),
-        "landing": fit._landing._asdict(),
+        "landing": fit._optimum._asdict(),
         "parameters": [[name, _unless_foreign(tree)] for name, tree in template.value.items()],
         "paths": template.paths,
         "starts": [_encode_start(start) for start in fit._starts],
@@ -137,8 +138,10 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
     fit = Fit(
         **{name: node[name] for name in _SHOWN},
         **{f"_{name}": node[name] for name in _HIDDEN},
+        # A file without it was written before there was a fast pass.
+        safeguarded=node.get("safeguarded", np.ones(np.shape(node["converged"]), bool)),
         _findings=Findings(**node["findings"]),
-        _landing=Landing(**node["landing"]),
+        _optimum=Optimum(**node["landing"]),
         _build=snapshot(decode(node["build"])),
         _prior=None,
         _starts=[_decode_start(start) for start in node["starts"]],

@@ -90,6 +90,16 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
     )
 
 
+def moving_outputs(program: Program, moving_inputs: Sequence[bool]) -> list[bool]:
+    """Which outputs may have a derivative, given which of the first inputs do."""
+    moving = {v for v, flag in zip(program.inputs, moving_inputs, strict=False) if flag}
+    for equation in program.equations:
+        stops = equation.primitive.name == "stop_gradient"
+        if not stops and moving.intersection(_variables(equation.invars)):
+            moving.update(v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
+    return [isinstance(atom, Var) and atom in moving for atom in program.outputs]
+
+
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
     """The equations that do not depend on `sources`, those that do, and the latter's variables."""
     varying, fixed, moving = set(sources), [], []

@@ -48,6 +48,12 @@ class Family(Density):
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
         return jnp.log((self._survival if is_upper else self._cdf)(y, a))
 
+    @property
+    def _is_concave(self) -> bool:
+        """Only the concave families keep the realised Hessian."""
+        choice = self._auto_information()
+        return isinstance(choice, str) and choice == "newton"
+
     def _unit_variance(self, a: Array) -> Array:
         """The variance of the signal that one observation leaves."""
         return 1 / self._information(a)

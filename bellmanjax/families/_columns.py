@@ -152,6 +152,10 @@ class Columns(Density):
         return "newton" if concave else SAFEGUARDED
 
     @property
+    def _is_concave(self) -> bool:
+        return all(density._is_concave for density in self.densities)
+
+    @property
     def _support(self) -> str:  # type: ignore[override]
         pairs = zip(self._places, self.densities, strict=True)
         return "; ".join(f"in column {getattr(j, 'start', j)}, {d._support}" for j, d in pairs)

@@ -20,8 +20,9 @@ def faintest(like: Array) -> float:
     return la.epsilon(like) ** 0.32
 
 
-def _flushed(values: Array, terms: Array) -> Array:
+def flushed(values: Array, terms: Array) -> Array:
     """Zero where nothing but rounding is left of the terms, with all the derivatives."""
+    # Pinning the faintest view multiplies rounding errors by eps ** -0.32; the rest is a margin.
     is_real = jnp.abs(values) > la.epsilon(values) ** 0.57 * terms
     return jnp.where(is_real, values, values - lax.stop_gradient(values))
 
@@ -32,7 +33,7 @@ def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Ar
     # The cosine of a right angle is not quite zero.
     noise = jnp.where(sizes > 8 * la.epsilon(matrix) * sizes.max(1, keepdims=True), 0, matrix)
     terms = la.matmul_inline(sizes, jnp.abs(lax.stop_gradient(basis)))
-    return _flushed(la.matmul_inline(matrix - lax.stop_gradient(noise), basis), terms)
+    return flushed(la.matmul_inline(matrix - lax.stop_gradient(noise), basis), terms)
 
 
 def reaches(basis: Float[Array, "m k"]) -> Bool[Array, " m"]:
@@ -47,46 +48,46 @@ def sees(row: Float[Array, " m"], basis: Float[Array, "m k"]) -> Bool[Array, ""]
 
 
 class Pinned(NamedTuple):
-    """Row j pins down `directions[:, j]`, which it sees at `heights[j]`; or none, at zero.
+    """Row j pins down `directions[:, j]`, with a diffuse variance F∞ of `stds[j] ** 2`, or none.
 
     `gain` moves the state so that the rows which pin exactly come out as they are wanted.
     """
 
     basis: Float[Array, "r k"]
-    gain: Float[Array, "m p"]
+    gain: Float[Array, "r p"]
     directions: Float[Array, "r p"]
-    heights: Float[Array, " p"]
+    stds: Float[Array, " p"]
 
 
 def pin(
     basis: Float[Array, "r k"], rows: Float[Array, "p m"], exactly: Bool[Array, " p"]
 ) -> Pinned:
-    """Look through one row after another. The basis may have further rows, which ride along."""
+    """Take one row after another. The basis may have further rows, which ride along."""
     count, size = rows.shape
 
-    def look(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    def pin_one(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (basis, gain), (row, own, is_exact) = state, item
         pins, view = sees(row, basis[:size]), carried(row[None], basis[:size])[0]
-        height = jnp.sqrt(jnp.where(pins, la.dot(view, view), 1))
-        view = jnp.where(pins, view / height, 0)
-        direction = _flushed(la.matvec(basis, view), la.matvec(jnp.abs(basis), jnp.abs(view)))
+        std = jnp.sqrt(jnp.where(pins, la.dot(view, view), 1))
+        view = jnp.where(pins, view / std, 0)
+        direction = flushed(la.matvec(basis, view), la.matvec(jnp.abs(basis), jnp.abs(view)))
         # A reflection onto the clearest column keeps small entries accurate, whatever the units.
         is_pivot = pins & (jnp.arange(len(view)) == jnp.argmax(jnp.abs(view)))
         normal = view + jnp.where(is_pivot, jnp.sign(view), 0)
         weights = normal / (1 + jnp.max(jnp.abs(view)))
         terms = la.outer(la.matvec(jnp.abs(basis), jnp.abs(normal)), jnp.abs(weights))
-        rest = _flushed(basis - la.outer(la.matvec(basis, normal), weights), terms)
-        lead = jnp.where(is_exact, direction[:size] / height, 0)
-        change = la.outer(lead, own - carried(row[None], gain)[0])
-        gain = _flushed(gain + change, jnp.abs(change))
-        return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(pins, height, 0))
+        rest = flushed(basis - la.outer(la.matvec(basis, normal), weights), terms)
+        lead = jnp.where(is_exact, direction / std, 0)
+        change = la.outer(lead, own - carried(row[None], gain[:size])[0])
+        gain = flushed(gain + change, jnp.abs(change))
+        return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(pins, std, 0))
 
     start, items = (
-        (basis, jnp.zeros((size, count), basis.dtype)),
+        (basis, jnp.zeros((len(basis), count), basis.dtype)),
         (rows, la.identity(rows), exactly),
     )
     if count == 1:
-        (basis, gain), (direction, height) = look(start, tuple(item[0] for item in items))
-        return Pinned(basis, gain, direction[:, None], height[None])
-    (basis, gain), (directions, heights) = lax.scan(look, start, items)
-    return Pinned(basis, gain, directions.T, heights)
+        (basis, gain), (direction, std) = pin_one(start, tuple(item[0] for item in items))
+        return Pinned(basis, gain, direction[:, None], std[None])
+    (basis, gain), (directions, stds) = lax.scan(pin_one, start, items)
+    return Pinned(basis, gain, directions.T, stds)

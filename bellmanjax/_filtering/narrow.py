@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._numerics import linalg as la
+from bellmanjax._step.law import Law
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
 from bellmanjax._step.step import Problem
@@ -21,9 +22,9 @@ class Watch(NamedTuple):
 
 def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[Array, ""] | None:
     narrow = watch and watch.pulls | (~watch.outweighed & (last._seen > problem.burn_in))
-    if (first := problem.start._vague) is None or last._vague is None:
+    if (first := problem.start._diffuse) is None or last._diffuse is None:
         return narrow  # type: ignore[return-value]
-    misfits = last._vague.misfits & ~first.misfits
+    misfits = last._diffuse.misfits & ~first.misfits
     return misfits if narrow is None else jnp.where(first.is_left, misfits, narrow)
 
 
@@ -36,19 +37,20 @@ def start_watch(problem: Problem, resumed: bool) -> Watch | None:
 def watch_step(
     problem: Problem,
     watch: Watch | None,
-    before: FilterState,
-    after: FilterState,
+    seen_before: Int[Array, ""],
+    seen: Int[Array, ""],
+    filtered: Law,
     status: Int[Array, ""],
 ) -> Watch | None:
     if watch is None:
         return None
     width = la.diagonal(problem.start._moments.cov)
     diffuse = diffuse_elements(problem.start._moments)
-    share = la.diagonal(after._moments.cov) / width
+    share = filtered.variances / width
     # The start biases the estimate by about sqrt(share * distance) standard deviations.
-    distance = (after._moments.mean - problem.start._moments.mean) ** 2 / width
-    burning_in = before._seen < problem.burn_in
-    settling = burning_in & (after._seen == problem.burn_in)
+    distance = (filtered.mean - problem.start._moments.mean) ** 2 / width
+    burning_in = seen_before < problem.burn_in
+    settling = burning_in & (seen == problem.burn_in)
     pulls = settling & jnp.any(diffuse & (share * distance > 0.01))
     # Data that outweigh the start by more than the dtype can hold make the first updates skip.
     swamped = burning_in & (status == Status.SKIPPED)

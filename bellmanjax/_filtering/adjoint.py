@@ -1,0 +1,128 @@
+"""The fast pass's smoother: Table 3's step 8 by Durbin and Koopman's recursions for `r` and `N`.
+
+They invert no covariance. A smoothed state has the mean `a + P r` and the covariance `P - P N P`,
+where `a` and `P` are the filtered ones. Under a diffuse start it is also flat along `B u`. Given all
+the data `u` has the mean `u` and the covariance `W`, and its covariance with the rest is `-P X`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._numerics import linalg as la
+from bellmanjax._step.covariance import Correction
+from bellmanjax._step.diffuse import DiffuseStep
+
+Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
+
+
+class Flat(NamedTuple):
+    u: Float[Array, " m"]
+    X: Float[Array, "m m"]
+    W: Float[Array, "m m"]
+
+
+class Later(NamedTuple):
+    """What the later observations say of a filtered state."""
+
+    r: Float[Array, " m"]
+    N: Float[Array, "m m"]
+    flat: Flat | None
+
+    @staticmethod
+    def nothing(mean: Float[Array, " m"], is_diffuse: bool) -> "Later":
+        r, N = jnp.zeros_like(mean), jnp.zeros((len(mean),) * 2, mean.dtype)
+        return Later(r, N, Flat(r, N, N) if is_diffuse else None)
+
+
+def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
+    """An update's score and information for the coordinates, and the share that it keeps of them."""
+    kept = la.identity(own.G) - (0 if own.V is None else la.matmul(own.V, own.G))
+    return la.matvec(own.G, own.shift), la.matmul(own.G, kept), kept
+
+
+def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
+    """The flat coordinates before a step are those after it, plus `v`, which the step pins down.
+
+    `v` is updated like further elements of the state. Its `X` still lacks the step's own `L'`.
+    """
+    assert later.flat is not None and diffuse.flat is not None and own.diffuse is not None
+    (r, N, (u, X, W)), (_, _, H, A, wide), (M, F, loadings) = later, diffuse.flat, own.diffuse
+    A, total = A if loadings is None else la.matmul(A, loadings), F if own.V is None else F + own.V
+    M_v = la.matmul(wide, la.matmul(Z, diffuse.spread).T)
+    K_v = A + la.matmul(M_v - la.matmul(A, F), own.G)
+    excess = la.matmul(K_v, total) - M_v
+    # The filtered covariances of `v` with the state and with itself.
+    D = la.matmul(wide, diffuse.spread.T) - la.matmul(K_v, M) + la.matmul(excess, K.T)
+    cov = la.gram(wide) - la.matmul(K_v, M_v.T) + la.matmul(excess, K_v.T)
+    kept, XH = _gaussian_update(own)[2], la.matmul(X, H.T)
+    cross = la.matmul(N, D.T) + XH
+    return Flat(
+        la.matvec(K_v, own.shift) + la.matvec(D, r) + la.matvec(H, u),
+        cross + la.matmul(la.matmul(kept, Z).T, K_v.T - la.matmul(K.T, cross)),
+        cov - la.matmul(D, cross) - la.matmul(D, XH).T + la.sandwich(H, W),
+    )
+
+
+def _times(T: Array, values: Array) -> Array:
+    """`T' @ values`, for a `T` that may be a number or a diagonal."""
+    return la.multiply(T.T, values) if T.ndim else T * values
+
+
+def step_back(
+    later: Later, filtered: Marginal, own: Correction, diffuse: DiffuseStep | None
+) -> tuple[Later, Marginal, Bool[Array, ""]]:
+    """The smoothed law at one step, whether it kept its digits, and the step before's `Later`."""
+    assert own.system is not None
+    (a, P), (r, N, flat), (T, Q) = filtered, later, own.system
+    Z, K = (la.identity(P) if part is None else part for part in (own.Z, own.K))
+    mean, cov = a + la.matvec(P, r), P - la.sandwich(P, N)
+    terms = la.diagonal(P) + la.matvec(P**2, jnp.abs(la.diagonal(N)))
+    if flat is not None:
+        assert diffuse is not None and diffuse.flat is not None
+
+        def while_diffuse() -> tuple[Array, Array, Array, Flat]:
+            B, (u, X, W) = diffuse.flat.after, flat
+            change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
+            sizes = terms + la.matvec(B**2, jnp.abs(la.diagonal(W)))
+            before = _before_pins(later, own, diffuse, Z, K)
+            return (
+                mean + la.matvec(B, u),
+                cov + change,
+                sizes,
+                before._replace(X=_times(T, before.X)),
+            )
+
+        is_left = jnp.any(diffuse.flat.before != 0)
+        mean, cov, terms, flat = la.rarely(is_left, while_diffuse, (mean, cov, terms, flat))
+
+    # L = 1 - gain Z carries a prediction's error into the filtered state's.
+    score, information, kept = _gaussian_update(own)
+    gain = la.matmul(K, kept)
+    r += la.matvec(Z.T, score - la.matvec(gain.T, r))
+    NK = la.matmul(N, gain)
+    N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
+    earlier = Later(_times(T, r), la.symmetrize(_times(T, _times(T, N).T)), flat)
+
+    # An exact observation leaves variances of zero, which are judged by the largest shock.
+    shocks = la.diagonal(Q) if Q.ndim == 2 else Q
+    slack = jnp.max(shocks) if own.V is None else shocks
+    holds = lax.stop_gradient(la.most_cancellation(P) * terms <= la.diagonal(cov) + slack)
+    cov = la.without_negative_variances(la.symmetrize(cov))
+    return earlier, (mean, cov), jnp.all(holds & jnp.isfinite(mean))
+
+
+def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:
+    """Means and variances alone, with `P N` carried along: O(m²) a step."""
+    assert own.system is not None and own.Z is not None and own.K is not None
+    (mean, variances, r, N, PN), Z, q = later, own.Z, own.system[1]
+    score, information, kept = _gaussian_update(own)
+    gain = la.matmul(own.K, kept).T
+    r = r + la.matvec(Z.T, score - la.matvec(gain, r))
+    NK, PNK = (jnp.stack([la.matvec(matrix, row) for row in gain]) for matrix in (N, PN))
+    N = N + la.both_ways(Z, la.matmul(information + la.matmul(NK, gain.T), Z) / 2 - NK)
+    PN = PN + la.matmul((gain - PNK).T, Z) - q.reshape(-1, 1) * N
+    change = q * (q * la.diagonal(N) + 2 * la.diagonal(PN) - 1)
+    return (mean - q * r, variances + change, r, N, PN), (mean, variances)

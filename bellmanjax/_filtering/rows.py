@@ -1,0 +1,83 @@
+"""What the filter's loop reads. None of it depends on the filter, so it is worked out first."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bellmanjax._filtering.loop import replayed_scan, scan
+from bellmanjax._model.callback import is_callback
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import faintest
+from bellmanjax._step.diffuse import DiffuseStep, diffuse_step
+from bellmanjax._step.reduction import narrowed
+from bellmanjax._step.state import DiffusePart, remember
+from bellmanjax._step.step import Problem, Row, is_kalman
+
+
+class Rows(NamedTuple):
+    """Every step's row, and what is left after the last of the past and of a diffuse start."""
+
+    steps: Row
+    past: Float[Array, "lags *p"]
+    diffuse: DiffusePart | None
+
+
+def _unless_idle(row: Row, old: la.Tree, new: la.Tree) -> la.Tree:
+    return new if row.idle is None else la.select(row.idle, old, new)
+
+
+def data_rows(problem: Problem) -> Rows:
+    """The rows with their past observations, but without the diffuse start."""
+    series, idle, past = problem.series, problem.idle, problem.start._past
+    if idle is not None:
+        # Padding repeats the first step, so its derivatives are finite wherever that step's are.
+        first = series.y[jnp.sum(idle)][None]
+        is_idle = idle.reshape(-1, *(1,) * (first.ndim - 1))
+        series = series._replace(y=jnp.where(is_idle, first, series.y))
+    steps = Row(series, jnp.zeros((len(series.y), *past.shape), past.dtype), idle)
+
+    def advance(past: Array, row: Row) -> tuple[Array, Array]:
+        y, observed = problem.parts(row._replace(past=past)).observation
+        return _unless_idle(row, past, remember(past, jnp.where(observed, y, jnp.nan))), past
+
+    if len(past):
+        past, pasts = scan(advance, past, steps)
+        steps = steps._replace(past=pasts)
+    return Rows(steps, past, problem.start._diffuse)
+
+
+def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
+    """A regressor that is next to nothing beside its later values is taken for rounding error."""
+    zeros = jnp.zeros(problem.size, problem.dtype)
+    if not is_callback(problem.model.obs.Z):
+        return zeros
+    frozen = problem.frozen()
+
+    def widen(largest: Array, row: Row) -> tuple[Array, None]:
+        loadings = frozen.parts(row).obs._linear_form(problem.shape)[1]
+        sizes = jnp.where(jnp.isfinite(loadings), jnp.abs(loadings), 0)
+        return jnp.maximum(largest, jnp.max(sizes, axis=0)), None
+
+    return faintest(zeros) * scan(widen, zeros, jax.lax.stop_gradient(steps))[0]
+
+
+def all_rows(problem: Problem, smoothing: bool) -> Rows:
+    steps, past, part = rows = data_rows(problem)
+    if part is None:
+        return rows
+    floor, shape = _floor(problem, steps), problem.shape
+    near, is_exact = (
+        problem.start._moments.mean.reshape(shape),
+        is_kalman(problem.model, problem.method),
+    )
+
+    def advance(part: DiffusePart, row: Row) -> tuple[DiffusePart, DiffuseStep]:
+        obs, trans, observation, *_ = problem.parts(row)
+        obs, T = narrowed(obs, observation.y, shape), trans._system(problem.size)[0]
+        after, found = diffuse_step(obs, T, part, observation, near, floor, is_exact)
+        return _unless_idle(row, part, after), found if smoothing else found._replace(flat=None)
+
+    part, diffuse = replayed_scan(advance, part, steps)
+    return Rows(steps._replace(diffuse=diffuse), past, part)

@@ -1,0 +1,57 @@
+"""The filter's run from which every method for the whole path starts, and their Gaussian pass."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from bellmanjax._filtering.forwards import Run, check_path_fits, run_forwards
+from bellmanjax._filtering.rows import Rows, all_rows, data_rows
+from bellmanjax._filtering.smoother import Smoothed, run_backwards
+from bellmanjax._step.status import Status
+from bellmanjax._step.step import Problem
+from bellmanjax._step.update import Site
+
+
+class InitialPath(NamedTuple):
+    rows: Rows
+    run: Run
+
+    @staticmethod
+    def of(problem: Problem, safeguarded: bool, frozen_laws: bool = True) -> "InitialPath":
+        check_path_fits(problem, 8)
+        rows = all_rows(problem, smoothing=True)
+        options = {"smoothing": True, "frozen_laws": frozen_laws, "rows": rows}
+        return InitialPath(rows, run_forwards(problem, safeguarded, **options))  # type: ignore[arg-type]
+
+    @staticmethod
+    def after(problem: Problem, run: Run) -> "InitialPath":
+        """From a run that is at hand, and so without derivatives."""
+        steps, past, _ = data_rows(problem)
+        return InitialPath(Rows(steps._replace(diffuse=run.diffuse), past, run.state._diffuse), run)
+
+    @property
+    def invalid(self) -> Int[Array, " n"]:
+        status = self.run.outcomes.status
+        return jnp.where(status >= jnp.int8(Status.UNDEFINED), status, 0)
+
+    @property
+    def left_out(self) -> Float[Array, ""]:
+        """What the whole path's likelihood holds beyond the filter's. NaN if any step is invalid."""
+        return jnp.where(jnp.any(self.invalid > 0), jnp.nan, jnp.sum(self.run.outcomes.omitted))
+
+
+class GaussianPass(NamedTuple):
+    """The law of the path with a site in place of each density, and the log of its integral."""
+
+    run: Run
+    smoothed: Smoothed
+    log_mass: Float[Array, ""]
+
+    @staticmethod
+    def of(problem: Problem, rows: Rows, sites: Site, safeguarded: bool) -> "GaussianPass":
+        rows = rows._replace(steps=rows.steps._replace(site=sites))
+        run = run_forwards(problem, safeguarded, smoothing=True, resumed=True, rows=rows)
+        return GaussianPass(
+            run, run_backwards(run), run.log_likelihood + jnp.sum(run.outcomes.omitted)
+        )

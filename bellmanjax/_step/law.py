@@ -1,0 +1,153 @@
+"""The Gaussian law that a linear filter carries, and the safeguarded pass's form of it.
+
+A law can predict, project on a signal, and lift the signal's new law back to the state.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._model.callback import all_hold
+from bellmanjax._model.transition import Linear, TimeInvariant
+from bellmanjax._numerics import flat
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import (
+    DiffuseGain,
+    Moments,
+    Regression,
+    from_root,
+    regress,
+    transform,
+    with_width,
+)
+from bellmanjax._step.diffuse import DiffuseStep, backward_gain
+from bellmanjax._step.outcome import Adjoint, Kernel
+
+
+class View(NamedTuple):
+    """The coordinates `x = offset + Z a + noise` of an update. Without `Z` they are the state."""
+
+    Z: Float[Array, "d m"] | None
+    offset: Float[Array, " d"] | float = 0.0
+    noise: Moments | None = None
+    # The map from `x` to the signal, where the two differ.
+    loadings: Float[Array, "p d"] | None = None
+
+    def of(self, a: Float[Array, "m *k"]) -> Float[Array, "d *k"]:
+        return a if self.Z is None else la.multiply(self.Z, a)
+
+    def diffuse_gain(self, diffuse: DiffuseStep) -> DiffuseGain:
+        """K∞ for these coordinates."""
+        gain, pinning = diffuse.gain, diffuse.variance > 0
+        if self.loadings is not None:
+            gain = la.matmul(gain, self.loadings)
+            pinning = jnp.full(gain.shape[1], jnp.any(pinning) & (gain.shape[1] == 1))
+        return DiffuseGain.of(gain, la.identity(gain) if self.Z is None else self.Z, pinning)
+
+
+class Projection(Protocol):
+    """`prior` is the predicted law of the coordinates, less what a diffuse start leaves flat."""
+
+    prior: Moments
+    pins: DiffuseGain | None
+
+    @property
+    def factors(self) -> Regression:
+        """The prior's precision and determinant, with the gain from it to the state."""
+
+    def lift(self, posterior: Moments) -> tuple["Law", Bool[Array, ""] | bool]:
+        """The state's law given that of the coordinates, and whether it kept its digits.
+
+        Coordinates with noise are y itself. Their posterior is a point, without `cov` or `root`.
+        """
+
+    def backward(self, previous: Any, trans: Linear, posterior: Moments) -> Any:
+        """What the smoother needs of this step."""
+
+
+class Law(Protocol):
+    @property
+    def mean(self) -> Float[Array, " m"]: ...
+
+    @property
+    def cov(self) -> Float[Array, "m m"]: ...
+
+    @property
+    def variances(self) -> Float[Array, " m"]: ...
+
+    def predict(self, trans: Any) -> tuple["Law", Bool[Array, ""]]:
+        """The law one step on, and whether the transition's parameters are valid."""
+
+    def project(self, view: View, diffuse: DiffuseStep | None = None) -> Projection: ...
+
+
+class RootForm(Moments):
+    """A covariance with its root, which keeps its digits whatever the scales."""
+
+    def predict(self, trans: Linear | TimeInvariant) -> tuple["RootForm", Bool[Array, ""]]:
+        T, noise, checks = trans._system(len(self.mean))
+        if isinstance(trans, TimeInvariant):
+            return RootForm(noise.mean + la.matvec(T, self.mean), *noise[1:]), all_hold(checks)
+        return RootForm(*transform(self, T, noise)), all_hold(checks)
+
+    def project(self, view: View, diffuse: DiffuseStep | None = None) -> "_RootProjection":
+        return _RootProjection(self, view, diffuse)
+
+
+def with_variance(law: Moments, root: Float[Array, "m k"]) -> Moments:
+    """The law plus a rare, independent part with this root."""
+
+    def wider() -> Moments:
+        both = jnp.concatenate([law.root, lax.stop_gradient(root)], axis=1)
+        return with_width(Moments(law.mean, law.cov + la.gram(root), both), law.root.shape[1])
+
+    if law.root.shape == (1, 1):
+        cov = law.cov + la.gram(root)
+        return Moments(law.mean, cov, jnp.sqrt(lax.stop_gradient(cov)))
+    return la.rarely(jnp.any(root != 0), wider, Moments(*law))
+
+
+class _RootProjection:
+    def __init__(self, predicted: RootForm, view: View, diffuse: DiffuseStep | None) -> None:
+        self._predicted, self._view, self._diffuse = predicted, view, diffuse
+        self.pins = diffuse and view.diffuse_gain(diffuse)
+        state = predicted if diffuse is None else with_variance(predicted, diffuse.spread)
+        mean, seen, self.prior = view.offset + view.of(state.mean), view.Z, Moments(*state)
+        if self.pins is not None:
+            seen = self.pins.rest if seen is None else la.matmul(self.pins.rest, seen)
+        if view.Z is not None:
+            self.factors = regress(state, view.Z, view.noise, self.pins)
+            self.prior = from_root(mean, self.factors.root, la.sandwich(seen, state.cov))
+        elif seen is not None:
+            root = la.matmul(lax.stop_gradient(seen), state.root)
+            self.prior = Moments(mean, la.sandwich(seen, state.cov), root)
+
+    def lift(self, posterior: Moments) -> tuple[RootForm, bool]:
+        if self._view.Z is None:
+            return RootForm(*posterior), True
+        gain, cov, root = self.factors.gain, self.factors.residual_cov, self.factors.residual_root
+        mean = self._predicted.mean + la.matvec(gain, posterior.mean - self.prior.mean)
+        if self._view.noise is not None:
+            return RootForm(mean, cov, root), True
+        root = jnp.concatenate([root, la.matmul(gain, posterior.root)], axis=1)
+        return RootForm(*from_root(mean, root, cov + la.sandwich(gain, posterior.cov))), True
+
+    def backward(self, previous: RootForm, trans: Linear, posterior: Moments) -> Kernel:
+        (T, noise, _), path = (
+            trans._system(len(previous.mean)),
+            self._diffuse and self._diffuse.flat,
+        )
+        regression = regress(previous, T, noise, path and backward_gain(T, path.before))
+        kernel = Kernel.of(regression, previous.mean, self._predicted.mean)
+        if self._view.noise is None or len(T) == 1:
+            return kernel
+        seen, precision = self._view.of(T), self.factors.precision
+        if self.pins is not None:
+            precision = la.sandwich(self.pins.rest.T, precision)
+        weighted, carry = la.matmul(seen.T, precision), T - la.matmul(self.factors.gain, seen)
+        score = la.matvec(weighted, posterior.mean - self.prior.mean)
+        is_flat = flat.reaches(path.before) if path else jnp.zeros(len(T), bool)
+        adjoint = Adjoint(score, la.matmul(weighted, seen), carry, previous.cov, is_flat)
+        return kernel._replace(adjoint=adjoint)

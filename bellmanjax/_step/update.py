@@ -1,0 +1,123 @@
+"""What an update is, how one reaches the state, and the two that have a closed form."""
+
+from typing import Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._model.signal import Signal
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.derivatives import Expansion
+from bellmanjax._numerics.mode import quadratic_peak
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, masked
+from bellmanjax._step.law import Law, Projection, View, with_variance
+from bellmanjax._step.objective import MaskedObservation
+from bellmanjax._step.outcome import Parts, Updated
+from bellmanjax._step.reduction import Reduction
+from bellmanjax._step.status import Status, worst
+from bellmanjax.families import Normal
+
+
+class Update(Protocol):
+    """From a Gaussian prior and a log density to a posterior, a term and a status."""
+
+    def __call__(
+        self, obs: Signal, prior: Moments, y: MaskedObservation, shape: tuple[int, ...], /
+    ) -> Updated: ...
+
+
+class StateUpdate(Protocol):
+    """An update of a projection of the state, and what its term omits for a diffuse start."""
+
+    def __call__(
+        self, predicted: Law, parts: Parts, /
+    ) -> tuple[Projection, Updated, Array | float]: ...
+
+
+def on_signal(update: Update, predicted: Law, parts: Parts) -> tuple[Projection, Updated, Array]:
+    """Run `update` on the signal if that is smaller than the state, and else on the state."""
+    obs, _, y, shape, diffuse = parts
+    view, own, own_shape = Reduction(obs, shape).view()
+    projection = predicted.project(view, diffuse)
+    prior = projection.prior
+    if diffuse is None:
+        return projection, update(own, prior, y, own_shape), jnp.zeros((), prior.mean.dtype)
+
+    # An element that pins a direction down gets a prior far wider than its density.
+    lead, signal = view.of(diffuse.gain), obs._signal(predicted.mean.reshape(shape)).reshape(-1)
+    prior = prior._replace(mean=prior.mean + la.matvec(lead, diffuse.target - signal))
+    pinning = diffuse.variance > 0
+    widths = jnp.where(pinning, jnp.sqrt(jnp.where(pinning, diffuse.variance, 1)), 0)
+    prior = with_variance(prior, lead * widths[None])
+    found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.pins_y)
+    omitted = jnp.where(pins, found.term, 0)
+
+    def of_pins_alone() -> Array:
+        alone = update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape)
+        return jnp.where(alone.status == jnp.int8(Status.PARTLY_MISSING), found.term, alone.term)
+
+    if len(signal) == y.y.size > 1 and not isinstance(update, Site):
+        omitted = la.rarely(pins & jnp.any(y.observed & ~diffuse.pins_y), of_pins_alone, omitted)
+    return projection, found._replace(term=found.term - omitted), omitted
+
+
+def kalman(predicted: Law, parts: Parts) -> tuple[Projection, Updated, float]:
+    """For `Normal`. Exact also for noise that is singular, so that y reveals part of the state."""
+    obs, _, (y, observed), shape, diffuse = parts
+    assert isinstance(obs.obs, Normal)
+    offset, loadings = obs._linear_form(shape)
+    obs.obs._check_shapes(y, offset)
+    y, observed = y.reshape(-1), observed.reshape(-1)
+    Z, noise = jnp.where(observed[:, None], loadings, 0), masked(obs.obs._noise(len(y)), observed)
+    projection = predicted.project(
+        View(Z, jnp.where(observed, offset.reshape(-1), y), noise), diffuse
+    )
+    factors, innovation = projection.factors, y - projection.prior.mean
+    mean = predicted.mean + la.matvec(factors.gain, innovation)
+    if projection.pins is not None:
+        innovation = la.matvec(projection.pins.rest, innovation)
+
+    # An element with no variance left must be what the model says it is, to half its digits.
+    explained = la.matvec(factors.root, la.matvec(factors.inverse_root, innovation))
+    slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(Z), jnp.abs(mean)))
+    impossible = jnp.any(~factors.varies & (jnp.abs(innovation - explained) > slack))
+    point = Moments(y, None, None)  # type: ignore[arg-type]
+    status, iterations = worst((impossible, Status.UNDEFINED)), jnp.any(observed).astype(jnp.int32)
+    return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
+
+
+class Site(eqx.Module):
+    """A quadratic that stands in for one step's log density. As an update it knows no density.
+
+    Its coordinates are those of a `Reduction`, which prefers the signal if it is `by_element`.
+    """
+
+    point: Float[Array, "*n d"]
+    expansion: Expansion
+    by_element: bool = eqx.field(static=True, default=False)
+
+    def climbing(self, definite: Bool[Array, ""]) -> "Site":
+        """Without positive curvature a positive diagonal still leads uphill, if slowly."""
+        own = self.expansion.curvature
+        sizes = jnp.abs(own if own.ndim == 1 else la.densify(la.diagonal(own)))
+        expansion = self.expansion._replace(curvature=jnp.where(definite, own, sizes))
+        return Site(self.point, expansion, self.by_element)
+
+    def absorbed(self, prior: Moments) -> Updated:
+        """`prior` times the quadratic's exponential. Leading coordinates may be free."""
+        definite, free = condition(prior, self.expansion.curvature).definite, len(self.point)
+        expansion, free = self.climbing(definite).expansion, free - len(prior.mean)
+        origin = jnp.concatenate([self.point[:free], prior.mean])
+        offset, score, spread = quadratic_peak(expansion, self.point - origin, prior)
+        penalty = la.dot(score[free:], offset[free:]) + spread.log_det
+        term = expansion.at(origin + offset - self.point) + (free * LOG_TWO_PI - penalty) / 2
+        posterior = Moments(origin + offset, spread.cov, spread.root)
+        return Updated(posterior, term, worst((~definite, Status.SKIPPED)), jnp.int32(0))
+
+    def __call__(
+        self, obs: Signal, prior: Moments, y: MaskedObservation, shape: tuple[int, ...]
+    ) -> Updated:
+        prior, lift = Reduction(obs, shape, prefer_signal=self.by_element).project(prior)
+        found = self.absorbed(prior)
+        return found._replace(posterior=lift(found.posterior))
