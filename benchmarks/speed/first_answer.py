@@ -1,4 +1,4 @@
-"""How long a newcomer waits: fresh processes, beside the first release in the same run."""
+"""How long a newcomer waits: fresh processes, beside an earlier commit in the same run."""
 
 import contextlib
 import json
@@ -12,69 +12,103 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import report
+from benchmarks.data import data_file
 from benchmarks.report import duration
 
-RELEASE = "4f79607"
+RELEASE, BASELINE = "4f79607", "8d5845a"
 _ROOT = Path(__file__).parents[2]
-_AWKWARD = ("beta", "constant covariance", "moving covariance")
+# Each work, and how many times faster than at the baseline it is meant to be.
 _WORKS = {
+    "readme": ("The README's example, with `refine`", 5),
+    "seasonal": ("Poisson level and 12 seasons: fit, print, smooth, forecast, residuals", 5),
+    "seasonal_refined": ("The same with `refine`", 5),
+    "airline": ("The airline model: fit, forecast, components", 5),
+    "trend": ("Negative binomial trend: fit, refine, print, smooth", 4),
+    "growth_refined": ("Theta logistic: the same", 4),
+    "albacore": ("Albacore: the same", 4),
+    "demo": ("`make demo`'s fit", 3),
+    "jitted_filter": ("A first filter inside your own `jit`", 1),
+    "jitted_gradient": ("A first gradient inside your own `jit`", 1),
+    "warm": ("A warm fit of 5,000 counts", 2),
+}
+_REPEATED = {
     "counts": "The README's model: fit, print, smooth",
     "seasonal": "Level and 12 seasons: also forecast, residuals",
     "volatility": "Student t volatility",
     "growth": "Theta logistic",
     "leverage": "LeverageSV(3), S&P 500",
 }
+_AWKWARD = ("beta", "constant covariance", "moving covariance")
+_PASSES = {None: "", False: "fast", True: "safeguarded"}
 
 
 def session(package: str | None, *arguments: Any) -> dict[str, Any]:
     """Run `first_session.py` against the bellmanjax in this folder, or else this checkout."""
     command = [sys.executable, Path(__file__).with_name("first_session.py"), json.dumps(arguments)]
-    environment = os.environ | {"PYTHONPATH": str(package or _ROOT)}
+    environment = os.environ | {"PYTHONPATH": f"{package or _ROOT}{os.pathsep}{_ROOT}"}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
 @contextlib.contextmanager
-def release() -> Iterator[str]:
-    """A folder that holds the first release."""
+def release(commit: str = RELEASE) -> Iterator[str]:
+    """A folder that holds the package at this commit."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "bellmanjax"], cwd=_ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "bellmanjax"], cwd=_ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         yield folder
 
 
-def _row(work: str, folder: str, rounds: int) -> list[str]:
+def _first_row(work: str, folder: str, rounds: int) -> list[str]:
+    task, measure = (["warm"], "median") if work == "warm" else (["first", work], "first")
+    # The two take turns, so that drift in the machine hits both.
+    runs = [[session(at, *task) for at in (folder, None)] for _ in range(rounds)]
+    old, new = (statistics.median(pair[k][measure] for pair in runs) for k in range(2))
+    (title, target), (before, here) = _WORKS[work], runs[-1]
+    times = [duration(old), duration(new), f"{old / new:.1f} ({target})"]
+    programs = f"{here['programs']} ({before['programs']})"
+    return [title, *times, programs, _PASSES[here["safeguarded"]]]
+
+
+def _repeated_row(work: str, rounds: int) -> list[str]:
     runs = []
     for _ in range(rounds):
-        old, new = session(folder, "again", work, 0), session(None, "again", work, 10)
+        times = session(None, "again", work, 10)
         with tempfile.TemporaryDirectory() as cache:
             cached = [session(None, "again", work, 0, cache) for _ in range(2)][1]
         # Four lengths in five are at least this quick.
-        longer = sorted(new["later"])[7]
-        runs.append([old["first"], new["first"], longer, cached["first"]])
-    old, *new_times = map(statistics.median, zip(*runs, strict=True))
-    return [_WORKS[work], duration(old), *(f"{duration(t)} ({old / t:.1f})" for t in new_times)]
+        runs.append([times["first"], sorted(times["later"])[7], cached["first"]])
+    return [_REPEATED[work], *(duration(statistics.median(t)) for t in zip(*runs, strict=True))]
 
 
-def main() -> None:
-    parser = report.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=_WORKS, default=list(_WORKS))
-    parser.add_argument("--rounds", type=int, default=1)
-    options = parser.parse_args()
-    print(report.machine())
-    with release() as old:
-        works = options.only[: 1 if options.quick else None]
-        rows = [_row(work, old, options.rounds) for work in works]
-        warm = [duration(session(at, "warm")["median"]) for at in (old, None)]
-    print(f"A warm fit of 5,000 counts: {warm[0]} at {RELEASE}, {warm[1]} here")
-    header = ["Work", RELEASE, "First time", "One more row", "Second process, cached"]
-    report.table(f"Times, and how many times faster than a first one at {RELEASE}", header, rows)
-    if options.quick:
-        return
+def _report_more(rounds: int) -> None:
+    header = ["Work", "First time", "One more row", "Second process, cached"]
+    report.table("Later answers", header, [_repeated_row(work, rounds) for work in _REPEATED])
     rows = [[name, duration(session(None, "awkward", name)["first"])] for name in _AWKWARD]
     rows += [["statsmodels, Gaussian level and seasons", duration(session(None, "peer")["first"])]]
     report.table("Other first fits", ["Density", "Time"], rows)
     first, last = session(None, "growing", 200)["gib"]
     print(f"200 refits on a growing window: {first:.2f} GiB after the first, {last:.2f} at the end")
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", nargs="*", choices=_WORKS, default=list(_WORKS))
+    parser.add_argument("--rounds", type=int, default=1)
+    more = "also longer series, the disk cache, awkward densities, statsmodels and memory"
+    parser.add_argument("--more", action="store_true", help=more)
+    options = parser.parse_args()
+    print(report.machine())
+    works = options.only[: 1 if options.quick else None]
+    if "albacore" in works and not data_file("albacore.csv"):
+        print("Albacore is skipped: BELLMANJAX_DATA names no folder with albacore.csv.")
+        works.remove("albacore")
+    with release(BASELINE) as old:
+        rows = [_first_row(work, old, options.rounds) for work in works]
+    header = ["Work", BASELINE, "Here", "Times faster (target)", f"Programs ({BASELINE})", "Pass"]
+    report.table("First answers", header, rows)
+    if options.more:
+        _report_more(options.rounds)
 
 
 if __name__ == "__main__":
