@@ -2,19 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := .venv-newest
-RELEASED := 4f79607
+RELEASED := 4f79607 8d5845a
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-newest test-newest-quick api lint docs notebooks benchmark
+.PHONY: demo test test-slow test-all test-newest test-newest-quick api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
 
 test-all: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
@@ -28,9 +31,9 @@ test-newest-quick: $(NEWEST)/bin/python
 	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
 	$< -m pytest -q -m quick $$(grep -rl --include="*.py" mark.quick tests)
 
-# Fails if a public name or argument of the release is gone.
+# Fails if a public name or argument of a release is gone.
 api: $(VENV)/.dev
-	$(BIN)/griffe check bellmanjax --against $(RELEASED)
+	for release in $(RELEASED); do $(BIN)/griffe check bellmanjax --against $$release || exit 1; done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
