@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.transition import checked_moments
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.lyapunov import stationary
+from bellmanjax._numerics.lyapunov import stationary_cov
 from bellmanjax._numerics.moments import decompose, sampling_root
 
 
@@ -158,8 +158,7 @@ class Stationary(Start):
     def _to_free(self) -> Array:
         value = self._sign * super()._to_free()
         if value.ndim == 2:
-            _, cov, is_stable = stationary(value, 0 * value[0], la.identity(value))
-            return jnp.where(is_stable, la.matmul(value, cholesky(cov)), jnp.nan)
+            return la.matmul(value, cholesky(stationary_cov(value, la.identity(value))))
         # Durbin and Levinson's recursion, backwards, gives the partial autocorrelations.
         value, partial = value.reshape(-1), []
         while len(value):

@@ -1,49 +1,75 @@
 """The stationary law of a linear recursion, by doubling: no m² by m² matrix is built."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.namespace import namespace
 
 
-def _doubled_sum(left: Array, first: Array, two_sided: bool) -> tuple[Array, Bool[Array, ""]]:
-    """The sum over k of `Tᵏ first` or `Tᵏ first Tᵏ'`, and whether the powers died out."""
+def _moved(matrix: Array, x: Array) -> Array:
+    """`T x` for a mean, and `T x T'` for a covariance."""
+    if namespace(matrix, x) is np:
+        return matrix @ x if x.ndim == 1 else matrix @ x @ matrix.T
+    return la.matvec(matrix, x) if x.ndim == 1 else la.sandwich(matrix, x)
+
+
+def _doubled_sums(matrix: Array, firsts: list[Array]) -> list[Array]:
+    """The sums over k of each moment moved k times. They are NaN unless the powers die out."""
+    xp = namespace(matrix, firsts)
     # More doublings would let a unit root that rounding moved inside the circle pass as stable.
-    limit = jnp.finfo(left.dtype).nmant * 5 // 6 + 2
+    limit = jnp.finfo(matrix.dtype).nmant * 5 // 6 + 2
 
-    def alive(power: Array) -> Array:
-        return ~(jnp.max(jnp.abs(power)) < la.epsilon(left) ** 2)
+    def has_died(power: Array) -> Array:
+        return xp.max(xp.abs(power)) < la.epsilon(matrix) ** 2
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, total, count = state
-        later = la.sandwich(power, total) if two_sided else la.matvec(power, total)
-        return la.matmul(power, power), total + later, count + 1
+    def unfinished(state: Any) -> Array:
+        return ~has_died(state[0]) & (state[2] < limit)
 
-    power, total, _ = lax.while_loop(
-        lambda state: alive(state[0]) & (state[2] < limit), double, (left, first, jnp.int32(0))
-    )
-    return total, ~alive(power)
+    def double(state: Any) -> Any:
+        power, totals, count = state
+        square = power @ power if xp is np else la.matmul(power, power)
+        return square, [total + _moved(power, total) for total in totals], count + 1
+
+    state = matrix, firsts, np.int32(0)
+    if xp is jnp:
+        state = lax.while_loop(unfinished, double, state)
+    while xp is np and unfinished(state):
+        state = double(state)
+    return [xp.where(has_died(state[0]), total, np.nan) for total in state[1]]
 
 
-def _fixed_point(matrix: Array, constant: Array) -> Array:
-    two_sided = constant.ndim == 2
+@np.errstate(all="ignore")
+def _fixed_points(matrix: Array, constants: list[Array]) -> list[Array]:
+    """Each solution of `x = constant + x moved`, from one loop. NaN if `matrix` is not stable."""
+    if len(matrix) == 1:
+        T = namespace(matrix).where(abs(matrix) < 1, matrix, np.nan)
+        return [x / (1 - T[0] if x.ndim == 1 else (1 - T) * (1 + T)) for x in constants]
+    if namespace(matrix, constants) is np:
+        return _doubled_sums(np.asarray(matrix), list(map(np.asarray, constants)))  # type: ignore[arg-type]
     frozen = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
-        lambda x: x - (la.sandwich(matrix, x) if two_sided else la.matvec(matrix, x)),
-        constant,
-        solve=lambda _, b: _doubled_sum(frozen, b, two_sided)[0],
-        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b, two_sided)[0],
+        lambda xs: [x - _moved(matrix, x) for x in xs],
+        list(map(jnp.asarray, constants)),
+        solve=lambda _, b: _doubled_sums(frozen, b),
+        transpose_solve=lambda _, b: _doubled_sums(frozen.T, b),
     )
+
+
+def stationary_cov(matrix: Float[Any, "m m"], noise: Float[Any, "m m"]) -> Float[Any, "m m"]:
+    """The covariance of `a = matrix @ a_prev + noise`, or NaN if it has none."""
+    (cov,) = _fixed_points(matrix, [noise])
+    return (cov + cov.T) / 2 if len(cov) > 1 else cov
 
 
 def stationary(
     matrix: Float[Array, "m m"], shift: Float[Array, " m"], noise: Float[Array, "m m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Bool[Array, ""]]:
     """Mean and covariance of `a = shift + matrix @ a_prev + noise`, and whether they exist."""
-    if len(matrix) == 1:
-        stable = jnp.abs(matrix[0, 0]) < 1
-        return shift / (1 - matrix[0]), noise / ((1 - matrix) * (1 + matrix)), stable
-    # As an auxiliary output of a solve, this flag would break jax.jacfwd and jax.hessian.
-    _, stable = _doubled_sum(lax.stop_gradient(matrix), jnp.zeros_like(shift), two_sided=False)
-    return _fixed_point(matrix, shift), la.symmetrize(_fixed_point(matrix, noise)), stable
+    mean, cov = _fixed_points(matrix, [shift, noise])
+    # As an auxiliary output of the solve, the flag would break jax.jacfwd and jax.hessian.
+    return mean, la.symmetrize(cov), ~jnp.isnan(cov[0, 0])

@@ -3,22 +3,26 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax._estimation.shapes import Invertible, Stationary
 from bellmanjax._model.model import whole_number
-from bellmanjax.components._parts import Block, Clues, Part, companion, first_of, settled
+from bellmanjax._numerics.namespace import namespace
+from bellmanjax.components._parts import Block, Clues, Matrix, Part, autoregression, block_diag
 
 
-def _times(polynomial: Any, coefficients: Any, lag: int) -> Float[Array, " k"]:
+def _padded(vector: Any, before: int, after: int) -> Float[Matrix, " k"]:
+    return namespace(vector).pad(vector, (before, after))
+
+
+def _times(polynomial: Any, coefficients: Any, lag: int) -> Float[Matrix, " k"]:
     """The product with `1 + c₁ L^lag + c₂ L^(2 lag) + ...`."""
     extra = len(coefficients) * lag
-    terms = enumerate([1, *coefficients])
-    return sum(c * jnp.pad(polynomial, (k * lag, extra - k * lag)) for k, c in terms)  # type: ignore[return-value]
+    terms = enumerate(coefficients, 1)
+    later = (c * _padded(polynomial, k * lag, extra - k * lag) for k, c in terms)
+    return sum(later, _padded(polynomial, 0, extra))
 
 
 class ARIMA(Part):
@@ -77,14 +81,12 @@ class ARIMA(Part):
         ]
         return [*starts, Positive(clues.scale)]
 
-    def _block(self, *values: Array) -> Block:
+    def _block(self, *values: Any) -> Block:
         """The states are lags of the autoregression, then lags of the signal."""
-        ar = ma = differences = jnp.ones(1)
+        ar: Any = np.ones(1)
+        ma = differences = ar
         for (kind, order), value in zip(self._orders.items(), values, strict=False):
-            value, lag = (
-                jnp.ravel(jnp.asarray(value)),
-                self.seasonal[3] if "seasonal" in kind else 1,
-            )
+            value, lag = value.ravel(), self.seasonal[3] if "seasonal" in kind else 1
             if len(value) != order:
                 raise ValueError(
                     f"{kind}_{self.name} needs {order} elements, but has {len(value)}."
@@ -95,13 +97,10 @@ class ARIMA(Part):
         for lag in [1] * self.d + [self.seasonal[3]] * self.seasonal[1]:
             differences = _times(differences, [-1], lag)
         size, lags = max(len(ar) - 1, len(ma)), len(differences) - 1
-        T = companion(jnp.pad(-ar[1:], (0, size + 1 - len(ar))))
-        own = settled(T, values[-1] ** 2 * jnp.diag(first_of(size)))
-        Z = jnp.concatenate([jnp.pad(ma, (0, size - len(ma))), -differences[1:]])
-        T = block_diag(T, jnp.eye(lags, k=-1))
-        Q, cov = (jnp.pad(matrix, (0, lags)) for matrix in (own.Q, own.cov))  # type: ignore[arg-type]
+        own = autoregression(_padded(-ar[1:], 0, size + 1 - len(ar)), values[-1])
+        Z = _padded(ma, 0, size + lags - len(ma)) - _padded(differences[1:], size, 0)
         if not lags:
             return own._replace(Z=Z)
-        return Block(
-            T.at[size].set(Z), Q, Z, cov, (*own.full_rows, size), tuple(range(size, len(T)))
-        )
+        T = block_diag([own.T, np.eye(lags, k=-1)]) + np.eye(size + lags)[size, :, None] * Z[None]
+        Q, cov = (block_diag([matrix, np.zeros((lags, lags))]) for matrix in (own.Q, own.cov))
+        return Block(T, Q, Z, cov, (*own.full_rows, size), tuple(range(size, len(T))))

@@ -3,22 +3,26 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from bellmanjax._estimation.constraints import Fixed
 from bellmanjax._estimation.shapes import Covariance, Stationary, cholesky
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics import linalg as la
-from bellmanjax.components._parts import Block, Clues, Component, Part, setting, settled
+from bellmanjax._numerics.lyapunov import stationary_cov
+from bellmanjax._numerics.namespace import namespace
+from bellmanjax.components._parts import Block, Clues, Component, Matrix, Part, setting
 from bellmanjax.components._regression import Regression
 
 
-def _matrix(value: Any, shape: tuple[int, int], name: str) -> Array:
+def _matrix(value: Any, shape: tuple[int, int], name: str) -> Any:
     if np.shape(value) != shape:
         raise ValueError(f"{name} must have shape {shape}, but has shape {np.shape(value)}.")
-    return jnp.asarray(value, float)
+    return value
+
+
+def _kron(a: Any, b: Any) -> Matrix:
+    return namespace(a, b).kron(a, b)
 
 
 class Correlated(Part):
@@ -61,39 +65,38 @@ class Correlated(Part):
 
     def _start(self, clues: Clues) -> list[Any]:
         each = [self.part._start(own) for own in clues.columns]
+        xp = namespace(each)
         return [
-            Covariance(np.eye(self.columns) * jnp.stack([own[k].value for own in each]) ** 2)
+            Covariance(xp.diag(xp.stack([own[k].value for own in each]) ** 2))
             if k in self._shocks
             else start
             for k, start in enumerate(each[0])
         ]
 
-    def _block(self, *values: Array) -> Block:
+    def _block(self, *values: Any) -> Block:
         def shocked_by(only: int | None) -> Block:
-            own: Any = [float(k == only) if k in self._shocks else v for k, v in enumerate(values)]
+            own = [np.float64(k == only) if k in self._shocks else v for k, v in enumerate(values)]
             return self.part._block(*own)
 
         shape, eye = (self.columns, self.columns), np.eye(self.columns)
-        covs = [_matrix(values[k], shape, self._names()[k]) for k in self._shocks] or [
-            jnp.zeros(shape)
-        ]
+        covs = [_matrix(values[k], shape, self._names()[k]) for k in self._shocks] or [0 * eye]
         blocks = [shocked_by(k) for k in self._shocks or [None]]  # type: ignore[list-item]
 
         def total(field: str) -> Any:
-            return sum(jnp.kron(c, getattr(b, field)) for c, b in zip(covs, blocks, strict=True))
+            return sum(_kron(c, getattr(b, field)) for c, b in zip(covs, blocks, strict=True))
 
         def repeated(places: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(j * len(T) + place for j in range(self.columns) for place in places)
 
         T, _, Z, cov, full_rows, flat = blocks[0]
         cov = None if cov is None else total("cov")
-        Z = jnp.kron(eye, Z[None])
-        return Block(jnp.kron(eye, T), total("Q"), Z, cov, repeated(full_rows), repeated(flat))
+        Z = _kron(eye, Z[None])
+        return Block(_kron(eye, T), total("Q"), Z, cov, repeated(full_rows), repeated(flat))
 
-    def _readouts(self, block: Block) -> dict[str, Array]:
+    def _readouts(self, block: Block) -> dict[str, Matrix]:
         first = block._replace(Z=block.Z[0, : len(block.T) // self.columns])
         rows = self.part._readouts(first)
-        return {name: jnp.kron(np.eye(self.columns), row[None]) for name, row in rows.items()}
+        return {name: _kron(np.eye(self.columns), row[None]) for name, row in rows.items()}
 
 
 class Factors(Part):
@@ -125,20 +128,23 @@ class Factors(Part):
         return [f"loadings_{self.name}"] + [f"phi_{self.name}"] * self.stationary
 
     def _start(self, clues: Clues) -> list[Any]:
-        changes = jnp.nan_to_num(jnp.diff(jnp.stack([own.signal for own in clues.columns])))
-        scales = jnp.stack([own.scale for own in clues.columns])
-        cov = la.gram(changes) / changes.shape[1] / 8 + jnp.diag(scales**2) / 8
+        xp = namespace(clues.columns)
+        changes = xp.nan_to_num(xp.diff(xp.stack([own.signal for own in clues.columns])))
+        scales = xp.stack([own.scale for own in clues.columns])
+        products = changes @ changes.T if xp is np else la.gram(changes)
+        cov = products / changes.shape[1] / 8 + xp.diag(scales**2) / 8
+        root = np.linalg.cholesky(cov) if xp is np else cholesky(cov)
         above = ~np.tri(self.columns, self.count, dtype=bool)
-        loadings = Fixed(cholesky(cov)[:, : self.count], where=above)
+        loadings = Fixed(root[:, : self.count], where=above)
         return [loadings] + [Stationary(0.5 * np.eye(self.count))] * self.stationary
 
-    def _block(self, *values: Array) -> Block:
-        names, eye = self._names(), jnp.eye(self.count)
+    def _block(self, *values: Any) -> Block:
+        names, eye = self._names(), np.eye(self.count)
         Z = _matrix(values[0], (self.columns, self.count), names[0])
         if not self.stationary:
             return Block(eye, eye, Z)
-        block = settled(_matrix(values[1], (self.count, self.count), names[1]), eye)
-        return block._replace(Z=Z, full_rows=tuple(range(self.count)) * (self.count > 2))
+        T = _matrix(values[1], (self.count, self.count), names[1])
+        return Block(T, eye, Z, stationary_cov(T, eye), tuple(range(self.count)) * (self.count > 2))
 
-    def _readouts(self, block: Block) -> dict[str, Array]:
-        return {self.name: jnp.eye(self.count)}
+    def _readouts(self, block: Block) -> dict[str, Matrix]:
+        return {self.name: np.eye(self.count)}

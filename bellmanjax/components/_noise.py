@@ -4,15 +4,15 @@ import inspect
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from bellmanjax import families
 from bellmanjax._estimation.constraints import Bounded, Positive
-from bellmanjax._model.callback import Context, bind, parameter, replaced
+from bellmanjax._model.callback import Context, bind, is_callback, parameter, replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.observation import Observation
+from bellmanjax._numerics.namespace import known
 from bellmanjax.families._altered import Altered
 
 _LEVELS = (families.Normal, families.StudentT)
@@ -57,7 +57,7 @@ def instantiate(family: Any, values: list[Array]) -> Any:
         return replaced(family, family=instantiate(family.family, values[:count]), **own)
     if not isinstance(family, type):
         return family
-    return families.Normal(values[0] ** 2) if family is families.Normal else family(*values)
+    return families.Normal(known(values[0]) ** 2) if family is families.Normal else family(*values)
 
 
 def starting_values(family: Any, scale: Array) -> list[Any]:
@@ -66,7 +66,7 @@ def starting_values(family: Any, scale: Array) -> list[Any]:
     guesses = {
         "sigma": Positive(0.7 * scale),
         "kappa": Positive(np.multiply(ones, 20 if _is(family, families.Beta) else 2).tolist()),
-        "nu": Bounded(np.multiply(ones, 8).tolist(), 2, jnp.inf),
+        "nu": Bounded(np.multiply(ones, 8).tolist(), 2, np.inf),
         "p": Bounded(np.multiply(ones, 0.2).tolist(), 0, 1),
     }
     return [guesses[name] for name in parameter_names(family)]
@@ -102,8 +102,8 @@ def rough_signal(xp: Any, family: Any, y: Array, inputs: Any) -> Array:
     elif _is(family, _COUNTS):
         guess = xp.log(y + 0.5)
     elif _is(family, families.Binomial):
-        trials = 1.0
-        if not isinstance(family, type):
+        trials = 1.0 if isinstance(family, type) else family.trials
+        if is_callback(trials):
             at_step = lambda x, _: bind(family, Context(x, None), y.dtype).trials  # noqa: E731
             trials = jax.vmap(at_step)(inputs, y)
         guess = xp.log((y + 0.5) / (xp.asarray(trials) - y + 0.5))

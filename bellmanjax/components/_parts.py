@@ -1,19 +1,26 @@
-"""The parts of a structural model. Each is a small linear Gaussian system."""
+"""The parts of a structural model. Each is a small linear Gaussian system.
+
+Whatever follows no traced parameter is built in NumPy, and so is never compiled.
+"""
 
 import abc
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._estimation.constraints import Bounded, Positive
 from bellmanjax._estimation.shapes import Stationary
 from bellmanjax._model.model import whole_number
-from bellmanjax._numerics.lyapunov import stationary
+from bellmanjax._numerics.lyapunov import stationary_cov
+from bellmanjax._numerics.namespace import known, namespace
+
+Matrix = Array | np.ndarray
 
 
 def setting(**options: Any) -> Any:
@@ -30,10 +37,10 @@ class Block(NamedTuple):
     `Z` is a matrix if the part tells the columns of y apart.
     """
 
-    T: Float[Array, "m m"]
-    Q: Float[Array, "m m"]
-    Z: Float[Array, "*k m"]
-    cov: Float[Array, "m m"] | None = None
+    T: Float[Matrix, "m m"]
+    Q: Float[Matrix, "m m"]
+    Z: Float[Matrix, "*k m"]
+    cov: Float[Matrix, "m m"] | None = None
     full_rows: tuple[int, ...] = ()
     flat: tuple[int, ...] = ()
 
@@ -88,29 +95,50 @@ class Part(Component):
         """Their starting values."""
 
     @abc.abstractmethod
-    def _block(self, *values: Array) -> Block: ...
+    def _block(self, *values: Any) -> Block: ...
 
-    def _readouts(self, block: Block) -> dict[str, Array]:
+    def _readouts(self, block: Block) -> dict[str, Matrix]:
         """The combinations of the part's states that are reported, by name."""
         return {self.name: block.Z}
 
 
-def first_of(size: int) -> Array:
-    return jnp.eye(size)[0]
+def first_of(size: int) -> Float[np.ndarray, " m"]:
+    return np.eye(size)[0]
 
 
-def _rotation(angle: Any) -> Array:
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.array([[cos, sin], [-sin, cos]])
+def block_diag(matrices: list[Any]) -> Float[Matrix, "m m"]:
+    ends = np.cumsum([len(matrix) for matrix in matrices])
+    placed = [
+        namespace(matrix).pad(matrix, (end - len(matrix), ends[-1] - end))
+        for matrix, end in zip(matrices, ends, strict=True)
+    ]
+    # The known ones come first, so that NumPy adds them.
+    return functools.reduce(operator.add, sorted(placed, key=is_traced))
 
 
-def companion(coefficients: Array) -> Array:
-    return jnp.concatenate([coefficients[None], jnp.eye(len(coefficients))[:-1]])
+def _rotation(angle: Any) -> Float[Matrix, "2 2"]:
+    xp = namespace(angle)
+    return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
-def settled(T: Array, Q: Array) -> Block:
-    _, cov, stable = stationary(T, jnp.zeros(len(T)), Q)
-    return Block(T, Q, first_of(len(T)), jnp.where(stable, cov, jnp.nan), (0,) * (len(T) > 2))
+def _companion(coefficients: Any) -> Float[Matrix, "m m"]:
+    shift = np.eye(len(coefficients))[:-1]
+    return namespace(coefficients).concatenate([coefficients[None], shift])
+
+
+def _variance(sigmas: tuple[Any, ...]) -> Any:
+    return sigmas[0] ** 2 if sigmas else 0.0
+
+
+def _settled_variance(damping: Any, variance: Any) -> Float[Matrix, "1 1"]:
+    return stationary_cov(damping * np.eye(1), variance * np.eye(1))
+
+
+def autoregression(phi: Any, sigma: Any) -> Block:
+    T, Z = _companion(phi), first_of(len(phi))
+    # With unit shocks, a known `T` has a known covariance.
+    cov = sigma**2 * stationary_cov(T, np.diag(Z))
+    return Block(T, sigma**2 * np.diag(Z), Z, cov, (0,) * (len(T) > 2))
 
 
 class Level(Part):
@@ -130,8 +158,8 @@ class Level(Part):
     def _start(self, clues: Clues) -> list[Any]:
         return [Positive(0.3 * clues.scale)] * self.stochastic
 
-    def _block(self, *values: Array) -> Block:
-        return Block(jnp.eye(1), sum(values) ** 2 * jnp.eye(1), first_of(1))
+    def _block(self, *values: Any) -> Block:
+        return Block(np.eye(1), _variance(values) * np.eye(1), first_of(1))
 
 
 class Trend(Part):
@@ -158,17 +186,18 @@ class Trend(Part):
         sigmas = [level] * self.stochastic_level + [slope] * self.stochastic_slope
         return sigmas + [Bounded(0.9, 0, 1)] * self.damped
 
-    def _block(self, *values: Array) -> Block:
+    def _block(self, *values: Any) -> Block:
         level = values[0] if self.stochastic_level else 0.0
         slope = values[self.stochastic_level] if self.stochastic_slope else 0.0
         damping = values[-1] if self.damped else 1.0
-        T, Q = jnp.array([[1.0, 1.0], [0.0, damping]]), jnp.diag(jnp.array([level, slope]) ** 2)
+        T = np.array([[1.0, 1.0], [0.0, 0.0]]) + damping * np.diag([0.0, 1.0])
+        Q = known([level, slope])[None] ** 2 * np.eye(2)
         if not (self.damped and self.stochastic_slope):
             return Block(T, Q, first_of(2))
-        cov = jnp.pad(settled(T[1:, 1:], Q[1:, 1:]).cov, (1, 0))  # type: ignore[arg-type]
+        cov = block_diag([np.zeros((1, 1)), _settled_variance(damping, slope**2)])
         return Block(T, Q, first_of(2), cov, flat=(0,))
 
-    def _readouts(self, block: Block) -> dict[str, Array]:
+    def _readouts(self, block: Block) -> dict[str, Matrix]:
         return {"level": block.Z, "slope": block.Z[::-1]}
 
 
@@ -200,20 +229,20 @@ class Seasonal(Part):
     def _start(self, clues: Clues) -> list[Any]:
         return [Positive(0.05 * clues.scale)] * self.stochastic
 
-    def _block(self, *values: Array) -> Block:
-        variance = sum(values) ** 2
+    def _block(self, *values: Any) -> Block:
+        variance = _variance(values)
         if self.harmonics is None:
             size = int(self.period) - 1
-            T, Q = companion(-jnp.ones(size)), variance * jnp.diag(first_of(size))
+            T, Q = _companion(-np.ones(size)), variance * np.diag(first_of(size))
             return Block(T, Q, first_of(size), full_rows=(0,) * (size > 2))
         # The fastest wave only alternates in sign, so it has one state; a second is never seen.
         waves = [
-            -jnp.eye(1) if 2 * k == self.period else _rotation(2 * math.pi * k / self.period)
+            -np.eye(1) if 2 * k == self.period else _rotation(2 * math.pi * k / self.period)
             for k in range(1, self.harmonics + 1)
         ]
-        T = block_diag(*waves)
+        T = block_diag(waves)
         return Block(
-            T, variance * jnp.eye(len(T)), jnp.concatenate([first_of(len(w)) for w in waves])
+            T, variance * np.eye(len(T)), np.concatenate([first_of(len(w)) for w in waves])
         )
 
 
@@ -234,9 +263,10 @@ class Cycle(Part):
     def _start(self, clues: Clues) -> list[Any]:
         return [Bounded(self.period, 2, np.inf), Bounded(0.9, 0, 1), Positive(0.3 * clues.scale)]
 
-    def _block(self, *values: Array) -> Block:
+    def _block(self, *values: Any) -> Block:
         period, damping, sigma = values
-        return settled(damping * _rotation(2 * math.pi / period), sigma**2 * jnp.eye(2))
+        T, cov = damping * _rotation(2 * math.pi / period), _settled_variance(damping, sigma**2)
+        return Block(T, sigma**2 * np.eye(2), first_of(2), cov * np.eye(2))
 
 
 class AR(Part):
@@ -260,11 +290,11 @@ class AR(Part):
         phi = Bounded(0.5, -1, 1) if self.order == 1 else Stationary(0.5 * np.eye(self.order)[0])
         return [phi, Positive(0.5 * clues.scale)]
 
-    def _block(self, *values: Array) -> Block:
-        phi, sigma = jnp.atleast_1d(jnp.asarray(values[0])), values[1]
+    def _block(self, *values: Any) -> Block:
+        phi, sigma = namespace(values[0]).atleast_1d(values[0]), values[1]
         if phi.shape != (self.order,):
             raise ValueError(f"phi_{self.name} needs {self.order} elements, but has {phi.size}.")
-        return settled(companion(phi), sigma**2 * jnp.diag(first_of(self.order)))
+        return autoregression(phi, sigma)
 
 
 class Noise(Part):
@@ -282,6 +312,6 @@ class Noise(Part):
     def _start(self, clues: Clues) -> list[Any]:
         return [Positive(0.5 * clues.scale)]
 
-    def _block(self, *values: Array) -> Block:
-        Q = values[0] ** 2 * jnp.eye(1)
-        return Block(jnp.zeros((1, 1)), Q, first_of(1), Q)
+    def _block(self, *values: Any) -> Block:
+        Q = values[0] ** 2 * np.eye(1)
+        return Block(np.zeros((1, 1)), Q, first_of(1), Q)

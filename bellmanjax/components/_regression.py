@@ -3,14 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from bellmanjax._backend import lapack
 from bellmanjax._data.arrays import position
 from bellmanjax._estimation.constraints import Positive
+from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax.components._parts import Block, Clues, Part, setting
 
 
@@ -43,46 +42,52 @@ class Regression(Part):
             found += list(names.get(f"inputs[{key!r}]", own))
         return [str(name) for name in found]
 
-    def _regressors(self, x: Any) -> Float[Array, " k"]:
-        """One step's regressors."""
+    def _regressors(self, x: Any, leading: int = 0) -> Float[Array, "*n k"]:
+        """One step's regressors, or with a leading axis those of all steps."""
         if isinstance(x, dict) != bool(self.keys) or any(key not in x for key in self.keys):
             found = f"a dict of {', '.join(map(repr, x))}" if isinstance(x, dict) else "an array"
             raise ValueError(
                 f"Regression({', '.join(map(repr, self.keys))}) does not match the inputs, which "
                 f"are {found}. Name entries of a dict, or name none and pass the matrix itself."
             )
-        columns = [x[key] for key in self.keys] if self.keys else [x]
-        return jnp.concatenate([jnp.ravel(column).astype(float) for column in columns])
+        columns = map(known, [x[key] for key in self.keys] if self.keys else [x])
+        return namespace(x).concatenate([c.reshape(*c.shape[:leading], -1) for c in columns], -1)
 
     def _design(self, inputs: Any) -> Float[Array, "n k"]:
         if inputs is None:
             raise ValueError("Regression needs its regressors. Pass them as inputs=...")
-        return jax.vmap(self._regressors)(inputs)
+        return self._regressors(inputs, 1)
 
     def _names(self) -> list[str]:
         return [f"{'sigma' if self.varying else 'beta'}_{self.name}"]
 
     def _start(self, clues: Clues) -> list[Any]:
-        design = jnp.nan_to_num(self._design(clues.inputs))
-        size = jnp.sqrt(jnp.mean(design**2, axis=0))
-        size = jnp.where(size > 0, size, 1)
+        xp = namespace(clues)
+        design = xp.nan_to_num(self._design(clues.inputs))
+        size = xp.sqrt(xp.mean(design**2, axis=0))
+        size = xp.where(size > 0, size, 1)
         if self.varying:
             return [Positive(0.05 * clues.scale / size)]
         # Least squares, with an intercept of its own unless the design has a constant column.
-        has_constant = jnp.any(jnp.all(design == design[:1], axis=0) & (design[0] != 0))
-        intercept = jnp.where(has_constant, 0, jnp.ones_like(design[:, :1]))
-        known = ~jnp.isnan(clues.signal)
-        design = jnp.where(known[:, None], jnp.concatenate([design / size[None], intercept], 1), 0)
-        return [lapack.least_squares(design, jnp.nan_to_num(clues.signal))[:-1] / size]
+        has_constant = xp.any(xp.all(design == design[:1], axis=0) & (design[0] != 0))
+        intercept = xp.where(has_constant, 0, xp.ones_like(design[:, :1]))
+        seen = ~xp.isnan(clues.signal)
+        design = xp.where(seen[:, None], xp.concatenate([design / size[None], intercept], 1), 0)
+        signal = xp.nan_to_num(clues.signal)
+        if xp is np:
+            return [np.linalg.lstsq(design, signal)[0][:-1] / size]
+        return [lapack.least_squares(design, signal)[:-1] / size]
 
-    def _block(self, *values: Array) -> Block:
-        sigma = jnp.atleast_1d(jnp.asarray(values[0], float)) if self.varying else jnp.zeros(0)
-        return Block(jnp.eye(len(sigma)), jnp.diag(sigma**2), jnp.zeros_like(sigma))
+    def _block(self, *values: Any) -> Block:
+        sigma = values[0].ravel() if self.varying else np.zeros(0)
+        return Block(np.eye(len(sigma)), namespace(sigma).diag(sigma**2), np.zeros(len(sigma)))
 
-    def _loadings(self, x: Any, count: int) -> Float[Array, " k"]:
-        regressors = self._regressors(x)
-        if len(regressors) != count:
-            raise ValueError(
-                f"{self._names()[0]} has {count} elements for {len(regressors)} inputs."
-            )
+    def _checked(self, regressors: Float[Array, "*n k"], count: int) -> Float[Array, "*n k"]:
+        if (found := regressors.shape[-1]) != count:
+            raise ValueError(f"{self._names()[0]} has {count} elements for {found} inputs.")
         return regressors
+
+    def _effect(self, params: dict[str, Any], regressors: Float[Array, "*n k"]) -> Any:
+        beta = known(params[self._names()[0]]).ravel()
+        beta = beta.reshape(*[1] * (regressors.ndim - 1), -1)
+        return (beta * self._checked(regressors, beta.size)).sum(axis=-1)

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labels, attach
@@ -20,8 +20,9 @@ from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import LinearGaussian, Patterned
+from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax.components import _noise
-from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend
+from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend, block_diag
 from bellmanjax.components._regression import Regression
 from bellmanjax.families import Columns, Normal
 
@@ -109,7 +110,7 @@ class Structural(eqx.Module):
         if self._width is None:
             return 0.0, 1.0
         return tuple(  # type: ignore[return-value]
-            jnp.array([params.get(f"{kind}_{j}", usual) for j in range(self._width)], float)
+            known([params.get(f"{kind}_{j}", usual) for j in range(self._width)])
             for kind, usual in (("intercept", 0.0), ("loading", 1.0))
         )
 
@@ -120,13 +121,16 @@ class Structural(eqx.Module):
         noise = [name for j in range(len(self.families)) for name in self._family_names(j)]
         return own + noise + self._link_names()
 
+    @np.errstate(all="ignore")
     def _blocks(self, params: dict[str, Any]) -> list[Block]:
         if set(params) != set(self.parameters):
             raise TypeError(
                 f"This model's parameters are {', '.join(self.parameters)}, but it was given "
                 f"{', '.join(params) or 'none'}."
             )
-        return [part._block(*(params[name] for name in part._names())) for part in self.parts]
+        return [
+            part._block(*(known(params[name]) for name in part._names())) for part in self.parts
+        ]
 
     def _log_exposure(self, x: Any, xp: Any = jnp) -> Array:
         if not isinstance(x, dict) or self.exposure not in x:
@@ -144,11 +148,13 @@ class Structural(eqx.Module):
         fixed = [part for part in regressions if not part.varying]
 
         def Z(x: Any) -> Array:
-            rows = (_row(part, block, x) for part, block in zip(self.parts, blocks, strict=True))
-            return jnp.concatenate([_for_columns(row, loadings, row.ndim == 1) for row in rows], -1)
+            pairs = zip(self.parts, blocks, strict=True)
+            rows = [_for_columns(part, _row(part, block, x), loadings) for part, block in pairs]
+            return namespace(rows).concatenate(rows, -1)
 
         def d(x: Any) -> Array:
-            offset = intercepts + loadings * sum(_effect(part, params, x) for part in fixed)
+            effects = (part._effect(params, part._regressors(x)) for part in fixed)
+            offset = intercepts + loadings * sum(effects)
             if self.exposure is None:
                 return offset
             log_exposure = self._log_exposure(x)
@@ -165,27 +171,29 @@ class Structural(eqx.Module):
             Z if len(fixed) < len(regressions) else Z(None),
             d if fixed or self.exposure is not None else d(None),
         )
-        T, Q = (block_diag(*matrices) for matrices in list(zip(*blocks, strict=True))[:2])
-        # A `T` of known values shows its own pattern. One that follows parameters cannot.
-        trans = Patterned(T, Q, _full_rows(blocks)) if is_traced(T) else LinearGaussian(T, Q)
+        T, Q = block_diag([b.T for b in blocks]), block_diag([b.Q for b in blocks])
+        # A `T` of known values shows its own pattern. One that follows parameters cannot, and a
+        # fit of a large one need not compile the search for it.
+        is_patterned = is_traced(T) or (is_traced(Q) and len(T) > SMALL)
+        trans = Patterned(T, Q, _full_rows(blocks)) if is_patterned else LinearGaussian(T, Q)
         init, burn_in = self._init(blocks)
         return Model(obs, trans, init, burn_in=burn_in)
 
     def _init(self, blocks: list[Block]) -> tuple[Gaussian | Diffuse, int]:
         """The start, and how many observed steps the likelihood leaves out for it."""
         diffuse = np.concatenate([block.diffuse for block in blocks])
-        cov = block_diag(*(jnp.zeros_like(b.T) if b.cov is None else b.cov for b in blocks))
+        cov = block_diag([np.zeros(b.T.shape) if b.cov is None else b.cov for b in blocks])
         if not diffuse.any():
             return Gaussian(0.0, cov), 0
-        if self.variance is None or (isinstance(self.variance, float) and self.variance == np.inf):
-            return replaced(
-                Diffuse(0.0, jnp.where(np.diag(diffuse), np.inf, cov)), _is_exact=True
-            ), 0
-        cov, count = jnp.where(np.diag(diffuse), self.variance, cov), int(diffuse.sum())
+        variance, count = np.inf if self.variance is None else self.variance, int(diffuse.sum())
+        cov = namespace(cov, variance).where(np.diag(diffuse), variance, cov)
+        if isinstance(variance, float) and variance == np.inf:
+            return replaced(Diffuse(0.0, cov), _is_exact=True), 0
         if _noise.is_logarithmic(self.families[0]):
             return Gaussian(0.0, cov), count
         return replaced(Diffuse(0.0, cov), _is_exact=False), count
 
+    @np.errstate(all="ignore")
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
         """Starting values from the data."""
         (y, inputs, _), _ = read_series(y, inputs)
@@ -195,20 +203,19 @@ class Structural(eqx.Module):
         clues = []
         for j in range(width or 1):
             guess = functools.partial(self._guess_signal, j)
-            signal, scale = on_host(guess, y[:, j] if is_split else y, inputs)
+            column = known(y)[:, j] if is_split else y
+            signal, scale = map(known, on_host(guess, column, inputs))
             clues.append(Clues(signal, scale, inputs))
         first = clues[0]._replace(columns=tuple(clues))
         values = [value for part in self.parts for value in part._start(first)]
         scales = [clue.scale for clue in clues]
         if width and not self.has_columns:
-            scales = [jnp.stack(scales)]
+            scales = [known(scales)]
         for family, scale in zip(self.families, scales, strict=True):
             values += _noise.starting_values(family, scale)
         links: dict[str, Any] = {}
         for j, clue in enumerate(clues[1:] if self._link_names() else [], 1):
-            shared, own = (c.signal - jnp.nanmean(c.signal) for c in (first, clue))
-            loading = jnp.nan_to_num(jnp.nanmean(shared * own) / jnp.nanmean(shared**2), nan=1)
-            intercept = jnp.nanmean(clue.signal) - loading * jnp.nanmean(first.signal)
+            intercept, loading = on_host(_link, first.signal, clue.signal)
             links |= {f"intercept_{j}": intercept, f"loading_{j}": loading}
         values += [links[name] for name in self._link_names()]
         return dict(zip(self.parameters, values, strict=True))
@@ -243,40 +250,55 @@ class Structural(eqx.Module):
         inputs = read_inputs(inputs, length, state=states)
         # Without a part of its own for each column, the signal is column 0's.
         is_wide = any(part._width for part in self.parts)
-        (intercepts, loadings), first = self._links(params) if is_wide else (0.0, 1.0), 0
+        intercepts, loadings = self._links(params) if is_wide else (0.0, 1.0)
         paths: dict[str, Any] = {}
-        offset, pieces = jnp.zeros(length), []
+        offset, pieces, first = np.zeros(length), [], 0
         for part, block in zip(self.parts, blocks, strict=True):
             own = slice(first, first := first + len(block.T))
-            law = states.mean[:, own], states.cov[:, own, own]
             rows = {name: row[None] for name, row in part._readouts(block).items()}
-            effect: Any = 0.0
-            seen = block.Z[None]
-            if isinstance(part, Regression):
-                design = part._design(inputs)
-                rows[part.name] = seen = design if part.varying else seen
-                if not part.varying:
-                    effect = jax.vmap(_effect, (None, None, 0))(part, params, inputs)
-            paths |= {name: _path(effect, row, *law) for name, row in rows.items()}
-            seen = jnp.broadcast_to(seen, (length, *seen.shape[1:]))
-            pieces.append(jax.vmap(_for_columns, (0, None, None))(seen, loadings, not part._width))
-            offset += effect
-        offset = intercepts + jnp.multiply.outer(offset, loadings)
-        paths["signal"] = _path(offset, jnp.concatenate(pieces, axis=-1), states.mean, states.cov)
+            effect, seen = 0.0, block.Z[None]
+            if isinstance(part, Regression) and part.varying:
+                rows[part.name] = seen = part._design(inputs)
+            elif isinstance(part, Regression):
+                effect = part._effect(params, part._design(inputs))
+            paths |= {name: _path(effect, row, states, own) for name, row in rows.items()}
+            seen = _for_columns(part, seen, loadings)
+            pieces.append(namespace(seen).broadcast_to(seen, (length, *seen.shape[1:])))
+            offset = offset + effect
+        if is_wide:
+            offset = intercepts[None] + offset[:, None] * loadings[None]  # type: ignore[index]
+        signal = namespace(pieces).concatenate(pieces, axis=-1)
+        paths["signal"] = _path(offset, signal, states, slice(None))
         return {name: attach(path, states._labels) for name, path in paths.items()}
 
 
-def _path(offset: Any, rows: Float[Array, "#n *k m"], mean: Array, cov: Array) -> Gaussian:
-    """The law of `offset + rows @ state` at each step, element by element."""
-    rows, is_flat = jnp.broadcast_to(rows, (len(mean), *rows.shape[1:])), jnp.isinf(cov)
-    variance = jnp.einsum("t...i,tij,t...j->t...", rows, jnp.where(is_flat, 0, cov), rows)
-    unknown = jnp.einsum("t...i,tii->t...", jnp.abs(rows), is_flat.astype(rows.dtype)) > 0
-    variance = jnp.where(unknown, jnp.inf, jnp.maximum(variance, 0))
-    return Gaussian(offset + jnp.einsum("t...i,ti->t...", rows, mean), variance)
+def _link(xp: Any, shared: Float[Array, " n"], own: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The intercept and slope of a column's rough signal on the shared one."""
+    x, y = shared - xp.nanmean(shared), own - xp.nanmean(own)
+    loading = xp.nan_to_num(xp.nanmean(x * y) / xp.nanmean(x**2), nan=1)
+    return xp.nanmean(own) - loading * xp.nanmean(shared), loading
 
 
-def _for_columns(row: Float[Array, "*k m"], loadings: Any, is_shared: bool) -> Array:
-    return jnp.multiply.outer(loadings, row) if is_shared else row
+def _path(offset: Any, rows: Any, states: Gaussian, own: slice) -> Gaussian:
+    """The law of `offset + rows @ state[own]` at each step, element by element."""
+
+    def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+        mean, cov = mean[:, own], cov[:, own, own]
+        rows, is_flat = xp.broadcast_to(rows, (len(mean), *rows.shape[1:])), xp.isinf(cov)
+        variance = xp.einsum("t...i,tij,t...j->t...", rows, xp.where(is_flat, 0, cov), rows)
+        unknown = xp.einsum("t...i,tii->t...", xp.abs(rows), is_flat.astype(rows.dtype)) > 0
+        variance = xp.where(unknown, np.inf, xp.maximum(variance, 0))
+        return offset + xp.einsum("t...i,ti->t...", rows, mean), variance
+
+    with jax.default_matmul_precision("highest"):
+        return Gaussian(*on_host(law, offset, rows, states.mean, states.cov))
+
+
+def _for_columns(part: Part, row: Any, loadings: Any) -> Any:
+    """A shared part's row, once for each column."""
+    if part._width or not np.ndim(loadings):
+        return row
+    return loadings.reshape(*[1] * (row.ndim - 1), -1, 1) * row[..., None, :]
 
 
 def _full_rows(blocks: list[Block]) -> tuple[int, ...]:
@@ -284,11 +306,7 @@ def _full_rows(blocks: list[Block]) -> tuple[int, ...]:
     return tuple(int(t + row) for t, b in zip(firsts, blocks, strict=False) for row in b.full_rows)
 
 
-def _row(part: Part, block: Block, x: Any) -> Float[Array, " m"]:
-    varies = isinstance(part, Regression) and part.varying
-    return part._loadings(x, len(block.T)) if varies else block.Z  # type: ignore[attr-defined]
-
-
-def _effect(part: Regression, params: dict[str, Any], x: Any) -> Float[Array, ""]:
-    beta = jnp.atleast_1d(jnp.asarray(params[part._names()[0]], float))
-    return jnp.sum(beta * part._loadings(x, len(beta)))
+def _row(part: Part, block: Block, x: Any) -> Any:
+    if isinstance(part, Regression) and part.varying:
+        return part._checked(part._regressors(x), len(block.T))
+    return block.Z
