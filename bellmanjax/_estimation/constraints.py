@@ -1,16 +1,22 @@
 """Starting values, and the maps from unconstrained numbers onto the ranges they allow."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._model.callback import constant, replaced
+from bellmanjax._numerics.namespace import known, namespace
+from bellmanjax._tracing.compiled import compiled
+
+_STEP = 1e-20
 
 
 class Start(eqx.Module):
@@ -28,12 +34,17 @@ class Start(eqx.Module):
         return np.ones(np.shape(self.value), bool)
 
     @property
+    def _suits_numpy(self) -> bool:
+        """Whether its maps run in NumPy. `_from_free` must then be analytic in a complex `free`."""
+        return True
+
+    @property
     def _size(self) -> int:
         """The number of unconstrained numbers."""
         return int(self._estimated.sum())
 
     def _to_free(self) -> Array:
-        return jnp.asarray(self.value, float)
+        return known(self.value)
 
     def _from_free(self, free: Array) -> Array:
         return free.reshape(np.shape(self.value))
@@ -47,8 +58,7 @@ class Start(eqx.Module):
 
     def _at_edge(self, free: Array, ran_off: Array, cov: Array) -> Array:
         """Which elements lie on the edge, given which unconstrained numbers ran off to infinity."""
-        flags = jnp.zeros(self._estimated.size, bool)
-        return flags.at[np.flatnonzero(self._estimated)].set(ran_off).reshape(self._estimated.shape)
+        return ran_off.reshape(np.shape(self.value))
 
     def _fault(self) -> str | None:
         """What is wrong with a concrete value."""
@@ -61,16 +71,23 @@ class Positive(Start):
     _has_edges: ClassVar[bool] = True
 
     def _to_free(self) -> Array:
-        return jnp.log(super()._to_free())
+        return namespace(self).log(super()._to_free())
 
     def _from_free(self, free: Array) -> Array:
-        return jnp.exp(super()._from_free(free))
+        return namespace(free).exp(super()._from_free(free))
 
     def _range(self) -> tuple[Any, Any]:
         return 0.0, np.inf
 
     def _fault(self) -> str | None:
         return super()._fault() if np.all(self.value > 0) else "above 0"
+
+
+def _sigmoid(x: Array) -> Array:
+    if namespace(x) is jnp:
+        return jax.nn.sigmoid(x)
+    smaller = np.exp(np.where(x.real > 0, -x, x))
+    return np.where(x.real > 0, 1, smaller) / (1 + smaller)
 
 
 class Bounded(Start):
@@ -86,22 +103,24 @@ class Bounded(Start):
 
     def _ends(self) -> tuple[Array, ...]:
         """Which ends exist, and finite stand-ins for both."""
-        shape = jnp.shape(self.value)
-        low, high = (jnp.broadcast_to(jnp.asarray(e, float), shape) for e in (self.low, self.high))
-        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-        return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+        xp, shape = namespace(self.low, self.high), np.shape(self.value)
+        low, high = (xp.broadcast_to(known(end), shape) for end in (self.low, self.high))
+        has_low, has_high = xp.isfinite(low), xp.isfinite(high)
+        return has_low, has_high, xp.where(has_low, low, 0), xp.where(has_high, high, 0)
 
     def _to_free(self) -> Array:
         (has_low, has_high, low, high), value = self._ends(), super()._to_free()
-        above, below = jnp.where(has_low, value - low, 1), jnp.where(has_high, high - value, 1)
-        return jnp.where(has_low | has_high, jnp.log(above) - jnp.log(below), value)
+        xp = namespace(self)
+        above, below = xp.where(has_low, value - low, 1), xp.where(has_high, high - value, 1)
+        return xp.where(has_low | has_high, xp.log(above) - xp.log(below), value)
 
     def _from_free(self, free: Array) -> Array:
         (has_low, has_high, low, high), free = self._ends(), super()._from_free(free)
-        reach = jnp.exp(jnp.where(has_low ^ has_high, jnp.where(has_low, free, -free), 0))
-        between = low + (high - low) * jax.nn.sigmoid(free)
-        one_sided = jnp.where(has_low, low + reach, jnp.where(has_high, high - reach, free))
-        return jnp.where(has_low & has_high, between, one_sided)
+        xp = namespace(self, free)
+        reach = xp.exp(xp.where(has_low ^ has_high, xp.where(has_low, free, -free), 0))
+        between = low + (high - low) * _sigmoid(free)
+        one_sided = xp.where(has_low, low + reach, xp.where(has_high, high - reach, free))
+        return xp.where(has_low & has_high, between, one_sided)
 
     def _range(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -118,10 +137,10 @@ class UnitBall(Start):
 
     def _to_free(self) -> Array:
         value = super()._to_free()
-        return value / jnp.sqrt(1 - jnp.sum(value**2))
+        return value / namespace(value).sqrt(1 - (value**2).sum())
 
     def _from_free(self, free: Array) -> Array:
-        return super()._from_free(free) / jnp.sqrt(1 + jnp.sum(free**2))
+        return super()._from_free(free) / namespace(free).sqrt(1 + (free**2).sum())
 
     def _range(self) -> tuple[Any, Any]:
         return -1.0, 1.0
@@ -172,16 +191,21 @@ class Fixed(Start):
         return np.zeros(shape, bool) if self._where is None else ~np.reshape(self._where, shape)
 
     def _filled(self, loose: Any, fixed: Any) -> Array:
-        whole = jnp.broadcast_to(jnp.asarray(fixed, float), np.shape(self.value))
-        return whole.ravel().at[np.flatnonzero(self._estimated)].set(loose).reshape(whole.shape)
+        xp, estimated = namespace(loose, fixed), self._estimated
+        # The spare first element serves the places before the first estimated one.
+        padded = xp.pad(xp.broadcast_to(loose, (self._size,)), (1, 0))
+        return xp.where(estimated, padded[np.cumsum(estimated).reshape(estimated.shape)], fixed)
 
-    def _to_free(self) -> Array:
-        return jnp.zeros(0) if self._rest is None else self._rest._to_free()
+    def _to_free(self) -> Any:
+        return np.zeros(0) if self._rest is None else self._rest._to_free()
 
     def _from_free(self, free: Array) -> Array:
         if self._rest is None:
-            return jnp.asarray(self.value)
+            return self.value if namespace(free) is np else jnp.asarray(self.value)
         return self._filled(self._rest._from_free(free), self.value)
+
+    def _at_edge(self, free: Array, ran_off: Array, cov: Array) -> Array:
+        return self._filled(ran_off, False)
 
     def _range(self) -> tuple[Any, Any]:
         if self._rest is None:
@@ -196,6 +220,30 @@ class Fixed(Start):
         return super()._fault() or (self._rest and self._rest._fault())  # type: ignore[return-value]
 
 
+def compiled_if_needed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(starts, ...)` in NumPy if it can, which takes less time than compiling it."""
+    program = compiled(function)
+
+    @functools.wraps(function)
+    def call(starts: list[Start], *arguments: Any) -> Any:
+        if namespace(starts, arguments) is jnp or not all(s._suits_numpy for s in starts):
+            return program(starts, *arguments)
+        with np.errstate(all="ignore"), jax.debug_nans(False):
+            return jax.device_put(function(starts, *jax.device_get(arguments)))
+
+    return call
+
+
+def flat(arrays: list[Any]) -> Array:
+    xp = namespace(arrays)
+    return xp.concatenate([xp.ravel(array) for array in arrays] or [np.zeros(0)])
+
+
+@compiled_if_needed
+def _first(starts: list[Start]) -> Array:
+    return flat([start._to_free() for start in starts])
+
+
 class Layout:
     """All parameters as one unconstrained vector."""
 
@@ -205,7 +253,7 @@ class Layout:
         self.has_edges = np.repeat([start._has_edges for start in starts], sizes).astype(bool)
 
     def first(self) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *(s._to_free().reshape(-1) for s in self._starts)])
+        return _first(self._starts)
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[first:end] for first, end in itertools.pairwise(self._ends)]
@@ -213,3 +261,11 @@ class Layout:
     def values(self, free: Array) -> list[Array]:
         pieces = zip(self._starts, self.split(free), strict=True)
         return [start._from_free(piece) for start, piece in pieces]
+
+    def slopes(self, free: Float[Array, " k"]) -> Float[Any, "elements k"]:
+        """The Jacobian of all the values' elements."""
+        if namespace(free) is jnp:
+            return jax.jacfwd(lambda free: flat(self.values(free)))(free)
+        # A complex step takes no difference, so it is exact to rounding.
+        steps = free + 1j * _STEP * np.eye(len(free))
+        return np.transpose([flat(self.values(moved)).imag for moved in steps]) / _STEP

@@ -7,15 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.host import on_host
-from bellmanjax._estimation.constraints import Layout, Start
+from bellmanjax._estimation.constraints import Layout, Start, compiled_if_needed, flat
 from bellmanjax._estimation.curvature import Uncertainty
 from bellmanjax._model.gaussian import check_level, normal_quantile
 from bellmanjax._numerics import linalg as la
-from bellmanjax._tracing.compiled import compiled
+from bellmanjax._numerics.namespace import namespace
 
 
 class Table(NamedTuple):
@@ -28,36 +27,33 @@ class Table(NamedTuple):
     unidentified: Bool[Array, " e"]
 
 
-def _flat(arrays: list[Array]) -> Array:
-    return jnp.concatenate([array.reshape(-1) for array in arrays])
-
-
-@compiled
+@compiled_if_needed
 def on_users_scale(
     starts: list[Start], point: Array, spread: Uncertainty | None, is_peak: Array
 ) -> Table:
-    layout = Layout(starts)
+    layout, xp = Layout(starts), namespace(point)
     values = layout.values(point)
     if spread is None:
-        errors = [
-            jnp.where(s._estimated, jnp.nan, 0 * v) for s, v in zip(starts, values, strict=True)
-        ]
-        return Table(values, errors, jnp.zeros((0, 0)), jnp.zeros(0, bool), jnp.zeros(0, bool))
-    slopes = jax.jacfwd(lambda free: _flat(layout.values(free)))(point)
+        errors = [xp.where(start._estimated, np.nan, 0).astype(point.dtype) for start in starts]
+        return Table(values, errors, xp.zeros((0, 0)), xp.zeros(0, bool), xp.zeros(0, bool))
+    slopes = layout.slopes(point)
     places = zip(starts, layout.split(np.arange(len(point))), strict=True)  # type: ignore[arg-type]
-    at_edge = _flat(
+    at_edge = flat(
         [s._at_edge(point[k], spread.at_edge[k], spread.cov[np.ix_(k, k)]) for s, k in places]
     )
-    # A flat direction that moves no element, such as a rotation of a singular root, is harmless.
     scaled = slopes * spread.scales[None, :]
-    along = jnp.sum(la.matmul(scaled, spread.ridges) ** 2, axis=1)
-    unidentified = (along > 1e-4 * jnp.sum(scaled**2, axis=1)) & ~at_edge
-    meaningless = (at_edge | unidentified | ~is_peak) & jnp.any(slopes != 0, axis=1) | at_edge
-    cov = la.symmetrize(la.sandwich(slopes, spread.cov))
-    cov = jnp.where(meaningless[:, None] | meaningless[None, :], jnp.nan, cov)
-    listed = np.flatnonzero(np.concatenate([start._estimated.ravel() for start in starts]))
-    cov_of_listed = jnp.where(is_peak, cov[np.ix_(listed, listed)], jnp.nan)
-    errors = ravel_pytree(values)[1](jnp.sqrt(la.diagonal(cov)))
+    with jax.default_matmul_precision("highest"):
+        along, cov = scaled @ spread.ridges, slopes @ spread.cov @ slopes.T
+    # A flat direction that moves no element, such as a rotation of a singular root, is harmless.
+    unidentified = ((along**2).sum(axis=1) > 1e-4 * (scaled**2).sum(axis=1)) & ~at_edge
+    meaningless = (at_edge | unidentified | ~is_peak) & (slopes != 0).any(axis=1) | at_edge
+    cov = xp.where(meaningless[:, None] | meaningless[None, :], np.nan, (cov + cov.T) / 2)
+    listed = np.flatnonzero(flat([start._estimated for start in starts]))
+    cov_of_listed = xp.where(is_peak, cov[np.ix_(listed, listed)], np.nan)
+    pieces = xp.split(
+        xp.sqrt(cov.diagonal()), np.cumsum([np.size(v) for v in values[:-1]], dtype=int)
+    )
+    errors = [piece.reshape(np.shape(v)) for piece, v in zip(pieces, values, strict=True)]
     return Table(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
 
 
@@ -105,13 +101,13 @@ def derive(
     errors: list[Array],
 ) -> Derived:
     layout = Layout(starts)
-    values = layout.values(point)
+    values = jax.device_put(layout.values(point))
     estimate = function(values)
     if not cov.size:
         cov = jnp.zeros((len(point), 0))
     by_element = jax.jacrev(lambda values: function(values).reshape(-1))(values)
     uses = jnp.concatenate([part.reshape(estimate.size, -1) != 0 for part in by_element], axis=1)
-    is_meaningless = jnp.any(uses & jnp.isnan(_flat(errors))[None], axis=1)
+    is_meaningless = jnp.any(uses & jnp.isnan(flat(errors))[None], axis=1)
     slopes = jax.jacrev(lambda free: function(layout.values(free)).reshape(-1))(point)
     ways = slopes @ cov if cov.size else 0 * slopes
     error = jnp.where(is_meaningless, jnp.nan, jnp.sqrt(jnp.sum(ways * slopes, axis=1)))

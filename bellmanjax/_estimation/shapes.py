@@ -18,6 +18,7 @@ from bellmanjax._model.transition import checked_moments
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary_cov
 from bellmanjax._numerics.moments import decompose, sampling_root
+from bellmanjax._numerics.namespace import namespace
 
 
 def cholesky(matrix: Array) -> Array:
@@ -36,6 +37,10 @@ def _angles(point: Float[Array, " k+1"]) -> Float[Array, " k"]:
 
 
 class _Squared(Start):
+    @property
+    def _suits_numpy(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def _margins(self, free: Array) -> Array:
         """For each element, a smooth number that is zero on its edge."""
@@ -155,16 +160,20 @@ class Stationary(Start):
         if len(shape) > 2 or len(set(shape)) > 1 or 0 in shape:
             raise ValueError(f"Stationary needs a vector or a square matrix, not shape {shape}.")
 
+    @property
+    def _suits_numpy(self) -> bool:
+        return np.ndim(self.value) < 2
+
     def _to_free(self) -> Array:
         value = self._sign * super()._to_free()
         if value.ndim == 2:
-            return la.matmul(value, cholesky(stationary_cov(value, la.identity(value))))
+            return la.matmul(value, cholesky(stationary_cov(value, np.eye(len(value)))))
         # Durbin and Levinson's recursion, backwards, gives the partial autocorrelations.
-        value, partial = value.reshape(-1), []
+        value, partial, xp = value.reshape(-1), [], namespace(value)
         while len(value):
             partial.append(value[-1])
             value = (value[:-1] + value[-1] * value[:-1][::-1]) / (1 - value[-1] ** 2)
-        return 2 * jnp.arctanh(jnp.stack(partial[::-1]))
+        return 2 * xp.arctanh(xp.stack(partial[::-1]))
 
     def _from_free(self, free: Array) -> Array:
         if np.ndim(self.value) == 2:
@@ -172,13 +181,13 @@ class Stationary(Start):
             product = super()._from_free(free)
             cov = checked_moments(product[0], la.identity(product) + la.gram(product), "")[0]
             return la.matmul(product, la.matmul(sampling_root(cov).T, decompose(cov).precision))
-        value = free[:0]
-        for partial in jnp.tanh(free / 2):
-            value = jnp.append(value - partial * value[::-1], partial)
+        value, xp = free[:0], namespace(free)
+        for partial in xp.tanh(free / 2):
+            value = xp.append(value - partial * value[::-1], partial)
         return self._sign * super()._from_free(value)
 
     def _at_edge(self, free: Array, ran_off: Array, cov: Array) -> Array:
-        return jnp.full(np.shape(self.value), jnp.any(ran_off))
+        return namespace(ran_off).full(np.shape(self.value), ran_off.any())
 
     def _range(self) -> tuple[Any, Any]:
         order = np.size(self.value)

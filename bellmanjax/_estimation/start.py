@@ -94,7 +94,7 @@ def split_start(named: Mapping[str, Any]) -> tuple[Template, list[Start]]:
                 return leaf
             where = f"start[{name!r}]{jax.tree_util.keystr(path)}"
             starts.append(leaf if isinstance(leaf, Start) else Start(constant(leaf, where)))
-            if not is_traced(starts[-1]) and (fault := starts[-1]._fault()):
+            if not is_traced(starts[-1]) and (fault := jax.device_get(starts[-1])._fault()):
                 raise ValueError(f"{where} is {starts[-1].value}, but must be {fault}.")
             return SLOT
 
