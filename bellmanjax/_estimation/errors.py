@@ -103,8 +103,6 @@ def derive(
     layout = Layout(starts)
     values = jax.device_put(layout.values(point))
     estimate = function(values)
-    if not cov.size:
-        cov = jnp.zeros((len(point), 0))
     by_element = jax.jacrev(lambda values: function(values).reshape(-1))(values)
     uses = jnp.concatenate([part.reshape(estimate.size, -1) != 0 for part in by_element], axis=1)
     is_meaningless = jnp.any(uses & jnp.isnan(flat(errors))[None], axis=1)
