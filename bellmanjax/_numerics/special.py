@@ -129,7 +129,7 @@ def _draw_poisson(key: PRNGKeyArray, rate: Array) -> Array:
         is_possible = (k >= 0) & ((u_s >= 0.013) | (v <= u_s))
         accepted = ((u_s >= 0.07) & (v <= v_r)) | (is_possible & is_under)
         chosen = jnp.where(accepted & jnp.any(chosen < 0), k, chosen)
-        return keys[0], time, arrivals + (time < small), chosen
+        return keys[0], time, jnp.where(time < small, arrivals + 1, arrivals), chosen
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return jnp.any((state[1] < small) | (state[3] < 0))
