@@ -11,65 +11,68 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.namespace import namespace
 
 
-def _moved(matrix: Array, x: Array) -> Array:
-    """`T x` for a mean, and `T x T'` for a covariance."""
-    if namespace(matrix, x) is np:
-        return matrix @ x if x.ndim == 1 else matrix @ x @ matrix.T
-    return la.matvec(matrix, x) if x.ndim == 1 else la.sandwich(matrix, x)
+def _times(a: Array, b: Array) -> Array:
+    return a @ b if namespace(a, b) is np else la.matmul(a, b)
 
 
-def _doubled_sums(matrix: Array, firsts: list[Array]) -> list[Array]:
-    """The sums over k of each moment moved k times. They are NaN unless the powers die out."""
-    xp = namespace(matrix, firsts)
+def _moved(T: Float[Array, "m m"], moments: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """`T P T'`, beside `T a` if a mean stands beside the covariance."""
+    left = _times(T, moments)
+    return namespace(left).concatenate([_times(left[:, : len(T)], T.T), left[:, len(T) :]], axis=1)
+
+
+def _doubled_sum(T: Float[Any, "m m"], first: Float[Any, "m k"]) -> Float[Array, "m k"]:
+    """The sum over k of `first` moved k times. It is NaN unless the powers of `T` die out."""
+    xp = namespace(T, first)
     # More doublings would let a unit root that rounding moved inside the circle pass as stable.
-    limit = jnp.finfo(matrix.dtype).nmant * 5 // 6 + 2
+    limit = jnp.finfo(T.dtype).nmant * 5 // 6 + 2
 
     def has_died(power: Array) -> Array:
-        return xp.max(xp.abs(power)) < la.epsilon(matrix) ** 2
+        return xp.max(xp.abs(power)) < la.epsilon(T) ** 2
 
     def unfinished(state: Any) -> Array:
         return ~has_died(state[0]) & (state[2] < limit)
 
     def double(state: Any) -> Any:
-        power, totals, count = state
-        square = power @ power if xp is np else la.matmul(power, power)
-        return square, [total + _moved(power, total) for total in totals], count + 1
+        power, total, count = state
+        return _times(power, power), total + _moved(power, total), count + 1
 
-    state = matrix, firsts, np.int32(0)
+    state = T, first, np.int32(0)
     if xp is jnp:
         state = lax.while_loop(unfinished, double, state)
     while xp is np and unfinished(state):
         state = double(state)
-    return [xp.where(has_died(state[0]), total, np.nan) for total in state[1]]
+    return xp.where(has_died(state[0]), state[1], np.nan)
 
 
 @np.errstate(all="ignore")
-def _fixed_points(matrix: Array, constants: list[Array]) -> list[Array]:
-    """Each solution of `x = constant + x moved`, from one loop. NaN if `matrix` is not stable."""
-    if len(matrix) == 1:
-        T = namespace(matrix).where(abs(matrix) < 1, matrix, np.nan)
-        return [x / (1 - T[0] if x.ndim == 1 else (1 - T) * (1 + T)) for x in constants]
-    if namespace(matrix, constants) is np:
-        return _doubled_sums(np.asarray(matrix), list(map(np.asarray, constants)))  # type: ignore[arg-type]
-    frozen = lax.stop_gradient(matrix)
+def _fixed_point(T: Any, constant: Any) -> Float[Array, "m k"]:
+    if namespace(T, constant) is np:
+        return _doubled_sum(np.asarray(T), np.asarray(constant))
+    frozen = lax.stop_gradient(T)
+    # One array holds both moments: with two results, JAX cannot transpose a solve if one is unused.
     return lax.custom_linear_solve(
-        lambda xs: [x - _moved(matrix, x) for x in xs],
-        list(map(jnp.asarray, constants)),
-        solve=lambda _, b: _doubled_sums(frozen, b),
-        transpose_solve=lambda _, b: _doubled_sums(frozen.T, b),
+        lambda x: x - _moved(T, x),
+        constant,
+        solve=lambda _, b: _doubled_sum(frozen, b),
+        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b),
     )
 
 
-def stationary_cov(matrix: Float[Any, "m m"], noise: Float[Any, "m m"]) -> Float[Any, "m m"]:
-    """The covariance of `a = matrix @ a_prev + noise`, or NaN if it has none."""
-    (cov,) = _fixed_points(matrix, [noise])
-    return (cov + cov.T) / 2 if len(cov) > 1 else cov
+def stationary_cov(T: Float[Any, "m m"], noise: Float[Any, "m m"]) -> Float[Any, "m m"]:
+    """The covariance of `a = T a_prev + noise`, or NaN if it has none."""
+    if len(T) == 1:
+        return noise / namespace(T).where(abs(T) < 1, (1 - T) * (1 + T), np.nan)
+    cov = _fixed_point(T, noise)
+    return (cov + cov.T) / 2
 
 
 def stationary(
-    matrix: Float[Array, "m m"], shift: Float[Array, " m"], noise: Float[Array, "m m"]
+    T: Float[Array, "m m"], shift: Float[Array, " m"], noise: Float[Array, "m m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Bool[Array, ""]]:
-    """Mean and covariance of `a = shift + matrix @ a_prev + noise`, and whether they exist."""
-    mean, cov = _fixed_points(matrix, [shift, noise])
+    """Mean and covariance of `a = shift + T a_prev + noise`, and whether they exist."""
+    if len(T) == 1:
+        return shift / (1 - T[0]), noise / ((1 - T) * (1 + T)), jnp.abs(T[0, 0]) < 1
+    both = jnp.asarray(_fixed_point(T, jnp.concatenate([noise, shift[:, None]], axis=1)))
     # As an auxiliary output of the solve, the flag would break jax.jacfwd and jax.hessian.
-    return mean, la.symmetrize(cov), ~jnp.isnan(cov[0, 0])
+    return both[:, -1], la.symmetrize(both[:, :-1]), ~jnp.isnan(both[0, 0])

@@ -11,6 +11,7 @@ from bellmanjax import components as C
 from bellmanjax import families as F
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.start import split_start
+from bellmanjax._numerics.lyapunov import stationary
 from tests.support import close, noise
 
 Y = np.random.default_rng(0).poisson(5, (30, 3)).astype(float)
@@ -91,3 +92,18 @@ def test_a_unit_root_has_no_stationary_start(phi):
         return build(phi_ar=phi, sigma_ar=1.0, sigma=1.0).init.cov
 
     assert np.isnan(cov(phi)).all() and np.isnan(jax.jit(cov)(phi)).all()
+
+
+@pytest.mark.parametrize("moment", [0, 1])
+def test_either_stationary_moment_alone_has_its_derivatives(moment):
+    T, c, Q = np.array([[0.5, 0.3], [-0.2, 0.4]]), np.array([1.0, 2.0]), np.eye(2) + 0.5
+
+    def ours(scale):
+        return stationary(scale * T, c, Q)[moment].sum()
+
+    def direct(scale):
+        A, b = (jnp.kron(scale * T, scale * T), Q.ravel()) if moment else (scale * T, c)
+        return jnp.linalg.solve(np.eye(len(b)) - A, b).sum()
+
+    for derivative in (jax.value_and_grad, jax.hessian):
+        close(jax.jit(derivative(ours))(1.1), jax.jit(derivative(direct))(1.1))
