@@ -1,49 +1,78 @@
 """The stationary law of a linear recursion, by doubling: no m² by m² matrix is built."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.namespace import namespace
 
 
-def _doubled_sum(left: Array, first: Array, two_sided: bool) -> tuple[Array, Bool[Array, ""]]:
-    """The sum over k of `Tᵏ first` or `Tᵏ first Tᵏ'`, and whether the powers died out."""
+def _times(a: Array, b: Array) -> Array:
+    return a @ b if namespace(a, b) is np else la.matmul(a, b)
+
+
+def _moved(T: Float[Array, "m m"], moments: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """`T P T'`, beside `T a` if a mean stands beside the covariance."""
+    left = _times(T, moments)
+    return namespace(left).concatenate([_times(left[:, : len(T)], T.T), left[:, len(T) :]], axis=1)
+
+
+def _doubled_sum(T: Float[Any, "m m"], first: Float[Any, "m k"]) -> Float[Array, "m k"]:
+    """The sum over k of `first` moved k times. It is NaN unless the powers of `T` die out."""
+    xp = namespace(T, first)
     # More doublings would let a unit root that rounding moved inside the circle pass as stable.
-    limit = jnp.finfo(left.dtype).nmant * 5 // 6 + 2
+    limit = jnp.finfo(T.dtype).nmant * 5 // 6 + 2
 
-    def alive(power: Array) -> Array:
-        return ~(jnp.max(jnp.abs(power)) < la.epsilon(left) ** 2)
+    def has_died(power: Array) -> Array:
+        return xp.max(xp.abs(power)) < la.epsilon(T) ** 2
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def unfinished(state: Any) -> Array:
+        return ~has_died(state[0]) & (state[2] < limit)
+
+    def double(state: Any) -> Any:
         power, total, count = state
-        later = la.sandwich(power, total) if two_sided else la.matvec(power, total)
-        return la.matmul(power, power), total + later, count + 1
+        return _times(power, power), total + _moved(power, total), count + 1
 
-    power, total, _ = lax.while_loop(
-        lambda state: alive(state[0]) & (state[2] < limit), double, (left, first, jnp.int32(0))
-    )
-    return total, ~alive(power)
+    state = T, first, np.int32(0)
+    if xp is jnp:
+        state = lax.while_loop(unfinished, double, state)
+    while xp is np and unfinished(state):
+        state = double(state)
+    return xp.where(has_died(state[0]), state[1], np.nan)
 
 
-def _fixed_point(matrix: Array, constant: Array) -> Array:
-    two_sided = constant.ndim == 2
-    frozen = lax.stop_gradient(matrix)
+@np.errstate(all="ignore")
+def _fixed_point(T: Any, constant: Any) -> Float[Array, "m k"]:
+    if namespace(T, constant) is np:
+        return _doubled_sum(np.asarray(T), np.asarray(constant))
+    frozen = lax.stop_gradient(T)
+    # One array holds both moments: with two results, JAX cannot transpose a solve if one is unused.
     return lax.custom_linear_solve(
-        lambda x: x - (la.sandwich(matrix, x) if two_sided else la.matvec(matrix, x)),
+        lambda x: x - _moved(T, x),
         constant,
-        solve=lambda _, b: _doubled_sum(frozen, b, two_sided)[0],
-        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b, two_sided)[0],
+        solve=lambda _, b: _doubled_sum(frozen, b),
+        transpose_solve=lambda _, b: _doubled_sum(frozen.T, b),
     )
+
+
+def stationary_cov(T: Float[Any, "m m"], noise: Float[Any, "m m"]) -> Float[Any, "m m"]:
+    """The covariance of `a = T a_prev + noise`, or NaN if it has none."""
+    if len(T) == 1:
+        return noise / namespace(T).where(abs(T) < 1, (1 - T) * (1 + T), np.nan)
+    cov = _fixed_point(T, noise)
+    return (cov + cov.T) / 2
 
 
 def stationary(
-    matrix: Float[Array, "m m"], shift: Float[Array, " m"], noise: Float[Array, "m m"]
+    T: Float[Array, "m m"], shift: Float[Array, " m"], noise: Float[Array, "m m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Bool[Array, ""]]:
-    """Mean and covariance of `a = shift + matrix @ a_prev + noise`, and whether they exist."""
-    if len(matrix) == 1:
-        stable = jnp.abs(matrix[0, 0]) < 1
-        return shift / (1 - matrix[0]), noise / ((1 - matrix) * (1 + matrix)), stable
-    # As an auxiliary output of a solve, this flag would break jax.jacfwd and jax.hessian.
-    _, stable = _doubled_sum(lax.stop_gradient(matrix), jnp.zeros_like(shift), two_sided=False)
-    return _fixed_point(matrix, shift), la.symmetrize(_fixed_point(matrix, noise)), stable
+    """Mean and covariance of `a = shift + T a_prev + noise`, and whether they exist."""
+    if len(T) == 1:
+        return shift / (1 - T[0]), noise / ((1 - T) * (1 + T)), jnp.abs(T[0, 0]) < 1
+    both = jnp.asarray(_fixed_point(T, jnp.concatenate([noise, shift[:, None]], axis=1)))
+    # As an auxiliary output of the solve, the flag would break jax.jacfwd and jax.hessian.
+    return both[:, -1], la.symmetrize(both[:, :-1]), ~jnp.isnan(both[0, 0])
