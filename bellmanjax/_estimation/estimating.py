@@ -58,7 +58,7 @@ def _estimate(
     evaluator: Evaluator | None = None,
 ) -> Estimate:
     xp, setup = engine.arrays, likelihood.setup
-    origin = xp.asarray(kernels.first_point(likelihood.starts))
+    origin = xp.asarray(Layout(likelihood.starts).first())
     first = origin if resumed is None else xp.asarray(resumed)
 
     at = evaluator or functools.partial(kernels.evaluate_by_either_pass, likelihood)

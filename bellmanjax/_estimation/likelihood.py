@@ -234,11 +234,6 @@ class Likelihood(eqx.Module):
         return Evaluation(value, gradient, *rest)
 
 
-@compiled
-def first_point(starts: list[Start]) -> Float[Array, " k"]:
-    return Layout(starts).first()
-
-
 prior_at = compiled(Likelihood.log_prior)
 
 
