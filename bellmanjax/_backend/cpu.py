@@ -1,7 +1,9 @@
 """Sizes, flags and options that suit XLA's CPU backend."""
 
+import functools
 import os
 import re
+from typing import Any
 
 import jax
 
@@ -15,6 +17,7 @@ LANES = 8
 # A host array aligned to this many bytes is adopted without a copy.
 ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 
@@ -26,6 +29,23 @@ def with_fused_loops(flags: str) -> str:
     if _EXTRA_OPTIONS in flags:
         return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
     return f"{flags} {option}".strip()
+
+
+@functools.cache
+def _knows_older_emitters() -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=_OLDER_EMITTERS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def options_for_loops() -> dict[str, Any]:
+    """They halve the time to compile small loops, which then run as fast."""
+    options: dict[str, Any] = dict(_OLDER_EMITTERS) if _knows_older_emitters() else {}
+    if not jax.config.values["jax_disable_most_optimizations"]:
+        options["xla_backend_optimization_level"] = 1
+    return options
 
 
 def cores() -> int:

@@ -28,14 +28,14 @@ def runs_on_first_cpu(leaves: list[Any]) -> bool:
     return is_usual and first.platform == "cpu" and all(place == {first} for place in places)
 
 
-def compile_afresh(function: Any, leaves: list[Any]) -> Any:
+def compile_afresh(function: Any, leaves: list[Any], options: dict[str, Any]) -> Any:
     """A program from JAX's own cache loses its kernels if stored again. A new name avoids one."""
 
     def run(*arguments: Any) -> Any:
         return function(*arguments)
 
     run.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
-    return jax.jit(run).lower(*leaves).compile()
+    return jax.jit(run).lower(*leaves).compile(options)
 
 
 class Store(NamedTuple):

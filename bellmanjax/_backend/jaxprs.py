@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Literal
 
+_NOTHING = np.zeros(0, np.int8)
 _JAX, _OURS = (str(folder) for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
@@ -75,4 +77,4 @@ def is_traced(*values: Any) -> bool:
 
 def is_staged(*values: Any) -> bool:
     """Whether the caller is being traced. Under `jit` even a new array is."""
-    return is_traced(values, jax.lax.iota(int, 1))
+    return is_traced(values) or is_traced(jax.device_put(_NOTHING))

@@ -6,7 +6,7 @@ program that `refine` needs too.
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,16 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
-from bellmanjax._estimation.likelihood import Likelihood, evaluate
-from bellmanjax._filtering.forwards import Run, run_forwards
-from bellmanjax._filtering.rows import data_rows
-from bellmanjax._filtering.smoother import run_backwards
-from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General, Linear, TimeInvariant
-from bellmanjax._step.step import Row, set_up
+from bellmanjax._estimation.hindsight import taken_back
+from bellmanjax._estimation.likelihood import Kept, Likelihood, evaluate
+from bellmanjax._model.transition import General, TimeInvariant
 from bellmanjax._tracing.compiled import compiled, is_compiled
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
@@ -58,48 +53,6 @@ def can_check(likelihood: Likelihood) -> bool:
         return False
     most_states = 2 if isinstance(model.trans, General) else math.inf
     return model.size <= most_states and math.prod(model.y_shape) <= _MOST_COLUMNS
-
-
-@compiled
-def _shortfall(
-    likelihood: Likelihood, free: Array, means: tuple[Array, Array] | None, *, safeguarded: bool
-) -> Float[Array, ""]:
-    """How much of the likelihood the smoothed path takes back. `means` are filtered and smoothed.
-
-    A forward pass knows earlier observations only as Gaussians. Where later data move a state far
-    from its filtered mean, the true density there can be much lower than that quadratic says.
-    """
-
-    def single(model: TracedModel, series: Series) -> Array:
-        problem = set_up(model, series, likelihood.setup.method)
-
-        def at_step(row: Row, filtered: Array, smoothed: Array) -> Array:
-            obs, _, observation, shape, _ = problem.parts(row)
-
-            def along(share: Array) -> Array:
-                signal = obs._signal((filtered + share * (smoothed - filtered)).reshape(shape))
-                return obs.obs._log_likelihood(*observation, signal)[0].astype(share.dtype)
-
-            zero, one = jnp.zeros((), problem.dtype), jnp.ones((), problem.dtype)
-            first = lambda share: jax.jvp(along, (share,), (one,))  # noqa: E731
-            (value, slope), (_, second) = jax.jvp(first, (zero,), (one,))
-            lost = value + slope + second / 2 - along(one)
-            return jnp.where(jnp.isfinite(lost) & (row.idle is None or ~row.idle), lost, 0)
-
-        own = means or _means(run_forwards(problem, safeguarded, smoothing=True))
-        return jnp.sum(jax.vmap(at_step)(data_rows(problem).steps, *own))
-
-    return jnp.sum(likelihood.over_series(single, free)).astype(free.dtype)
-
-
-def _means(run: Run) -> tuple[Array, Array]:
-    return run.outcomes.filtered[0], run_backwards(run).mean
-
-
-def _taken_back(matched: Likelihood, free: Array, safeguarded: bool, run: Run | None) -> Any:
-    if not isinstance(matched.build.shapes.trans, Linear):
-        return 0.0
-    return _shortfall(matched, free, run and _means(run), safeguarded=safeguarded)
 
 
 class _Climb(NamedTuple):
@@ -164,8 +117,9 @@ def _climbs_far(
     is_far = engine.loop(lambda state: state.going, climb, start).gain > gross
     if not may_forget:
         return is_far
-    taken_back = _taken_back(matched, point, safeguarded, here.kept and here.kept.run)
-    return is_far | (xp.asarray(taken_back) > 8 + 0.05 * count)
+    return is_far | (
+        xp.asarray(taken_back(matched, point, safeguarded, here.kept)) > 8 + 0.05 * count
+    )
 
 
 _climbs_far_staged = compiled(_climbs_far)
@@ -189,27 +143,26 @@ def is_far_off(
 
 
 @contextlib.contextmanager
-def preparing_check(likelihood: Likelihood) -> Iterator[None]:
-    """Compile the check on another core, while an ordinary call compiles and runs its search."""
-    if is_staged(likelihood) or not can_check(likelihood):
-        yield
-        return
-    is_wide = jnp.result_type(float).itemsize == 8
+def preparing_check(likelihood: Likelihood) -> Iterator[Callable[[Kept | None], Any]]:
+    """Compile the check on another core, while an ordinary call compiles and runs its search.
 
-    def prepare(matched: Likelihood, anywhere: Any) -> None:
+    Gives a function to call with the search's path, which compiles the rest in the meantime.
+    """
+    if is_staged(likelihood) or not can_check(likelihood):
+        yield lambda _: None
+        return
+    with jax.debug_nans(False):
+        matched = likelihood.matching_moments().for_host()
+    anywhere: Any = np.zeros(matched.size, jnp.result_type(float))
+    if is_compiled(evaluate, matched, anywhere, safeguarded=False):
+        yield lambda _: None
+        return
+
+    def prepare() -> None:
         # A failure here comes again, in its place, when the check runs.
-        with jax.enable_x64(is_wide):
-            kept = evaluate(matched, anywhere, safeguarded=False).kept
-            _taken_back(matched, anywhere, False, kept and kept.run)
+        with jax.enable_x64(anywhere.itemsize == 8):
+            evaluate(matched, anywhere, safeguarded=False)
 
     with ThreadPoolExecutor(1) as pool:
-        with jax.debug_nans(False):
-            matched = likelihood.matching_moments().for_host()
-        if not is_compiled(
-            evaluate,
-            matched,
-            anywhere := np.zeros(matched.size, jnp.result_type(float)),
-            safeguarded=False,
-        ):
-            pool.submit(prepare, matched, anywhere)
-        yield
+        pool.submit(prepare)
+        yield lambda kept: kept and taken_back(matched, anywhere, False, kept)

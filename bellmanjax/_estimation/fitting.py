@@ -89,6 +89,7 @@ def fit(
     objective = Likelihood.of(*kept, starts, series, setup)
     for advice in advice_on_compiling(objective.build.shapes):
         warn(advice)
-    with preparing_check(objective):
+    with preparing_check(objective) as meanwhile:
         found = estimate(objective, None, optimizer, max_evaluations, progress, is_shared)
+        meanwhile(found.kept)
     return report_fit(attach(Fit._of(found, *kept, objective), labels), objective, found.status)

@@ -20,8 +20,10 @@ from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.forwards import Run, run_forwards
 from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
+from bellmanjax._model.gaussian import may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General
@@ -29,11 +31,12 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.propagation import propagate
-from bellmanjax._step.method import MOMENTS, Method
+from bellmanjax._step.method import DEFAULT, MOMENTS, Method
 from bellmanjax._step.step import is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
+from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.traced import Traced, trace
 
 _MOST_FOR_A_HESSIAN = 30
@@ -100,6 +103,8 @@ class Likelihood(eqx.Module):
     starts: list[Start]
     series: Series
     setup: Setup = eqx.field(static=True)
+    # What the filter's loop reads, where no parameter changes that.
+    rows: Rows | None = None
 
     @staticmethod
     def of(
@@ -180,7 +185,13 @@ class Likelihood(eqx.Module):
         series, pads = self.series, self.setup.likelihood != "laplace" and not self.setup.panel
         if pads:
             series = padded(series, self.build.shapes.size, self)
-        return jax.device_put(replaced(self, series=series))
+        ready = jax.device_put(replaced(self, series=series))
+        # `Normal` has no check or refit to share the rows with.
+        model = self.build.shapes
+        if ready.keeps_path and may_be_exact(model.init) and not is_kalman(model, DEFAULT):
+            plain = ready.using(method=DEFAULT, likelihood="filter", covariance=None)
+            return replaced(ready, rows=_fixed_rows(plain))
+        return ready
 
     def over_series(self, function: Any, free: Array) -> Any:
         """`function(model, series)`, stacked over the series of a panel."""
@@ -198,7 +209,7 @@ class Likelihood(eqx.Module):
                 options: Any = (
                     {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
                 )
-                run = run_forwards(problem, safeguarded, **options)
+                run = run_forwards(problem, safeguarded, rows=self.rows, **options)
                 total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
                 status, certified = run.outcomes.status, run.certified
             else:
@@ -207,7 +218,7 @@ class Likelihood(eqx.Module):
                     path: Any = solve_path(problem, safeguarded)
                     run = path.initial.run
                 else:
-                    initial = InitialPath.of(problem, safeguarded)
+                    initial = InitialPath.of(problem, safeguarded, rows=self.rows)
                     path, run = propagate(problem, initial, safeguarded), initial.run
                     smoothed = path.smoothed
                 total, terms, narrow = path.log_likelihood, None, None
@@ -232,6 +243,18 @@ class Likelihood(eqx.Module):
 
         (value, rest), gradient = jax.value_and_grad(loss, has_aux=True)(free)
         return Evaluation(value, gradient, *rest)
+
+
+@compiled
+def _fixed_rows(likelihood: Likelihood) -> Rows | None:
+    """The rows with their diffuse steps, or None if those may change with the parameters."""
+
+    def rows_of(model: TracedModel, series: Series) -> Rows:
+        return all_rows(set_up(model, series, DEFAULT), smoothing=True)
+
+    free = jnp.zeros(likelihood.size)
+    rows = stage(lambda free: likelihood.over_series(rows_of, free), free)
+    return None if rows.program.equations else rows(free)
 
 
 prior_at = compiled(Likelihood.log_prior)

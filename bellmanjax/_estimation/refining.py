@@ -3,23 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._data.series import Series
 from bellmanjax._estimation.checking import Optimum
 from bellmanjax._estimation.estimating import Estimate, estimate
+from bellmanjax._estimation.hindsight import first_correction
 from bellmanjax._estimation.likelihood import Likelihood, evaluate, evaluate_by_either_pass
-from bellmanjax._filtering.forwards import Run
-from bellmanjax._filtering.passes import by_either_pass
-from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._paths.initial import InitialPath
-from bellmanjax._paths.propagation import can_propagate, propagate
-from bellmanjax._step.step import set_up
-from bellmanjax._tracing.compiled import compiled
+from bellmanjax._paths.propagation import can_propagate
 
 
 def _resume(likelihood: Likelihood, optimum: Optimum, progress: bool | None) -> Estimate:
@@ -48,22 +41,17 @@ def _resume(likelihood: Likelihood, optimum: Optimum, progress: bool | None) -> 
         return estimate(likelihood, on_host(better, points, losses), "bfgs", None, progress)
 
 
-@compiled
-def _propagated_loss(
-    likelihood: Likelihood, free: Array, run: Run | None, *, safeguarded: bool
-) -> tuple[tuple[Array, Array], Array]:
-    """The loss by expectation propagation and whether it is sound, with the certificate."""
-
-    def single(model: TracedModel, series: Series) -> tuple[Array, ...]:
-        problem = set_up(model, series, likelihood.setup.method)
-        initial = (
-            InitialPath.of(problem, safeguarded) if run is None else InitialPath.after(problem, run)
-        )
-        return propagate(problem, initial, safeguarded, with_gradient=False)[1:]
-
-    totals, status, certified = likelihood.over_series(single, free)
-    loss = -jnp.sum(totals) - likelihood.log_prior(free)
-    return (loss, jnp.isfinite(loss) & ~jnp.any(status)), jnp.all(certified)
+def _agree(forward: Likelihood, whole: Likelihood, found: Estimate) -> bool:
+    """Whether the two likelihoods do at the estimates, or the whole path's is of no use there."""
+    point, slack = np.asarray(found.optimum.point), 0.5 + 0.001 * int(found.observations)
+    if (
+        abs(first_correction(forward.for_host(), point, bool(found.safeguarded), found.kept))
+        < slack / 2
+    ):
+        return True
+    loss, _, notes, _ = evaluate_by_either_pass(whole.for_host(), point)
+    gap = abs(float(loss) + float(found.log_likelihood) + float(found.log_prior or 0))
+    return not gap >= slack or np.asarray(notes.status).any()
 
 
 def refine(
@@ -73,18 +61,9 @@ def refine(
     found = _resume(forward, optimum, progress)
     if is_staged(found) or not can_propagate(forward.build.shapes, forward.member):
         return forward, found
-    if found.converged:
-        searched, run = forward.for_host(), found.kept and found.kept.run
-        (loss, is_sound), _ = by_either_pass(
-            lambda safeguarded: _propagated_loss(
-                searched, found.optimum.point, run, safeguarded=safeguarded
-            ),
-            differ=True,
-        )
-        gap = abs(float(loss) + float(found.log_likelihood) + float(found.log_prior or 0))
-        if gap < 0.5 + 0.001 * int(found.observations) or not is_sound:
-            return forward, found
     covariance = forward.setup.covariance and "hessian"
     whole = forward.using(likelihood="propagation", covariance=covariance)
+    if found.converged and _agree(forward, whole, found):
+        return forward, found
     settled = _resume(whole, found.optimum, progress)
     return (whole, settled) if settled.converged else (forward, found)

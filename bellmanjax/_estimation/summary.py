@@ -35,7 +35,7 @@ class Findings(NamedTuple):
                 f"The fit did not converge: the filter flags {int(self.flagged_steps)} steps at "
                 "these parameters. Run bj.filter(fit.model, y) with the same method to see why."
             )
-        if np.any(self.unidentified):
+        if np.asarray(self.unidentified).any():
             found.append(
                 f"Not identified: {_listed(names, self.unidentified)}. The likelihood is flat "
                 "along a combination of them, so their values and standard errors mean nothing. "
@@ -45,7 +45,7 @@ class Findings(NamedTuple):
 
     def notes(self, names: list[str], log_likelihood: Array) -> list[str]:
         notes = self.problems(names, log_likelihood)
-        if np.any(self.at_edge):
+        if np.asarray(self.at_edge).any():
             listed = _listed(names, self.at_edge)
             notes.append(
                 f"At the boundary of its range: {listed}. A standard error means nothing there; "

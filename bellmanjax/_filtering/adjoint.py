@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import carried, pin
+from bellmanjax._numerics.moments import DiffuseGain, factorised
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.diffuse import DiffuseStep
 
@@ -46,7 +48,7 @@ def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
 def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
     """The flat coordinates before a step are those after it, plus `v`, which the step pins down.
 
-    `v` is updated like further elements of the state. Its `X` still lacks the step's own `L'`.
+    `v` is updated like further elements of the state.
     """
     assert later.flat is not None and diffuse.flat is not None and own.diffuse is not None
     (r, N, (u, X, W)), (_, _, H, A, wide), (M, F, loadings) = later, diffuse.flat, own.diffuse
@@ -71,47 +73,74 @@ def _times(T: Array, values: Array) -> Array:
     return la.multiply(T.T, values) if T.ndim else T * values
 
 
+def _from_smoothed(
+    basis: Float[Array, "m m"], predicted: Marginal, smoothed: Marginal
+) -> tuple[Later, Bool[Array, ""]]:
+    """What a smoothed state says of its prediction, which is flat along `basis`.
+
+    This is step 8 as printed. A wide start thus acts on its own step, and leaves earlier ones flat.
+    """
+    (a, P), (mean, V), eye = predicted, smoothed, la.identity(basis)
+    found = pin(jnp.concatenate([basis, eye]), eye, jnp.ones(len(eye), bool))
+    rest = DiffuseGain.of(found.gain[: len(eye)], eye, found.stds > 0).rest
+    F, scales = la.sandwich(rest, P), la.matvec(rest**2, la.diagonal(P))
+    root, holds = la.cholesky(*lax.stop_gradient((F, scales)), la.most_cancellation(F))
+    G = la.sandwich(rest.T, factorised(F, la.Triangular(root, eye)).precision)
+    K, kept = la.matmul(found.gain[len(eye) :], eye - la.matmul(P, G)), eye - la.matmul(G, V)
+    flat = Flat(la.matvec(K, mean - a), la.matmul(kept, K.T), la.sandwich(K, P + V))
+    return Later(la.matvec(G, mean - a), la.matmul(kept, G), flat), holds
+
+
 def step_back(
-    later: Later, filtered: Marginal, own: Correction, diffuse: DiffuseStep | None
+    later: Later,
+    predicted: Marginal | None,
+    filtered: Marginal,
+    own: Correction,
+    diffuse: DiffuseStep | None,
 ) -> tuple[Later, Marginal, Bool[Array, ""]]:
-    """The smoothed law at one step, whether it kept its digits, and the step before's `Later`."""
+    """The step before's `Later`, the smoothed law at this one, and whether that kept its digits.
+
+    Without the `predicted` law a wide start is a prior for the whole path.
+    """
     assert own.system is not None
     (a, P), (r, N, flat), (T, Q) = filtered, later, own.system
     Z, K = (la.identity(P) if part is None else part for part in (own.Z, own.K))
     mean, cov = a + la.matvec(P, r), P - la.sandwich(P, N)
     terms = la.diagonal(P) + la.matvec(P**2, jnp.abs(la.diagonal(N)))
-    if flat is not None:
-        assert diffuse is not None and diffuse.flat is not None
-
-        def while_diffuse() -> tuple[Array, Array, Array, Flat]:
-            B, (u, X, W) = diffuse.flat.after, flat
-            change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
-            sizes = terms + la.matvec(B**2, jnp.abs(la.diagonal(W)))
-            before = _before_pins(later, own, diffuse, Z, K)
-            return (
-                mean + la.matvec(B, u),
-                cov + change,
-                sizes,
-                before._replace(X=_times(T, before.X)),
-            )
-
-        is_left = jnp.any(diffuse.flat.before != 0)
-        mean, cov, terms, flat = la.rarely(is_left, while_diffuse, (mean, cov, terms, flat))
-
     # L = 1 - gain Z carries a prediction's error into the filtered state's.
     score, information, kept = _gaussian_update(own)
     gain = la.matmul(K, kept)
-    r += la.matvec(Z.T, score - la.matvec(gain.T, r))
-    NK = la.matmul(N, gain)
+    r, NK = r + la.matvec(Z.T, score - la.matvec(gain.T, r)), la.matmul(N, gain)
     N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
-    earlier = Later(_times(T, r), la.symmetrize(_times(T, _times(T, N).T)), flat)
+    earlier, holds = Later(r, N, flat), jnp.ones((), bool)
+
+    if flat is not None and diffuse is not None and (path := diffuse.flat):
+
+        def while_diffuse() -> tuple[Marginal, Array, Later, Array]:
+            B, (u, X, W) = path.after, flat
+            change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
+            law = mean + la.matvec(B, u), cov + change
+            found = earlier._replace(flat=_before_pins(later, own, diffuse, Z, K)), holds
+            if predicted is not None and own.V is not None:
+                basis = carried(T if T.ndim == 2 else la.densify(T + 0 * a), path.before)
+                is_wide = jnp.any(diffuse.spread != 0)
+                found = la.rarely(is_wide, lambda: _from_smoothed(basis, predicted, law), found)
+            return law, terms + la.matvec(B**2, jnp.abs(la.diagonal(W))), *found
+
+        usual = (mean, cov), terms, earlier, holds
+        (mean, cov), terms, (r, N, flat), holds = la.rarely(
+            jnp.any(path.before != 0), while_diffuse, usual
+        )
+        flat = flat._replace(X=_times(T, flat.X))
 
     # An exact observation leaves variances of zero, which are judged by the largest shock.
     shocks = la.diagonal(Q) if Q.ndim == 2 else Q
     slack = jnp.max(shocks) if own.V is None else shocks
-    holds = lax.stop_gradient(la.most_cancellation(P) * terms <= la.diagonal(cov) + slack)
-    cov = la.without_negative_variances(la.symmetrize(cov))
-    return earlier, (mean, cov), jnp.all(holds & jnp.isfinite(mean))
+    holds &= jnp.all(
+        (la.most_cancellation(P) * terms <= la.diagonal(cov) + slack) & jnp.isfinite(mean)
+    )
+    earlier = Later(_times(T, r), la.symmetrize(_times(T, _times(T, N).T)), flat)
+    return earlier, (mean, la.without_negative_variances(la.symmetrize(cov))), holds
 
 
 def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:

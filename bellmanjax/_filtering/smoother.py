@@ -88,7 +88,9 @@ def _with_system(run: Run, own: Correction) -> Correction:
     return own if run.system is None else own._replace(system=run.system)
 
 
-def _retreat(run: Run, later: Any, left: Array | None) -> tuple[Any, Array | None, Smoothed]:
+def _retreat(
+    run: Run, later: Any, left: Array, whole_path: bool = False
+) -> tuple[Any, Array | None, Smoothed]:
     """Smooth a run, given what follows it. `left` marks the directions that are never pinned."""
     backward, unknown, certified = run.outcomes.backward, None, run.certified
     if isinstance(backward, Kernel):
@@ -96,13 +98,21 @@ def _retreat(run: Run, later: Any, left: Array | None) -> tuple[Any, Array | Non
     else:
 
         def step_back(carry: tuple[Later, Array], item: Any) -> tuple[Any, Marginal]:
-            (later, certified), (filtered, own, diffuse, idle) = carry, item
-            later, law, holds = adjoint.step_back(later, filtered, _with_system(run, own), diffuse)
+            (later, certified), (predicted, filtered, own, diffuse, idle) = carry, item
+            later, law, holds = adjoint.step_back(
+                later, predicted, filtered, _with_system(run, own), diffuse
+            )
             return (later, certified & (holds if idle is None else holds | idle)), law
 
-        items = (run.outcomes.filtered, backward, run.diffuse, run.idle)
+        items = (
+            None if whole_path else run.outcomes.predicted,
+            run.outcomes.filtered,
+            backward,
+            run.diffuse,
+            run.idle,
+        )
         (later, certified), laws = scan(step_back, (later, certified), items, reverse=True)
-    if run.diffuse is not None and left is not None:
+    if run.diffuse is not None:
         path = lax.stop_gradient(run.diffuse.flat)
 
         def follow(left: Array, own: Any) -> tuple[Array, Array]:
@@ -121,14 +131,17 @@ def _retreat(run: Run, later: Any, left: Array | None) -> tuple[Any, Array | Non
 
 
 @compiled
-def run_backwards(run: Run) -> Smoothed:
-    """For a run that was made for `smoothing`. If it kept only variances, see `is_random_walk`."""
+def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
+    """For a run that was made for `smoothing`. If it kept only variances, see `is_random_walk`.
+
+    For the `whole_path`, the fast pass takes a wide start as a prior on the earlier states too.
+    """
     last, backward = run.state._moments[:2], run.outcomes.backward
     if isinstance(backward, Correction):
         # A run that is not used passes on no derivative.
         run = jax.tree.map(lambda leaf: gate(run.certified, jnp.asarray(leaf)), run)
     if run.outcomes.filtered[1].ndim == 3:
-        return _retreat(run, _end(last, backward), la.identity(last[0]))[2]
+        return _retreat(run, _end(last, backward), la.identity(last[0]), whole_path)[2]
 
     def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
         return adjoint.step_back_in_random_walk(later, _with_system(run, own))

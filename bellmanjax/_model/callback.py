@@ -192,7 +192,7 @@ def bind(part: Part, context: Context, dtype: Any) -> Part:
 
     def at_step(node: Any) -> Any:
         if not is_callback(node):
-            return jnp.asarray(node, dtype)
+            return node if getattr(node, "dtype", None) == jnp.bool_ else jnp.asarray(node, dtype)
         bound = replaced(node, context=context)
         return bound if node.arguments else bound().astype(dtype)
 

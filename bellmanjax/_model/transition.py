@@ -19,6 +19,7 @@ from bellmanjax._model.callback import (
     finite,
     optional_callback,
     parameter,
+    replaced,
     shaped,
 )
 from bellmanjax._model.linearity import Form, form_of, gaussian_of
@@ -224,7 +225,19 @@ class ImpliedLinear(Linear):
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
 
+    # The system, once it is worked out for a density that takes no inputs.
+    known: tuple[Array, Moments, list[Array]] | None = None
+
+    def _worked_out(self, size: int) -> "ImpliedLinear":
+        density = self.source._log_density
+        is_constant = not (density.takes_inputs or density.takes_past)
+        return replaced(self, known=self._read(size)) if is_constant else self
+
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
+        matrix, noise, holds = self.known or self._read(size)
+        return matrix, noise, list(map(Check, holds, (NO_PEAK, _LEFT_OVER)))
+
+    def _read(self, size: int) -> tuple[Array, Moments, list[Array]]:
         def log_density(x: Array) -> Array:
             return self.source._density(*x.reshape(2, *self.shape))
 
@@ -234,17 +247,15 @@ class ImpliedLinear(Linear):
         # A division keeps a unit root at exactly one.
         matrix = cross / own if size == 1 else la.matmul(spread.cov, cross)
         shift = la.matvec(spread.cov, gradient[:size])
-        checks = [Check(spread.definite & jnp.isfinite(value + jnp.sum(curvature)), NO_PEAK)]
+        holds = [spread.definite & jnp.isfinite(value + jnp.sum(curvature))]
         if form_of(self.source._log_density) < Form.LINEAR:
             # Integrating `a` out must leave nothing in `a_prev`.
             found = jnp.concatenate([curvature[size:, size:], -gradient[size:, None]], axis=1)
             means = jnp.concatenate([matrix, shift[:, None]], axis=1)
             slack = la.epsilon(found) ** 0.5 * la.matmul(jnp.abs(cross.T), jnp.abs(means))
-            checks += [
-                Check(jnp.all(jnp.abs(found - la.matmul(cross.T, means)) <= slack), _LEFT_OVER)
-            ]
-        poison = jnp.where(all_hold(checks), jnp.zeros((), self.dtype), jnp.nan)
-        return matrix, Moments(shift + poison, spread.cov + poison, spread.root + poison), checks
+            holds += [jnp.all(jnp.abs(found - la.matmul(cross.T, means)) <= slack)]
+        poison = jnp.where(holds[0] & holds[-1], jnp.zeros((), self.dtype), jnp.nan)
+        return matrix, Moments(shift + poison, spread.cov + poison, spread.root + poison), holds
 
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
         has_own = self.source._sampler is not None

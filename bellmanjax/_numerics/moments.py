@@ -308,6 +308,11 @@ def condition(prior: Moments, curvature: Float[Array, "d *d"]) -> Conditioned:
         ratio = jnp.where(definite, ratio, 1)
         root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
         return Conditioned(prior.cov / ratio, jnp.log(ratio[0, 0]), root, definite[0, 0])
+    if len(curvature) == 1:
+        definite = curvature.reshape(1, 1) > 0
+        information = jnp.where(definite, curvature.reshape(1, 1), 1)
+        root = lax.rsqrt(lax.stop_gradient(information))
+        return Conditioned(1 / information, jnp.log(information[0, 0]), root, definite[0, 0])
     return _condition(prior.cov, curvature, prior.root)
 
 

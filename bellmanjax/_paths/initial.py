@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._filtering.forwards import Run, check_path_fits, run_forwards
-from bellmanjax._filtering.rows import Rows, all_rows, data_rows
+from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed, run_backwards
 from bellmanjax._step.status import Status
 from bellmanjax._step.step import Problem
@@ -18,17 +18,13 @@ class InitialPath(NamedTuple):
     run: Run
 
     @staticmethod
-    def of(problem: Problem, safeguarded: bool, frozen_laws: bool = True) -> "InitialPath":
+    def of(
+        problem: Problem, safeguarded: bool, frozen_laws: bool = True, rows: Rows | None = None
+    ) -> "InitialPath":
         check_path_fits(problem, 8)
-        rows = all_rows(problem, smoothing=True)
+        rows = rows or all_rows(problem, smoothing=True)
         options = {"smoothing": True, "frozen_laws": frozen_laws, "rows": rows}
         return InitialPath(rows, run_forwards(problem, safeguarded, **options))  # type: ignore[arg-type]
-
-    @staticmethod
-    def after(problem: Problem, run: Run) -> "InitialPath":
-        """From a run that is at hand, and so without derivatives."""
-        steps, past, _ = data_rows(problem)
-        return InitialPath(Rows(steps._replace(diffuse=run.diffuse), past, run.state._diffuse), run)
 
     @property
     def invalid(self) -> Int[Array, " n"]:
@@ -53,5 +49,7 @@ class GaussianPass(NamedTuple):
         rows = rows._replace(steps=rows.steps._replace(site=sites))
         run = run_forwards(problem, safeguarded, smoothing=True, resumed=True, rows=rows)
         return GaussianPass(
-            run, run_backwards(run), run.log_likelihood + jnp.sum(run.outcomes.omitted)
+            run,
+            run_backwards(run, whole_path=True),
+            run.log_likelihood + jnp.sum(run.outcomes.omitted),
         )

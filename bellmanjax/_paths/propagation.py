@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.series import Series
+from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example
@@ -73,29 +74,24 @@ def can_propagate(model: TracedModel, series: Series) -> bool:
     return bool(found) and found[0] is not None
 
 
-def _marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Array]:
+def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Array]:
     return reduction.coordinates(mean), la.diagonal(reduction.covariance(cov))
 
 
-def _first_sites(problem: Problem, initial: InitialPath) -> _Sites:
-    """The forward pass's own sites, shared out where several factors made one update."""
-
-    def at_step(_: None, item: Any) -> tuple[None, _Sites]:
-        row, before, after = item
-        obs, _, (y, observed), shape, diffuse = problem.parts(row)
-        reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
-        (old, wide), (new, narrow) = _marginals(reduction, *before), _marginals(reduction, *after)
-        if diffuse is not None:
-            unknown = diffuse.unknown.y
-            flags = unknown.reshape(-1) if unknown.size == len(wide) else jnp.any(unknown)
-            wide = jnp.where(flags, jnp.inf, wide)
-            narrow = jnp.where(flags & ~jnp.any(observed), 0, narrow)
-        score, curvature = (
-            jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
-        )
-        return None, _Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
-
-    return scan(at_step, None, (initial.rows.steps, *initial.run.outcomes[:2]))[1]
+def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> _Sites:
+    """The site of a filter's own update, shared out where several factors made it."""
+    obs, _, (y, observed), shape, diffuse = problem.parts(row)
+    reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
+    (old, wide), (new, narrow) = marginals(reduction, *before), marginals(reduction, *after)
+    if diffuse is not None:
+        unknown = diffuse.unknown.y
+        flags = unknown.reshape(-1) if unknown.size == len(wide) else jnp.any(unknown)
+        wide = jnp.where(flags, jnp.inf, wide)
+        narrow = jnp.where(flags & ~jnp.any(observed), 0, narrow)
+    score, curvature = (
+        jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
+    )
+    return _Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
 
 
 def _refit(
@@ -135,7 +131,7 @@ def _sweep(
         row, near, site, law = item
         reduction, factors = _factors(problem, row, near)
         assert factors is not None
-        mean, variance = lax.stop_gradient(_marginals(reduction, *law))
+        mean, variance = lax.stop_gradient(marginals(reduction, *law))
         if row.idle is not None:
             site = la.select(row.idle, jax.tree.map(jnp.zeros_like, site), site)
             mean, variance = la.select(
@@ -169,7 +165,8 @@ def propagate(
         damped = jax.tree.map(lambda a, b: a + damping * (b - a), sites, new)
         return damped, sites, found, move, count + 1
 
-    sites, run = _first_sites(frozen, fixed), fixed.run
+    run, items = fixed.run, (fixed.rows.steps, *fixed.run.outcomes[:2])
+    sites = scan(lambda _, item: (None, filters_site(frozen, *item)), None, items)[1]
     smoothed = Smoothed(
         *run.outcomes.filtered, run.diffuse and run.diffuse.unknown.filtered, run.certified
     )

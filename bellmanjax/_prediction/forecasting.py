@@ -21,6 +21,7 @@ from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.gaussian import (
     Banded,
+    Diffuse,
     Gaussian,
     as_gaussian,
     check_level,
@@ -149,18 +150,17 @@ def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
     return jax.vmap(at_step)(problem.series, predicted)
 
 
+def _predictions(problem: Problem, safeguarded: bool) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
+    run = run_forwards(problem, safeguarded, resumed=True, updates=False)
+    unknown = run.diffuse and run.diffuse.unknown
+    return (run.outcomes.predicted, run.outcomes.status, unknown), run.certified
+
+
 @compiled
 def _predict(
     model: TracedModel, state: FilterState, blank: Series, *, method: Method, safeguarded: bool
 ) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
-    run = run_forwards(
-        set_up(model, blank, method, state), safeguarded, resumed=True, updates=False
-    )
-    return (
-        run.outcomes.predicted,
-        run.outcomes.status,
-        run.diffuse and run.diffuse.unknown,
-    ), run.certified
+    return _predictions(set_up(model, blank, method, state), safeguarded)
 
 
 @compiled
@@ -168,12 +168,14 @@ def _forecast(
     model: TracedModel,
     state: FilterState,
     blank: Series,
-    ahead: tuple[Any, ...],
+    ahead: tuple[Any, ...] | None,
     key: PRNGKeyArray | None,
     *,
     draws: int,
-) -> tuple[Forecast, Array | None, Doubts]:
-    problem, (predicted, status, flat) = set_up(model, blank, DEFAULT, state), ahead
+) -> tuple[Forecast, Array, Array | None, Doubts]:
+    """A linear transition's predictions need no update, and so no safeguard."""
+    problem = set_up(model, blank, DEFAULT, state)
+    predicted, status, flat = ahead or _predictions(problem, safeguarded=False)[0]
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
     lacking = jax.vmap(lambda row: lacks_inputs(row.inputs))(problem.series)
@@ -192,9 +194,9 @@ def _forecast(
     is_gaussian = not isinstance(model.trans, General) and not uses_past
     is_exact = is_gaussian and isinstance(density, Normal)
     if is_exact and not isinstance(model.trans, ImpliedLinear):
-        return Forecast(states, _gaussian_y(problem, predicted, unknown)), None, doubts
+        return Forecast(states, _gaussian_y(problem, predicted, unknown)), status, None, doubts
     if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), None, doubts
+        return Forecast(states, None), status, None, doubts
 
     def one_path(key: PRNGKeyArray) -> Any:
         start_key, path_key = jax.random.split(key)
@@ -215,7 +217,7 @@ def _forecast(
             _GaussianWithDraws(exact.mean, exact.cov),
             draws=paths.y + (lost[None] if flat else lost),
         )
-        return Forecast(states, y), None, doubts
+        return Forecast(states, y), status, None, doubts
     if feeds_state:
         drawn = paths.states.reshape(draws, steps, -1) + poison
         covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(drawn)
@@ -226,6 +228,7 @@ def _forecast(
         Forecast(
             states, Sampled(mean + lost, paths.y + (lost[None] if flat else lost), -paths.y.ndim)
         ),
+        status,
         jnp.swapaxes(paths.totals + poison, 0, 1),
         doubts._replace(means=paths.y_mean),
     )
@@ -281,12 +284,18 @@ def forecast(
     blank = Series(unseen, inputs)
     seed = jax.eval_shape(lambda: jax.random.key(0)) if key is None else key
     traced = trace_for(model, blank, method, state, ("sample", "mean"), seed)
-    ahead, safeguarded = by_either_pass(
-        lambda safeguarded: _predict(traced, state, blank, method=method, safeguarded=safeguarded),
-        passes_differ(traced, method),
-    )
-    report(status := ahead[1], None, traced, blank, labels, method, state)
-    result, totals, doubts = _forecast(traced, state, blank, ahead, key, draws=draws)
+    ahead, safeguarded = None, jax.device_put(np.False_)
+    if isinstance(traced.trans, General):
+        ahead, safeguarded = by_either_pass(
+            lambda second: _predict(traced, state, blank, method=method, safeguarded=second),
+            passes_differ(traced, method),
+        )
+    is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
+    if is_exact and state._diffuse and not is_traced(state) and not state._diffuse.is_left:
+        # All is pinned down, so nothing need be compiled for what is flat.
+        state = replaced(state, _diffuse=None)
+    result, status, totals, doubts = _forecast(traced, state, blank, ahead, key, draws=draws)
+    report(status, None, traced, blank, labels, method, state)
     if totals is not None:
         check_totals(totals)
     if not is_traced(status):

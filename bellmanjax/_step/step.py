@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._data.series import Series
-from bellmanjax._model.callback import all_hold, bind
+from bellmanjax._model.callback import all_hold, bind, replaced
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
@@ -23,7 +23,7 @@ from bellmanjax._model.traced_model import (
     trace_model,
     working_dtype,
 )
-from bellmanjax._model.transition import General, Linear
+from bellmanjax._model.transition import General, ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
 from bellmanjax._step import general, general_matching, linear, matching
@@ -200,6 +200,8 @@ def set_up(
     model: TracedModel, series: Series, method: Method, state: FilterState | None = None
 ) -> Problem:
     dtype, shape, size = model.dtype, model.shape, model.size
+    if isinstance(model.trans, ImpliedLinear):
+        model = replaced(model, trans=model.trans._worked_out(size))
     inputs = _as_floats(series.inputs, dtype)
     y, past = jnp.asarray(series.y, dtype).reshape(-1, *model.y_shape), blank_past(model)
     if (discrete := model.obs.obs._discrete) is not False:

@@ -1,12 +1,16 @@
 """`jax.jit` for the verbs, with a bound on what stays compiled."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._backend.executables import Store, compile_afresh, runs_on_first_cpu
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._tracing.digest import digest
@@ -17,12 +21,27 @@ Result = TypeVar("Result")
 
 _KEPT = 128
 _store: Store | None = None
+_PAUSING = threading.Lock()
 
 
 def keep_on_disk(folder: Path) -> None:
     """Let later processes find the programs of ordinary calls."""
     global _store
     _store = Store(folder)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that stay alive, and collecting would only scan them again."""
+    is_first = gc.isenabled() and _PAUSING.acquire(blocking=False)
+    if is_first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.enable()
+            _PAUSING.release()
 
 
 class _Program:
@@ -41,23 +60,30 @@ class _Program:
     def _through(self, store: Store, leaves: list[Any]) -> Any:
         types = jax.dtypes.canonicalize_dtype(float), *map(jax.typeof, leaves)
         if types not in self._stored:
-            name, program = digest(self._identity, types), self._jitted
+            name, program = digest(self._identity, types), self._ordinary
             if name and not (program := store.read(name, jax.tree.structure((tuple(leaves), {})))):
-                program = compile_afresh(self._function, leaves)
+                program = compile_afresh(self._function, leaves, options_for_loops())
                 store.write(name, program)
             self._stored[types] = program
         return self._stored[types]
 
+    @functools.cached_property
+    def _ordinary(self) -> Any:
+        """Only the outermost `jit` can choose the compiler's options."""
+        return jax.jit(self._function, compiler_options=options_for_loops())
+
     def _run(self, leaves: list[Any]) -> Any:
-        if _store is None or is_staged(leaves) or not runs_on_first_cpu(leaves):
+        if is_staged(leaves) or not runs_on_first_cpu(leaves):
             return self._jitted(*leaves)
+        if _store is None:
+            return self._ordinary(*leaves)
         return self._through(_store, leaves)(*leaves)
 
     def __call__(self, leaves: list[Any]) -> Any:
         if self.has_run:
             return self._run(leaves)
         self.has_run = True
-        with announcing_compilation():
+        with announcing_compilation(), _without_collecting():
             return self._run(leaves)
 
 
