@@ -40,10 +40,11 @@ def finite_difference_hessian(loss: Loss, point: Float[Array, " k"], last: Hessi
     """The Hessian by central differences of gradients, which need no higher derivative compiled.
 
     Each width is a small part of that parameter's standard error, so that units do not matter.
-    It starts as in the `last` survey, and is resized until it is.
+    It starts as in the `last` one, and is resized until it is.
     """
     xp, select, size = loss.engine.arrays, loss.engine.select, len(point)
-    # Across a kink in a density the gradient moves in steps, which only a wide look evens out.
+    # Across a kink in a density the gradient moves in steps, which only a wide step evens out.
+    # Otherwise the error is the share squared, eps ** 0.4, far above a gradient's own rounding.
     share = 0.1 if loss.is_rough else epsilon(point) ** 0.2
     widest = xp.where(loss.has_edges, share, xp.inf).astype(point.dtype)
     narrowest = 16 * epsilon(point) * xp.abs(point)
@@ -92,10 +93,11 @@ def _past_rounding(loss: Loss, found: Hessian) -> Hessian:
     A true slope there is about as large as its curvature.
     """
     xp, eps, travel = loss.engine.arrays, epsilon(found.point), found.point - loss.origin
-    bends = xp.abs(xp.diagonal(found.hessian))
-    is_noise = (bends < eps**0.33) & (bends > 4 * xp.abs(found.gradient))
+    curvatures = xp.abs(xp.diagonal(found.hessian))
+    # A third of the digits is all that differences of a rounded gradient can resolve.
+    is_noise = (curvatures < eps**0.33) & (curvatures > 4 * xp.abs(found.gradient))
     is_noise &= loss.has_edges & (xp.abs(travel) > 8)
-    tiny = (eps**0.75 * is_noise).astype(bends.dtype)
+    tiny = (eps**0.75 * is_noise).astype(curvatures.dtype)
     return found._replace(
         gradient=xp.where(is_noise, -xp.sign(travel) * tiny, found.gradient),
         hessian=xp.where(is_noise[:, None] | is_noise[None, :], xp.diag(tiny), found.hessian),
@@ -146,8 +148,8 @@ def metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     values, vectors, scales = _spectrum(engine, found.hessian)
     sizes = xp.maximum(xp.abs(values), _resolution(values))
     extra = xp.diag(xp.minimum(caution * scales * scales, 1e30))
-    bends, directions = engine.eigh((vectors * sizes[None, :]) @ vectors.T + extra)
-    whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(bends, sizes.min()))[None, :]
+    curvatures, directions = engine.eigh((vectors * sizes[None, :]) @ vectors.T + extra)
+    whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(curvatures, sizes.min()))[None, :]
     distance = ((whitening.T @ found.gradient) ** 2).sum()
     is_peak = (values[0] > -_flatness(engine, distance)) & xp.isfinite(found.hessian).all()
     return Metric(whitening, leaps, distance, is_peak, values[0] < _flatness(engine, distance))
@@ -158,6 +160,7 @@ def glance(
 ) -> tuple[Hessian, Metric]:
     """Without a Hessian: the distance along the directions that conjugate gradients explore."""
     xp, (value, gradient, extra) = loss.engine.arrays, loss.evaluate(point)
+    # A one-sided difference is best at the root of the gradient's error, which is eps ** 0.8.
     reach, size = epsilon(point) ** 0.4 * (1 + xp.abs(point).max()), gradient @ gradient
 
     def explore(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -193,10 +196,12 @@ def uncertainty(loss: Loss, found: Hessian, distance: Array) -> Uncertainty:
     """The inverse Hessian, with the parameters that ran to an edge held there."""
     engine, xp = loss.engine, loss.engine.arrays
     # Towards an edge the likelihood flattens exponentially, so Newton's step never shrinks.
-    bends = xp.diagonal(found.hessian)
-    at_edge = loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(bends)) & (distance < 0.1)
+    curvatures = xp.diagonal(found.hessian)
+    at_edge = (
+        loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(curvatures)) & (distance < 0.1)
+    )
     held = at_edge[:, None] | at_edge[None, :]
-    eye = xp.eye(len(bends), dtype=bends.dtype)
+    eye = xp.eye(len(curvatures), dtype=curvatures.dtype)
     values, vectors, scales = _spectrum(engine, xp.where(held, eye, found.hessian))
     flat = values < _flatness(engine, distance)
     root = scales[:, None] * vectors / xp.sqrt(xp.where(flat, xp.inf, values))[None, :]

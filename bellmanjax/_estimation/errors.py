@@ -17,7 +17,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.namespace import namespace
 
 
-class Table(NamedTuple):
+class Estimates(NamedTuple):
     """`cov` and the flags cover the estimated elements. They are empty if errors are skipped."""
 
     values: list[Array]
@@ -30,12 +30,12 @@ class Table(NamedTuple):
 @compiled_if_needed
 def on_users_scale(
     starts: list[Start], point: Array, spread: Uncertainty | None, is_peak: Array
-) -> Table:
+) -> Estimates:
     layout, xp = Layout(starts), namespace(point)
     values = layout.values(point)
     if spread is None:
         errors = [xp.where(start._estimated, np.nan, 0).astype(point.dtype) for start in starts]
-        return Table(values, errors, xp.zeros((0, 0)), xp.zeros(0, bool), xp.zeros(0, bool))
+        return Estimates(values, errors, xp.zeros((0, 0)), xp.zeros(0, bool), xp.zeros(0, bool))
     slopes = layout.slopes(point)
     places = zip(starts, layout.split(np.arange(len(point))), strict=True)  # type: ignore[arg-type]
     at_edge = flat(
@@ -54,7 +54,7 @@ def on_users_scale(
         xp.sqrt(cov.diagonal()), np.cumsum([np.size(v) for v in values[:-1]], dtype=int)
     )
     errors = [piece.reshape(np.shape(v)) for piece, v in zip(pieces, values, strict=True)]
-    return Table(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
+    return Estimates(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
 
 
 def interval_within(start: Start, value: Array, error: Array, level: Any) -> tuple[Array, Array]:
@@ -125,8 +125,8 @@ def derive(
                 chosen = la.select(is_inside, straight(t), layout.values(point + t * way))
                 return function(chosen).reshape(-1)[element]
 
-            heights = jax.vmap(at)(z * jnp.linspace(-1, 1, 41))
-            return jnp.min(heights), jnp.max(heights)
+            values = jax.vmap(at)(z * jnp.linspace(-1, 1, 41))
+            return jnp.min(values), jnp.max(values)
 
         units = ways / jnp.where(error == 0, 1, error)[:, None]
         lower, upper = jax.jit(jax.vmap(ends))(jnp.arange(estimate.size), units)

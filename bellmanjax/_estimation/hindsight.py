@@ -103,5 +103,5 @@ def taken_back(matched: Likelihood, free: Any, safeguarded: bool, kept: Kept | N
 
 
 def first_correction(matched: Likelihood, free: Any, safeguarded: bool, kept: Kept | None) -> float:
-    """What a first sweep of expectation propagation adds. Infinite unless the signal is a scalar."""
+    """What a first sweep of expectation propagation adds. Infinite for a vector signal."""
     return float(_measured("correction", matched, free, safeguarded, kept))

@@ -191,7 +191,7 @@ def minimise(
     max_evaluations: int,
     blank_extra: Any,
 ) -> tuple[Hessian, Metric, Int[Array, ""]]:
-    """The best survey with its metric, and how many gradients the optimiser took.
+    """The Hessian at the best point with its metric, and how many gradients the optimiser took.
 
     Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly.
     """

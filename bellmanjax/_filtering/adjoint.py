@@ -1,8 +1,8 @@
 """The fast pass's smoother: Table 3's step 8 by Durbin and Koopman's recursions for `r` and `N`.
 
 They invert no covariance. A smoothed state has the mean `a + P r` and the covariance `P - P N P`,
-where `a` and `P` are the filtered ones. Under a diffuse start it is also flat along `B u`. Given all
-the data `u` has the mean `u` and the covariance `W`, and its covariance with the rest is `-P X`.
+where `a` and `P` are the filtered ones. Under a diffuse start it is also flat along `B u`. Given
+all the data `u` has the mean `u` and the covariance `W`, and covaries with the rest by `-P X`.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class Later(NamedTuple):
 
 
 def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
-    """An update's score and information for the coordinates, and the share that it keeps of them."""
+    """An update's score and information for the coordinates, and the share of them it keeps."""
     kept = la.identity(own.G) - (0 if own.V is None else la.matmul(own.V, own.G))
     return la.matvec(own.G, own.shift), la.matmul(own.G, kept), kept
 

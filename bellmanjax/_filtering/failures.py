@@ -21,7 +21,7 @@ from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
-from bellmanjax._step.step import set_up
+from bellmanjax._step.step import is_present, set_up
 
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
@@ -159,7 +159,7 @@ def _explain(
             "state comes from a run whose init was invalid. Correct init and filter again."
         )
     if status == Status.INVALID_OBSERVATION:
-        is_refused = ~jnp.isnan(row.y) & ~observation.observed & ~(unexposed & (row.y == 0))
+        is_refused = is_present(row.y, unexposed) & ~observation.observed
         index = tuple(np.argwhere(np.asarray(is_refused))[0])
         value = str(np.asarray(row.y)[index]).removesuffix(".0")
         needed = "0, because its exposure is 0" if unexposed[index] else obs.obs._support

@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.memory import check_room
 from bellmanjax._filtering.loop import checkpointed_scan, replayed_scan
-from bellmanjax._filtering.narrow import Watch, is_narrow, start_watch, watch_step
-from bellmanjax._filtering.passes import has_covariance_form, passes_differ
+from bellmanjax._filtering.narrow import is_narrow, watch_step
+from bellmanjax._filtering.passes import certifies, has_covariance_form, passes_differ
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.transition import General
@@ -44,15 +44,6 @@ class Run(NamedTuple):
     system: tuple[Array, Array] | None
 
 
-class _Carry(NamedTuple):
-    law: Any
-    seen: Int[Array, ""]
-    total: Float[Array, ""]
-    lost: Float[Array, ""]
-    watch: Watch | None
-    certified: Bool[Array, ""]
-
-
 def check_path_fits(problem: Problem, matrices: int) -> None:
     length, size = len(problem.series.y), problem.size
     check_room(
@@ -71,36 +62,22 @@ def _kept(law: Law, keep: Keep) -> tuple[Array, Array] | None:
     return law.mean, la.without_negative_variances(cov) if isinstance(law, CovarianceForm) else cov
 
 
-def _account(
-    problem: Problem, before: _Carry, outcome: Outcome, row: Row
-) -> tuple[_Carry, Outcome]:
-    """Apply the burn-in and the padding to a step, and add it to the totals."""
-    law, term, omitted, status = outcome.filtered, outcome.term, outcome.omitted, outcome.status
-    (counted, is_present), seen = outcome.counted, before.seen
-    if problem.burn_in:
-        is_over = seen >= problem.burn_in
+def _account(before: Any, outcome: Outcome, row: Row, burn_in: int) -> tuple[Any, Outcome]:
+    """Apply the burn-in and the padding to a step. Also gives the law to carry on."""
+    law, term, status, omitted, counted = *outcome[1:4], outcome.omitted, outcome.counted
+    if row.seen is not None:
+        is_over = row.seen[0] >= burn_in
         omitted += jnp.where(is_over, 0, term)
         term, counted = jnp.where(is_over, term, 0), counted & is_over
-        seen = jnp.minimum(seen + is_present.astype(seen.dtype), problem.burn_in + 1)
     term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
     if isinstance(law, CovarianceForm):
         law = law._replace(source=None)
     if row.idle is not None:
-        law, seen = la.select(row.idle, (before.law, before.seen), (law, seen))
+        law, counted = la.select(row.idle, before, law), counted & ~row.idle
         term, omitted, status = (jnp.where(row.idle, 0, x) for x in (term, omitted, status))
-        counted &= ~row.idle
     if isinstance(law, RootForm):
         law = law._replace(root=lax.stop_gradient(law.root))
-    added, lost = term, before.lost
-    if problem.dtype == jnp.float32:
-        # Kahan's sum: a long series would otherwise lose most of float32's digits.
-        added -= lost
-        lost = lax.stop_gradient(((before.total + added) - before.total) - added)
-    watch = watch_step(problem, before.watch, before.seen, seen, law, status)
-    # Both passes find the same fault in the data or the parameters.
-    holds = (status == 0) | (status >= jnp.int8(Status.PARTLY_MISSING))
-    after = _Carry(law, seen, before.total + added, lost, watch, before.certified & holds)
-    return after, outcome._replace(term=term, omitted=omitted, status=status, counted=counted)
+    return law, outcome._replace(term=term, omitted=omitted, status=status, counted=counted)
 
 
 def run_forwards(
@@ -119,10 +96,11 @@ def run_forwards(
     `frozen_laws` come without derivatives, which saves tracing those.
     """
     model, method, start = problem.model, problem.method, problem.start
-    steps, past, diffuse = all_rows(problem, smoothing) if rows is None else rows
+    steps, past, seen, diffuse = all_rows(problem, smoothing) if rows is None else rows
     if keep == "terms" and method._matches and isinstance(model.trans, General):
         # Matched moments can run away where a nonlinear state is long unobserved.
-        ended = jnp.cumsum(problem.present()[::-1])[::-1] == 0
+        times = jnp.arange(len(y := problem.series.y))
+        ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))
         steps = steps._replace(idle=ended if steps.idle is None else steps.idle | ended)
     step = choose_step(model, method, safeguarded, updates)
     by_covariances = has_covariance_form(model) and not safeguarded
@@ -131,34 +109,31 @@ def run_forwards(
         first = jax.tree.map(lambda leaf: leaf[0], Row(steps.data, steps.past))
         system = tuple(problem.parts(first).trans._compact(problem.size)[:2])
 
-    def advance(before: _Carry, row: Row) -> tuple[_Carry, Outcome]:
-        outcome = problem.step(step, before.law, row, smoothing)
-        after, outcome = _account(problem, before, outcome, row)
+    def advance(before: Law, row: Row) -> tuple[Law, Any]:
+        outcome = problem.step(step, before, row, smoothing)
+        after, outcome = _account(before, outcome, row, problem.burn_in)
         backward = outcome.backward._replace(system=None) if system else outcome.backward
         predicted, filtered = (_kept(law, keep) for law in outcome[:2])
         laws = {"predicted": predicted, "filtered": filtered, "backward": backward}
-        return after, outcome._replace(**lax.stop_gradient(laws) if frozen_laws else laws)
+        watch = None if resumed else watch_step(problem, row, after, outcome.status)
+        return after, (outcome._replace(**lax.stop_gradient(laws) if frozen_laws else laws), watch)
 
-    def holds(last: _Carry) -> Array:
-        is_large = by_covariances and problem.size > la.SMALL
-        return last.certified & last.law.is_symmetric if is_large else last.certified
+    def holds(last: Any, outputs: Any) -> Array:
+        certified = certifies(outputs[0].status)
+        return certified & last.is_symmetric if is_large else certified
 
+    is_large = by_covariances and problem.size > la.SMALL
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
-    zero, watch = jnp.zeros((), problem.dtype), start_watch(problem, resumed)
-    carry = _Carry(law, start._seen, zero, zero, watch, jnp.ones((), bool))
     may_be_dropped = not safeguarded and passes_differ(model, method)
-    last, outcomes = _loop_for(problem, keep)(
-        advance, carry, steps, holds if may_be_dropped else None
-    )
-    moments = Moments(*last.law[:3])
+    last, outputs = _loop_for(problem, keep)(advance, law, steps, holds if may_be_dropped else None)
+    moments, (outcomes, watch) = Moments(*last[:3]), outputs
     if by_covariances:
         cov = la.without_negative_variances(moments.cov)
         moments = with_width(from_cov(moments.mean, cov)[0], start._moments.root.shape[1])
-    state = replaced(start, _moments=moments, _past=past, _seen=last.seen, _diffuse=diffuse)
-    narrow = is_narrow(problem, last.watch, state)
-    return Run(
-        last.total, outcomes, state, narrow, holds(last), steps.diffuse, problem.idle, system
-    )
+    state = replaced(start, _moments=moments, _past=past, _seen=seen, _diffuse=diffuse)
+    verdicts = is_narrow(problem, watch, state), holds(last, outputs)
+    total = jnp.sum(outcomes.term)
+    return Run(total, outcomes, state, *verdicts, steps.diffuse, problem.idle, system)
 
 
 def _loop_for(problem: Problem, keep: Keep) -> Any:

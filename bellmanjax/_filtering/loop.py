@@ -16,8 +16,8 @@ from bellmanjax._numerics.mode import SOLVED
 from bellmanjax._tracing.staging import Staged, extract_log_gammas, moving_outputs, stage
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
-# From the last carry to whether the loop's results are used.
-Verdict = Callable[[Any], Array]
+# From a loop's results to whether they are used.
+Verdict = Callable[[Any, Any], Array]
 
 
 def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Staged, Any]:
@@ -104,7 +104,7 @@ def replayed_scan(
     last, (path, outputs, solved) = lax.scan(advance, first, items)
     given = (replay, start, rows)
     if is_used is not None:
-        flag = is_used(jax.tree.unflatten(jax.tree.structure(carry), last))
+        flag = is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
         given = jax.tree.map(lambda leaf: gate(flag, leaf), given)
     _, last, outputs = _along_path(*given, solved, (path, last, outputs))
     return jax.tree.unflatten(step.output, [*last, *outputs])
@@ -119,7 +119,9 @@ def checkpointed_scan(
 
     def guarded(state: Any, item: tuple[Any, Array]) -> tuple[Any, Any]:
         following, output = body(state, item[0])
-        return la.select(item[1], following, state), output
+        return la.select(
+            item[1], (following, output), (state, jax.tree.map(jnp.zeros_like, output))
+        )
 
     def run_block(state: Any, times: Array) -> tuple[Any, Any]:
         # The last block repeats the last row, and its extra steps change nothing.

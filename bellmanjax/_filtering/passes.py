@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.host import on_host
@@ -19,6 +19,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._step.method import Method
+from bellmanjax._step.status import Status
 from bellmanjax._step.step import is_kalman
 
 Result = TypeVar("Result")
@@ -34,6 +35,11 @@ def passes_differ(model: TracedModel, method: Method) -> bool:
     if is_kalman(model, method):
         return has_covariance_form(model)
     return has_covariance_form(model) or method._matches or is_accelerator(jax.local_devices()[0])
+
+
+def certifies(status: Int[Array, " n"]) -> Bool[Array, ""]:
+    """Both passes find the same fault in the data or the parameters."""
+    return jnp.all((status == 0) | (status >= jnp.int8(Status.PARTLY_MISSING)))
 
 
 def by_either_pass(

@@ -1,10 +1,10 @@
 """What the filter's loop reads. None of it depends on the filter, so it is worked out first."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bellmanjax._filtering.loop import replayed_scan, scan
 from bellmanjax._model.callback import is_callback
@@ -13,14 +13,15 @@ from bellmanjax._numerics.flat import faintest
 from bellmanjax._step.diffuse import DiffuseStep, diffuse_step
 from bellmanjax._step.reduction import narrowed
 from bellmanjax._step.state import DiffusePart, remember
-from bellmanjax._step.step import Problem, Row, is_kalman
+from bellmanjax._step.step import Problem, Row, is_kalman, is_present
 
 
 class Rows(NamedTuple):
-    """Every step's row, and what is left after the last of the past and of a diffuse start."""
+    """Every step's row, and what the state holds of them after the last."""
 
     steps: Row
     past: Float[Array, "lags *p"]
+    seen: Int[Array, ""]
     diffuse: DiffusePart | None
 
 
@@ -38,14 +39,22 @@ def data_rows(problem: Problem) -> Rows:
         series = series._replace(y=jnp.where(is_idle, first, series.y))
     steps = Row(series, jnp.zeros((len(series.y), *past.shape), past.dtype), idle)
 
-    def advance(past: Array, row: Row) -> tuple[Array, Array]:
-        y, observed = problem.parts(row._replace(past=past)).observation
-        return _unless_idle(row, past, remember(past, jnp.where(observed, y, jnp.nan))), past
+    def advance(before: tuple[Array, Array], row: Row) -> tuple[tuple[Array, Array], Any]:
+        past, seen = before
+        (_, _, (y, observed), *_), unexposed = problem.screen(row._replace(past=past))
+        more = seen + jnp.any(is_present(row.data.y, unexposed)).astype(seen.dtype)
+        after = (
+            remember(past, jnp.where(observed, y, jnp.nan)),
+            jnp.minimum(more, problem.burn_in + 1) if problem.burn_in else seen,
+        )
+        after = _unless_idle(row, before, after)
+        return after, (past, (seen, after[1]) if problem.burn_in else None)
 
-    if len(past):
-        past, pasts = scan(advance, past, steps)
-        steps = steps._replace(past=pasts)
-    return Rows(steps, past, problem.start._diffuse)
+    seen = problem.start._seen
+    if len(past) or problem.burn_in:
+        (past, seen), (pasts, counts) = scan(advance, (past, seen), steps)
+        steps = steps._replace(past=pasts, seen=counts)
+    return Rows(steps, past, seen, problem.start._diffuse)
 
 
 def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
@@ -64,7 +73,7 @@ def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
 
 
 def all_rows(problem: Problem, smoothing: bool) -> Rows:
-    steps, past, part = rows = data_rows(problem)
+    steps, past, seen, part = rows = data_rows(problem)
     if part is None:
         return rows
     floor, shape = _floor(problem, steps), problem.shape
@@ -80,4 +89,4 @@ def all_rows(problem: Problem, smoothing: bool) -> Rows:
         return _unless_idle(row, part, after), found if smoothing else found._replace(flat=None)
 
     part, diffuse = replayed_scan(advance, part, steps)
-    return Rows(steps._replace(diffuse=diffuse), past, part)
+    return Rows(steps._replace(diffuse=diffuse), past, seen, part)

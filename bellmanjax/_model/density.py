@@ -12,7 +12,8 @@ from bellmanjax._model.callback import (
     Check,
 )
 
-SAFEGUARDED = "safeguarded"
+# The realised Hessian, with a limit on the information that a convex stretch takes away.
+EASED = "eased"
 
 
 def snapped(value: Any) -> Array:
@@ -31,7 +32,10 @@ class Draw(NamedTuple):
 
 
 class Density(eqx.Module):
-    """The law of an observation `y` given a state or signal `a`."""
+    """The law of an observation `y` given a state or signal `a`.
+
+    This is the whole protocol between the verbs and a density. Underscores keep a part from users.
+    """
 
     _support: ClassVar[str] = "finite"
     _discrete: ClassVar[bool] = False
@@ -81,9 +85,11 @@ class Density(eqx.Module):
         """Raise unless the parameters' shapes suit one step's `y`."""
 
     def _supports(self, y: Array) -> Bool[Array, "*p"]:
+        """Which elements of y are possible. `_support` says so in words."""
         return jnp.isfinite(y)
 
     def _checks(self) -> list[Check]:
+        """The conditions on its parameters."""
         return []
 
     def _density_checks(self) -> list[Check]:
@@ -91,6 +97,7 @@ class Density(eqx.Module):
         return []
 
     def _offers(self, name: str) -> bool:
+        """Whether it has this optional function."""
         return True
 
     def _traced(
@@ -122,6 +129,7 @@ class Density(eqx.Module):
         return jnp.ones_like(y)
 
     def _maximiser(self, y: Array) -> Array | None:
+        """The `a` that makes y likeliest, if that has a closed form."""
         return None
 
     def _marginal_mean(self, mean: Array, variance: Array) -> Array | None:

@@ -45,7 +45,7 @@ def central_interval(mean: Array, std: Array, level: Any) -> tuple[Array, Array]
     return on_host(lambda _, mean, std, z: (mean + z * std, mean - z * std), mean, std, z)
 
 
-class Banded(Labelled):
+class WithIntervals(Labelled):
     """Anything with a mean, a standard deviation and intervals."""
 
     def to_frame(self, level: float = 0.95) -> Any:
@@ -64,7 +64,7 @@ def _invert(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return jnp.where(values[0] > len(values) * la.epsilon(values), inverse, jnp.nan)
 
 
-class Gaussian(Banded):
+class Gaussian(WithIntervals):
     """A Gaussian law, or one for each time step.
 
     Args:

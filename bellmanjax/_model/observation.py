@@ -18,9 +18,9 @@ from bellmanjax._model.callback import (
     parameter,
     shaped,
 )
-from bellmanjax._model.density import SAFEGUARDED, Density, Draw
+from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.support import OFFER, describe, read_support, tabulated
-from bellmanjax._numerics.tabulation import Support, Table
+from bellmanjax._numerics.tabulation import Support, Tabulation
 from bellmanjax._tracing.traced import Traced
 
 _TABULATED = ("sample", "mean", "cdf")
@@ -82,7 +82,7 @@ class Observation(Density):
                 'auto_information must be "newton", "fisher", "bhhh" or a weight on Fisher, but is '
                 f"{auto_information!r}."
             )
-        self._choice = (auto_information or SAFEGUARDED) if named else "weight"
+        self._choice = (auto_information or EASED) if named else "weight"
         self._weight = None if named else parameter(auto_information, "auto_information")
 
     def _function(self, name: str, purpose: str) -> Callback:
@@ -100,7 +100,7 @@ class Observation(Density):
     def _tabulates(self, name: str) -> bool:
         return self._range is not None and name in _TABULATED and name not in self._functions
 
-    def _tabulated(self, a: Array, read: Callable[[Table, Array], Any], y: Any = 0.0) -> Any:
+    def _tabulated(self, a: Array, read: Callable[[Tabulation, Array], Any], y: Any = 0.0) -> Any:
         assert self._range is not None
         a = jnp.asarray(a, jnp.result_type(a, 0.0))
         function = self._functions["log_density"].function
@@ -143,7 +143,7 @@ class Observation(Density):
         if not self._tabulates("sample"):
             return super()._draw(key, a)
 
-        def read(table: Table, j: Array) -> Draw:
+        def read(table: Tabulation, j: Array) -> Draw:
             return Draw(table.draw(jax.random.fold_in(key, j)), table.mean(), table.total)
 
         drawn = self._tabulated(a, read)

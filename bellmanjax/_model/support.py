@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._numerics.tabulation import Support, Table, integrates_to_one
+from bellmanjax._numerics.tabulation import Support, Tabulation, integrates_to_one
 from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.structure import is_separable
 
@@ -54,7 +54,7 @@ def tabulated(
     log_density: Callable[[Array], Array],
     example: Array,
     support: Support,
-    read: Callable[[Table, Array], Any],
+    read: Callable[[Tabulation, Array], Any],
 ) -> Any:
     """`read(table, j)` for each element j of y, in y's shape. The results carry no derivatives."""
     density = lax.stop_gradient(stage(log_density, example))
@@ -72,7 +72,7 @@ def tabulated(
         def own(y: Array) -> Array:
             return density(jnp.broadcast_to(y, example.shape)).reshape(-1)[j].astype(y.dtype)
 
-        return read(Table(own, support, example.dtype), j)
+        return read(Tabulation(own, support, example.dtype), j)
 
     if math.prod(shape) == 1:
         results = element(np.int32(0))  # type: ignore[arg-type]

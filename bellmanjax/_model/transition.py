@@ -64,13 +64,14 @@ class System(NamedTuple):
 
 
 class Linear(eqx.Module):
-    """A linear Gaussian transition, however it was written."""
+    """The protocol of a linear Gaussian transition, however it was written: Table 3's."""
 
     @abc.abstractmethod
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
         """The matrix, the law of `c + noise`, and their checks."""
 
     def _compact(self, size: int) -> System:
+        """The same without a root, and with whatever structure is known."""
         matrix, noise, checks = self._system(size)
         return System(matrix, noise.cov, noise.mean, all_hold(checks), None)
 
@@ -150,7 +151,7 @@ class TimeInvariant(eqx.Module):
 
 
 class General(eqx.Module):
-    """A transition given by the log density of a free part `z`."""
+    """The protocol of any other transition, Table 2's: the log density of a free part `z`."""
 
     _log_density: Callback
     _sampler: Callback | None
@@ -160,6 +161,7 @@ class General(eqx.Module):
         return shape
 
     def _next(self, z: Array, a_prev: Array) -> Array:
+        """The new state."""
         return z
 
     def _density(self, z: Array, a_prev: Array) -> Float[Array, ""]:
@@ -249,7 +251,7 @@ class ImpliedLinear(Linear):
         shift = la.matvec(spread.cov, gradient[:size])
         holds = [spread.definite & jnp.isfinite(value + jnp.sum(curvature))]
         if form_of(self.source._log_density) < Form.LINEAR:
-            # Integrating `a` out must leave nothing in `a_prev`.
+            # Integrating `a` out must leave nothing in `a_prev`, to half the digits of the terms.
             found = jnp.concatenate([curvature[size:, size:], -gradient[size:, None]], axis=1)
             means = jnp.concatenate([matrix, shift[:, None]], axis=1)
             slack = la.epsilon(found) ** 0.5 * la.matmul(jnp.abs(cross.T), jnp.abs(means))

@@ -1,4 +1,4 @@
-"""Fixed rules of integration, each of which can say how far it doubts its own result."""
+"""Fixed rules of integration, each of which estimates its own error."""
 
 import functools
 import itertools
@@ -15,8 +15,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root
 
-# A doubt is roughly the error, in standard deviations, of a rule half as fine. Above the first
-# value a finer rule takes over where there is one, and above the second the step is flagged.
+# An estimate is roughly the error, in standard deviations, of a rule half as fine. The fast pass
+# certifies nothing above the first value. The other then refines, and flags above the second.
 RETRY, UNRESOLVED = 0.1, 0.2
 _LINE_NODES = 32
 _LEAST_WIDE = 15
@@ -32,12 +32,12 @@ class Reading(NamedTuple):
     log_mass: Float[Array, ""]
     mean: Float[Array, ""]
     variance: Float[Array, ""]
-    doubt: Float[Array, ""]
+    error: Float[Array, ""]
 
     def moved(self, centre: Array, scale: Array) -> "Reading":
         """For points that stood at `centre` plus `scale` times the rule's."""
         mean, variance = centre + scale * self.mean, scale**2 * self.variance
-        return Reading(self.log_mass + jnp.log(scale), mean, variance, self.doubt)
+        return Reading(self.log_mass + jnp.log(scale), mean, variance, self.error)
 
 
 class Rule(NamedTuple):
@@ -51,39 +51,41 @@ class Rule(NamedTuple):
     probes: np.ndarray
     kind: Literal["gauss", "line", "scattered"]
 
-    def doubt(self, shares: Float[Array, " n"], heights: Float[Array, " n"]) -> Float[Array, ""]:
+    def error(
+        self, shares: Float[Array, " n"], log_densities: Float[Array, " n"]
+    ) -> Float[Array, ""]:
         """From each node's share of the integral, and the log of the function there."""
-        shares, heights = lax.stop_gradient((shares, heights))
+        shares, log_densities = lax.stop_gradient((shares, log_densities))
         if self.kind == "scattered":
             # Twice the standard error that the spread of the weights implies.
             return 2 * jnp.sqrt(jnp.maximum(la.dot(shares, shares) - 1 / len(shares), 0))
         averages = la.matvec(jnp.asarray(self.probes.T, shares.dtype), shares)
-        return self._judge(averages, heights, jnp.max(heights))
+        return self._judge(averages, log_densities, jnp.max(log_densities))
 
-    def _judge(self, averages: Array, heights: Array, top: Array) -> Array:
+    def _judge(self, averages: Array, log_densities: Array, top: Array) -> Array:
         if self.kind == "gauss":
             return 2 * jnp.max(averages**2)
         # At the edge of a support the error is as large as that of a rule half as fine.
-        padded = jnp.pad(heights, 1)
-        at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (heights > top - 4)
-        faults = jnp.where(hidden_peaks(heights, top)[1], 1, jnp.where(at_edge, RETRY, 0))
+        padded = jnp.pad(log_densities, 1)
+        at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > top - 4)
+        faults = jnp.where(hidden_peaks(log_densities, top)[1], 1, jnp.where(at_edge, RETRY, 0))
         return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(faults))
 
-    def read(self, heights: Float[Array, " n"]) -> Reading:
-        """For a rule on a line, in one pass. The doubt is NaN if the middle is far from the top."""
-        top = lax.stop_gradient(heights[len(heights) // 2])
+    def read(self, log_densities: Float[Array, " n"]) -> Reading:
+        """For a rule on a line, in one pass. The error is NaN if the middle is far from the top."""
+        top = lax.stop_gradient(log_densities[len(log_densities) // 2])
         columns = np.hstack([self.points ** np.arange(3), self.probes])
         columns = (
             np.pad(columns, ((0, 0), (0, -columns.shape[1] % 4)))
             * np.exp(self.log_weights)[:, None]
         )
-        ratios = jnp.exp(jnp.minimum(heights - jnp.where(top > -jnp.inf, top, 0), 50))
-        sums = jnp.sum(ratios[:, None] * jnp.asarray(columns, heights.dtype), axis=0)
+        ratios = jnp.exp(jnp.minimum(log_densities - jnp.where(top > -jnp.inf, top, 0), 50))
+        sums = jnp.sum(ratios[:, None] * jnp.asarray(columns, log_densities.dtype), axis=0)
         total = jnp.where(top > -jnp.inf, sums[0], 1)
         averages = sums * (1 / total)
-        doubt = self._judge(*lax.stop_gradient((averages[3:], heights)), top)
-        doubt = jnp.where((top > -jnp.inf) & (total < 1e18), doubt, jnp.nan)
-        return Reading(top + jnp.log(total), averages[1], averages[2] - averages[1] ** 2, doubt)
+        error = self._judge(*lax.stop_gradient((averages[3:], log_densities)), top)
+        error = jnp.where((top > -jnp.inf) & (total < 1e18), error, jnp.nan)
+        return Reading(top + jnp.log(total), averages[1], averages[2] - averages[1] ** 2, error)
 
 
 def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def gaussian_rule(size: int, nodes: int | None = None) -> Rule:
 
 
 def finer_rule(size: int, nodes: int | None) -> Rule | None:
-    """For an integral that `gaussian_rule` doubts, if more nodes can be afforded."""
+    """For an integral that `gaussian_rule` cannot resolve, if more nodes can be afforded."""
     if size == 1:
         return line_rule(max(_FINER_LINE_NODES, 2 * (nodes or 0)))
     count = _FINER_PER_AXIS.get(size, 0)
@@ -150,10 +152,10 @@ def _line_probes(sides: Any, arrays: Any) -> Any:
 
 
 def hidden_peaks(
-    heights: Float[Array, " n"], top: Array
+    log_densities: Float[Array, " n"], top: Array
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
     """How high the function may rise near each node, and where a peak that matters may hide."""
-    padded = jnp.pad(heights, 2, constant_values=-jnp.inf)
+    padded = jnp.pad(log_densities, 2, constant_values=-jnp.inf)
     rises = padded[1:] - padded[:-1]
     is_peak = (rises[1:-2] >= 0) & (rises[2:-1] <= 0)
     rises = jnp.where(jnp.isfinite(rises), rises, 0)
@@ -162,21 +164,23 @@ def hidden_peaks(
     # but it shows as a moderate drop.
     concave = jnp.maximum(jnp.minimum(right, before - left), jnp.minimum(left, after - right))
     # Between steep slopes on both sides, the nodes are too far apart for secants to bound it.
-    flanks = heights - jnp.maximum(padded[:-4], padded[4:])
+    flanks = log_densities - jnp.maximum(padded[:-4], padded[4:])
     concave = jnp.where((flanks > 50) & (flanks < jnp.inf), jnp.maximum(concave, flanks), concave)
     drop = jnp.maximum(left, right)
     excess = jnp.where(is_peak, jnp.where(drop < 12, drop, jnp.maximum(concave, 0)) / 2, 0)
-    return heights + excess, (excess > 2) & (heights + excess > top - 6)
+    return log_densities + excess, (excess > 2) & (log_densities + excess > top - 6)
 
 
-def line_doubt(points: Array, shares: Array, heights: Array) -> Float[Array, ""]:
-    """The doubt of a trapezoid rule on these points."""
-    points, shares, heights = lax.stop_gradient((points, shares, heights))
+def line_error(points: Array, shares: Array, log_densities: Array) -> Float[Array, ""]:
+    """The error estimate of a trapezoid rule on these points."""
+    points, shares, log_densities = lax.stop_gradient((points, shares, log_densities))
     gaps = points - la.dot(shares, points)
-    # Bounded, so that tails without a variance are no reason for doubt.
+    # Bounded, so that tails without a variance do not inflate the estimate.
     sides = gaps / (jnp.abs(gaps) + la.dot(shares, jnp.abs(gaps)) + jnp.finfo(gaps.dtype).tiny)
     averages = la.matvec(_line_probes(sides, jnp).T, shares)
-    return jnp.sum(jnp.abs(averages)) + jnp.any(hidden_peaks(heights, jnp.max(heights))[1])
+    return jnp.sum(jnp.abs(averages)) + jnp.any(
+        hidden_peaks(log_densities, jnp.max(log_densities))[1]
+    )
 
 
 def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
@@ -204,17 +208,20 @@ def place(
     """
     root, eye = sampling_root(prior), la.identity(point)
     gradient, curvature = (jnp.where(trusted, part, 0) for part in expansion[1:])
-    bend = la.matmul(root.T, la.multiply(curvature, root))
+    whitened_curvature = la.matmul(root.T, la.multiply(curvature, root))
     # Nodes far wider than the prior would waste themselves.
-    is_firm = la.whiten(lax.stop_gradient(bend + eye / 2), eye[:, :1]).definite
-    curvature, bend = jnp.where(is_firm, curvature, 0), jnp.where(is_firm, bend, 0)
+    is_firm = la.whiten(lax.stop_gradient(whitened_curvature + eye / 2), eye[:, :1]).definite
+    curvature, whitened_curvature = (
+        jnp.where(is_firm, curvature, 0),
+        jnp.where(is_firm, whitened_curvature, 0),
+    )
     push = gradient + la.multiply(curvature, jnp.where(trusted, point - prior.mean, 0))
-    spread = condition(Moments(0 * push, eye, eye), bend)
+    spread = condition(Moments(0 * push, eye, eye), whitened_curvature)
     centre = la.matvec(spread.cov, la.matvec(root.T, push))
     shape = sampling_root(Moments(centre, spread.cov, spread.root))
     whitened = centre[None] + la.matmul(jnp.asarray(rule.points, eye.dtype), shape.T)
-    heights = -(jnp.sum(whitened**2, axis=1) + len(point) * LOG_TWO_PI + spread.log_det) / 2
-    log_weights = jnp.asarray(rule.log_weights, eye.dtype) + heights
+    log_densities = -(jnp.sum(whitened**2, axis=1) + len(point) * LOG_TWO_PI + spread.log_det) / 2
+    log_weights = jnp.asarray(rule.log_weights, eye.dtype) + log_densities
     return prior.mean[None] + la.matmul(whitened, root.T), log_weights
 
 

@@ -30,7 +30,7 @@ class Coordinates(NamedTuple):
     def push(self, w: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
         return self._apply(self.root, w)
 
-    def pull(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+    def whiten(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
         return self._apply(self.transposed, g)
 
     def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -39,10 +39,10 @@ class Coordinates(NamedTuple):
 
     def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
         if curvature.ndim == 1 and not self.free:
-            pulled = la.matmul(self.transposed, la.multiply(curvature, self.root))
+            whitened = la.matmul(self.transposed, la.multiply(curvature, self.root))
         else:
-            pulled = self.pull(self.pull(la.densify(curvature)).T)
-        return pulled + la.densify(self.penalised(jnp.ones(len(pulled), pulled.dtype)))
+            whitened = self.whiten(self.whiten(la.densify(curvature)).T)
+        return whitened + la.densify(self.penalised(jnp.ones(len(whitened), whitened.dtype)))
 
 
 def newton_direction(
@@ -60,7 +60,8 @@ def iterative_direction(
     A direction that curves the wrong way is taken uphill, and ends the iteration.
     """
     size = la.dot(gradient, gradient)
-    # Asking for more as the gradient shrinks keeps Newton's quadratic convergence.
+    # Asking for more as the gradient shrinks keeps Newton's quadratic convergence. A last step of
+    # eps ** 0.375 needs no more than a relative eps ** 0.225 to be right to eps ** 0.6.
     target = size * jnp.clip(size, la.epsilon(gradient) ** 0.45, 3e-3)
 
     def is_close(step: Array, error: Array) -> Array:
@@ -73,12 +74,19 @@ def iterative_direction(
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, residual, search, error, count, _ = state
-        image = search + coordinates.pull(la.multiply(curvature, coordinates.push(search)))
-        bend = la.dot(search, image)
-        length = error / jnp.abs(bend)
+        image = search + coordinates.whiten(la.multiply(curvature, coordinates.push(search)))
+        along = la.dot(search, image)
+        length = error / jnp.abs(along)
         step, residual = step + length * search, residual - length * image
         remaining = la.dot(residual, residual)
-        return step, residual, residual + remaining / error * search, remaining, count + 1, bend > 0
+        return (
+            step,
+            residual,
+            residual + remaining / error * search,
+            remaining,
+            count + 1,
+            along > 0,
+        )
 
     start: Any
     start = (jnp.zeros_like(gradient), gradient, gradient, size, jnp.int32(0), jnp.array(True))
@@ -93,8 +101,8 @@ def bfgs_update(
     arrays: Any = jnp,
 ) -> Float[Array, "d d"]:
     """The inverse information after `step` lowered the gradient by `change`, in JAX or NumPy."""
-    bend = (step * change).sum()
-    weight = arrays.where(bend > 0, 1 / arrays.where(bend > 0, bend, 1), 0)
+    along = (step * change).sum()
+    weight = arrays.where(along > 0, 1 / arrays.where(along > 0, along, 1), 0)
     image = (inverse * change[None, :]).sum(axis=1)
     stretch = weight * (1 + weight * (change * image).sum())
     cross = la.outer(image, step)

@@ -246,6 +246,7 @@ def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bo
         root = lapack.cholesky(cov)
         clear = jnp.all(diagonal(root) ** 2 > rounding * entries)
         root, semidefinite = rarely(~clear, eliminate, (root, clear))
+    # A user's own products may have lost up to half their digits.
     symmetric = jnp.all(jnp.abs(cov - cov.T) <= epsilon(cov) ** 0.5 * outer(scales, scales))
     return root, semidefinite & symmetric & jnp.all(jnp.isfinite(cov))
 
@@ -286,6 +287,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
     A row that depends on earlier ones gets a zero column.
     """
     norms = jnp.sum(rows * rows, axis=1)
+    # Rounding leaves about eps ** 2 of a dependent row's square. The rest is a margin.
     negligible = epsilon(rows) ** 1.6 * norms
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -302,7 +304,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
 
     if len(rows) <= SMALL:
         return gram_schmidt()
-    # Factoring the product is far cheaper, and as good while little cancels.
+    # Factoring the product is far cheaper, and keeps 60% of the digits while this little cancels.
     lower, accurate = cholesky(gram(rows), norms, epsilon(rows) ** 0.4)
     usual = Triangular(lower, lapack.solve_lower(_without_zero_pivots(lower), rows))
     return rarely(~accurate, gram_schmidt, usual)

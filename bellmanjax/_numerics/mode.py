@@ -76,13 +76,13 @@ def _mode_change(result: tuple, arguments: tuple, tangents: tuple) -> tuple[Arra
     if jax.tree.leaves(d_objective):
         force = eqx.filter_jvp(lambda f: jax.grad(f)(point), (objective,), (d_objective,))[1]
         force = jnp.zeros_like(point) if force is None else force
-    # At the mode the prior pulls back exactly as hard as the objective pushes.
-    pull = gradient[free:]
-    shift = jnp.zeros_like(pull) if d_prior.mean is None else d_prior.mean
-    stretch = jnp.zeros_like(pull) if d_prior.cov is None else la.matvec(d_prior.cov, pull)
+    # At the mode the prior's score is minus the objective's.
+    score = gradient[free:]
+    shift = jnp.zeros_like(score) if d_prior.mean is None else d_prior.mean
+    stretch = jnp.zeros_like(score) if d_prior.cov is None else la.matvec(d_prior.cov, score)
     carried = jnp.pad(shift + stretch, (free, 0))
     response = la.matvec(posterior_cov, force - la.multiply(curvature, carried))
-    d_penalty = la.dot(pull, response[free:] + stretch / 2)
+    d_penalty = la.dot(score, response[free:] + stretch / 2)
     return carried + response, d_penalty
 
 
@@ -95,7 +95,7 @@ class QuadraticPeak(NamedTuple):
     """The maximum of a quadratic plus a log prior, relative to the prior mean."""
 
     offset: Float[Array, " d"]
-    pull: Float[Array, " d"]
+    score: Float[Array, " d"]
     spread: Conditioned
 
 
@@ -114,21 +114,21 @@ def _take_steps(objective: Target, prior: Moments, start: Array, settings: Setti
     frozen, one_step = lax.stop_gradient(objective), Settings(settings.kind, settings.tol, 1)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
-        offset, pull = state
-        x, w = lax.stop_gradient((start + offset, coordinates.pull(pull)))
+        offset, score = state
+        x, w = lax.stop_gradient((start + offset, coordinates.whiten(score)))
         # The solver only chooses the length, which is constant between jumps.
         search = maximise(frozen.guide, prior.root, x, w, one_step)
         peak = quadratic_peak(objective.guide(start + offset), offset, prior)
         length = jnp.where(peak.spread.definite, search.last_length, 0)
-        moved = offset + length * (peak.offset - offset), pull + length * (peak.pull - pull)
+        moved = offset + length * (peak.offset - offset), score + length * (peak.score - score)
         return moved, search._replace(converged=search.converged & peak.spread.definite)
 
     zeros = jnp.zeros_like(start)
-    (offset, pull), searches = lax.scan(step, (zeros, zeros), length=settings.max_steps)
+    (offset, score), searches = lax.scan(step, (zeros, zeros), length=settings.max_steps)
     last = jax.tree.map(lambda leaf: leaf[-1], searches)
     return last._replace(
         point=start + offset,
-        penalty=la.dot(coordinates.penalised(pull), offset) / 2,
+        penalty=la.dot(coordinates.penalised(score), offset) / 2,
         steps=jnp.int32(settings.max_steps),
         defined=searches.defined[0],
     )

@@ -87,7 +87,7 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
     return from_root(mean, la.triangularize(jnp.concatenate(rows, axis=1)).lower, formula)
 
 
-class Regression(NamedTuple):
+class Conditional(NamedTuple):
     """A Gaussian `b` given a jointly Gaussian, possibly singular, predictor `a`."""
 
     gain: Float[Array, "m p"]
@@ -123,7 +123,7 @@ def _no_change(result: la.Tree) -> la.Tree:
     return jax.tree.map(lambda _: None, result)
 
 
-def _regress_change(result: Regression, arguments: tuple, tangents: tuple) -> Regression:
+def _regress_change(result: Conditional, arguments: tuple, tangents: tuple) -> Conditional:
     d_predictor, d_cross, d_target = or_zeros(tangents[0], arguments[0])
     # An asymmetry, which rounding starts, would double at every step of a filter.
     d_predictor = la.symmetrize(d_predictor)
@@ -139,7 +139,7 @@ def _regress_change(result: Regression, arguments: tuple, tangents: tuple) -> Re
 
 
 @differentiated_by(_regress_change)
-def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Regression:
+def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Conditional:
     root, basis = predictor
     inverse = la.invert_lower(root)
     loadings = la.matmul(target, basis.T)
@@ -153,7 +153,7 @@ def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Regressio
     pivots = la.diagonal(root)
     log_det = 2 * jnp.sum(jnp.log(jnp.where(pivots == 0, 1, pivots)))
     gain, precision = la.matmul(loadings, inverse), la.gram(inverse.T)
-    return Regression(gain, la.gram(residual), precision, log_det, residual, root, inverse, basis)
+    return Conditional(gain, la.gram(residual), precision, log_det, residual, root, inverse, basis)
 
 
 class DiffuseGain(NamedTuple):
@@ -181,7 +181,7 @@ def regress(
     matrix: Float[Array, "p m"],
     noise: Moments | None = None,
     pins: DiffuseGain | None = None,
-) -> Regression:
+) -> Conditional:
     """The regression of `source` on the predictor `matrix @ source + noise`.
 
     With `pins` the source is also flat in some directions, and the predictor's law is its rest's.
@@ -206,12 +206,12 @@ def regress(
     return found._replace(gain=pins.gain + la.matmul(found.gain, rest))
 
 
-def decompose(moments: Moments) -> Regression:
+def decompose(moments: Moments) -> Conditional:
     """The precision, determinant and triangular root of `moments`: a regression of nothing."""
     return factorised(moments.cov, la.triangularize(lax.stop_gradient(moments.root)))
 
 
-def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Regression:
+def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Conditional:
     """`decompose`, for a covariance whose triangular root is at hand."""
     root, nothing = factors.lower, cov[:0]
     if len(cov) > 1:
@@ -219,7 +219,7 @@ def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Regression:
     safe = jnp.where(root > 0, cov, 1)
     precision = jnp.where(root > 0, 1 / safe, 0)
     roots = root, lax.stop_gradient(root * precision), factors.basis
-    return Regression(nothing, nothing[:, :0], precision, jnp.log(safe[0, 0]), nothing, *roots)
+    return Conditional(nothing, nothing[:, :0], precision, jnp.log(safe[0, 0]), nothing, *roots)
 
 
 def _root_change(root: Array, arguments: tuple, tangents: tuple) -> Array | None:

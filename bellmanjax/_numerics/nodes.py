@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 
 from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import Reading, hidden_peaks, line_doubt, normalised
+from bellmanjax._numerics.cubature import Reading, hidden_peaks, line_error, normalised
 from bellmanjax._numerics.moments import with_value
 
 _FINE_NODES = 128
-_FINE_DOUBT = 0.03
+_FINE_ERROR = 0.03
 _ROUNDS = 8
 # Nodes whose log weight is this far below the largest do not count.
 _NEGLIGIBLE = 40
@@ -28,8 +28,8 @@ _NEGLIGIBLE = 40
 _FAR_BELOW = 300
 
 
-def _defined(heights: Array) -> Array:
-    return jnp.where(heights < jnp.inf, heights, -jnp.inf)
+def _defined(log_densities: Array) -> Array:
+    return jnp.where(log_densities < jnp.inf, log_densities, -jnp.inf)
 
 
 def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> tuple[Array, Array]:
@@ -41,21 +41,21 @@ def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> 
     def over(function: Any, points: Array, given: tuple[Array, ...]) -> Array:
         return jax.vmap(lambda point: function(point, *given))(points)
 
-    heights = _defined(over(*lax.stop_gradient((log_f, points, given))))
-    counts = heights > jnp.max(heights) - _FAR_BELOW
-    safe = jnp.where(counts[:, None], points, lax.stop_gradient(points)[jnp.argmax(heights)])
+    log_densities = _defined(over(*lax.stop_gradient((log_f, points, given))))
+    counts = log_densities > jnp.max(log_densities) - _FAR_BELOW
+    safe = jnp.where(counts[:, None], points, lax.stop_gradient(points)[jnp.argmax(log_densities)])
     # With no usable point at all, even the best one must pass on no derivative.
     live = jax.tree.map(functools.partial(gate, jnp.any(counts)), (log_f, safe, given))
     # Without a derivative to take, the second evaluation is compiled away.
-    return with_value(heights, jnp.where(counts, over(*live), 0)), safe
+    return with_value(log_densities, jnp.where(counts, over(*live), 0)), safe
 
 
-def read_nodes(points: Float[Array, " n"], log_weights: Array, heights: Array) -> Reading:
+def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Array) -> Reading:
     """For the nodes from `resolve`."""
-    shares, log_mass = normalised(heights + log_weights)
+    shares, log_mass = normalised(log_densities + log_weights)
     mean = la.dot(shares, points)
     variance = la.dot(shares, (points - mean) ** 2)
-    return Reading(log_mass, mean, variance, line_doubt(points, shares, heights))
+    return Reading(log_mass, mean, variance, line_error(points, shares, log_densities))
 
 
 class _Span(NamedTuple):
@@ -83,12 +83,12 @@ def resolve(
     """
     rows = jnp.arange(_FINE_NODES)
 
-    def look(state: tuple[_Span, _Span, Array, Array]) -> tuple[_Span, _Span, Array, Array]:
+    def turn(state: tuple[_Span, _Span, Array, Array]) -> tuple[_Span, _Span, Array, Array]:
         _, span, count, _ = state
         points, log_weights = span.nodes()
-        heights = _defined(jax.vmap(log_f)(points))
-        shares, log_total = normalised(heights + log_weights)
-        bounds, hides = hidden_peaks(heights, jnp.max(heights))
+        log_densities = _defined(jax.vmap(log_f)(points))
+        shares, log_total = normalised(log_densities + log_weights)
+        bounds, hides = hidden_peaks(log_densities, jnp.max(log_densities))
         matters = bounds + log_weights > log_total - _NEGLIGIBLE
         first, last = jnp.argmax(matters), _FINE_NODES - 1 - jnp.argmax(matters[::-1])
         peak = jnp.argmax(jnp.where(jnp.any(hides) & ~hides, -jnp.inf, bounds))
@@ -96,7 +96,9 @@ def resolve(
         def at(values: Array, index: Array) -> Array:
             return jnp.sum(jnp.where(rows == index, values, 0))
 
-        log_width = jnp.where(jnp.any(hides), at(log_weights, peak), log_total - at(heights, peak))
+        log_width = jnp.where(
+            jnp.any(hides), at(log_weights, peak), log_total - at(log_densities, peak)
+        )
         reach = span.high - span.low
         closer = _Span(
             at(points, peak),
@@ -108,11 +110,11 @@ def resolve(
         wider = span._replace(low=span.low - reach / 5, high=span.high + reach / 3)
         done = (
             (count > 0)
-            & (line_doubt(points, shares, heights) < _FINE_DOUBT)
+            & (line_error(points, shares, log_densities) < _FINE_ERROR)
             & (log_total > -jnp.inf)
         )
         return span, la.select(log_total > -jnp.inf, closer, wider), count + 1, done
 
     span = _Span(centre, scale, low, high)
     start = (span, span, jnp.int32(0), jnp.array(False))
-    return lax.while_loop(lambda s: ~s[3] & (s[2] < _ROUNDS), look, start)[0].nodes()
+    return lax.while_loop(lambda s: ~s[3] & (s[2] < _ROUNDS), turn, start)[0].nodes()

@@ -74,11 +74,12 @@ class _Search(NamedTuple):
     converged: Array
 
 
-def _tolerance(settings: Settings, like: Array) -> float:
+def tolerance(settings: Settings, like: Array) -> float:
     if settings.tol is not None:
         # Its square must stay finite, or a search would end before it began.
         return min(settings.tol, 1e18)
-    # The last step is taken too, which squares Newton's error but only trims the others'.
+    # The last step is taken too. That squares Newton's error, to three quarters of the digits, but
+    # only trims the others', which must get near that by themselves.
     return la.epsilon(like) ** (0.375 if settings.kind == "newton" else 0.6)
 
 
@@ -86,6 +87,7 @@ def _rounding_noise(x: Array, expansion: Expansion, value: Array) -> Array:
     """How far rounding can move the value, whose terms may be far larger than their sum."""
     curvature, eps = expansion.curvature, la.epsilon(x)
     sizes = jnp.abs(curvature if curvature.ndim == 1 else la.diagonal(curvature))
+    # The last term is for cancellation that the expansion does not show: half the digits of one.
     return 8 * eps * (jnp.abs(value) + la.dot(sizes, x * x)) + 4 * eps**0.5
 
 
@@ -153,7 +155,7 @@ def _turn(
     """Try the step at its present length. Go on from there if it climbs, and else shorten it."""
     old, length = search.best, search.length
     x, w = old.x + length * old.step_x, old.w + length * old.step_w
-    tol, inverse, solved = _tolerance(settings, x), old.inverse, True
+    tol, inverse, solved = tolerance(settings, x), old.inverse, True
     is_scalar = len(x) == 1 and not coordinates.free and settings.kind == "newton"
     if is_scalar and settings.max_steps >= _LEAST_FOR_SHORTCUTS:
         expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
@@ -230,7 +232,7 @@ def confirm(
     x, coordinates = solution.point, Coordinates.of(root, len(solution.point))
     _, gradient = _whitened(exact, coordinates, solution.whitened)
     step = newton_direction(coordinates, exact.curvature, gradient)
-    tol = 10 * max(_tolerance(settings, x), _tolerance(Settings(), x))
+    tol = 10 * max(tolerance(settings, x), tolerance(Settings(), x))
     is_near = (la.dot(gradient, step) <= tol**2) | _is_lost(coordinates.push(step), x)
     return solution._replace(converged=solution.converged & is_near)
 
@@ -243,7 +245,7 @@ def _is_lost(step: Array, x: Array) -> Array:
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
     """The value and gradient with the prior included."""
     u = coordinates.penalised(w)
-    return expansion.value - la.dot(u, u) / 2, coordinates.pull(expansion.gradient) - u
+    return expansion.value - la.dot(u, u) / 2, coordinates.whiten(expansion.gradient) - u
 
 
 def _first_inverse(

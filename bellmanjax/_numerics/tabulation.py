@@ -85,7 +85,7 @@ class _Panels(NamedTuple):
     error: Float[Array, " k"]
 
 
-class Table:
+class Tabulation:
     """The law whose log density, a function of one number, is `log_density`."""
 
     def __init__(
@@ -104,13 +104,13 @@ class Table:
     def is_proper(self) -> Bool[Array, ""]:
         return integrates_to_one(self.total)
 
-    def _heights(self, u: Array) -> Array:
+    def _log_densities(self, u: Array) -> Array:
         """The log density of `u`."""
         y, log_slope = self._support.to_y(u)
-        heights = jax.vmap(self._log_density)(y.reshape(-1)).reshape(u.shape) + log_slope
-        counted = self._support.contains(y) & (heights < jnp.inf)
+        log_densities = jax.vmap(self._log_density)(y.reshape(-1)).reshape(u.shape) + log_slope
+        counted = self._support.contains(y) & (log_densities < jnp.inf)
         return jnp.where(
-            counted & (y > self._lowest) if self._has_atom else counted, heights, -jnp.inf
+            counted & (y > self._lowest) if self._has_atom else counted, log_densities, -jnp.inf
         )
 
     def _whole(self, u: Array) -> Array:
@@ -121,9 +121,9 @@ class Table:
         fractions = jnp.asarray(np.arange(-4, 5) / 4, self._dtype)
 
         def best(points: Array) -> tuple[Array, Array]:
-            heights = self._heights(points)
-            first = jnp.argmax(heights[1:-1])
-            near = lax.dynamic_slice(heights, (first,), (3,))
+            log_densities = self._log_densities(points)
+            first = jnp.argmax(log_densities[1:-1])
+            near = lax.dynamic_slice(log_densities, (first,), (3,))
             drops = jnp.where(jnp.isfinite(near), near[1] - near, 0)
             lone = jnp.isinf(near[0]) & jnp.isinf(near[2])
             return lax.dynamic_slice(points, (first,), (3,)), lone | (jnp.max(drops) > 0.5)
@@ -142,10 +142,10 @@ class Table:
             self._lowest + jnp.asarray(np.sinh(np.linspace(-span, span, 73)), self._dtype)
         )
         (left, mode, right), _, _ = lax.while_loop(is_sharp, zoom, (*best(grid), jnp.int32(0)))
-        top = self._heights(mode[None])[0]
+        top = self._log_densities(mode[None])[0]
 
         def is_flat(scale: Array) -> Array:
-            sides = self._heights(self._whole(mode + scale * fractions[::8]))
+            sides = self._log_densities(self._whole(mode + scale * fractions[::8]))
             return (jnp.max(sides) > top - 0.5) & (scale < 1e30)
 
         least = 1 if self._support.discrete else jnp.finfo(self._dtype).tiny ** 0.5
@@ -156,7 +156,7 @@ class Table:
     def _values(self, start: Array, spacing: Array) -> tuple[Array, Array]:
         """The density of `u` at each panel's points, and y there."""
         u = start[:, None] + spacing[:, None] * jnp.arange(_POINTS, dtype=self._dtype)[None]
-        return jnp.exp(self._heights(u)), self._support.to_y(u)[0]
+        return jnp.exp(self._log_densities(u)), self._support.to_y(u)[0]
 
     def _by_spacing(self, terms: np.ndarray, spacing: Array) -> Array:
         """Each panel's sum over the leading axis of `terms`, of which densities need the first."""

@@ -33,7 +33,7 @@ class InitialPath(NamedTuple):
 
     @property
     def left_out(self) -> Float[Array, ""]:
-        """What the whole path's likelihood holds beyond the filter's. NaN if any step is invalid."""
+        """What the whole path's likelihood holds beyond the filter's. NaN if a step is invalid."""
         return jnp.where(jnp.any(self.invalid > 0), jnp.nan, jnp.sum(self.run.outcomes.omitted))
 
 

@@ -15,13 +15,14 @@ from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import raise_if_invalid
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
-from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.passes import by_either_pass, certifies, passes_differ
 from bellmanjax._filtering.smoother import run_backwards, smooth_kernels
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.solver import Settings, tolerance
 from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step.method import DEFAULT, Method
@@ -67,8 +68,8 @@ class Laplace(NamedTuple):
 
     @property
     def certified(self) -> Bool[Array, ""]:
-        holds = (self.status == 0) | (self.status >= jnp.int8(Status.PARTLY_MISSING))
-        return self.initial.run.certified & self.approximation.smoothed.certified & jnp.all(holds)
+        passes = self.initial.run.certified & self.approximation.smoothed.certified
+        return passes & certifies(self.status)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -78,7 +79,7 @@ class Laplace(NamedTuple):
 def _climb(density: PathDensity, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
     """Damped Newton steps. Also says where the path has stopped moving."""
     method, eps = density.problem.method, la.epsilon(path.free)
-    tol = eps**0.375 if method.tol is None else method.tol
+    tol = tolerance(Settings(tol=method.tol), path.free)
 
     def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
         path, _, count, _ = search

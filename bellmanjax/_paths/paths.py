@@ -117,7 +117,7 @@ class PathDensity:
         return total - jnp.sum(scores * (points - self.points(reference))) / 2
 
     def _multipliers(self, points: Array) -> Float[Array, "n m"] | None:
-        """The slope of the later steps' density in each state: the weight of `advance`'s Hessian."""
+        """The slope of the later steps' density in each state, which weighs `advance`'s Hessian."""
         if not isinstance(self.problem.model.trans, Degenerate):
             return None
 

@@ -1,7 +1,7 @@
 """Expectation propagation: the moment step, repeated over the whole path until it settles.
 
 A forward pass keeps only a Gaussian of the past, which forgets a one-sided density such as that of
-a run of zeros. Here each observation's Gaussian stand-in, its site, is fitted against all the others.
+a run of zeros. Here each observation's Gaussian stand-in, its site, is fitted against all others.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from bellmanjax._numerics.cubature import RETRY, UNRESOLVED
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import with_value
 from bellmanjax._paths.initial import GaussianPass, InitialPath
-from bellmanjax._step.matching import Factors, factorise
+from bellmanjax._step.matching import Factorised, factorise
 from bellmanjax._step.method import MOMENTS
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status
@@ -52,7 +52,7 @@ class Propagated(NamedTuple):
     certified: Bool[Array, ""]
 
 
-def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factors | None]:
+def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factorised | None]:
     obs, _, observation, shape, _ = problem.parts(row)
     obs = narrowed(obs, observation.y, shape)
     reduction = Reduction(obs, shape, prefer_signal=True)
@@ -95,7 +95,7 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
 
 
 def _refit(
-    factors: Factors, safeguarded: bool, j: Any, site: _Sites, mean: Array, variance: Array
+    factors: Factorised, safeguarded: bool, j: Any, site: _Sites, mean: Array, variance: Array
 ) -> tuple[_Sites, Array, Array]:
     """A factor's new site, its correction to the log likelihood, and how far it is from settled."""
     point, score, curvature = site
@@ -106,12 +106,12 @@ def _refit(
     push = score - curvature * (mean - point)
     centre = mean - wide * push
     found = factors.tilt(j, centre, wide, MOMENTS, safeguarded)
-    matched = centre + found.pull * wide
+    matched = centre + found.score * wide
     curvature = (1 / found.kept - 1) / jnp.where(varies, wide, 1)
-    new = _Sites(point, found.pull + curvature * (matched - point), curvature)
+    new = _Sites(point, found.score + curvature * (matched - point), curvature)
     site_mass = ((mean - point) * (score + push) - wide * push**2 + jnp.log(share)) / 2
     move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / share - 1)
-    fits = usable & (found.doubt < (UNRESOLVED if safeguarded else RETRY))
+    fits = usable & (found.error < (UNRESOLVED if safeguarded else RETRY))
     fits &= jnp.isfinite(found.log_mass)
     move = jnp.where(fits, jnp.where(varies, move, 0), jnp.inf)
     return la.select(fits, new, site), found.log_mass - site_mass, move

@@ -20,9 +20,9 @@ from bellmanjax._filtering.passes import by_either_pass, passes_differ
 from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.gaussian import (
-    Banded,
     Diffuse,
     Gaussian,
+    WithIntervals,
     as_gaussian,
     check_level,
     read_probabilities,
@@ -33,7 +33,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import draw, from_cov
-from bellmanjax._prediction.doubts import Doubts
+from bellmanjax._prediction.caveats import Caveats
 from bellmanjax._prediction.simulation import check_key, draw_path
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
@@ -42,7 +42,7 @@ from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 
 
-class Sampled(Banded):
+class Sampled(WithIntervals):
     """A law at each step, known through draws.
 
     Attributes:
@@ -172,7 +172,7 @@ def _forecast(
     key: PRNGKeyArray | None,
     *,
     draws: int,
-) -> tuple[Forecast, Array, Array | None, Doubts]:
+) -> tuple[Forecast, Array, Array | None, Caveats]:
     """A linear transition's predictions need no update, and so no safeguard."""
     problem = set_up(model, blank, DEFAULT, state)
     predicted, status, flat = ahead or _predictions(problem, safeguarded=False)[0]
@@ -187,16 +187,16 @@ def _forecast(
     variances = jax.vmap(lambda *step: la.diagonal(_signal_law(problem, *step)[2]))(
         problem.series, predicted
     )
-    doubts = Doubts.of(problem, unknown, variances)
+    caveats = Caveats.of(problem, unknown, variances)
 
     feeds_state = any(f.takes_past for f in callbacks(model.trans))
     uses_past = any(f.takes_past for f in callbacks(model))
     is_gaussian = not isinstance(model.trans, General) and not uses_past
     is_exact = is_gaussian and isinstance(density, Normal)
     if is_exact and not isinstance(model.trans, ImpliedLinear):
-        return Forecast(states, _gaussian_y(problem, predicted, unknown)), status, None, doubts
+        return Forecast(states, _gaussian_y(problem, predicted, unknown)), status, None, caveats
     if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), status, None, doubts
+        return Forecast(states, None), status, None, caveats
 
     def one_path(key: PRNGKeyArray) -> Any:
         start_key, path_key = jax.random.split(key)
@@ -217,7 +217,7 @@ def _forecast(
             _GaussianWithDraws(exact.mean, exact.cov),
             draws=paths.y + (lost[None] if flat else lost),
         )
-        return Forecast(states, y), status, None, doubts
+        return Forecast(states, y), status, None, caveats
     if feeds_state:
         drawn = paths.states.reshape(draws, steps, -1) + poison
         covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(drawn)
@@ -230,7 +230,7 @@ def _forecast(
         ),
         status,
         jnp.swapaxes(paths.totals + poison, 0, 1),
-        doubts._replace(means=paths.y_mean),
+        caveats._replace(means=paths.y_mean),
     )
 
 
@@ -294,10 +294,10 @@ def forecast(
     if is_exact and state._diffuse and not is_traced(state) and not state._diffuse.is_left:
         # All is pinned down, so nothing need be compiled for what is flat.
         state = replaced(state, _diffuse=None)
-    result, status, totals, doubts = _forecast(traced, state, blank, ahead, key, draws=draws)
+    result, status, totals, caveats = _forecast(traced, state, blank, ahead, key, draws=draws)
     report(status, None, traced, blank, labels, method, state)
     if totals is not None:
         check_totals(totals)
     if not is_traced(status):
-        doubts.report(result._y or result.states)
+        caveats.report(result._y or result.states)
     return attach(replaced(result, safeguarded=safeguarded), labels)

@@ -15,7 +15,7 @@ from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._model.transition import Linear, System
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Moments, Regression, factorised
+from bellmanjax._numerics.moments import Conditional, Moments, factorised
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import View
 
@@ -106,7 +106,7 @@ class _Projection:
         self.prior = Moments(offset + view.of(a), F, root)
 
     @functools.cached_property
-    def factors(self) -> Regression:
+    def factors(self) -> Conditional:
         _, F, root = self.prior
         found = factorised(F, la.Triangular(root, la.identity(root)))
         if self.pins is None:
@@ -114,7 +114,7 @@ class _Projection:
         unexplained = self._M.T - la.matmul(self.pins.gain, self._F)
         return found._replace(gain=self.pins.gain + la.matmul(unexplained, self._precision(found)))
 
-    def _precision(self, factors: Regression) -> Float[Array, "d d"]:
+    def _precision(self, factors: Conditional) -> Float[Array, "d d"]:
         rest = self.pins and self.pins.rest
         return factors.precision if rest is None else la.sandwich(rest.T, factors.precision)
 

@@ -10,7 +10,7 @@
                     I_{t|t} = J¹¹ - J¹² (I_{t-1|t-1} + J²²)⁻¹ J²¹ - ℓ''(y_t | a_t)
     7. Proceed      to t + 1 (`run_forwards`)
 
-J is minus the transition's Hessian. Each I⁻¹ is a block of the joint covariance of `x = (z, a_prev)`,
+J is minus the transition's Hessian. Each I⁻¹ is a block of the covariance of `x = (z, a_prev)`,
 where `a = advance(z, a_prev)`. A plain transition has `z = a`; any other is the degenerate case.
 """
 
@@ -28,8 +28,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand, expand_once
 from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import (
+    Conditional,
     Moments,
-    Regression,
     condition,
     decompose,
     flat,
@@ -54,7 +54,7 @@ class Dynamics(NamedTuple):
     free: int
     is_plain: bool
 
-    def state(self, joint: Moments) -> tuple[Moments, Regression]:
+    def state(self, joint: Moments) -> tuple[Moments, Conditional]:
         """The law of the new state, linearised at the mean of `joint`, and its factors."""
         if self.is_plain:
             cov, root = joint.cov[: self.free, : self.free], joint.root[: self.free]

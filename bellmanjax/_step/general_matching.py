@@ -21,7 +21,7 @@ from bellmanjax._numerics.cubature import (
     Rule,
     finer_rule,
     gaussian_rule,
-    line_doubt,
+    line_error,
     line_rule,
     normalised,
     place,
@@ -80,18 +80,19 @@ def _root(curvature: Float[Array, "k *k"]) -> Float[Array, "k k"]:
 def _peak(log_f: Callable[[Array], Array], z: Array, steps: int) -> tuple[Array, Array]:
     """Where so many Newton steps lead, and the root of the variance where the last one began."""
 
-    def look(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        trial, z, height, root = state
+    def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        trial, z, best, root = state
         value, gradient, curvature = expand(log_f, trial, False)
         there = _root(curvature)
         step = la.matvec(there, la.matvec(there.T, gradient))
         onward = (trial + jnp.where(jnp.isfinite(step), step, 0), trial, value, there)
-        rose = value >= height - la.epsilon(z) ** 0.5
-        return la.select(rose, onward, (z + (trial - z) / 4, z, height, root)), None
+        # As in the solver, a fall within half the digits may be rounding.
+        rose = value >= best - la.epsilon(z) ** 0.5
+        return la.select(rose, onward, (z + (trial - z) / 4, z, best, root)), None
 
     state: tuple[Array, ...] = (z, z, jnp.full((), -jnp.inf, z.dtype), la.identity(z))
     trial, _, _, root = (
-        look(state, None)[0] if steps == 1 else lax.scan(look, state, length=steps)[0]
+        turn(state, None)[0] if steps == 1 else lax.scan(turn, state, length=steps)[0]
     )
     return trial, root
 
@@ -119,13 +120,13 @@ class _Inner(NamedTuple):
     log_mass: Float[Array, " n"]
     mean: Float[Array, "n j"]
     cov: Float[Array, "n j j"]
-    doubt: Float[Array, " n"]
+    error: Float[Array, " n"]
 
 
 def _integrate(
     log_f: _Joint, ridge: _Ridge, outer: Array, rule: Rule, insist: bool, outputs: Any = None
 ) -> _Inner:
-    """The moments are of `outputs(z, a_prev)`, or of `z`. `insist` searches where in doubt."""
+    """The moments are of `outputs(z, a_prev)`, or of `z`. `insist` searches where unresolved."""
     free, dtype = len(ridge.slopes), outer.dtype
 
     def at(a_prev: Array) -> _Inner:
@@ -133,35 +134,35 @@ def _integrate(
         guess = ridge.point[:free] + la.matvec(ridge.slopes, given - ridge.point[free:])
         centre, root = _peak(lambda z: f(z, given), guess, 1 if ridge.is_quadratic else 2)
 
-        def weigh(z: Array, log_weights: Array, doubt: Callable[..., Array]) -> _Inner:
-            heights, z = log_densities_at(log_f, z, a_prev)
+        def weigh(z: Array, log_weights: Array, error: Callable[..., Array]) -> _Inner:
+            log_densities, z = log_densities_at(log_f, z, a_prev)
             shares, log_mass = normalised(
-                heights + jnp.where(log_weights < jnp.inf, log_weights, 0)
+                log_densities + jnp.where(log_weights < jnp.inf, log_weights, 0)
             )
             values = z if outputs is None else jax.vmap(lambda z: outputs(z, a_prev))(z)
-            return _Inner(log_mass, *weighted(values, shares), doubt(shares, heights))
+            return _Inner(log_mass, *weighted(values, shares), error(shares, log_densities))
 
         def search() -> _Inner:
             (middle,), ((scale,),) = centre, root
             ends = middle - 1e3 * scale, middle + 1e3 * scale
             z, log_weights = resolve(lambda z: f(z[None], given), middle, scale, *ends)
-            return weigh(z[:, None], log_weights, functools.partial(line_doubt, z))
+            return weigh(z[:, None], log_weights, functools.partial(line_error, z))
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
         if free == 1 and outputs is None:
             read = rule.read(log_densities_at(log_f, z, a_prev)[0]).moved(centre[0], root[0, 0])
-            found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.doubt)
+            found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.error)
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
-            found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.doubt)
+            found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.error)
         # Far outer nodes can send the peak to where rounding is coarser than its width.
         is_sane = jnp.all(la.diagonal(root) > 16 * la.epsilon(root) * jnp.abs(centre))
         if insist:
-            found = la.rarely(is_sane & ~(found.doubt < RETRY), search, found)
-        log_mass, mean, cov, doubt = found
+            found = la.rarely(is_sane & ~(found.error < RETRY), search, found)
+        log_mass, mean, cov, error = found
         log_mass = jnp.where(is_sane, log_mass, -jnp.inf)
         mean, cov = (jnp.where(log_mass > -jnp.inf, part, 0) for part in (mean, cov))
-        return _Inner(log_mass, mean, cov, doubt)
+        return _Inner(log_mass, mean, cov, error)
 
     # One at a time, only the nodes that need a search pay for one.
     return lax.map(at, outer) if insist else jax.vmap(at)(outer)
@@ -175,12 +176,12 @@ def _mixture(inner: _Inner, shares: Array, outer: Array | None = None) -> tuple[
     return mean, between + jnp.pad(within, (0, len(mean) - len(within)))
 
 
-def _expected_doubt(inner: _Inner, shares: Array, possible: Array) -> Array:
+def _expected_error(inner: _Inner, shares: Array, possible: Array) -> Array:
     """A node that missed its peak altogether has no share to go by, so its neighbours' count."""
-    is_lost = possible & jnp.isnan(inner.doubt)
+    is_lost = possible & jnp.isnan(inner.error)
     beside = jnp.pad(shares, 1)
     weights = jnp.where(is_lost, shares + beside[:-2] + beside[2:], shares)
-    return la.dot(weights, jnp.where(jnp.isnan(inner.doubt), 1, inner.doubt))
+    return la.dot(weights, jnp.where(jnp.isnan(inner.error), 1, inner.error))
 
 
 class _Matched(NamedTuple):
@@ -189,7 +190,7 @@ class _Matched(NamedTuple):
     predicted: tuple[Array, Array]
     joint: tuple[Array, Array]
     log_mass: Float[Array, ""]
-    doubt: Float[Array, ""]
+    error: Float[Array, ""]
     is_proper: Bool[Array, ""]
 
 
@@ -267,19 +268,19 @@ def step(
             possible, posterior.log_mass - jnp.where(possible, moves.log_mass, 0), -jnp.inf
         )
         shares, log_mass = normalised(log_weights)
-        doubts = [
-            rule.doubt(shares, log_weights - jnp.asarray(rule.log_weights, shares.dtype)),
-            _expected_doubt(posterior, shares, possible),
-            _expected_doubt(moves, shares, possible),
+        errors = [
+            rule.error(shares, log_weights - jnp.asarray(rule.log_weights, shares.dtype)),
+            _expected_error(posterior, shares, possible),
+            _expected_error(moves, shares, possible),
         ]
         joint = _mixture(posterior, shares, outer)
 
         outer, log_weights = place(usual, previous, start[free:], shocks.profile, jnp.array(False))
         ahead = over_shocks(outer, outputs)
         chances, _ = normalised(jnp.where(ahead.log_mass > -jnp.inf, log_weights, -jnp.inf))
-        is_proper = jnp.any(possible) & (doubts[2] < 1.5) & (exists | (not trans._is_gaussian))
-        doubt = lax.stop_gradient(jnp.max(jnp.stack(doubts)))
-        return _Matched(_mixture(ahead, chances), joint, log_mass, doubt, is_proper)
+        is_proper = jnp.any(possible) & (errors[2] < 1.5) & (exists | (not trans._is_gaussian))
+        error = lax.stop_gradient(jnp.max(jnp.stack(errors)))
+        return _Matched(_mixture(ahead, chances), joint, log_mass, error, is_proper)
 
     found = match(usual, ridge, False)
     finer = finer_rule(size, method.nodes)
@@ -289,7 +290,7 @@ def step(
         is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
         blind = (shocks.point, shocks.slopes, profile, jnp.array(False))
         second = _Ridge(*la.select(is_lost, blind, (*ridge[:2], profile, ridge.trusted)))
-        retry = ~((found.doubt < RETRY) & (found.log_mass > -jnp.inf))
+        retry = ~((found.error < RETRY) & (found.log_mass > -jnp.inf))
         retry &= jnp.all(jnp.isfinite(near))
         found = la.rarely(
             retry, jax.checkpoint(lambda: match(finer or usual, second, free == 1)), found
@@ -299,7 +300,7 @@ def step(
         from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
     )
     predicted = la.select(observed, predicted, filtered)
-    _, status = verdict(obs.obs, objective, observation, found.log_mass, found.doubt, safeguarded)
+    _, status = verdict(obs.obs, objective, observation, found.log_mass, found.error, safeguarded)
     status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
     kernel = _kernel(*found.joint, size, len(near)) if smoothing else None
     term = jnp.where(observed, found.log_mass, 0)

@@ -14,9 +14,9 @@ from bellmanjax._model.transition import Linear, TimeInvariant
 from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import (
+    Conditional,
     DiffuseGain,
     Moments,
-    Regression,
     from_root,
     regress,
     transform,
@@ -54,7 +54,7 @@ class Projection(Protocol):
     pins: DiffuseGain | None
 
     @property
-    def factors(self) -> Regression:
+    def factors(self) -> Conditional:
         """The prior's precision and determinant, with the gain from it to the state."""
 
     def lift(self, posterior: Moments) -> tuple["Law", Bool[Array, ""] | bool]:

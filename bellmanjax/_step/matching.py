@@ -40,7 +40,7 @@ from bellmanjax._tracing.staging import stage_density
 _FEW_STATES = 3
 
 
-class Factors(NamedTuple):
+class Factorised(NamedTuple):
     """A log likelihood: `constant` plus each `factor(j)` of `rows[j] @ a + offsets[j]`."""
 
     rows: Float[Array, "p m"]
@@ -61,14 +61,14 @@ def factorise(
     objective: Objective,
     observation: MaskedObservation,
     near: Array,
-) -> Factors | None:
+) -> Factorised | None:
     """The likelihood in factors of one dimension, if it has them. `near` is a plausible state."""
     if not (objective.separable or (obs.obs._is_elementwise and reduction.is_signal)):
         return None
     zero = jnp.zeros_like(near)
     rows, offsets = reduction.rows, reduction.coordinates(zero)
     if reduction.size == 1:
-        return Factors(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
+        return Factorised(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
     (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
     has_terms = objective.takes_partial and y.shape == others.shape
     constant = 0.0 if has_terms else objective.obs(others)
@@ -85,7 +85,7 @@ def factorise(
             stage_density(log_obs, others[:1]).gated(jnp.any(counted)), jnp.any(counted)
         )
 
-    return Factors(rows, offsets, factor, constant, obs.obs._is_concave)
+    return Factorised(rows, offsets, factor, constant, obs.obs._is_concave)
 
 
 def update(
@@ -101,11 +101,11 @@ def update(
     factors = factorise(obs, reduction, objective, observation, predicted.mean)
     if factors is None:
         prior, lift = reduction.project(predicted)
-        posterior, term, doubt, iterations = _all_at_once(objective, prior, method, safeguarded)
+        posterior, term, error, iterations = _all_at_once(objective, prior, method, safeguarded)
         filtered = lift(posterior)
     else:
-        filtered, term, doubt, iterations = _one_by_one(factors, predicted, method, safeguarded)
-    updated, status = verdict(obs.obs, objective, observation, term, doubt, safeguarded)
+        filtered, term, error, iterations = _one_by_one(factors, predicted, method, safeguarded)
+    updated, status = verdict(obs.obs, objective, observation, term, error, safeguarded)
     observed = jnp.any(observation.observed)
     return Updated(
         la.select(updated, filtered, predicted),
@@ -120,14 +120,14 @@ def verdict(
     objective: Objective,
     observation: MaskedObservation,
     term: Array,
-    doubt: Array,
+    error: Array,
     safeguarded: bool,
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
     """Whether the observation updates the state, and the step's status."""
     observed = jnp.any(observation.observed)
     whole = objective.takes_partial | jnp.all(observation.observed)
     status = worst(
-        (~(doubt < (UNRESOLVED if safeguarded else RETRY)), Status.NOT_CONVERGED),
+        (~(error < (UNRESOLVED if safeguarded else RETRY)), Status.NOT_CONVERGED),
         (observed & ~whole, Status.PARTLY_MISSING),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
@@ -135,7 +135,7 @@ def verdict(
 
 
 def _one_by_one(
-    factors: Factors, state: Moments, method: Method, safeguarded: bool
+    factors: Factorised, state: Moments, method: Method, safeguarded: bool
 ) -> tuple[Any, ...]:
     """Each factor changes the state's law by rank one, at a cost of O(m²)."""
 
@@ -149,25 +149,25 @@ def _one_by_one(
         cov = state.cov - (1 - found.kept) * la.outer(gain, cross)
         shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(found.kept))) * gain)
         following = Moments(
-            state.mean + found.pull * cross, cov, state.root - la.outer(shrink, reach)
+            state.mean + found.score * cross, cov, state.root - la.outer(shrink, reach)
         )
-        return following, (found.log_mass, found.doubt, found.iterations)
+        return following, (found.log_mass, found.error, found.iterations)
 
     if len(state.mean) == 1:
         (mean,), ((variance,),), root = state
         found = factors.tilt(0, mean + factors.offsets[0], variance, method, safeguarded)
         root = root * jnp.sqrt(lax.stop_gradient(found.kept))
-        filtered = Moments(state.mean + found.pull * variance, found.kept * state.cov, root)
-        return filtered, found.log_mass, found.doubt, found.iterations
+        filtered = Moments(state.mean + found.score * variance, found.kept * state.cov, root)
+        return filtered, found.log_mass, found.error, found.iterations
     if len(factors.rows) == 1:
         state, results = absorb(state, (0, factors.rows[0], factors.offsets[0]))
     else:
         items = (jnp.arange(len(factors.rows)), factors.rows, factors.offsets)
         # A gradient would otherwise keep a covariance for every element of every step.
         state, results = jax.checkpoint(lambda start: lax.scan(absorb, start, items))(state)
-    log_mass, doubt, iterations = results
+    log_mass, error, iterations = results
     filtered = from_root(state.mean, state.root, state.cov)
-    return filtered, factors.constant + jnp.sum(log_mass), jnp.max(doubt), jnp.max(iterations)
+    return filtered, factors.constant + jnp.sum(log_mass), jnp.max(error), jnp.max(iterations)
 
 
 def _all_at_once(
@@ -183,9 +183,9 @@ def _all_at_once(
 
     def match(rule: Rule, expansion: Expansion) -> tuple[Array, ...]:
         points, log_weights = place(rule, prior, solution.point, expansion, solution.defined)
-        heights, points = log_densities_at(objective.obs, points)
-        shares, log_mass = normalised(heights + log_weights)
-        return *weighted(points, shares), log_mass, rule.doubt(shares, heights)
+        log_densities, points = log_densities_at(objective.obs, points)
+        shares, log_mass = normalised(log_densities + log_weights)
+        return *weighted(points, shares), log_mass, rule.error(shares, log_densities)
 
     found = match(gaussian_rule(len(prior.mean), method.nodes), expansion)
     if (finer := finer_rule(len(prior.mean), method.nodes)) and safeguarded:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.rules import gate
-from bellmanjax._model.density import SAFEGUARDED, Density
+from bellmanjax._model.density import EASED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
@@ -145,7 +145,7 @@ def spread_at(
     if isinstance(choice, str) and choice == "newton":
         return realised, realised
     curvature = objective.obs_curvature(x, choice)
-    if not (isinstance(choice, str) and choice == SAFEGUARDED):
+    if not (isinstance(choice, str) and choice == EASED):
         return condition(prior, objective.total(x, curvature)), realised
 
     # A convex stretch of log_obs takes information away, and as the last of it goes the variance

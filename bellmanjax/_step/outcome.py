@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._model.signal import Signal
-from bellmanjax._numerics.moments import Moments, Regression
+from bellmanjax._numerics.moments import Conditional, Moments
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.objective import MaskedObservation
 
@@ -54,7 +54,7 @@ class Kernel(NamedTuple):
     adjoint: Adjoint | None = None
 
     @staticmethod
-    def of(regression: Regression, mean: Array, anchor: Array) -> "Kernel":
+    def of(regression: Conditional, mean: Array, anchor: Array) -> "Kernel":
         return Kernel(
             mean, anchor, regression.gain, regression.residual_cov, regression.residual_root
         )

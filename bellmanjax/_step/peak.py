@@ -105,5 +105,5 @@ def start(
 def search_maximiser(objective: Objective, signal: Array) -> Array:
     no_prior = jnp.zeros((0, 0), signal.dtype)
     found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
-    bends = la.diagonal(la.densify(objective.expand(found.point).curvature))
-    return jnp.where(found.converged & (bends > 0), found.point, signal)
+    curvatures = la.diagonal(la.densify(objective.expand(found.point).curvature))
+    return jnp.where(found.converged & (curvatures > 0), found.point, signal)

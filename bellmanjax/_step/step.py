@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from bellmanjax._data.series import Series
 from bellmanjax._model.callback import all_hold, bind, replaced
@@ -55,6 +55,8 @@ class Row(NamedTuple):
     idle: Bool[Array, "*n"] | None = None
     diffuse: DiffuseStep | None = None
     site: Site | None = None
+    # How many steps had an observation before and after this one, if the model has a burn-in.
+    seen: tuple[Int[Array, "*n"], Int[Array, "*n"]] | None = None
 
 
 def is_kalman(model: TracedModel, method: Method) -> bool:
@@ -88,6 +90,11 @@ def _stand_in(values: Array) -> Array:
     columns = jnp.max(jnp.where(jnp.isfinite(values), values, -jnp.inf), axis=0)
     columns = jnp.where(jnp.isfinite(columns), columns, jnp.max(columns))
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(columns), columns, 1))
+
+
+def is_present(y: Float[Array, "*p"], unexposed: Bool[Array, "*p"]) -> Bool[Array, "*p"]:
+    """Without exposure a count of zero says nothing."""
+    return ~jnp.isnan(y) & ~(unexposed & (y == 0))
 
 
 def lacks_inputs(inputs: PyTree[Array]) -> Array:
@@ -127,10 +134,6 @@ class Problem:
         """The same, with no derivatives."""
         return self.map(jax.lax.stop_gradient)
 
-    def present(self) -> Bool[Array, " n"]:
-        y = self.series.y
-        return jnp.any(~jnp.isnan(y).reshape(len(y), -1), axis=1)
-
     def parts(self, row: Row) -> Parts:
         return self.screen(row)[0]
 
@@ -160,8 +163,7 @@ class Problem:
         # That prediction is an integral of its own, which a likelihood should not have to take.
         is_integral = isinstance(parts.trans, General) and self.method._matches
         predicted = previous if is_integral else outcome.predicted
-        # Without exposure a count of zero says nothing.
-        present = ~jnp.isnan(y) & ~(unexposed & (y == 0))
+        present = is_present(y, unexposed)
         status = worst(
             (True, outcome.status),
             (~jnp.isfinite(outcome.term), Status.UNDEFINED),
@@ -172,9 +174,7 @@ class Problem:
         )
         counts = observed if row.diffuse is None else observed & ~row.diffuse.pins_y
         omitted = jnp.asarray(outcome.omitted, self.dtype)
-        # Until a burn-in has had its say, `counted` also tells whether anything was present.
-        counted = jnp.any(counts), jnp.any(present)
-        return outcome._replace(status=status, omitted=omitted, counted=counted)
+        return outcome._replace(status=status, omitted=omitted, counted=jnp.any(counts))
 
 
 def trace_for(

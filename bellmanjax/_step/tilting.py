@@ -24,12 +24,12 @@ _REACH = 300
 
 
 class Tilted(NamedTuple):
-    """The mean moves by `pull` times the old variance, and `kept` of that variance remains."""
+    """The mean moves by `score` times the old variance, and `kept` of that variance remains."""
 
     log_mass: Float[Array, ""]
-    pull: Float[Array, ""]
+    score: Float[Array, ""]
     kept: Float[Array, ""]
-    doubt: Float[Array, ""]
+    error: Float[Array, ""]
     iterations: Int[Array, ""]
 
 
@@ -116,7 +116,7 @@ def tilt(
         # A second peak could lie wherever the prior has weight.
         reach = jnp.abs(centre) + 4 * spread
         is_alone = solved(_has_one_peak(lax.stop_gradient(product), points, centre, scale, reach))
-        reading = reading._replace(doubt=jnp.where(is_alone, reading.doubt, jnp.inf))
+        reading = reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
 
     @jax.checkpoint
     def finely(product: _Product) -> Reading:
@@ -126,13 +126,13 @@ def tilt(
         return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
 
     if safeguarded:
-        retry = ~(reading.doubt < RETRY) & ~is_known & jnp.isfinite(origin)
+        retry = ~(reading.error < RETRY) & ~is_known & jnp.isfinite(origin)
         reading = la.rarely(retry, lambda: finely(product), reading)
     log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
     score = (reading.mean - product.drift) * product.precision
-    found = Tilted(log_mass, score, reading.variance * product.precision, reading.doubt, steps)
+    found = Tilted(log_mass, score, reading.variance * product.precision, reading.error, steps)
     if not safeguarded:
-        return found._replace(doubt=jnp.where(is_known, jnp.inf, found.doubt))
+        return found._replace(error=jnp.where(is_known, jnp.inf, found.error))
 
     def at_a_point() -> Tilted:
         value, (slope,), (curvature,) = expand_once(log_likelihood, mean[None], True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._model.density import SAFEGUARDED, Draw
+from bellmanjax._model.density import EASED, Draw
 from bellmanjax.families._base import Family, floats
 
 _COUNTS = 2048
@@ -136,7 +136,7 @@ class ZeroInflated(Altered):
         return zeros + (1 - self.p) * self.family._cdf_ends(y, a)
 
     def _auto_information(self) -> str:
-        return SAFEGUARDED
+        return EASED
 
     def _checks(self) -> list[Check]:
         is_chance = jnp.all((self.p >= 0) & (self.p < 1))
@@ -268,7 +268,7 @@ class Censored(Altered):
 
     def _auto_information(self) -> str:
         own = self.family._auto_information()
-        return own if isinstance(own, str) else SAFEGUARDED
+        return own if isinstance(own, str) else EASED
 
     def _checks(self) -> list[Check]:
         low, high = (jnp.asarray(limit) for limit in self._limits)

@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, replaced
-from bellmanjax._model.density import SAFEGUARDED, Density, Draw
+from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.observation import as_density
 from bellmanjax._numerics import linalg as la
 from bellmanjax.families._base import floats
@@ -149,7 +149,7 @@ class Columns(Density):
     def _auto_information(self) -> str:
         choices = [density._auto_information() for density in self.densities]
         concave = all(isinstance(choice, str) and choice == "newton" for choice in choices)
-        return "newton" if concave else SAFEGUARDED
+        return "newton" if concave else EASED
 
     @property
     def _is_concave(self) -> bool:

@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter, replaced
-from bellmanjax._model.density import SAFEGUARDED, Density, snapped
+from bellmanjax._model.density import EASED, Density, snapped
 from bellmanjax._numerics.special import beta_cdf
 from bellmanjax.families._base import Family, exceeds, floats
 
@@ -54,7 +54,7 @@ class Beta(Family):
         return self._cdf(1 - y, -a)
 
     def _auto_information(self) -> str:
-        return SAFEGUARDED
+        return EASED
 
     def _supports(self, y: Array) -> Array:
         return (y > 0) & (y < 1)

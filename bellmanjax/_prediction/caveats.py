@@ -29,14 +29,14 @@ _FAR_TAIL = (
 )
 
 
-class Doubts(NamedTuple):
+class Caveats(NamedTuple):
     """`means` are those of y along each simulated path."""
 
     unpinned: Bool[Array, " steps"]
     means: Float[Array, "draws steps *p"] | None = None
 
     @staticmethod
-    def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Doubts":
+    def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Caveats":
         """From which elements of y have an infinite variance, and the signal's variances."""
         unpinned = jnp.any(unknown.reshape(len(unknown), -1), axis=1)
         start, init = problem.start, problem.model.init
@@ -47,7 +47,7 @@ class Doubts(NamedTuple):
             is_wide = (width == jnp.max(width)) & (la.diagonal(start._moments.cov) > width / 20)
             is_wide &= True if start._diffuse is None else problem.model.burn_in is not None
             unpinned |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
-        return Doubts(unpinned)
+        return Caveats(unpinned)
 
     def report(self, law: Any) -> None:
         """One warning, for the first cause that holds."""
