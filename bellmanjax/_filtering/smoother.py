@@ -42,8 +42,8 @@ class Smoothed(NamedTuple):
 def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tuple[Marginal, Any]:
     """Replace the elements of `law` for which Durbin and Koopman's `r` and `N` lose few digits.
 
-    Where exact observations all but reveal the state, as for a moving average, the kernel inflates
-    rounding errors step by step. The adjoint does not, but cancels under a wide start.
+    Where part of the state is all but known, as for a moving average, the kernel inflates rounding
+    errors step by step. The adjoint does not, but cancels under a wide start.
     """
     assert kernel.adjoint is not None
     (score, information, carry, P, is_flat), (r, N) = kernel.adjoint, carried
@@ -125,7 +125,10 @@ def _retreat(
         left, unknown = la.rarely(
             is_lost | jnp.any(path.after[-1] != 0),
             lambda: lax.scan(follow, left, path, reverse=True),
-            (left, jnp.zeros(laws[0].shape, bool)),
+            (
+                jnp.where(jnp.any(path.before[0] != 0, 0)[:, None], 0, left),
+                jnp.zeros(laws[0].shape, bool),
+            ),
         )
     return later, left, Smoothed(*laws, unknown, certified)
 

@@ -141,13 +141,17 @@ class _RootProjection:
         )
         regression = regress(previous, T, noise, path and backward_gain(T, path.before))
         kernel = Kernel.of(regression, previous.mean, self._predicted.mean)
-        if self._view.noise is None or len(T) == 1:
+        if self._view.Z is None or len(T) == 1:
             return kernel
-        seen, precision = self._view.of(T), self.factors.precision
+        seen, precision, kept = self._view.of(T), self.factors.precision, self._view.of(T)
         if self.pins is not None:
             precision = la.sandwich(self.pins.rest.T, precision)
-        weighted, carry = la.matmul(seen.T, precision), T - la.matmul(self.factors.gain, seen)
-        score = la.matvec(weighted, posterior.mean - self.prior.mean)
         is_flat = flat.reaches(path.before) if path else jnp.zeros(len(T), bool)
-        adjoint = Adjoint(score, la.matmul(weighted, seen), carry, previous.cov, is_flat)
+        if self._view.noise is None:
+            kept -= la.matmul(la.matmul(posterior.cov, precision), seen)
+            # A wide start acts on its own step alone, which only the kernel knows.
+            is_flat |= jnp.any(is_flat)
+        weighted, carry = la.matmul(seen.T, precision), T - la.matmul(self.factors.gain, kept)
+        score = la.matvec(weighted, posterior.mean - self.prior.mean)
+        adjoint = Adjoint(score, la.matmul(weighted, kept), carry, previous.cov, is_flat)
         return kernel._replace(adjoint=adjoint)

@@ -31,7 +31,7 @@ class Updated(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """A Kalman step's part in Durbin and Koopman's recursions, seen from the state before it.
+    """A linear step's part in Durbin and Koopman's recursions, seen from the state before it.
 
     `r` becomes `score + carry.T @ r`, and `N` becomes `information + carry.T @ N @ carry`.
     """

@@ -14,8 +14,10 @@ from jax import export
 
 import bellmanjax as bj
 from bellmanjax._backend import accelerator
+from bellmanjax._numerics import solver
 from bellmanjax._tracing.compiled import _program_for
 from bellmanjax.components import Seasonal, Structural, Trend
+from benchmarks.passes import smoothed_by
 from tests.support import KEY, ar1, counts, every_form, log_poisson, trees_close
 
 Y = counts(20)
@@ -106,22 +108,26 @@ def branches_of_a_step(module):
             return (not is_counted) + inside(operation.regions[1])
         return sum(map(inside, operation.regions))
 
-    [loop] = [
-        found
+    return [
+        of(found.operation)
         for function in functions.values()
         for found in function.regions[0].blocks[0]
         if found.operation.name == "stablehlo.while" and "tensor<77x" in str(found.results.types)
-        if of(found.operation)
     ]
-    return of(loop.operation)
 
 
-def test_on_cuda_a_step_of_the_cloud_filter_tests_the_data_once():
-    def branches(platform):
-        traced = jax.jit(bj.filter).trace(cloud(0.1), np.ones((77, 40)))
-        return branches_of_a_step(traced.lower(lowering_platforms=(platform,)).compiler_ir())
+def fast_pass_branches(model, y, method, platform):
+    def both_ways(y):
+        return smoothed_by(False, model, y, method)
 
-    assert branches("cuda") == 1 < branches("cpu")
+    lowered = jax.jit(both_ways).trace(y).lower(lowering_platforms=(platform,))
+    return branches_of_a_step(lowered.compiler_ir())
+
+
+def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time():
+    work = cloud(0.1), np.ones((77, 40)), bj.Method()
+    assert set(fast_pass_branches(*work, "cuda")) == {0}
+    assert any(fast_pass_branches(*work, "cpu"))
 
 
 def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
@@ -138,7 +144,7 @@ def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
 
     expected = results()
     monkeypatch.setenv(accelerator.SWITCH, "1")
-    with mock.patch.object(accelerator, "_fixed_turns", wraps=accelerator._fixed_turns) as used:
+    with mock.patch.object(solver, "fixed_turns", wraps=accelerator.fixed_turns) as used:
         found = results()
     _program_for.cache_clear()
     assert used.called
