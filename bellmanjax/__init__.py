@@ -10,7 +10,9 @@ from bellmanjax._estimation.shapes import Correlation, Covariance, Simplex, Stat
 from bellmanjax._filtering.filtering import filter, log_likelihood, smooth, update
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
+from bellmanjax._model.nonlinear import NonlinearGaussian
 from bellmanjax._model.observation import Observation
+from bellmanjax._model.sde import SDE, LinearSDE
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
 from bellmanjax._paths.importance import importance_sample
@@ -25,6 +27,7 @@ from bellmanjax._storing.storing import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "SDE",
     "ApproximationWarning",
     "Bounded",
     "ConvergenceWarning",
@@ -35,8 +38,10 @@ __all__ = [
     "Fixed",
     "Gaussian",
     "LinearGaussian",
+    "LinearSDE",
     "Method",
     "Model",
+    "NonlinearGaussian",
     "Observation",
     "Positive",
     "Signal",

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,11 @@ from bellmanjax._backend.cpu import ALIGNMENT, LANES
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._backend.shards import spans_processes
 from bellmanjax._data.arrays import as_numbers
-from bellmanjax._model.callback import example
-from bellmanjax._model.model import whole_number
+from bellmanjax._model.callback import example, whole_number
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.traced import Traced, trace
 
-_CHUNKS_PER_CALL = 4
+_LEAST_PER_CALL = 4
 _CPU_CHUNK, _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 56, 1024, 2**30
 _SERIES = PartitionSpec("series")
 
@@ -76,23 +76,48 @@ def _read_argument(value: Any) -> Any:
     return as_numbers(value, "argument")
 
 
-def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
-    length = _length(members)
-    # Under another transformation the caller's arrays decide which devices compute.
-    traced = is_staged(work, members)
-    mesh = Mesh(np.array(devices[: 1 if traced else length]), ("series",))
-    on_cpu = not is_accelerator(devices[0])
+class _Plan(NamedTuple):
+    """A call runs `per_call` chunks on each of `devices` devices."""
+
+    chunk: int
+    per_call: int
+    devices: int
+
+
+def _plan(work: Traced, length: int, chunk: int, devices: list[Any], is_traced: bool) -> _Plan:
+    """Even out the chunks, so that little is padding."""
+    count, on_cpu = 1 if is_traced else min(len(devices), length), not is_accelerator(devices[0])
     if chunk == _CPU_CHUNK and not on_cpu:
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in work.shapes)
         chunk = max(chunk, min(_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES // max(size, 1)))
-    # Even out the chunks, and the calls they fall into, so that little is padding.
-    share = -(-length // mesh.size)
+    share = -(-length // count)
     chunks = -(-share // chunk)
-    calls = 1 if traced else -(-chunks // (1 if progress else _CHUNKS_PER_CALL))
-    per_call = -(-chunks // calls)
-    even = -(-share // (calls * per_call))
+    even = -(-share // chunks)
     chunk = min(chunk, (-(-even // LANES) | 1) * LANES) if on_cpu and even > LANES else even
-    block = chunk * per_call * mesh.size
+    return _Plan(chunk, chunks if is_traced else min(chunks, -(-_LEAST_PER_CALL // chunk)), count)
+
+
+@functools.lru_cache(maxsize=128)
+def _plans(*identity: Any) -> list[_Plan]:
+    """Those that this work is compiled for."""
+    return []
+
+
+def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
+    length, on_cpu = _length(members), not is_accelerator(devices[0])
+    # Under another transformation the caller's arrays decide which devices compute.
+    traced = is_staged(work, members)
+    plan = _plan(work, length, chunk, devices, traced)
+    if not traced:
+        # A compiled plan serves any number of members, unless it leaves lanes or devices idle.
+        known = _plans(jax.tree.structure((work, members)), chunk, *devices)
+        suits = [
+            p for p in known if p.chunk >= min(plan.chunk, LANES) and p.devices >= plan.devices
+        ]
+        known += [] if suits else [plan]
+        plan = suits[0] if suits else plan
+    chunk, block = plan.chunk, math.prod(plan)
+    mesh = Mesh(np.array(devices[: plan.devices]), ("series",))
 
     def rows(leaf: Any, first: int) -> Any:
         if first + block <= length:

@@ -125,8 +125,8 @@ def derive(
                 chosen = la.select(is_inside, straight(t), layout.values(point + t * way))
                 return function(chosen).reshape(-1)[element]
 
-            values = jax.vmap(at)(z * jnp.linspace(-1, 1, 41))
-            return jnp.min(values), jnp.max(values)
+            reached = jax.vmap(at)(z * jnp.linspace(-1, 1, 41))
+            return jnp.min(reached), jnp.max(reached)
 
         units = ways / jnp.where(error == 0, 1, error)[:, None]
         lower, upper = jax.jit(jax.vmap(ends))(jnp.arange(estimate.size), units)

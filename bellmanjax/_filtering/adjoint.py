@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import carried, pin
 from bellmanjax._numerics.moments import DiffuseGain, factorised
@@ -32,11 +33,13 @@ class Later(NamedTuple):
     r: Float[Array, " m"]
     N: Float[Array, "m m"]
     flat: Flat | None
+    # The largest recent diagonal of `N`, to which its rounding errors are in proportion.
+    peak: Float[Array, " m"]
 
     @staticmethod
     def nothing(mean: Float[Array, " m"], is_diffuse: bool) -> "Later":
         r, N = jnp.zeros_like(mean), jnp.zeros((len(mean),) * 2, mean.dtype)
-        return Later(r, N, Flat(r, N, N) if is_diffuse else None)
+        return Later(r, N, Flat(r, N, N) if is_diffuse else None, r)
 
 
 def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
@@ -51,7 +54,7 @@ def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, 
     `v` is updated like further elements of the state.
     """
     assert later.flat is not None and diffuse.flat is not None and own.diffuse is not None
-    (r, N, (u, X, W)), (_, _, H, A, wide), (M, F, loadings) = later, diffuse.flat, own.diffuse
+    (r, N, (u, X, W), _), (_, _, H, A, wide), (M, F, loadings) = later, diffuse.flat, own.diffuse
     A, total = A if loadings is None else la.matmul(A, loadings), F if own.V is None else F + own.V
     M_v = la.matmul(wide, la.matmul(Z, diffuse.spread).T)
     K_v = A + la.matmul(M_v - la.matmul(A, F), own.G)
@@ -66,11 +69,6 @@ def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, 
         cross + la.matmul(la.matmul(kept, Z).T, K_v.T - la.matmul(K.T, cross)),
         cov - la.matmul(D, cross) - la.matmul(D, XH).T + la.sandwich(H, W),
     )
-
-
-def _times(T: Array, values: Array) -> Array:
-    """`T' @ values`, for a `T` that may be a number or a diagonal."""
-    return la.multiply(T.T, values) if T.ndim else T * values
 
 
 def _from_smoothed(
@@ -88,7 +86,7 @@ def _from_smoothed(
     G = la.sandwich(rest.T, factorised(F, la.Triangular(root, eye)).precision)
     K, kept = la.matmul(found.gain[len(eye) :], eye - la.matmul(P, G)), eye - la.matmul(G, V)
     flat = Flat(la.matvec(K, mean - a), la.matmul(kept, K.T), la.sandwich(K, P + V))
-    return Later(la.matvec(G, mean - a), la.matmul(kept, G), flat), holds
+    return Later(la.matvec(G, mean - a), la.matmul(kept, G), flat, la.diagonal(G)), holds
 
 
 def step_back(
@@ -97,50 +95,64 @@ def step_back(
     filtered: Marginal,
     own: Correction,
     diffuse: DiffuseStep | None,
+    variances_only: bool = False,
 ) -> tuple[Later, Marginal, Bool[Array, ""]]:
     """The step before's `Later`, the smoothed law at this one, and whether that kept its digits.
 
-    Without the `predicted` law a wide start is a prior for the whole path.
+    Without the `predicted` law a wide start is a prior for the whole path. For a
+    structured `T` all is O(m²) but the products in `P N P`: two, or one for the variances.
     """
     assert own.system is not None
-    (a, P), (r, N, flat), (T, Q) = filtered, later, own.system
+    (a, P), (r, N, flat, peak), (T, Q, *_, full_rows) = filtered, later, own.system
     Z, K = (la.identity(P) if part is None else part for part in (own.Z, own.K))
-    mean, cov = a + la.matvec(P, r), P - la.sandwich(P, N)
-    terms = la.diagonal(P) + la.matvec(P**2, jnp.abs(la.diagonal(N)))
+    mean, PN = a + la.matvec(P, r), la.matmul(P, N)
+    cov = la.diagonal(P) - jnp.sum(PN * P, axis=1) if variances_only else P - la.matmul(PN, P)
+    peak = jnp.maximum(peak * (1 - 1 / len(a)), jnp.abs(lax.stop_gradient(la.diagonal(N))))
+    terms = la.diagonal(P) + la.matvec(P**2, jnp.maximum(jnp.abs(la.diagonal(N)), peak / 4))
     # L = 1 - gain Z carries a prediction's error into the filtered state's.
     score, information, kept = _gaussian_update(own)
     gain = la.matmul(K, kept)
     r, NK = r + la.matvec(Z.T, score - la.matvec(gain.T, r)), la.matmul(N, gain)
     N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
-    earlier, holds = Later(r, N, flat), jnp.ones((), bool)
+    earlier, holds = Later(r, N, flat, peak), jnp.ones((), bool)
 
     if flat is not None and diffuse is not None and (path := diffuse.flat):
 
         def while_diffuse() -> tuple[Marginal, Array, Later, Array]:
             B, (u, X, W) = path.after, flat
             change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
-            law = mean + la.matvec(B, u), cov + change
-            found = earlier._replace(flat=_before_pins(later, own, diffuse, Z, K)), holds
+            law = mean + la.matvec(B, u), (P - la.matmul(PN, P) if variances_only else cov) + change
+            found = earlier._replace(flat=_before_pins(later, own, diffuse, Z, K)), jnp.array(True)
             if predicted is not None and own.V is not None:
                 basis = carried(T if T.ndim == 2 else la.densify(T + 0 * a), path.before)
                 is_wide = jnp.any(diffuse.spread != 0)
-                found = la.rarely(is_wide, lambda: _from_smoothed(basis, predicted, law), found)
-            return law, terms + la.matvec(B**2, jnp.abs(la.diagonal(W))), *found
+                found = la.rarely(
+                    is_wide, lambda: _from_smoothed(basis, predicted, law), found, True
+                )
+            (r, N, before, _), holds = found
+            assert before is not None
+            before = before._replace(X=la.multiply(T.T, before.X) if T.ndim else T * before.X)
+            law = law[0], la.diagonal(law[1]) if variances_only else law[1]
+            return (
+                law,
+                terms + la.matvec(B**2, jnp.abs(la.diagonal(W))),
+                Later(r, N, before, peak),
+                holds,
+            )
 
         usual = (mean, cov), terms, earlier, holds
-        (mean, cov), terms, (r, N, flat), holds = la.rarely(
-            jnp.any(path.before != 0), while_diffuse, usual
+        (mean, cov), terms, (r, N, flat, _), holds = la.rarely(
+            jnp.any(path.before != 0), while_diffuse, usual, is_cheap=True
         )
-        flat = flat._replace(X=_times(T, flat.X))
 
     # An exact observation leaves variances of zero, which are judged by the largest shock.
     shocks = la.diagonal(Q) if Q.ndim == 2 else Q
     slack = jnp.max(shocks) if own.V is None else shocks
-    holds &= jnp.all(
-        (la.most_cancellation(P) * terms <= la.diagonal(cov) + slack) & jnp.isfinite(mean)
-    )
-    earlier = Later(_times(T, r), la.symmetrize(_times(T, _times(T, N).T)), flat)
-    return earlier, (mean, la.without_negative_variances(la.symmetrize(cov))), holds
+    variances, cov = (cov, cov) if variances_only else (la.diagonal(cov), la.symmetrize(cov))
+    holds &= jnp.all((la.most_cancellation(P) * terms <= variances + slack) & jnp.isfinite(mean))
+    r = la.matvec(T.T, r) if T.ndim == 2 else T * r
+    earlier = Later(r, la.symmetrize(banded.transposed_sandwich(T, N, full_rows)), flat, peak)
+    return earlier, (mean, la.without_negative_variances(cov)), holds
 
 
 def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:

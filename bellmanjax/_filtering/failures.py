@@ -17,29 +17,27 @@ from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import Check
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
-from bellmanjax._model.transition import NO_PEAK, General, ImpliedLinear
+from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._step.step import is_present, set_up
 
+_MOMENTS_FIRST = 'Use Method(order="moments"), which needs no peak. To keep this order, '
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
-        "The search for the mode did not converge {where}. Raise Method(max_steps=...), with the "
-        "default solver. If that does not help, the mode lies on a kink or a boundary of log_obs: "
-        'use Method(order="moments"), or transform the state so that it is unbounded.'
+        "The search for the mode did not converge {where}, as when the mode lies on a kink or a "
+        f"boundary of a density. {_MOMENTS_FIRST}transform the state so that it is unbounded"
     ),
     Status.SKIPPED: (
-        "The update was skipped {where}, because it has no peak with positive curvature. Try "
-        'Method(information="fisher") or Method(start="observation"). Under a wide init, rounding '
-        "can hide the peak: tighten init, put the density in a bj.Signal, or call bj.configure() "
-        "for float64."
+        "The update was skipped {where}, because it has no peak with positive curvature. "
+        f"{_MOMENTS_FIRST}tighten a wide init, under which rounding can hide the peak"
     ),
 }
 _UNRESOLVED = {
     Status.NOT_CONVERGED: (
         "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
-        "wide init. If that does not help, it has several sharp peaks and needs a particle filter."
+        "wide init. If that does not help, it has several sharp peaks and needs a particle filter"
     )
 }
 
@@ -56,12 +54,15 @@ def raise_if_invalid(
     series: Series,
     labels: Labels | None,
     state: FilterState | None = None,
+    matches: bool = False,
 ) -> None:
     invalid = status >= Status.UNDEFINED
     if invalid.any():
         t = int(np.argmax(invalid))
         model, series, state = jax.lax.stop_gradient((model, series, state))
-        raise ValueError(_explain(Status(status[t]), model, series, state, t, _when(t, labels)))
+        raise ValueError(
+            _explain(Status(status[t]), model, series, state, t, _when(t, labels), matches)
+        )
 
 
 def report(
@@ -78,7 +79,7 @@ def report(
         return
     codes = np.atleast_1d(status)
     if codes.any():
-        raise_if_invalid(codes, model, series, labels, state)
+        raise_if_invalid(codes, model, series, labels, state, method._matches)
         warn(" ".join(describe_searches(codes, labels, method)), ConvergenceWarning)
     if narrow is not None and narrow:
         warn(NARROW_START, ConvergenceWarning)
@@ -114,20 +115,38 @@ NARROW_START = (
 )
 
 
+def _untried(code: Status, method: Method) -> list[str]:
+    """The options that may mend a search, less those that are in use or would be refused."""
+    if method._matches:
+        return []
+    if code == Status.NOT_CONVERGED:
+        options = {"a larger max_steps": True, 'solver="newton"': method.solver != "newton"}
+    else:
+        options = {
+            'information="fisher" for a family': method.order == 1
+            and method.information != "fisher",
+            'start="observation"': method.start != "observation",
+        }
+    return [name for name, may_help in options.items() if may_help]
+
+
 def describe_searches(codes: np.ndarray, labels: Labels | None, method: Method) -> list[str]:
     messages = []
     for code, template in (_UNRESOLVED if method._matches else _SEARCH_FAILURES).items():
         times = np.flatnonzero(codes == code)
         if len(times):
             where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"
-            messages.append(template.format(where=where))
+            options = " or ".join(_untried(code, method))
+            messages.append(
+                template.format(where=where) + (options and f", or try {options}") + "."
+            )
     return messages
 
 
 def explain_parameters(at_start: list[Check], at_step: list[Check], when: str) -> str | None:
     messages = [f"{check.message}." for check in at_start if not check.holds]
     messages += [f"{c.message} ({when})." for c in at_step if not c.holds]
-    return messages[0] if messages else None
+    return messages[0].replace("{when}", "") if messages else None
 
 
 def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
@@ -140,7 +159,13 @@ def find_input(inputs: Any, t: int, test: np.ufunc = np.isnan) -> str | None:
 
 
 def _explain(
-    status: Status, model: TracedModel, series: Series, state: FilterState | None, t: int, when: str
+    status: Status,
+    model: TracedModel,
+    series: Series,
+    state: FilterState | None,
+    t: int,
+    when: str,
+    matches: bool,
 ) -> str:
     problem = set_up(model, series, DEFAULT, state)
     step = jax.tree.map(lambda leaf: leaf[t], data_rows(problem).steps)
@@ -175,11 +200,11 @@ def _explain(
         )
     if infinite := find_input(row.inputs, t, np.isinf):
         return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."
-    faults = [NO_PEAK] if isinstance(trans, General) else []
+    faults = [trans._fault(matches)] if isinstance(trans, General) else []
     if isinstance(trans, ImpliedLinear):
         faults = [check.message for check in trans._system(problem.size)[2] if not check.holds]
     if status == Status.NO_PREDICTION and faults:
-        return f"{faults[0].replace('maximum.', f'maximum {when}.')}."
+        return faults[0].format(when=f" {when}") + "."
     if status == Status.NO_PREDICTION:
         return (
             f"The predicted state overflowed {when}. Check that T is not explosive, rescale the "

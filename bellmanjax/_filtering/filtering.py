@@ -21,7 +21,7 @@ from bellmanjax._filtering.smoother import (
     smooth_in_blocks,
 )
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import as_gaussian, may_be_exact
+from bellmanjax._model.gaussian import as_gaussian, may_be_exact, with_flat
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import TimeInvariant
@@ -77,7 +77,10 @@ def _smoothed_variances(
 
 def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     """The result for the rows of `series`. It does not say yet which pass made it."""
-    found, unknown = run.outcomes, run.diffuse.unknown if run.diffuse else (None, None)
+    found, unknown = (
+        run.outcomes,
+        (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None),
+    )
     laws = {"predicted": (*found.predicted, unknown[0]), "filtered": (*found.filtered, unknown[1])}
     laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
     steps = {"status": found.status, "iterations": found.iterations}
@@ -119,9 +122,13 @@ def _run(
                 else _smoothed_variances(traced, rows, state, **options)
             )
             smoothed, certified = found, on_host(lambda _, a, b: a & b, certified, found.certified)
-        return (result_of(run, smoothed, series), run.narrow), certified
+        result = result_of(run, smoothed, series)
+        return (result, [getattr(result, name)._flat for name in laws], run.narrow), certified
 
-    (result, narrow), safeguarded = by_either_pass(run_pass, passes_differ(traced, method))
+    laws = ["predicted", "filtered", "smoothed"][: 2 + smoothing]
+    (result, flats, narrow), safeguarded = by_either_pass(run_pass, passes_differ(traced, method))
+    for name, flat in zip(laws, flats, strict=True):
+        with_flat(getattr(result, name), flat)
     report(result.status, narrow, traced, series, labels, method, state)
     return attach(replaced(result, safeguarded=safeguarded), labels)
 

@@ -1,5 +1,6 @@
 """The step run forwards over a series, by either pass."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.memory import check_room
+from bellmanjax._filtering.blocks import SHORTEST
 from bellmanjax._filtering.loop import checkpointed_scan, replayed_scan
 from bellmanjax._filtering.narrow import is_narrow, watch_step
 from bellmanjax._filtering.passes import certifies, has_covariance_form, passes_differ
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._model.callback import callbacks, replaced
-from bellmanjax._model.transition import General
+from bellmanjax._model.transition import General, System
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, from_cov, with_width
 from bellmanjax._step.covariance import CovarianceForm
@@ -22,7 +24,7 @@ from bellmanjax._step.law import Law, RootForm
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
-from bellmanjax._step.step import Problem, Row, choose_step
+from bellmanjax._step.step import Needs, Problem, Row, choose_step, is_kalman
 
 # What a run keeps of each step's laws: nothing, the means and variances, or the covariances too.
 Keep = Literal["terms", "variances", "laws"]
@@ -40,8 +42,8 @@ class Run(NamedTuple):
     certified: Bool[Array, ""]
     diffuse: DiffuseStep | None
     idle: Bool[Array, " n"] | None
-    # The T and Q that `outcomes.backward` leaves out because they never change.
-    system: tuple[Array, Array] | None
+    # What `outcomes.backward` leaves out because it never changes.
+    system: System | None
 
 
 def check_path_fits(problem: Problem, matrices: int) -> None:
@@ -87,11 +89,11 @@ def run_forwards(
     keep: Keep = "laws",
     smoothing: bool = False,
     resumed: bool = False,
-    updates: bool = True,
+    needs: Needs = "updates",
     frozen_laws: bool = False,
     rows: Rows | None = None,
 ) -> Run:
-    """`rows` may be given, as with sites. Without `updates` a linear model only predicts.
+    """`rows` may be given, as with sites.
 
     `frozen_laws` come without derivatives, which saves tracing those.
     """
@@ -102,12 +104,12 @@ def run_forwards(
         times = jnp.arange(len(y := problem.series.y))
         ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))
         steps = steps._replace(idle=ended if steps.idle is None else steps.idle | ended)
-    step = choose_step(model, method, safeguarded, updates)
+    step = choose_step(model, method, safeguarded, needs)
     by_covariances = has_covariance_form(model) and not safeguarded
     system, varies = None, any(f.takes_inputs or f.takes_past for f in callbacks(model.trans))
     if by_covariances and smoothing and not varies:
         first = jax.tree.map(lambda leaf: leaf[0], Row(steps.data, steps.past))
-        system = tuple(problem.parts(first).trans._compact(problem.size)[:2])
+        system = problem.parts(first).trans._compact(problem.size)
 
     def advance(before: Law, row: Row) -> tuple[Law, Any]:
         outcome = problem.step(step, before, row, smoothing)
@@ -125,7 +127,8 @@ def run_forwards(
     is_large = by_covariances and problem.size > la.SMALL
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
-    last, outputs = _loop_for(problem, keep)(advance, law, steps, holds if may_be_dropped else None)
+    is_used = holds if may_be_dropped else None
+    last, outputs = _loop_for(problem, keep)(advance, law, steps, is_used)
     moments, (outcomes, watch) = Moments(*last[:3]), outputs
     if by_covariances:
         cov = la.without_negative_variances(moments.cov)
@@ -142,4 +145,20 @@ def _loop_for(problem: Problem, keep: Keep) -> Any:
         # A gradient stores each step's covariance, and perhaps its root.
         stored = 2 * len(problem.series.y) * problem.size**2
         checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES
-    return checkpointed_scan if checkpoint and keep == "terms" else replayed_scan
+    if checkpoint and keep == "terms":
+        return checkpointed_scan
+    # Matched moments fill the vector units with their nodes, and a Kalman step is too short.
+    has_search = not (problem.method._matches or is_kalman(problem.model, problem.method))
+    in_blocks = has_search and problem.size == 1 and len(problem.series.y) >= SHORTEST
+    return functools.partial(replayed_scan, agree=_agree if in_blocks else None)
+
+
+def _agree(one: RootForm, other: RootForm) -> Bool[Array, ""]:
+    """To 1e-11 standard deviations in float64, which leaves room for each seam to add as much."""
+    eps = la.epsilon(one.mean)
+    slack = eps**0.7 * one.root[0, 0] + 4 * eps * jnp.abs(one.mean), eps**0.7 * one.cov
+
+    def is_near(a: Array, b: Array, most: Array) -> Array:
+        return jnp.all((jnp.abs(a - b) <= most) | (a == b) | (jnp.isnan(a) & jnp.isnan(b)))
+
+    return is_near(one.mean, other.mean, slack[0]) & is_near(one.cov, other.cov, slack[1])

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bellmanjax._backend.rules import differentiated_by, gate
+from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
@@ -83,11 +84,12 @@ def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any
 
 
 def replayed_scan(
-    body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
+    body: Body, carry: Any, rows: Any, is_used: Verdict | None = None, agree: Agree | None = None
 ) -> tuple[Any, Any]:
     """`scan` whose gradient stores only each step's carry and mode, and replays the rest.
 
-    A run that is not used passes on no derivative, not even a NaN.
+    A run that is not used passes on no derivative, not even a NaN. Given a test of whether two
+    carries `agree`, it runs in blocks.
     """
     step, rows = _prepare(body, carry, rows)
     program, (start, rows) = step.program, map(jax.tree.leaves, (carry, rows))
@@ -97,11 +99,16 @@ def replayed_scan(
     replay = step.between([*arguments, *found], program.outputs)
     search, first, items = lax.stop_gradient((search, start, rows))
 
-    def advance(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
+    def advance(search: Staged, state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
         results, end = search(state, row), len(program.outputs)
-        return results[:count], (state, results[count:end], results[end:])
+        return results[:count], (results[count:end], results[end:])
 
-    last, (path, outputs, solved) = lax.scan(advance, first, items)
+    # A user's callback must run once a step, and in order.
+    if agree is None or any(equation.effects for equation in program.equations):
+        last, path, (outputs, solved) = in_sequence(advance, search, first, items)
+    else:
+        is_same = lambda *pair: agree(*map(jax.tree.structure(carry).unflatten, pair))  # noqa: E731
+        last, path, (outputs, solved) = in_blocks(advance, is_same, search, first, items)
     given = (replay, start, rows)
     if is_used is not None:
         flag = is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))

@@ -22,6 +22,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import Unknown
 from bellmanjax._step import linear
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
@@ -35,7 +36,7 @@ class Smoothed(NamedTuple):
 
     mean: Float[Array, "n m"]
     cov: Float[Array, "n m *m"]
-    unknown: Bool[Array, "n m"] | None
+    unknown: Unknown | None
     certified: Bool[Array, ""]
 
 
@@ -89,18 +90,19 @@ def _with_system(run: Run, own: Correction) -> Correction:
 
 
 def _retreat(
-    run: Run, later: Any, left: Array, whole_path: bool = False
+    run: Run, later: Any, left: Array, whole_path: bool = False, variances_only: bool = False
 ) -> tuple[Any, Array | None, Smoothed]:
     """Smooth a run, given what follows it. `left` marks the directions that are never pinned."""
     backward, unknown, certified = run.outcomes.backward, None, run.certified
     if isinstance(backward, Kernel):
         later, (laws, _) = scan(_by_kernel, later, backward, reverse=True)
+        laws = laws[0], jax.vmap(la.diagonal)(laws[1]) if variances_only else laws[1]
     else:
 
         def step_back(carry: tuple[Later, Array], item: Any) -> tuple[Any, Marginal]:
             (later, certified), (predicted, filtered, own, diffuse, idle) = carry, item
             later, law, holds = adjoint.step_back(
-                later, predicted, filtered, _with_system(run, own), diffuse
+                later, predicted, filtered, _with_system(run, own), diffuse, variances_only
             )
             return (later, certified & (holds if idle is None else holds | idle)), law
 
@@ -115,8 +117,9 @@ def _retreat(
     if run.diffuse is not None:
         path = lax.stop_gradient(run.diffuse.flat)
 
-        def follow(left: Array, own: Any) -> tuple[Array, Array]:
-            return flat.carried(own.mixing, left), flat.reaches(flat.carried(own.after, left))
+        def follow(left: Array, own: Any) -> tuple[Array, Unknown]:
+            basis = flat.carried(own.after, left)
+            return flat.carried(own.mixing, left), Unknown.of(basis, own.rows)
 
         # A direction can also die out before anything has seen it.
         columns = lambda basis: jnp.sum(jnp.any(basis != 0, axis=-2), axis=-1)  # noqa: E731
@@ -127,7 +130,7 @@ def _retreat(
             lambda: lax.scan(follow, left, path, reverse=True),
             (
                 jnp.where(jnp.any(path.before[0] != 0, 0)[:, None], 0, left),
-                jnp.zeros(laws[0].shape, bool),
+                jax.tree.map(jnp.zeros_like, run.diffuse.filtered),
             ),
         )
     return later, left, Smoothed(*laws, unknown, certified)
@@ -149,7 +152,7 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
     def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
         return adjoint.step_back_in_random_walk(later, _with_system(run, own))
 
-    r, N, _ = Later.nothing(last[0], False)
+    r, N, *_ = Later.nothing(last[0], False)
     end = (last[0], la.diagonal(last[1]), r, N, N)
     return Smoothed(*scan(step_back, end, run.outcomes.backward, True)[1], None, run.certified)
 
@@ -185,12 +188,12 @@ def smooth_in_blocks(problem: Problem, safeguarded: bool) -> Smoothed:
         return run_block(start, steps, keep="terms").state, start
 
     def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
-        *earlier, found = _retreat(run_block(*item, smoothing=True), *later)
-        return tuple(earlier), found._replace(cov=jax.vmap(la.diagonal)(found.cov))
+        *earlier, found = _retreat(run_block(*item, smoothing=True), *later, variances_only=True)
+        return tuple(earlier), found
 
     state, starts = lax.scan(advance, problem.start, times)
     example = jax.eval_shape(lambda: run_block(state, times[0], smoothing=True).outcomes.backward)
     end = _end(state._moments[:2], example), la.identity(state._moments.mean)
     *laws, certified = lax.scan(retreat, end, (starts, times), reverse=True)[1]
-    laws = jax.tree.map(lambda leaf: leaf.reshape(-1, problem.size)[-length:], laws)
+    laws = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[-length:], laws)
     return Smoothed(*laws, jnp.all(certified))  # type: ignore[call-arg]

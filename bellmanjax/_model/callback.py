@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,12 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from bellmanjax._backend.cpu import SMALL
 from bellmanjax._data.arrays import as_floats
+from bellmanjax._tracing.diagonal import diagonal_if_all
 from bellmanjax._tracing.snapshot import Snapshot, snapshot
 from bellmanjax._tracing.traced import Traced
 
 Part = TypeVar("Part")
 
+_MAY_BE_DIAGONALS = ("T", "Q")
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -65,7 +69,12 @@ class _Call:
         result = traceably(self.name, function, *arguments, **keywords)
         if result is None:
             raise TypeError(f"{self.name} returned None. Is its `return` missing?")
-        return jnp.asarray(result)
+        result = jnp.asarray(result)
+        is_large = result.ndim == 2 and result.shape[0] == result.shape[1] > SMALL
+        if is_large and self.name in _MAY_BE_DIAGONALS:
+            found = diagonal_if_all(lambda: function(*arguments, **keywords), len(result))
+            return result if found is None else found
+        return result
 
 
 class Callback(eqx.Module):
@@ -161,6 +170,18 @@ def callback(function: Any, name: str, *arguments: str) -> Callback:
 
 def optional_callback(function: Any, name: str, *arguments: str) -> Callback | None:
     return None if function is None else callback(function, name, *arguments)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a whole number that is known before compiling, but is {value!r:.60}."
+        ) from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    return number
 
 
 def constant(value: Any, name: str) -> Any:

@@ -72,6 +72,15 @@ class Density(eqx.Module):
     def _expected(self, observed: Array, a: Array) -> Float[Array, "p *p"]:
         """The information in the observed elements, as a matrix or a diagonal."""
 
+    def _is_aligned(self, y: Array, a: Array) -> bool:
+        """Whether each element of y is known to see just the element of `a` in its own place."""
+        return y.size == a.size
+
+    def _sees(self, y: Array, a: Array) -> Bool[Array, "p k"]:
+        """Which elements of `a` each element of y may depend on."""
+        is_aligned = self._is_aligned(y, a)
+        return jnp.eye(y.size, dtype=bool) if is_aligned else jnp.ones((y.size, a.size), bool)
+
     def _auto_information(self) -> str | Array | float:
         """What `Method(information="auto")` means for this density."""
         return "newton"

@@ -1,7 +1,7 @@
 """Gaussian laws: a model's start, and what the filter believes."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._model.callback import constant
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
 
 
@@ -74,6 +75,8 @@ class Gaussian(WithIntervals):
 
     mean: Float[Array, "*time m"]
     cov: Float[Array, "*time m m"]
+    # The finite part of each infinite variance, and where the signal has one too.
+    _flat: ClassVar[tuple[Array, Array] | None] = None
 
     def __init__(self, mean: ArrayLike | list[Any], cov: ArrayLike | list[Any]) -> None:
         self.mean, self.cov = constant(mean, "mean"), constant(cov, "cov")
@@ -121,21 +124,32 @@ class Gaussian(WithIntervals):
 def as_gaussian(
     moments: Moments | tuple[Array, Array],
     shape: tuple[int, ...],
-    unknown: Bool[Array, "*time m"] | None = None,
+    unknown: Unknown | None = None,
 ) -> Gaussian:
     """Internal vectors in the user's shape, where a scalar state has no axes.
 
     `unknown` elements get an infinite variance.
     """
 
-    def shaped(xp: Any, mean: Array, cov: Array, unknown: Array | None) -> tuple[Array, Array]:
-        if unknown is not None and cov.ndim > mean.ndim:
-            eye = np.eye(mean.shape[-1], dtype=bool)
-            unknown = unknown[..., None] & eye.reshape((1,) * (mean.ndim - 1) + eye.shape)
-        cov = cov if unknown is None else xp.where(unknown, xp.inf, cov)
-        return (mean, cov) if shape else (mean[..., 0], cov[..., 0, 0])
+    def shaped(xp: Any, mean: Array, cov: Array, flags: Array | None) -> tuple[Array, ...]:
+        finite = None
+        if flags is not None and cov.ndim > mean.ndim:
+            eye, finite = np.eye(mean.shape[-1], dtype=bool), xp.diagonal(cov, axis1=-2, axis2=-1)
+            flags = flags[..., None] & eye.reshape((1,) * (mean.ndim - 1) + eye.shape)
+        cov = cov if flags is None else xp.where(flags, xp.inf, cov)
+        return (mean, cov, finite) if shape else (mean[..., 0], cov[..., 0, 0], None)  # type: ignore[return-value]
 
-    return Gaussian(*on_host(shaped, *moments[:2], unknown))
+    *law, finite = on_host(shaped, *moments[:2], unknown and unknown.state)
+    return with_flat(
+        Gaussian(*law), None if finite is None else unknown and (finite, unknown.signal)
+    )
+
+
+def with_flat(law: Gaussian, flat: Any) -> Gaussian:
+    """Like the labels it rides outside the pytree, whose leaves are the mean and the covariance."""
+    if flat is not None:
+        object.__setattr__(law, "_flat", flat)
+    return law
 
 
 class Diffuse(eqx.Module):

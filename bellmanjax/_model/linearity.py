@@ -3,12 +3,14 @@
 import enum
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program
 from bellmanjax._model.callback import Callback
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
@@ -38,14 +40,34 @@ def form_of(log_density: Callback) -> Form:
 
 
 @functools.lru_cache(maxsize=256)
-def _prove(code: Keyed, constants: int) -> Form:
+def _inlined(code: Keyed, constants: int) -> tuple[Program, Any, Any]:
+    """The density's program, and its two arguments."""
+
     def inlined(*values: Array) -> Array:
         return Traced(list(values[:constants]), code, jax.tree.structure(0))(*values[constants:])
 
     examples = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.value.inputs]
     program, closed = jaxprs.opened(jax.make_jaxpr(inlined)(*examples))
     program = structure.merge_repeats(program)
-    a, a_prev = program.inputs[len(closed) + constants :][:2]
+    return program, *program.inputs[len(closed) + constants :][:2]
+
+
+def has_constant_curvature(log_density: Callback) -> bool:
+    """Whether `a_prev` only shifts a density that is quadratic in `a`."""
+    assert isinstance(log_density.function, Traced)
+    program, *arguments = _inlined(log_density.function.code, len(log_density.function.constants))
+    own, other = (structure.polynomials(program, [argument]) for argument in arguments)
+    for equation in program.equations:
+        operands = [atom for atom in equation.invars if not jaxprs.is_literal(atom)]
+        is_product = equation.primitive.name not in structure.LINEAR and own.keys() & operands
+        if is_product and any(atom in other and atom not in own for atom in operands):
+            return False
+    return True
+
+
+@functools.lru_cache(maxsize=256)
+def _prove(code: Keyed, constants: int) -> Form:
+    program, a, a_prev = _inlined(code, constants)
     own, joint = (
         structure.polynomial_of(program.outputs[0], structure.polynomials(program, sources))
         for sources in ([a], [a, a_prev])

@@ -1,6 +1,5 @@
 """The model: an observation density, a transition and a start."""
 
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from bellmanjax._model.callback import (
     constant,
     example,
     is_callback,
+    whole_number,
 )
 from bellmanjax._model.density import Density
 from bellmanjax._model.gaussian import Diffuse, Gaussian
@@ -22,7 +22,7 @@ from bellmanjax._model.observation import as_density
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import (
     General,
-    LinearGaussian,
+    Linear,
     TimeInvariant,
     Transition,
 )
@@ -31,25 +31,12 @@ from bellmanjax._model.transition import (
 _LARGEST_GUESS = 17
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(
-            f"{name} must be a whole number that is known before compiling, but is {value!r:.60}."
-        ) from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, but is {number}.")
-    return number
-
-
 class Model(Labelled):
     """A state-space model. It keeps the values that its functions refer to when it is built.
 
     Args:
         obs: A function `log_obs(y, a)`, an `Observation`, a family or a `Signal`.
-        trans: A function `log_trans(a, a_prev)`, a `Transition`, `LinearGaussian`, `Degenerate`
-            or `TimeInvariant`.
+        trans: A function `log_trans(a, a_prev)`, or a transition such as `LinearGaussian`.
         init: The state one step before the first observation: a `Gaussian`, `Diffuse`, or `None`
             for the stationary law of a linear Gaussian transition.
         burn_in: How many observed steps the likelihood leaves out. By default the state's size
@@ -60,7 +47,7 @@ class Model(Labelled):
     """
 
     obs: Density | Signal
-    trans: General | LinearGaussian | TimeInvariant
+    trans: General | Linear | TimeInvariant
     init: Gaussian | Diffuse | None
     fill: Any
     burn_in: int | None = eqx.field(static=True)
@@ -78,13 +65,13 @@ class Model(Labelled):
         fill: Any = 0.0,
     ) -> None:
         self.obs = obs if isinstance(obs, Signal) else as_density(obs)
-        is_part = isinstance(trans, General | LinearGaussian | TimeInvariant)
+        is_part = isinstance(trans, General | Linear | TimeInvariant)
         self.trans = trans if is_part else Transition(trans)
         if not isinstance(init, Gaussian | Diffuse | None):
             raise TypeError(
                 f"init must be bj.Gaussian(mean, cov), bj.Diffuse() or None, but is {init!r:.60}."
             )
-        is_constant = isinstance(trans, LinearGaussian) and not callbacks(trans)
+        is_constant = isinstance(trans, Linear) and not callbacks(trans._timeless)
         is_implied = init is None and not is_constant
         self._stationary_shape = _stationary_shape(self.obs, self.trans) if is_implied else None
         self.init = init

@@ -21,6 +21,9 @@ from bellmanjax._model.callback import (
 from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.support import OFFER, describe, read_support, tabulated
 from bellmanjax._numerics.tabulation import Support, Tabulation
+from bellmanjax._tracing.dependence import dependence
+from bellmanjax._tracing.staging import stage
+from bellmanjax._tracing.structure import is_elementwise
 from bellmanjax._tracing.traced import Traced
 
 _TABULATED = ("sample", "mean", "cdf")
@@ -172,11 +175,26 @@ class Observation(Density):
         total = shaped(terms, (), a.dtype, "log_obs", advice)
         return jnp.where(jnp.all(observed), total, 0), y.size == 1
 
+    def _is_aligned(self, y: Array, a: Array) -> bool:
+        if y.size == 1 or y.size != a.size:
+            return y.size == a.size
+        terms = stage(lambda a: self.log_density(y, a), a).program
+        return terms.outputs[0].aval.shape == y.shape and is_elementwise(terms)
+
+    def _sees(self, y: Array, a: Array) -> Array:
+        if 1 in (y.size, a.size) or self._is_aligned(y, a):
+            return super()._sees(y, a)
+        found = dependence(lambda a: self.log_density(y, a), jax.lax.stop_gradient(a))
+        return jnp.broadcast_to(found, (y.size, a.size))
+
     def _expected(self, observed: Array, a: Array) -> Array:
         information = self.information(a).astype(a.dtype)
         per_term = information.shape == observed.shape or information.shape == ()
         if per_term and a.shape == observed.shape:
-            return jnp.where(observed, information, 0).reshape(-1)
+            sees, flags = self._sees(jnp.zeros_like(a), a), observed.reshape(-1, 1)
+            # An element's information is unknown if only some of its terms are observed.
+            share = jnp.where(jnp.any(sees & ~flags, axis=0), jnp.nan, information.reshape(-1))
+            return jnp.where(jnp.any(sees & flags, axis=0), share, 0)
         if information.shape == observed.shape and a.size == 1:
             return jnp.sum(jnp.where(observed, information, 0))[None]
         # A total cannot be split by element, so with some missing it is unknown.

@@ -16,6 +16,7 @@ from bellmanjax._model.callback import (
     as_matrix,
     as_vector,
     bind,
+    callbacks,
     example,
     finite,
     map_callbacks,
@@ -116,7 +117,7 @@ def trace_model(
 
     obs = replaced(obs, obs=obs.obs._traced(tracer, set(uses), step_shape, signal_shape))
     if isinstance(trans, General):
-        needed = {"log_trans", "log_density", "advance", "mode", *uses}
+        needed = {f.name for f in callbacks(trans) if f.name != "sample" or "sample" in uses}
         trans = map_callbacks(
             tracer(needed, a=shape, a_prev=shape, z=trans._free_shape(shape)), trans
         )
@@ -142,9 +143,8 @@ def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
     arrays: dict[str, Any] = {}
     if model.init is not None:
         arrays["init's mean"], arrays["init's covariance"] = _start_parameters(model.init)
-    if not isinstance(trans, General):
-        arrays |= {name: value for name, value in vars(trans).items() if name != "full_rows"}
-    shapes = {name: np.shape(value) for name, value in arrays.items() if np.shape(value)}
+    shapes = {name: np.shape(value) for name, value in arrays.items()} | trans._shapes
+    shapes = {name: shape for name, shape in shapes.items() if shape}
     if len(sizes := {shape[-1:] for shape in shapes.values()}) > 1:
         found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ValueError(
@@ -179,13 +179,13 @@ def initial_moments(model: TracedModel) -> tuple[Moments, list[Check]]:
         moments, check = checked_moments(mean, cov, name)
         return moments, [*checks, check]
     assert isinstance(model.trans, Linear)
-    matrix, noise, checks = bind(model.trans, Context(None, None), dtype)._system(size)
+    matrix, noise, checks = bind(model.trans._timeless, Context(None, None), dtype)._system(size)
     mean, cov, stable = stationary(matrix, noise.mean, noise.cov)
     cov = jnp.where(stable, cov, jnp.nan)
     moments, check = checked_moments(mean, cov, "The stationary covariance")
     message = (
         "The state has no stationary law to start from, because T has an eigenvalue of size 1 or "
-        "more. Pass init=bj.Diffuse() or init=bj.Gaussian(mean, cov)"
+        "more, or a drift one of 0 or more. Pass init=bj.Diffuse() or init=bj.Gaussian(mean, cov)"
     )
     return moments, [*checks, Check(stable, message), check]
 

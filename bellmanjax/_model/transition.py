@@ -2,10 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import (
@@ -22,7 +23,7 @@ from bellmanjax._model.callback import (
     replaced,
     shaped,
 )
-from bellmanjax._model.linearity import Form, form_of, gaussian_of
+from bellmanjax._model.linearity import Form, form_of, gaussian_of, has_constant_curvature
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.moments import (
@@ -35,10 +36,24 @@ from bellmanjax._numerics.moments import (
     from_root,
 )
 
-NO_PEAK = (
-    "The transition has no smooth maximum. Its log density must be finite where the search starts "
-    "(at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be that peak. "
-    'Check its sign and its parameters. A peak with a kink needs Method(order="moments")'
+_NO_PEAK = (
+    "The transition has no smooth maximum{when}. Its log density must be finite where the search "
+    "starts (at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be "
+    "that peak. Check its sign and its parameters"
+)
+_NO_JOINT_PEAK = (
+    "The transition has no smooth maximum{when}. If it has a kink, or a scale that moves with the "
+    'state, use Method(order="moments"), which needs none. Else check its sign and its parameters: '
+    "its log density must be finite where the search starts (at a_prev, or at z = 0) and curve "
+    "downwards at its peak, and a given mode must be that peak"
+)
+_IMPROPER = (
+    "The transition has no smooth maximum{when}, or no finite integral. Its log density must be "
+    "finite near a_prev, or near z = 0, and fall away on all sides. Check its sign and parameters"
+)
+NO_SAMPLER = (
+    "Drawing states needs a sampler, which only a Gaussian transition has of itself. "
+    "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
 )
 _LEFT_OVER = (
     "log_trans is quadratic, but its integral over a changes with a_prev, so it is no linear "
@@ -60,11 +75,23 @@ class System(NamedTuple):
     Q: Float[Array, "*m"]
     c: Float[Array, " m"]
     valid: Bool[Array, ""]
-    full_rows: tuple[int, ...] | None
+    full_rows: Any
 
 
-class Linear(eqx.Module):
+class _Part(eqx.Module):
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of its arrays whose last axis, if they have one, runs over the state."""
+        return {name: np.shape(value) for name, value in vars(self).items() if name != "full_rows"}
+
+
+class Linear(_Part):
     """The protocol of a linear Gaussian transition, however it was written: Table 3's."""
+
+    @property
+    def _timeless(self) -> "Linear":
+        """One with the same stationary law, less the inputs that this law does not depend on."""
+        return self
 
     @abc.abstractmethod
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
@@ -118,10 +145,10 @@ class Patterned(LinearGaussian):
         self.full_rows = full_rows
 
     def _compact(self, size: int) -> System:
-        return super()._compact(size)._replace(full_rows=self.full_rows)
+        return super()._compact(size)._replace(full_rows=np.array(self.full_rows, np.int32))
 
 
-class TimeInvariant(eqx.Module):
+class TimeInvariant(_Part):
     """The prediction `c + T a_prev` with the same `information` at every step.
 
     This is the filter that `bellmanjax.theory` describes. It is a rule for tracking, not a law for
@@ -150,56 +177,86 @@ class TimeInvariant(eqx.Module):
         return as_matrix(self.T, size, "T"), law, checks
 
 
-class General(eqx.Module):
+class General(_Part):
     """The protocol of any other transition, Table 2's: the log density of a free part `z`."""
 
-    _log_density: Callback
-    _sampler: Callback | None
-    _mode: Callback | None
+    # Whether `z` is the new state itself.
+    _is_plain: ClassVar[bool] = True
+    _sampler: ClassVar[Callback | None] = None
+    _mode: ClassVar[Callback | None] = None
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {}
 
     def _free_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return shape
+
+    def _near(self, a_prev: Array) -> Array:
+        """Where to look for `z` first."""
+        return a_prev
 
     def _next(self, z: Array, a_prev: Array) -> Array:
         """The new state."""
         return z
 
-    def _density(self, z: Array, a_prev: Array) -> Float[Array, ""]:
-        name = self._log_density.name
-        return shaped(
-            self._log_density(z, a_prev), (), z.dtype, name, "Add its terms with jnp.sum."
-        )
+    @abc.abstractmethod
+    def _density(self, z: Array, a_prev: Array) -> Float[Array, ""]: ...
 
     @property
+    @abc.abstractmethod
     def _is_gaussian(self) -> bool:
-        return form_of(self._log_density) >= Form.GAUSSIAN
-
-    @property
-    def _can_sample(self) -> bool:
-        return self._sampler is not None or self._is_gaussian
-
-    def _near(self, a_prev: Array) -> Array:
-        """Where to look for `z` first."""
-        return a_prev
+        """Whether `z` is, given `a_prev`."""
 
     def _gaussian(self, a_prev: Array) -> Moments:
         """The law of `z`, for a transition that `_is_gaussian`."""
         near = self._near(a_prev)
         return gaussian_of(lambda z: self._density(z.reshape(near.shape), a_prev), near.reshape(-1))
 
+    @property
+    def _may_be_nearly_linear(self) -> bool:
+        """Whether the new state has a Gaussian `_law`, whose covariance need not move much."""
+        return False
+
+    def _law(self, a_prev: Array) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        return self._gaussian(a_prev)[:2]
+
+    def _holds(self, a_prev: Array) -> Bool[Array, ""] | bool:
+        """False where it knows of a fault that its density does not show."""
+        return True
+
+    def _fault(self, matches: bool) -> str:
+        """Why there may be no prediction, with or without matched moments."""
+        return _IMPROPER if matches else _NO_JOINT_PEAK
+
+    @property
+    def _can_sample(self) -> bool:
+        return self._sampler is not None or self._is_gaussian
+
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
         if not self._can_sample:
-            raise TypeError(
-                "Drawing states needs a sampler, which only a Gaussian transition has of itself. "
-                "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
-            )
+            raise TypeError(NO_SAMPLER)
         shape = self._free_shape(a_prev.shape)
         if self._sampler is None:
             return self._next(draw(key, self._gaussian(a_prev)).reshape(shape), a_prev)
         return self._next(shaped(self._sampler(key, a_prev), shape, a_prev.dtype, "sample"), a_prev)
 
 
-class Transition(General):
+class _FromDensity(General):
+    _log_density: Callback
+    _sampler: Callback | None = eqx.field()  # type: ignore[misc]
+    _mode: Callback | None = eqx.field()  # type: ignore[misc]
+
+    def _density(self, z: Array, a_prev: Array) -> Float[Array, ""]:
+        found, name = self._log_density(z, a_prev), self._log_density.name
+        return shaped(found, (), z.dtype, name, "Add its terms with jnp.sum.")
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return form_of(self._log_density) >= Form.GAUSSIAN
+
+
+class Transition(_FromDensity):
     """A plain `log_trans` with optional extras. Each function may also take inputs and `past`.
 
     Args:
@@ -219,6 +276,10 @@ class Transition(General):
         self._sampler = optional_callback(sample, "sample", "key", "a_prev")
         self._mode = optional_callback(mode, "mode", "a_prev")
 
+    @property
+    def _may_be_nearly_linear(self) -> bool:
+        return self._is_gaussian and has_constant_curvature(self._log_density)
+
 
 class ImpliedLinear(Linear):
     """A `Transition` whose log density is quadratic, as the linear Gaussian one that it is."""
@@ -237,7 +298,7 @@ class ImpliedLinear(Linear):
 
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
         matrix, noise, holds = self.known or self._read(size)
-        return matrix, noise, list(map(Check, holds, (NO_PEAK, _LEFT_OVER)))
+        return matrix, noise, list(map(Check, holds, (_NO_PEAK, _LEFT_OVER)))
 
     def _read(self, size: int) -> tuple[Array, Moments, list[Array]]:
         def log_density(x: Array) -> Array:
@@ -264,7 +325,7 @@ class ImpliedLinear(Linear):
         return self.source._sample(key, a_prev) if has_own else super()._sample(key, a_prev)
 
 
-class Degenerate(General):
+class Degenerate(_FromDensity):
     """A transition that is partly deterministic, such as one that keeps lags of the state.
 
     Args:
@@ -275,6 +336,7 @@ class Degenerate(General):
         mode: `mode(a_prev)`, the likeliest `z`. Without it the search starts from zero.
     """
 
+    _is_plain: ClassVar[bool] = False
     _advance: Callback
     shape: tuple[int, ...] = eqx.field(static=True)
 

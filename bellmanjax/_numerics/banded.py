@@ -6,8 +6,8 @@ code runs, so new values need no compilation.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -64,7 +64,7 @@ def _found(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded,
 
 
 def sandwich(
-    matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: tuple[int, ...] | None = None
+    matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: Any = None
 ) -> Float[Array, "m m"]:
     """`matrix` may be a number or a diagonal. The result is symmetric only to rounding.
 
@@ -73,7 +73,7 @@ def sandwich(
     if matrix.ndim < 2:
         return cov * (la.outer(matrix, matrix) if matrix.ndim else matrix**2)
     if full_rows is not None:
-        banded, is_all = _split(matrix, 1, np.array(full_rows, int))
+        banded, is_all = _split(matrix, 1, full_rows)
         return banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
     if len(matrix) <= la.SMALL:
         return la.sandwich(matrix, cov)
@@ -84,3 +84,12 @@ def sandwich(
     ways = [*(banded.sandwich for banded, _ in forms), dense]
     product = accelerator.by_platform(lambda: lax.switch(misses, ways, cov), lambda: ways[-1](cov))
     return product + sandwich_change(matrix, cov)
+
+
+def transposed_sandwich(
+    matrix: Float[Array, "*m"], middle: Float[Array, "m m"], full_rows: Any = None
+) -> Float[Array, "m m"]:
+    """`T' N T`, at the same cost."""
+    if matrix.ndim == 2 and len(matrix) <= la.SMALL:
+        return la.sandwich(matrix.T, middle)
+    return jax.vjp(lambda cov: sandwich(matrix, cov, full_rows), middle)[1](middle)[0]

@@ -5,6 +5,7 @@ An observation that sees it pins down one direction, and a column of the basis b
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -45,6 +46,17 @@ def sees(row: Float[Array, " m"], basis: Float[Array, "m k"]) -> Bool[Array, ""]
     row, basis = lax.stop_gradient((row, basis))
     view, terms = la.matvec(basis.T, row), la.matvec(jnp.abs(basis.T), jnp.abs(row))
     return jnp.max(jnp.abs(view)) > faintest(row) * jnp.max(terms)
+
+
+class Unknown(NamedTuple):
+    """Which elements of the state and of the signal have an infinite variance."""
+
+    state: Bool[Array, "*n m"]
+    signal: Bool[Array, "*n p"]
+
+    @staticmethod
+    def of(basis: Float[Array, "m k"], rows: Float[Array, "p m"]) -> "Unknown":
+        return Unknown(reaches(basis), jax.vmap(sees, (0, None))(rows, basis))
 
 
 class Pinned(NamedTuple):

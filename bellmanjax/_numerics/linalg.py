@@ -126,9 +126,16 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree) -> Tree:
-    """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`."""
-    return lax.cond(anywhere(condition), lambda: select(condition, compute(), usual), lambda: usual)
+def rarely(
+    condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree, is_cheap: bool = False
+) -> Tree:
+    """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`.
+
+    On an accelerator, what `is_cheap` is always computed, which costs less than a branch there.
+    """
+    needed = anywhere(condition)
+    needed = by_platform(lambda: needed, lambda: jnp.array(True)) if is_cheap else needed
+    return lax.cond(needed, lambda: select(condition, compute(), usual), lambda: usual)
 
 
 def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:
@@ -151,13 +158,13 @@ def _eliminate(
     # Carried apart, the line is not read from `work`, which can then be updated without a copy.
     def advance(state: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Any]:
         work, output = pivot(*state, j)
-        return (work, _take(work, (j + 1) % count, axis)), output
+        return (work, take(work, (j + 1) % count, axis)), output
 
-    (work, _), outputs = _sweep(advance, (work, _take(work, 0, axis)), count)
+    (work, _), outputs = _sweep(advance, (work, take(work, 0, axis)), count)
     return work, outputs
 
 
-def _take(a: Array, j: Any, axis: int = 0) -> Array:
+def take(a: Array, j: Any, axis: int = 0) -> Array:
     if isinstance(j, int):
         return lax.index_in_dim(a, j, axis, keepdims=False)
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
@@ -185,7 +192,7 @@ def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
     entries = diagonal(h)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        size, positive = _positive_pivot(_take(row, j), _take(entries, j))
+        size, positive = _positive_pivot(take(row, j), take(entries, j))
         work = work - outer(row[: len(h)] / size, row)
         return work, (row[len(h) :] / jnp.sqrt(size), size, positive)
 
@@ -203,8 +210,8 @@ def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array
     entries = diagonal(h)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, None]:
-        row = row / _positive_pivot(_take(row, j), _take(entries, j))[0]
-        cleared = work - outer(_take(work, j, axis=1), row)
+        row = row / _positive_pivot(take(row, j), take(entries, j))[0]
+        cleared = work - outer(take(work, j, axis=1), row)
         return jnp.where((_positions(h) == j)[:, None], row[None, :], cleared), None
 
     def eliminate() -> Array:
@@ -231,9 +238,9 @@ def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bo
         # Taking the largest remaining share first keeps rounding from growing when cov is singular.
         shares = diagonal(work) / jnp.where(entries > 0, entries, 1)
         best = jnp.argmax(shares)
-        row = _take(work, best)
+        row = take(work, best)
         kept = jnp.max(shares) > rounding
-        column = jnp.where(kept, row / jnp.sqrt(jnp.where(kept, _take(row, best), 1)), 0)
+        column = jnp.where(kept, row / jnp.sqrt(jnp.where(kept, take(row, best), 1)), 0)
         return work - outer(column, column), column
 
     def eliminate() -> tuple[Array, Array]:
@@ -272,8 +279,8 @@ def cholesky(
     noise = 16 * len(cov) * epsilon(cov) * scales
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
-        size = _take(row, j)
-        kept = size > _take(noise, j)
+        size = take(row, j)
+        kept = size > take(noise, j)
         column = jnp.where(kept & (_positions(cov) >= j), row * lax.rsqrt(size), 0)
         return work - outer(column, column), (column, size)
 
@@ -292,8 +299,8 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         overlaps = jnp.sum(work * row[:, None], axis=0)
-        square = _take(overlaps, j)
-        dropped = square <= _take(negligible, j)
+        square = take(overlaps, j)
+        dropped = square <= take(negligible, j)
         scale = jnp.where(dropped, 0, 1 / jnp.sqrt(jnp.where(dropped, 1, square)))
         column = jnp.where(_positions(rows) >= j, overlaps * scale, 0)
         return work - outer(row * scale, column), (column, row * scale)
@@ -325,7 +332,7 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     reciprocals = jnp.where(kept, 1 / jnp.where(kept, entries, 1), 0)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, Array]:
-        row = row * _take(reciprocals, j)
-        return work - outer(_take(lower, j, axis=1), row), row
+        row = row * take(reciprocals, j)
+        return work - outer(take(lower, j, axis=1), row), row
 
     return _eliminate(pivot, identity(lower))[1]

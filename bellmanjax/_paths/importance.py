@@ -18,7 +18,8 @@ from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.passes import passes_differ
 from bellmanjax._filtering.smoother import smooth_kernels
-from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.callback import whole_number
+from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion

@@ -23,7 +23,7 @@ class InitialPath(NamedTuple):
     ) -> "InitialPath":
         check_path_fits(problem, 8)
         rows = rows or all_rows(problem, smoothing=True)
-        options = {"smoothing": True, "frozen_laws": frozen_laws, "rows": rows}
+        options = {"smoothing": True, "frozen_laws": frozen_laws, "rows": rows, "needs": "shocks"}
         return InitialPath(rows, run_forwards(problem, safeguarded, **options))  # type: ignore[arg-type]
 
     @property

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.rows import Rows
 from bellmanjax._filtering.smoother import Smoothed, smooth_kernels
-from bellmanjax._model.transition import Degenerate, General
+from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Moments, decompose, from_root, regress
@@ -56,7 +56,8 @@ class PathDensity:
     def __init__(self, problem: Problem, rows: Rows, safeguarded: bool) -> None:
         self.problem, self._rows, self._safeguarded = problem, rows, safeguarded
         self.rows = Row(rows.steps.data, rows.steps.past)
-        self.is_general = isinstance(problem.model.trans, General)
+        self.is_general = isinstance(trans := problem.model.trans, General)
+        self._is_degenerate = isinstance(trans, General) and not trans._is_plain
 
     def path_of(self, states: Float[Array, "n m"], earlier: Float[Array, "n d"]) -> Path:
         """From a backward pass, whose kernels lead to coordinates that end in `a_prev`."""
@@ -64,7 +65,7 @@ class PathDensity:
         return Path(earlier[:, :-size], earlier[0, -size:]) if self.is_general else Path(states)
 
     def states(self, path: Path) -> Float[Array, "n m"]:
-        if not isinstance(self.problem.model.trans, Degenerate):
+        if not self._is_degenerate:
             return path.free
 
         def advance(a_prev: Array, item: tuple[Row, Array]) -> tuple[Array, Array]:
@@ -118,7 +119,7 @@ class PathDensity:
 
     def _multipliers(self, points: Array) -> Float[Array, "n m"] | None:
         """The slope of the later steps' density in each state, which weighs `advance`'s Hessian."""
-        if not isinstance(self.problem.model.trans, Degenerate):
+        if not self._is_degenerate:
             return None
 
         def step_back(later: Array, item: tuple[Row, Array]) -> tuple[Array, Array]:

@@ -84,8 +84,8 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
     reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
     (old, wide), (new, narrow) = marginals(reduction, *before), marginals(reduction, *after)
     if diffuse is not None:
-        unknown = diffuse.unknown.y
-        flags = unknown.reshape(-1) if unknown.size == len(wide) else jnp.any(unknown)
+        unknown = diffuse.predicted.signal
+        flags = unknown if len(unknown) == len(wide) else jnp.any(unknown)
         wide = jnp.where(flags, jnp.inf, wide)
         narrow = jnp.where(flags & ~jnp.any(observed), 0, narrow)
     score, curvature = (
@@ -167,9 +167,7 @@ def propagate(
 
     run, items = fixed.run, (fixed.rows.steps, *fixed.run.outcomes[:2])
     sites = scan(lambda _, item: (None, filters_site(frozen, *item)), None, items)[1]
-    smoothed = Smoothed(
-        *run.outcomes.filtered, run.diffuse and run.diffuse.unknown.filtered, run.certified
-    )
+    smoothed = Smoothed(*run.outcomes.filtered, run.diffuse and run.diffuse.filtered, run.certified)
     blank = Propagated(smoothed, run.log_likelihood, run.outcomes.status, run.certified)
     start = (sites, sites, blank, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
     _, sites, found, *_ = lax.while_loop(

@@ -17,7 +17,8 @@ from bellmanjax._filtering.forwards import Run
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.passes import by_either_pass, passes_differ
 from bellmanjax._filtering.rows import data_rows
-from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.callback import whole_number
+from bellmanjax._model.model import Model
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
@@ -190,7 +191,7 @@ def _residuals(
     kept = run.outcomes.counted & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))
     if run.diffuse is not None:
-        kept &= ~run.diffuse.unknown.y
+        kept &= ~run.diffuse.unknown_y
     return jnp.where(kept, values, jnp.nan), jnp.where(kept, totals, 1)
 
 

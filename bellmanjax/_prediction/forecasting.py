@@ -18,7 +18,7 @@ from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.passes import by_either_pass, passes_differ
 from bellmanjax._filtering.results import columns_of
-from bellmanjax._model.callback import callbacks, replaced
+from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._model.gaussian import (
     Diffuse,
     Gaussian,
@@ -27,14 +27,16 @@ from bellmanjax._model.gaussian import (
     check_level,
     read_probabilities,
 )
-from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.model import Model
 from bellmanjax._model.support import OFFER, check_totals
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General, ImpliedLinear
+from bellmanjax._model.transition import NO_SAMPLER, General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._prediction.caveats import Caveats
-from bellmanjax._prediction.simulation import check_key, draw_path
+from bellmanjax._prediction.futures import LinearPaths, Seed, draw_states, moments_of
+from bellmanjax._prediction.simulation import Draws, check_key, draw_path
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.step import Problem, Row, lacks_inputs, set_up, trace_for
@@ -92,12 +94,14 @@ class Forecast(Labelled):
     """The result of `forecast`.
 
     Attributes:
-        states: The law of the state at each step ahead.
+        states: The law of the state at each step ahead. Under a general transition it has the
+            mean and covariance of `state_draws`, or the filter's if these bear them out.
         safeguarded: Whether the safeguarded pass made it.
     """
 
     states: Gaussian
     _y: Gaussian | Sampled | None
+    _paths: LinearPaths | Array | None
     safeguarded: Bool[Array, ""] | None = None
 
     @property
@@ -111,6 +115,16 @@ class Forecast(Labelled):
                 + OFFER.format(name="sample")
             )
         return self._y
+
+    @property
+    def state_draws(self) -> Float[Array, "draws steps *m"]:
+        """The simulated paths of the state, one per row. Row j led to row j of `y.draws`."""
+        if self._paths is None:
+            raise TypeError(NO_SAMPLER)
+        if not isinstance(self._paths, LinearPaths):
+            return self._paths
+        is_batch = self._paths.seed.start.mean.ndim > 1
+        return jax.vmap(lambda one: one.state_draws)(self) if is_batch else draw_states(self._paths)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A DataFrame of y's mean, standard deviation and interval; the state's, without y."""
@@ -134,7 +148,7 @@ def _gaussian_y(problem: Problem, predicted: Marginal, unknown: Array) -> Gaussi
         return jnp.broadcast_to(mean.reshape(-1), (size,)), cov + normal._noise(size).cov
 
     laws, shape = jax.vmap(at_step)(problem.series, predicted), problem.series.y.shape
-    return as_gaussian(laws, shape[1:], unknown.reshape(shape[0], -1))
+    return as_gaussian(laws, shape[1:], Unknown(unknown.reshape(shape[0], -1), None))  # type: ignore[arg-type]
 
 
 def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
@@ -151,8 +165,8 @@ def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
 
 
 def _predictions(problem: Problem, safeguarded: bool) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
-    run = run_forwards(problem, safeguarded, resumed=True, updates=False)
-    unknown = run.diffuse and run.diffuse.unknown
+    run = run_forwards(problem, safeguarded, resumed=True, needs="predictions")
+    unknown = run.diffuse and (run.diffuse.predicted, run.diffuse.unknown_y)
     return (run.outcomes.predicted, run.outcomes.status, unknown), run.certified
 
 
@@ -182,56 +196,56 @@ def _forecast(
     failed = jnp.any(lacking | (status != 0))
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
     predicted = tuple(part + poison for part in predicted)
-    states = as_gaussian(predicted, shape, flat.predicted if flat else None)
-    unknown = flat.y if flat else jnp.zeros(problem.series.y.shape, bool)
+    flat, unknown = flat or (None, jnp.zeros(problem.series.y.shape, bool))
     variances = jax.vmap(lambda *step: la.diagonal(_signal_law(problem, *step)[2]))(
         problem.series, predicted
     )
     caveats = Caveats.of(problem, unknown, variances)
 
-    feeds_state = any(f.takes_past for f in callbacks(model.trans))
-    uses_past = any(f.takes_past for f in callbacks(model))
-    is_gaussian = not isinstance(model.trans, General) and not uses_past
-    is_exact = is_gaussian and isinstance(density, Normal)
-    if is_exact and not isinstance(model.trans, ImpliedLinear):
-        return Forecast(states, _gaussian_y(problem, predicted, unknown)), status, None, caveats
-    if not density._offers("sample") and not feeds_state:
-        return Forecast(states, None), status, None, caveats
+    trans, uses_past = model.trans, any(f.takes_past for f in callbacks(model))
+    feeds_state = any(f.takes_past for f in callbacks(trans))
+    is_general, has_y = isinstance(trans, General), density._offers("sample") or feeds_state
+    can_sample = not isinstance(trans, General) or trans._can_sample
+    is_exact = not is_general and not uses_past and isinstance(density, Normal)
+    is_plain_linear = not (is_general or feeds_state or isinstance(trans, ImpliedLinear))
+    seed = Seed(problem.start._moments, None if key is None else jax.random.key_data(key), draws)
+    # A law of infinite variance has no draws.
+    lost_y = jnp.where(unknown, jnp.nan, poison)
+    lost = jnp.where(flat.state if flat else False, jnp.nan, jnp.broadcast_to(poison, (steps, 1)))
+    lost = jnp.broadcast_to(lost, predicted[0].shape).reshape(steps, *shape)
 
-    def one_path(key: PRNGKeyArray) -> Any:
-        start_key, path_key = jax.random.split(key)
-        start, given = draw(start_key, problem.start._moments).reshape(shape), None
-        if isinstance(model.trans, General) and not model.trans._can_sample and not uses_past:
-            keys = jax.random.split(start_key, steps)
-            laws = jax.vmap(from_cov)(*predicted)[0]
+    def one_path(start: Array, key: PRNGKeyArray) -> Draws:
+        given = None
+        if not can_sample and not uses_past:
+            keys, laws = (
+                jax.random.split(jax.random.fold_in(key, 2 * steps), steps),
+                jax.vmap(from_cov)(*predicted)[0],
+            )
             given = jax.vmap(draw)(keys, laws).reshape(steps, *shape)
         past, inputs = problem.start._past, problem.series.inputs
-        return draw_path(model, path_key, start, past, inputs, steps, given)
+        return draw_path(model, key, start.reshape(shape), past, inputs, steps, given, has_y)
 
-    paths = jax.vmap(one_path)(jax.random.split(jax.random.key(0) if key is None else key, draws))
-    # A law of infinite variance has no draws.
-    lost = jnp.where(unknown, jnp.nan, poison) if flat else poison
-    if is_exact:
-        exact = _gaussian_y(problem, predicted, unknown)
-        y = replaced(
-            _GaussianWithDraws(exact.mean, exact.cov),
-            draws=paths.y + (lost[None] if flat else lost),
-        )
-        return Forecast(states, y), status, None, caveats
-    if feeds_state:
-        drawn = paths.states.reshape(draws, steps, -1) + poison
-        covs = jax.vmap(lambda a: la.gram((a - a.mean(axis=0)[None]).T) / draws, in_axes=1)(drawn)
-        states = as_gaussian((drawn.mean(axis=0), covs), shape, flat.predicted if flat else None)
-    mean = _exact_mean(problem, predicted) if is_gaussian else None
-    mean = paths.y_mean.mean(axis=0) if mean is None else mean
-    return (
-        Forecast(
-            states, Sampled(mean + lost, paths.y + (lost[None] if flat else lost), -paths.y.ndim)
-        ),
-        status,
-        jnp.swapaxes(paths.totals + poison, 0, 1),
-        caveats._replace(means=paths.y_mean),
-    )
+    y: Any = _gaussian_y(problem, predicted, unknown) if is_exact else None
+    futures: Any = None
+    totals = None
+    if (has_y and not (is_exact and is_plain_linear)) or (can_sample and not is_plain_linear):
+        paths = jax.vmap(one_path)(*seed.starts())
+        futures = paths.states + lost[None] if can_sample else None
+        if is_exact:
+            y = replaced(_GaussianWithDraws(y.mean, y.cov), draws=paths.y + lost_y[None])
+        elif has_y:
+            mean = None if is_general or uses_past else _exact_mean(problem, predicted)
+            mean = paths.y_mean.mean(axis=0) if mean is None else mean
+            y = Sampled(mean + lost_y, paths.y + lost_y[None], -paths.y.ndim)
+            totals = jnp.swapaxes(paths.totals + poison, 0, 1)
+            caveats = caveats._replace(means=paths.y_mean)
+        if can_sample and (is_general or feeds_state):
+            drawn, agree = moments_of(paths.states.reshape(draws, steps, -1) + poison, predicted)
+            predicted = drawn if feeds_state else la.select(agree, predicted, drawn)
+    if is_plain_linear:
+        each = jax.vmap(lambda row: problem.parts(Row(row, problem.start._past)).trans)
+        futures = LinearPaths(seed, each(problem.series), lost)
+    return Forecast(as_gaussian(predicted, shape, flat), y, futures), status, totals, caveats
 
 
 def forecast(

@@ -13,13 +13,10 @@ from bellmanjax._data.series import read_inputs
 from bellmanjax._filtering.failures import explain_parameters, find_input
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.loop import scan
-from bellmanjax._model.callback import all_hold, bind
+from bellmanjax._model.callback import all_hold, bind, whole_number
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
-from bellmanjax._model.model import (
-    Model,
-    check_model,
-    whole_number,
-)
+from bellmanjax._model.model import Model, check_model
+from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import (
     TracedModel,
@@ -67,6 +64,11 @@ def check_key(key: Any) -> None:
         )
 
 
+def step_keys(key: PRNGKeyArray, length: int) -> PRNGKeyArray:
+    """For each step, a key for the state and one for y."""
+    return jax.random.split(key, (length, 2))
+
+
 def draw_path(
     model: TracedModel,
     key: PRNGKeyArray,
@@ -75,6 +77,7 @@ def draw_path(
     inputs: PyTree[Array],
     length: int,
     states: Float[Array, "n *m"] | None = None,
+    with_y: bool = True,
 ) -> Draws:
     """Run the model on from `start`. Given `states`, draw only the observations."""
     dtype = start.dtype
@@ -83,6 +86,8 @@ def draw_path(
         (a, past), (keys, x, given) = carry, row
         obs, trans = bind((model.obs, model.trans), context_of(model, x, past), dtype)
         a = trans._sample(keys[0], a) if given is None else given  # type: ignore[union-attr]
+        if not with_y:
+            return (a, past), Draws(a, None, None, None)  # type: ignore[arg-type]
         y_shape = past.shape[1:] or np.shape(obs.obs._takes_exposure) or obs.d.shape
         obs, unexposed = obs._exposed(y_shape)
         signal = obs._signal(a)
@@ -97,7 +102,7 @@ def draw_path(
         past = remember(past, y) if past.shape[1:] == y.shape else past
         return (a, past), Draws(a, y, mean, totals)
 
-    return scan(step, (start, past), (jax.random.split(key, (length, 2)), inputs, states))[1]
+    return scan(step, (start, past), (step_keys(key, length), inputs, states))[1]
 
 
 @compiled
@@ -152,6 +157,8 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
     checks = initial_moments(model)[1], step_checks(obs._exposed(y.shape[1:])[0], trans, model.size)
+    if isinstance(trans, ShockDriven) and all(check.holds for part in checks for check in part):
+        return trans._fault(False).format(when=f" {when}") + "."
     return explain_parameters(*checks, when) or (
         f"The simulation is not finite {when}. Check the parameters, and that the state does not "
         "grow without bound."

@@ -32,8 +32,7 @@ class Correction(NamedTuple):
     G: Float[Array, "d d"]
     shift: Float[Array, " d"]
     V: Float[Array, "d d"] | None
-    # The transition's T and Q.
-    system: tuple[Array, Array] | None
+    system: System | None
     # Under a diffuse start: the covariances of the coordinates with the state and with themselves,
     # and the map to the signal.
     diffuse: tuple[Array, Array, Array | None] | None
@@ -155,8 +154,8 @@ class _Projection:
 
     def backward(self, previous: Any, trans: Linear, posterior: Moments) -> Correction:
         assert self._state.source is not None
-        (Z, _, _, loadings), (T, Q, *_) = self._view, self._state.source[0]
+        (Z, _, _, loadings), system = self._view, self._state.source[0]
         K, G = None if Z is None else self.factors.gain, self._precision(self.factors)
         diffuse = self.pins and (self._M, self._F, loadings)
         shift = posterior.mean - self.prior.mean
-        return Correction(Z, K, G, shift, posterior.cov, (T, Q), diffuse)
+        return Correction(Z, K, G, shift, posterior.cov, system, diffuse)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -17,6 +18,7 @@ from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import DiffuseGain
 from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import MaskedObservation, build_objective
@@ -27,14 +29,6 @@ from bellmanjax.families._base import Family
 # Wide for a log or a logit. Much wider, and a first count of zero would drag its state far down.
 WIDE = 100.0
 _BISECTIONS = 140
-
-
-class Unknown(NamedTuple):
-    """Which elements have an infinite variance."""
-
-    predicted: Bool[Array, " m"]
-    filtered: Bool[Array, " m"]
-    y: Bool[Array, "*p"]
 
 
 class FlatPath(NamedTuple):
@@ -48,6 +42,7 @@ class FlatPath(NamedTuple):
     mixing: Float[Array, "m m"]
     gain: Float[Array, "m p"]
     spread: Float[Array, "m p"]
+    rows: Float[Array, "p m"]
 
 
 class DiffuseStep(NamedTuple):
@@ -61,7 +56,9 @@ class DiffuseStep(NamedTuple):
     # A root of the variance that the wide starts add.
     spread: Float[Array, "m p"]
     pins_y: Bool[Array, "*p"]
-    unknown: Unknown
+    unknown_y: Bool[Array, "*p"]
+    predicted: Unknown
+    filtered: Unknown
     flat: FlatPath | None
 
 
@@ -91,7 +88,8 @@ def _limits(
     objective = build_objective(density, lambda s: s.reshape(near.shape), start, observation, EXACT)
     slopes = jax.grad(objective)
     is_separable = objective.separable or density._is_elementwise
-    peak = _bisect(slopes, start) if is_separable else search_maximiser(objective, start)
+    peak = _bisect(slopes, start)
+    peak = peak if is_separable else search_maximiser(objective, start, otherwise=peak)
     _, slope, curvature = objective.expand(peak)
     # At a kink the slope gives the scale.
     information = jnp.maximum(la.diagonal(la.densify(curvature)), slope**2)
@@ -103,6 +101,12 @@ def _limits(
     # This wide, the prior biases a result as little as rounding does: by half the digits.
     variance = jnp.where(has_limit, la.epsilon(peak) ** -0.5 / information, 0)
     suits = (abs(at_zero) > 1e-4) & (abs(at_zero) < 1e5)
+    if not is_separable:
+        # Elements that each have a limit may still have none together.
+        both = has_limit[:, None] & has_limit[None] & ~jnp.eye(len(peak), dtype=bool)
+        shares = jnp.where(both, curvature * la.outer(width, width), la.identity(peak))
+        is_whole = la.diagonal(la.cholesky(shares, 1 + 0 * peak, 0.0)[0]) > la.epsilon(peak) ** 0.25
+        suits, variance = suits & is_whole, jnp.where(is_whole, variance, 0)
     return jnp.where(has_limit, peak, 0), variance, suits
 
 
@@ -144,16 +148,23 @@ def diffuse_step(
     if is_kalman and len(rows) == 1:
         rows = jnp.broadcast_to(rows, (y.size, size))
     rows = jnp.where(jnp.abs(rows) > floor[None], rows, 0)
-    count, is_by_element = len(rows), len(rows) == y.size
-    seen = observed.reshape(-1) if is_by_element else jnp.full(count, jnp.any(observed))
-    no, zeros, eye = jnp.zeros(count, bool), jnp.zeros(count, y.dtype), la.identity(T)
+    count, eye = len(rows), la.identity(T)
+    no, zeros = jnp.zeros(count, bool), jnp.zeros(count, y.dtype)
     # Frozen out here, so that JAX has no need to differentiate the branch.
     frozen, signal = lax.stop_gradient((obs.obs, obs._signal(near)))
 
-    def of_y(flags: Array) -> Array:
-        return flags.reshape(y.shape) if is_by_element else jnp.full(y.shape, jnp.any(flags))
-
     def pinning() -> tuple[DiffusePart, DiffuseStep]:
+        sees = (
+            np.eye(count, dtype=bool) if is_kalman and count == y.size else frozen._sees(y, signal)
+        )
+        seen = jnp.any(sees & observed.reshape(-1, 1), axis=0)
+
+        def of_y(flags: Array) -> Array:
+            """An observation pins as a whole, unless each element has a row of its own."""
+            is_by_element = jnp.all(sees.sum(axis=0) <= 1) & jnp.all(sees.sum(axis=1) <= 1)
+            own = jnp.any(sees & flags[None], axis=1)
+            return jnp.where(is_by_element, own, jnp.any(flags)).reshape(y.shape)
+
         moved, views = flat.carried(T, part.basis), jnp.where(seen[:, None], rows, 0)
         factors, units = _in_own_units(part._replace(basis=moved), views)
         target, variance, suits = zeros, zeros + 1, ~no
@@ -167,22 +178,25 @@ def diffuse_step(
         # A loading far above the first that its state had must not make the start too wide.
         spread = directions * jnp.where(wide, WIDE**0.5 * size / jnp.maximum(stds, size), 0)[None]
         left, misfits = basis[:size], part.misfits | jnp.any(wide & ~suits)
-        unbounded = jax.vmap(flat.sees, (0, None))(rows, scaled[:size])
+        predicted = Unknown.of(scaled[:size], rows)
         return DiffusePart(left, units, jnp.any(left != 0), misfits), DiffuseStep(
             gain[:size],
             target,
             jnp.where(exact, variance, 0),
             spread[:size],
             of_y(stds > 0) & observed,
-            Unknown(flat.reaches(moved), flat.reaches(left), of_y(unbounded)),
-            FlatPath(part.basis, left, basis[size:], gain[size:], spread[size:]),
+            of_y(predicted.signal),
+            predicted,
+            Unknown.of(left, rows),
+            FlatPath(part.basis, left, basis[size:], gain[size:], spread[size:], rows),
         )
 
-    nothing, known = jnp.zeros((size, count), y.dtype), jnp.zeros(size, bool)
-    path = FlatPath(part.basis, part.basis, eye, nothing, nothing)
-    blank = DiffuseStep(
-        nothing, zeros, zeros, nothing, of_y(no), Unknown(known, known, of_y(no)), path
+    nothing, known = jnp.zeros((size, count), y.dtype), Unknown(jnp.zeros(size, bool), no)
+    path, none = (
+        FlatPath(part.basis, part.basis, eye, nothing, nothing, rows),
+        jnp.zeros_like(observed),
     )
+    blank = DiffuseStep(nothing, zeros, zeros, nothing, none, none, known, known, path)
     return la.rarely(part.is_left, pinning, (part, blank))
 
 

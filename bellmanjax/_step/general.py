@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._model.callback import shaped
-from bellmanjax._model.transition import Degenerate, General
+from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand, expand_once
 from bellmanjax._numerics.mode import find_mode
@@ -80,7 +80,7 @@ def trace_dynamics(trans: General, shape: tuple[int, ...], dtype: jnp.dtype) -> 
     example = jnp.zeros(free + math.prod(shape), dtype)
     log_density = stage_density(lambda x: trans._density(*split(x)), example)
     advance = stage(lambda x: trans._next(*split(x)).reshape(-1), example)
-    return Dynamics(log_density, advance, free, not isinstance(trans, Degenerate))
+    return Dynamics(log_density, advance, free, trans._is_plain)
 
 
 class _GivenPrevious(eqx.Module):

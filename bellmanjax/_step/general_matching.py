@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.rules import gate
+from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import (
     RETRY,
@@ -40,6 +41,7 @@ from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import build_objective
 from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
+from bellmanjax._tracing.periodic import period_of
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 
@@ -51,6 +53,10 @@ class _Ridge(NamedTuple):
     profile: Expansion
     trusted: Bool[Array, ""]
     is_quadratic: bool = False
+
+    def guess(self, a_prev: Float[Array, " m"]) -> Float[Array, " k"]:
+        free = len(self.slopes)
+        return self.point[:free] + la.matvec(self.slopes, a_prev - self.point[free:])
 
 
 def _ridge(log_f: Any, point: Array, found: Array, fallback: Array, free: int) -> _Ridge:
@@ -65,6 +71,19 @@ def _ridge(log_f: Any, point: Array, found: Array, fallback: Array, free: int) -
         curvature[free:, free:] + la.matmul(curvature[free:, :free], slopes),
     )
     return _Ridge(point, lax.stop_gradient(slopes), profile, trusted)
+
+
+def _over_one_turn(log_density: Staged, ridge: _Ridge, z: Array, a_prev: Array) -> Staged:
+    """The density of an angle has an integral only over one period, here that around its peak."""
+    period = period_of(*lax.stop_gradient((log_density, z, a_prev))) if len(z) == 1 else None
+    if period is None:
+        return log_density
+
+    def within(z: Array, a_prev: Array) -> Array:
+        is_inside = jnp.abs(z - ridge.guess(a_prev))[0] <= period / 2
+        return jnp.where(is_inside, log_density(z, a_prev), -jnp.inf)
+
+    return stage(within, z, a_prev)
 
 
 def _root(curvature: Float[Array, "k *k"]) -> Float[Array, "k k"]:
@@ -131,8 +150,8 @@ def _integrate(
 
     def at(a_prev: Array) -> _Inner:
         f, given = lax.stop_gradient((log_f, a_prev)) if free == 1 else (log_f, a_prev)
-        guess = ridge.point[:free] + la.matvec(ridge.slopes, given - ridge.point[free:])
-        centre, root = _peak(lambda z: f(z, given), guess, 1 if ridge.is_quadratic else 2)
+        steps = 1 if ridge.is_quadratic else 2
+        centre, root = _peak(lambda z: f(z, given), ridge.guess(given), steps)
 
         def weigh(z: Array, log_weights: Array, error: Callable[..., Array]) -> _Inner:
             log_densities, z = log_densities_at(log_f, z, a_prev)
@@ -235,12 +254,15 @@ def step(
             z.dtype
         )
 
-    log_trans = _Joint(
-        stage_density(
-            lambda z, p: trans._density(z.reshape(trans._free_shape(shape)), p.reshape(shape)),
-            *apart,
-        )
-    )
+    def log_density(z: Array, a_prev: Array) -> Array:
+        z, a_prev = z.reshape(trans._free_shape(shape)), a_prev.reshape(shape)
+        if not isinstance(trans, ShockDriven):
+            return trans._density(z, a_prev)
+        # Its shock's density does not show where the transition is undefined.
+        total = sum(map(jnp.sum, lax.stop_gradient(trans)._law(lax.stop_gradient(a_prev))))
+        return trans._density(z, a_prev) + jnp.where(jnp.isfinite(total), 0, jnp.nan)
+
+    log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
     observed = jnp.any(observation.observed)
     log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
     outputs = None

@@ -106,7 +106,7 @@ def with_variance(law: Moments, root: Float[Array, "m k"]) -> Moments:
     if law.root.shape == (1, 1):
         cov = law.cov + la.gram(root)
         return Moments(law.mean, cov, jnp.sqrt(lax.stop_gradient(cov)))
-    return la.rarely(jnp.any(root != 0), wider, Moments(*law))
+    return la.rarely(jnp.any(root != 0), wider, Moments(*law), is_cheap=True)
 
 
 class _RootProjection:

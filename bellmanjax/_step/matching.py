@@ -71,6 +71,7 @@ def factorise(
         return Factorised(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
     (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
     has_terms = objective.takes_partial and y.shape == others.shape
+    has_terms = has_terms and obs.obs._is_aligned(y, reduction.to_signal(others))
     constant = 0.0 if has_terms else objective.obs(others)
 
     def factor(j: Array) -> MaskedDensity:

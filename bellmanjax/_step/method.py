@@ -6,7 +6,7 @@ from typing import Literal
 
 import jax
 
-from bellmanjax._model.model import whole_number
+from bellmanjax._model.callback import whole_number
 from bellmanjax._numerics.mode import TRUNCATED_STEPS
 from bellmanjax._numerics.solver import Settings
 

@@ -162,4 +162,4 @@ def spread_at(
 
     if len(x) == 1:
         return la.select(jnp.any(inflation > 1 / 3), eased(), realised), realised
-    return la.rarely(jnp.any(inflation > 1 / 3), eased, realised), realised
+    return la.rarely(jnp.any(inflation > 1 / 3), eased, realised, is_cheap=True), realised

@@ -91,9 +91,13 @@ def start(
         objective = build_objective(
             density, lambda s: s.reshape(signal.shape), signal.reshape(-1), observation, EXACT
         )
-        target = search_maximiser(*lax.stop_gradient((objective, signal.reshape(-1))))
+        objective, near = lax.stop_gradient((objective, signal.reshape(-1)))
+        target = search_maximiser(objective, near, otherwise=near)
     else:
-        target = jnp.where(observation.observed.reshape(-1), target.reshape(-1), signal.reshape(-1))
+        seen = jnp.any(
+            density._sees(observation.y, signal) & observation.observed.reshape(-1, 1), 0
+        )
+        target = jnp.where(seen, target.reshape(-1), signal.reshape(-1))
     loadings = jax.jacfwd(to_signal)(predicted.mean).reshape(signal.size, -1)
     shortfall = target.astype(signal.dtype) - signal.reshape(-1)
     move = la.matvec(regress(predicted, loadings).gain, shortfall)
@@ -102,8 +106,8 @@ def start(
     return predicted.mean + move, jnp.pad(whitened, (free, 0))
 
 
-def search_maximiser(objective: Objective, signal: Array) -> Array:
+def search_maximiser(objective: Objective, signal: Array, otherwise: Array) -> Array:
     no_prior = jnp.zeros((0, 0), signal.dtype)
     found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
     curvatures = la.diagonal(la.densify(objective.expand(found.point).curvature))
-    return jnp.where(found.converged & (curvatures > 0), found.point, signal)
+    return jnp.where(found.converged & (curvatures > 0), found.point, otherwise)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.jaxprs import Program, is_literal
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.signal import Signal
@@ -19,6 +21,16 @@ from bellmanjax._step.objective import MaskedObservation, Objective, build_objec
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.structure import bottleneck, merge_repeats, size_of
+
+
+def _mixes(program: Program, seen: list[Any]) -> bool:
+    """Whether any of these affine functions of the last input may add up its elements."""
+    before = {program.inputs[-1]}
+    for equation in program.equations:
+        count = len(before.intersection(x for x in equation.invars if not is_literal(x)))
+        if count == 1 and equation.primitive.name not in ("dot_general", "reduce_sum", "cumsum"):
+            before.update(equation.outvars)
+    return not before.issuperset(seen)
 
 
 def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
@@ -33,7 +45,9 @@ def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     staged = stage(lambda a: density.log_density(y, obs._signal(a.reshape(shape))), zero)
     staged = replaced(staged, code=Keyed(merge_repeats(staged.program)))
     seen = bottleneck(staged.program)
-    if not 0 < size_of(seen) < min(size, math.prod(obs._shape(shape))):
+    # As many combinations as elements are worth having only if they are other ones.
+    is_mixed = y.size > 1 and obs.Z is None and _mixes(staged.program, seen)
+    if not 0 < size_of(seen) < min(size, math.prod(obs._shape(shape))) + is_mixed:
         return obs
     before = staged.between(staged.program.inputs[-1:], seen)
     after = staged.between(seen, staged.program.outputs, staged.output)

@@ -12,6 +12,7 @@ from bellmanjax._data.labels import Labelled
 from bellmanjax._model.callback import Context
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
 
 
@@ -39,9 +40,10 @@ class FilterState(Labelled):
     @property
     def filtered(self) -> Gaussian:
         """The law of the state after the last step."""
-        unknown = self._diffuse and on_host(
+        flags = self._diffuse and on_host(
             lambda _, basis: (basis != 0).any(-1), self._diffuse.basis
         )
+        unknown = self._diffuse and Unknown(flags, None)  # type: ignore[arg-type]
         return as_gaussian(self._moments, self._shape, unknown)  # type: ignore[arg-type]
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General, ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
-from bellmanjax._step import general, general_matching, linear, matching
+from bellmanjax._step import general, general_matching, linear, matching, regression
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import Law
 from bellmanjax._step.method import Method
@@ -45,6 +45,8 @@ from bellmanjax.families import Normal
 
 # From the last law, one step's model and data, and whether a smoother follows.
 Step = Callable[[Any, Parts, bool], Outcome]
+# Predictions alone, updates too, or also kernels that lead to a general transition's `z`.
+Needs = Literal["predictions", "updates", "shocks"]
 
 
 class Row(NamedTuple):
@@ -59,24 +61,31 @@ class Row(NamedTuple):
     seen: tuple[Int[Array, "*n"], Int[Array, "*n"]] | None = None
 
 
+def _is_normal(model: TracedModel, method: Method) -> bool:
+    return isinstance(model.obs.obs, Normal) and method.information != "bhhh"
+
+
 def is_kalman(model: TracedModel, method: Method) -> bool:
     """Whether the filter is the Kalman filter, and so exact."""
-    is_normal = isinstance(model.obs.obs, Normal) and method.information != "bhhh"
-    return is_normal and not isinstance(model.trans, General)
+    return _is_normal(model, method) and not isinstance(model.trans, General)
 
 
 def choose_step(
-    model: TracedModel, method: Method, safeguarded: bool, updates: bool = True
+    model: TracedModel, method: Method, safeguarded: bool, needs: Needs = "updates"
 ) -> Step:
     """Table 2 or Table 3, with the update that the method names."""
-    if isinstance(model.trans, General):
-        table = general_matching.step if method._matches else general.step
-        return functools.partial(table, method, safeguarded)
-    if not updates or is_kalman(model, method):
-        return functools.partial(linear.step, kalman if updates else None)
-    update = matching.update if method._matches else linear.update_at_mode
-    on_state = functools.partial(on_signal, functools.partial(update, method, safeguarded))
-    return functools.partial(linear.step, on_state)
+    at_signal = matching.update if method._matches else linear.update_at_mode
+    update: Any = functools.partial(on_signal, functools.partial(at_signal, method, safeguarded))
+    update = kalman if _is_normal(model, method) else update
+    if not isinstance(model.trans, General):
+        return functools.partial(linear.step, None if needs == "predictions" else update)
+    if not method._matches:
+        return functools.partial(general.step, method, safeguarded)
+    # For a scalar the nested integral is cheap enough, and given `nodes` ask for it.
+    may_regress = not safeguarded and needs != "shocks" and model.size > 1 and not method.nodes
+    if may_regress and model.trans._may_be_nearly_linear:
+        return functools.partial(regression.step, update)
+    return functools.partial(general_matching.step, method, safeguarded)
 
 
 def _is_float(leaf: Array) -> bool:
@@ -163,11 +172,15 @@ class Problem:
         # That prediction is an integral of its own, which a likelihood should not have to take.
         is_integral = isinstance(parts.trans, General) and self.method._matches
         predicted = previous if is_integral else outcome.predicted
+        exists = jnp.all(jnp.isfinite(predicted.mean + predicted.variances))
+        if isinstance(parts.trans, General):
+            trans, a_prev = jax.lax.stop_gradient((parts.trans, previous.mean))
+            exists &= trans._holds(a_prev.reshape(self.shape))
         present = is_present(y, unexposed)
         status = worst(
             (True, outcome.status),
             (~jnp.isfinite(outcome.term), Status.UNDEFINED),
-            (~jnp.all(jnp.isfinite(predicted.mean + predicted.variances)), Status.NO_PREDICTION),
+            (~exists, Status.NO_PREDICTION),
             (jnp.any(present & ~observed), Status.INVALID_OBSERVATION),
             (~(self.start._valid & all_hold(parts.obs._checks())), Status.INVALID_MODEL),
             (jnp.any(present) & lacks_inputs(inputs), Status.INVALID_INPUTS),

@@ -58,7 +58,8 @@ def on_signal(update: Update, predicted: Law, parts: Parts) -> tuple[Projection,
         return jnp.where(alone.status == jnp.int8(Status.PARTLY_MISSING), found.term, alone.term)
 
     if len(signal) == y.y.size > 1 and not isinstance(update, Site):
-        omitted = la.rarely(pins & jnp.any(y.observed & ~diffuse.pins_y), of_pins_alone, omitted)
+        is_mixed = pins & jnp.any(y.observed & ~diffuse.pins_y)
+        omitted = la.rarely(is_mixed, of_pins_alone, omitted, is_cheap=True)
     return projection, found._replace(term=found.term - omitted), omitted
 
 

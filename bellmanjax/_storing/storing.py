@@ -18,8 +18,7 @@ from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.start import SLOT, Template, split_start
 from bellmanjax._estimation.summary import Findings
-from bellmanjax._model.callback import replaced
-from bellmanjax._model.model import whole_number
+from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._numerics.moments import Moments
 from bellmanjax._step.method import Method
 from bellmanjax._step.state import DiffusePart, FilterState

@@ -17,7 +17,7 @@ from bellmanjax._tracing.keys import atom_key, operation_key
 from bellmanjax._tracing.traced import is_square
 
 # Each element of the output depends on the same element of the inputs only.
-_ELEMENTWISE = {
+ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "sub"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
     *("exp", "expm1", "integer_pow", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "square"),
@@ -25,14 +25,14 @@ _ELEMENTWISE = {
     *("ceil", "convert_element_type", "copy", "floor", "round", "stop_gradient"),
 }
 # Linear in their float operands together, while any others are constant.
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "neg", "sub", "reduce_sum", "cumsum", "select_n", "copy"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"),
     *("concatenate", "stack", "unstack", "split", "pad", "slice", "dynamic_slice", "gather"),
     *("dynamic_update_slice", "scatter", "scatter-add"),
 }
 # Operations that only wrap a program, and the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "with_rule": "program"}
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "with_rule": "program"}
 
 
 class Polynomial(NamedTuple):
@@ -71,7 +71,7 @@ def merge_repeats(program: Program) -> Program:
 
 def _degree(equation: Any, degrees: list[float]) -> float:
     name, params = equation.primitive.name, equation.params
-    if name in _LINEAR:
+    if name in LINEAR:
         return max(degrees)
     if name in ("mul", "dot_general"):
         return sum(degrees)
@@ -106,14 +106,16 @@ def polynomials(
         lower = {
             d for atom, d in pairs if jnp.issubdtype(atom.aval.dtype, jnp.floating) and d < degree
         }
-        mixed = lower if equation.primitive.name in _LINEAR else set()
+        mixed = lower if equation.primitive.name in LINEAR else set()
+        # Of two bases of one size, the later is the one whose elements a density tells apart.
+        is_mixing = shifts and equation.primitive.name in ("dot_general", "concatenate", "stack")
         for result in equation.outvars:
             if degree > 2:
                 found[result] = _UNKNOWN
             elif degree == 2:
                 # With a linear term it is no quadratic form in few variables.
                 found[result] = Polynomial(2, basis.union(sources) if 1 in mixed else basis)
-            elif (mixed and not shifts) or result.aval.size < size_of(basis):
+            elif (mixed and not shifts) or result.aval.size < size_of(basis) + is_mixing:
                 found[result] = Polynomial(1, frozenset([result]))
             else:
                 found[result] = Polynomial(1, basis)
@@ -142,6 +144,11 @@ def is_separable(program: Program) -> bool:
     return kinds is not None and kinds[0] in ("sum", None)
 
 
+def is_elementwise(program: Program) -> bool:
+    """Whether each element of the result depends on that element of the last input alone."""
+    return _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"]) == ["terms"]
+
+
 def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] | None:
     """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
     kinds = dict(zip(program.inputs[::-1], inputs[::-1], strict=False))
@@ -155,11 +162,11 @@ def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] |
         if not present:
             continue
         results: list[str | None] | None = None
-        if name in _CALLS:
-            results = _propagate(jaxprs.opened(equation.params[_CALLS[name]])[0], found)
+        if name in CALLS:
+            results = _propagate(jaxprs.opened(equation.params[CALLS[name]])[0], found)
         elif name == "reshape" and equation.outvars[0].aval.shape == equation.invars[0].aval.shape:
             results = found
-        elif present == {"terms"} and name in _ELEMENTWISE:
+        elif present == {"terms"} and name in ELEMENTWISE:
             results = ["terms"]
         elif name == "reduce_sum" or (present == {"sum"} and _keeps_sums(name, found)):
             results = ["sum"]

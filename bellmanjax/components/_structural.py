@@ -268,7 +268,7 @@ class Structural(eqx.Module):
         if is_wide:
             offset = intercepts[None] + offset[:, None] * loadings[None]  # type: ignore[index]
         signal = namespace(pieces).concatenate(pieces, axis=-1)
-        paths["signal"] = _path(offset, signal, states, slice(None))
+        paths["signal"] = _path(offset, signal, states, slice(None), states._flat)
         return {name: attach(path, states._labels) for name, path in paths.items()}
 
 
@@ -279,19 +279,26 @@ def _link(xp: Any, shared: Float[Array, " n"], own: Float[Array, " n"]) -> tuple
     return xp.nanmean(own) - loading * xp.nanmean(shared), loading
 
 
-def _path(offset: Any, rows: Any, states: Gaussian, own: slice) -> Gaussian:
-    """The law of `offset + rows @ state[own]` at each step, element by element."""
+def _path(offset: Any, rows: Any, states: Gaussian, own: slice, flat: Any = None) -> Gaussian:
+    """The law of `offset + rows @ state[own]` at each step, element by element.
 
-    def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    The signal may be pinned down where its parts are not, which only the states' `flat` part tells.
+    """
+
+    def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array, flat: Any) -> Any:
         mean, cov = mean[:, own], cov[:, own, own]
         rows, is_flat = xp.broadcast_to(rows, (len(mean), *rows.shape[1:])), xp.isinf(cov)
-        variance = xp.einsum("t...i,tij,t...j->t...", rows, xp.where(is_flat, 0, cov), rows)
+        finite = 0 if flat is None else flat[0][:, None]
+        variance = xp.einsum("t...i,tij,t...j->t...", rows, xp.where(is_flat, finite, cov), rows)
         unknown = xp.einsum("t...i,tii->t...", xp.abs(rows), is_flat.astype(rows.dtype)) > 0
+        if flat is not None:
+            is_alike = flat[1].shape == unknown.shape
+            unknown &= flat[1] if is_alike else flat[1].any(1, keepdims=unknown.ndim > 1)
         variance = xp.where(unknown, np.inf, xp.maximum(variance, 0))
         return offset + xp.einsum("t...i,ti->t...", rows, mean), variance
 
     with jax.default_matmul_precision("highest"):
-        return Gaussian(*on_host(law, offset, rows, states.mean, states.cov))
+        return Gaussian(*on_host(law, offset, rows, states.mean, states.cov, flat))
 
 
 def _for_columns(part: Part, row: Any, loadings: Any) -> Any:

@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.tables import by_name, read_table
 from bellmanjax._estimation.constraints import Positive
+from bellmanjax._model.callback import whole_number
 from bellmanjax._model.gaussian import Gaussian
-from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax.families import Poisson

@@ -12,8 +12,9 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._estimation.constraints import Bounded, Positive, UnitBall
+from bellmanjax._model.callback import whole_number
 from bellmanjax._model.gaussian import Gaussian
-from bellmanjax._model.model import Model, whole_number
+from bellmanjax._model.model import Model
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.transition import Degenerate
 

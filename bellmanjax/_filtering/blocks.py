@@ -1,0 +1,102 @@
+"""One long series as blocks that run side by side, in the vector units.
+
+A filter forgets its start (the paper's Theorem 2). So every block first runs from a guess, and then
+again from the end of the block before it, until it is back on its own path. If none forgets, each
+sweep still settles one more block.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.cpu import LANES
+from bellmanjax._numerics import linalg as la
+
+# Below this length the second sweep costs what the lanes save.
+SHORTEST = 2048
+# From a step's constants, a state and a row to the next state and the outputs.
+Advance = Callable[[Any, Any, Any], tuple[Any, Any]]
+Agree = Callable[[Any, Any], Bool[Array, ""]]
+
+
+def in_sequence(advance: Advance, constants: Any, first: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """The last state, the state before each step, and the outputs."""
+
+    def step(state: Any, row: Any) -> tuple[Any, Any]:
+        following, outputs = advance(constants, state, row)
+        return following, (state, outputs)
+
+    last, (path, outputs) = lax.scan(step, first, rows)
+    return last, path, outputs
+
+
+def _lanes(length: int) -> int:
+    """A block should be longer than the filter's memory, which is some hundreds of steps."""
+    most = 4096 if is_accelerator(jax.local_devices()[0]) else 7 * LANES
+    return min(most, max(1, length // (300 * LANES)) * LANES)
+
+
+def _in_lanes(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
+    length = len(jax.tree.leaves(rows)[0])
+    lanes = _lanes(length)
+    # At least one row is added, so that the path holds the last state too.
+    block = length // lanes + 1
+
+    def folded(leaf: Array) -> Array:
+        extra = jnp.broadcast_to(leaf[-1:], (lanes * block - length, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, extra]).reshape(lanes, block, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def unfolded(leaf: Array) -> Array:
+        return leaf.swapaxes(0, 1).reshape(lanes * block, *leaf.shape[2:])[:length]
+
+    rows, step = jax.tree.map(folded, rows), jax.jit(jax.vmap(advance, (None, 0, 0)), inline=True)
+    guesses = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape)), first)
+
+    def at(tree: Any, j: Any) -> Any:
+        return jax.tree.map(lambda leaf: la.take(leaf, j), tree)
+
+    def turn(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, stored, j, sweeps, _ = loop
+        following, outputs = step(constants, state, at(rows, j))
+        stored = jax.tree.map(
+            lambda all, own: lax.dynamic_update_index_in_dim(
+                all, own, j, 0, allow_negative_indices=False
+            ),
+            stored,
+            (state, outputs),
+        )
+        ends = j == block - 1
+        shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
+        state, j, sweeps = (
+            la.select(ends, shifted, following),
+            jnp.where(ends, 0, j + 1),
+            sweeps + ends,
+        )
+        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j)))
+        return state, stored, j, sweeps, ~is_back & (sweeps < lanes)
+
+    shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((block, *leaf.shape), leaf.dtype), shapes)
+    start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
+    stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
+    last = jax.tree.map(lambda leaf: leaf[length % block, length // block], stored[0])
+    return last, *jax.tree.map(unfolded, stored)
+
+
+def in_blocks(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
+    """`in_sequence`, to within what counts as two states that `agree`."""
+    run: Any = jax.custom_batching.custom_vmap(lambda *x: _in_lanes(advance, agree, *x))
+
+    @run.def_vmap
+    def in_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        # The members of a batch fill the lanes by themselves.
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        found = jax.vmap(lambda *x: in_sequence(advance, *x), axes, axis_size=size)(*arguments)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return run(constants, first, rows)

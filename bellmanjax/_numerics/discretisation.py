@@ -1,0 +1,90 @@
+"""The mean and covariance of a stochastic differential equation after a time `dt`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._numerics import linalg as la
+
+# With `drift * h` under an eighth, the series' last term is below 1e-17 of its first.
+_SHORT, _TERMS = 1 / 8, 12
+_GROUPS, _DOUBLINGS = 8, 7
+# Runge and Kutta's classical stages: where each is taken, and its weight.
+_STAGES = ((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+
+
+def _integral_of_exp(rate: Array, dt: Array) -> Array:
+    x = rate * dt
+    is_small = jnp.abs(x) < 1e-3
+    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
+    return dt * jnp.where(is_small, series, jnp.expm1(x) / jnp.where(is_small, 1, x))
+
+
+def independent_system(drift: Array, cov: Array, c: Array, dt: Array) -> tuple[Array, Array, Array]:
+    """`T`, `Q` and `c` for elements that each follow their own equation."""
+    Q, shift = cov * _integral_of_exp(2 * drift, dt), c * _integral_of_exp(drift, dt)
+    return jnp.exp(drift * dt), Q, shift
+
+
+def linear_system(
+    drift: Float[Array, "m m"], cov: Float[Array, "m m"], c: Float[Array, " m"], dt: Array
+) -> tuple[Array, Array, Array]:
+    """`T`, `Q` and `c`, from a series for a short time that is then doubled. It inverts nothing.
+
+    It carries `T - 1` beside `c`, so that a slow mode keeps its digits beside a fast one.
+    """
+    size, reach = len(c), lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(drift), axis=1)) * dt)
+    count = jnp.ceil(jnp.log2(jnp.maximum(reach / _SHORT, 1)))
+    h = jnp.where(count <= _GROUPS * _DOUBLINGS, dt / 2**count, jnp.nan)
+
+    def add_term(state: Any, j: Array) -> tuple[Any, None]:
+        total, (change, spread) = state
+        spread = la.matmul(drift, spread)
+        term = la.matmul(drift, change) * (h / j), (spread + spread.T) * (h / j)
+        return (jax.tree.map(jnp.add, total, term), term), None
+
+    def double(state: tuple[Array, Array], turn: Array) -> tuple[Any, None]:
+        (change, Q), T = state, la.identity(c) + state[0][:, :size]
+        twice = 2 * change + la.matmul(change[:, :size], change), Q + la.sandwich(T, Q)
+        return la.select(turn < count, twice, state), None
+
+    def group(state: Any, turns: Array) -> tuple[Any, None]:
+        doubled = lambda: lax.scan(double, state, turns)[0]  # noqa: E731
+        return la.rarely(turns[0] < count, doubled, state, is_cheap=True), None
+
+    first = h * jnp.concatenate([drift, c[:, None]], axis=1), h * cov
+    # The last of a chain of m integrals has a variance of order 2 m - 1.
+    orders = jnp.arange(2, max(_TERMS, 2 * size) + 1, dtype=dt.dtype)
+    turns = jnp.arange(_GROUPS * _DOUBLINGS, dtype=dt.dtype).reshape(_GROUPS, -1)
+    change, Q = lax.scan(group, lax.scan(add_term, (first, first), orders)[0][0], turns)[0]
+    return la.identity(c) + change[:, :size], la.symmetrize(Q), change[:, size]
+
+
+def integrated_moments(
+    drift: Callable[[Array], Array],
+    cov: Callable[[Array], Array],
+    start: Float[Array, " m"],
+    dt: Array,
+    substeps: int,
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """Solve `mean' = drift` and `P' = J P + P J' + cov` from a point, where J is drift's slope."""
+    h = dt / substeps
+
+    # Column 0 is the mean. All stages share one loop, so that the drift is compiled once.
+    def stage(state: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[Any, None]:
+        (base, slope, total), (place, weight) = state, item
+        base = jnp.where(place == 0, total, base)
+        mean, P = (trial := base + h * place * slope)[:, 0], trial[:, 1:]
+        along = jax.vmap(lambda column: jax.jvp(drift, (mean,), (column,)), 1, (None, 1))
+        move, JP = along(P)
+        slope = jnp.concatenate([move[:, None], JP + JP.T + cov(mean)], axis=1)
+        return (base, slope, total + h * weight * slope), None
+
+    first = jnp.pad(start[:, None], ((0, 0), (0, len(start))))
+    stages = tuple(jnp.array(row * substeps, start.dtype) for row in _STAGES)
+    last = lax.scan(stage, (first, 0 * first, first), stages)[0][2]
+    return last[:, 0], last[:, 1:]

@@ -1,0 +1,71 @@
+"""The fast pass's step by moments for a transition that is Gaussian and nearly linear.
+
+The new state is regressed on the last at a few nodes, which leaves a linear step. That takes the
+prediction as Gaussian, so the certificate bounds what the regression leaves unexplained.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._model.callback import Check
+from bellmanjax._model.transition import Linear
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import gaussian_rule
+from bellmanjax._numerics.moments import Moments, decompose, from_cov, sampling_root
+from bellmanjax._step import linear
+from bellmanjax._step.law import RootForm
+from bellmanjax._step.outcome import Outcome, Parts
+from bellmanjax._step.status import Status, worst
+from bellmanjax._step.update import StateUpdate
+
+# Three nodes on an axis would miss a cubic, and beyond five axes four are too many.
+_NODES, _MOST_AXES = 4, 5
+# The bound on a step's error, in standard deviations, that is still certified.
+_TOLERANCE = 0.1
+
+
+class _Regression(Linear):
+    T: Float[Array, "m m"]
+    noise: Moments
+
+    def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
+        return self.T, self.noise, []
+
+
+def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
+    size, dtype = len(previous.mean), previous.mean.dtype
+    rule = gaussian_rule(size, _NODES if size <= _MOST_AXES else None)
+    chances = np.exp(rule.log_weights - np.sum(rule.points**2, axis=1) / 2)
+    u, weights = (jnp.asarray(x, dtype) for x in (rule.points, chances[:, None] / chances.sum()))
+
+    root = sampling_root(previous)
+    nodes = (previous.mean[None] + la.matmul(u, root.T)).reshape(-1, *parts.shape)
+    means, covs = jax.vmap(parts.trans._law)(nodes)
+    centre, shocks = jnp.sum(weights * means, axis=0), jnp.sum(weights[..., None] * covs, axis=0)
+    slopes = la.matmul((means - centre[None]).T, weights * u)
+    residuals = means - centre[None] - la.matmul(u, slopes.T)
+    unexplained = la.matmul(residuals.T, weights * residuals)
+    T = la.matmul(slopes, la.matmul(root.T, decompose(previous).precision))
+    noise, is_valid = from_cov(centre - la.matvec(T, previous.mean), shocks + unexplained)
+    outcome = linear.step(update, previous, parts._replace(trans=_Regression(T, noise)), smoothing)
+
+    # All in units of the prediction. Its skewness is about the root of the share that is not
+    # linear, and acts through the change that the update makes to second moments.
+    trans, predicted, filtered = lax.stop_gradient((parts.trans, *outcome[:2]))
+    whiten = decompose(predicted).inverse_root
+    shift = la.matvec(whiten, filtered.mean - predicted.mean)
+    shrinkage = jnp.abs(jnp.trace(la.sandwich(whiten, predicted.cov - filtered.cov)))
+    swings = jax.vmap(lambda cov: la.sandwich(whiten, cov - shocks))(covs)
+    share = (
+        jnp.trace(la.sandwich(whiten, unexplained)) + jnp.sum(weights[..., None] * swings**2) / 4
+    )
+    error = jnp.sqrt(jnp.abs(share)) * (la.dot(shift, shift) + shrinkage + 0.3)
+    # An outlier can lead back to a state beyond the nodes.
+    earlier = la.matvec(slopes.T, la.matvec(whiten.T, shift))
+    there = lax.stop_gradient(previous.mean + la.matvec(root, earlier)).reshape(parts.shape)
+    miss = la.matvec(whiten, trans._law(there)[0] - centre - la.matvec(slopes, earlier))
+    holds = is_valid & (error < _TOLERANCE) & (la.dot(miss, miss) < _TOLERANCE**2)
+    return outcome._replace(status=worst((True, outcome.status), (~holds, Status.NOT_CONVERGED)))

@@ -1,0 +1,86 @@
+"""The diagonal of a matrix that a function builds, where the rest is provably zero."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._tracing.structure import ELEMENTWISE
+
+_KEEP_ZERO = {"abs", "convert_element_type", "copy", "neg", "sqrt", "square"}
+
+
+class _Split(NamedTuple):
+    """`rest` is each element off the diagonal: a number, its "row" or "column", or unknown."""
+
+    whole: Any
+    diagonal: Any
+    rest: float | str | None
+
+
+def _read(value: Any, size: int) -> _Split:
+    """For anything that can be broadcast to the matrix."""
+    if jnp.shape(value) != (size, size):
+        fits = jnp.size(value) in (1, size) and jnp.ndim(value) <= 2
+        diagonal = jnp.broadcast_to(jnp.ravel(value), (size,)) if fits else None
+        rest = np.ravel(value) if fits and not jaxprs.is_traced(value) else None
+    else:
+        diagonal = jnp.diagonal(value)
+        rest = None if jaxprs.is_traced(value) else np.asarray(value)[~np.eye(size, dtype=bool)]
+    is_known = rest is not None and np.all(rest == rest[0])
+    return _Split(value, diagonal, float(rest[0]) if is_known else None)  # type: ignore[index]
+
+
+def _rest(equation: Any, rests: list[Any]) -> Any:
+    name, is_zero = equation.primitive.name, [rest == 0 for rest in rests]
+    if name in ("eq", "ne") and set(rests) == {"row", "column"}:
+        return float(name == "ne")
+    if name == "select_n":
+        return rests[1 + int(rests[0])] if isinstance(rests[0], float) else None
+    if name == "add" and any(is_zero):
+        return rests[is_zero[0]]
+    if name == "integer_pow":
+        return 0.0 if is_zero[0] and equation.params["y"] > 0 else None
+    stays_zero = {"mul": any(is_zero), "div": is_zero[0]}.get(name, False)
+    return 0.0 if stays_zero or (all(is_zero) and name in {"sub", *_KEEP_ZERO}) else None
+
+
+def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
+    def apply(equation: Any, given: list[Any]) -> list[_Split]:
+        parts = [x if isinstance(x, _Split) else _read(x, size) for x in given]
+        name, params = equation.primitive.name, equation.params
+        if name == "jit":
+            return _run(params["jaxpr"], parts, size)
+        results = [_read(x, size) for x in jaxprs.apply(equation, [x.whole for x in parts])]
+        diagonals, rests = [x.diagonal for x in parts], [x.rest for x in parts]
+        if not results or results[0].diagonal is None or any(x is None for x in diagonals):
+            return results
+        found, is_square = results[0], jnp.shape(results[0].whole) == (size, size)
+        if name == "iota" and is_square:
+            rest = ("row", "column")[params["dimension"]]
+            return [_Split(found.whole, jnp.arange(size, dtype=params["dtype"]), rest)]
+        if name == "broadcast_in_dim":
+            return [_Split(found.whole, diagonals[0], rests[0])]
+        if name in ELEMENTWISE:
+            return [_Split(found.whole, *jaxprs.apply(equation, diagonals), _rest(equation, rests))]
+        if name == "transpose" and rests == [0]:
+            return [_Split(found.whole, diagonals[0], 0.0)]
+        if name == "dot_general" and is_square and rests == [0, 0]:
+            is_product = all(jnp.shape(x.whole) == (size, size) for x in parts)
+            if is_product and not params["dimension_numbers"][1][0]:
+                return [_Split(found.whole, diagonals[0] * diagonals[1], 0.0)]
+        return results
+
+    program, closed = jaxprs.opened(jaxpr)
+    found = jaxprs.evaluate(program, [*closed, *operands], apply)
+    return [x if isinstance(x, _Split) else _read(x, size) for x in found]
+
+
+def diagonal_if_all(function: Callable[[], Array], size: int) -> Array | None:
+    """It costs O(m) with its derivatives, where the matrix was built element by element."""
+    (found,) = _run(jax.make_jaxpr(lambda: jnp.asarray(function()))(), [], size)
+    return found.diagonal if found.rest == 0 else None
