@@ -24,7 +24,7 @@ from bellmanjax._step.law import Law, RootForm
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
-from bellmanjax._step.step import Needs, Problem, Row, choose_step, is_kalman
+from bellmanjax._step.step import Needs, Problem, Row, choose_step
 
 # What a run keeps of each step's laws: nothing, the means and variances, or the covariances too.
 Keep = Literal["terms", "variances", "laws"]
@@ -128,7 +128,7 @@ def run_forwards(
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
     is_used = holds if may_be_dropped else None
-    last, outputs = _loop_for(problem, keep)(advance, law, steps, is_used)
+    last, outputs = _loop_for(problem, keep, may_be_dropped)(advance, law, steps, is_used)
     moments, (outcomes, watch) = Moments(*last[:3]), outputs
     if by_covariances:
         cov = la.without_negative_variances(moments.cov)
@@ -139,7 +139,7 @@ def run_forwards(
     return Run(total, outcomes, state, *verdicts, steps.diffuse, problem.idle, system)
 
 
-def _loop_for(problem: Problem, keep: Keep) -> Any:
+def _loop_for(problem: Problem, keep: Keep, is_fast: bool) -> Any:
     checkpoint = problem.method.checkpoint
     if checkpoint is None:
         # A gradient stores each step's covariance, and perhaps its root.
@@ -147,18 +147,17 @@ def _loop_for(problem: Problem, keep: Keep) -> Any:
         checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES
     if checkpoint and keep == "terms":
         return checkpointed_scan
-    # Matched moments fill the vector units with their nodes, and a Kalman step is too short.
-    has_search = not (problem.method._matches or is_kalman(problem.model, problem.method))
-    in_blocks = has_search and problem.size == 1 and len(problem.series.y) >= SHORTEST
+    # Matched moments fill the vector units with their nodes.
+    in_blocks = is_fast and problem.size == 1 and not problem.method._matches
+    in_blocks &= len(problem.series.y) >= SHORTEST
     return functools.partial(replayed_scan, agree=_agree if in_blocks else None)
 
 
 def _agree(one: RootForm, other: RootForm) -> Bool[Array, ""]:
     """To 1e-11 standard deviations in float64, which leaves room for each seam to add as much."""
-    eps = la.epsilon(one.mean)
-    slack = eps**0.7 * one.root[0, 0] + 4 * eps * jnp.abs(one.mean), eps**0.7 * one.cov
-
-    def is_near(a: Array, b: Array, most: Array) -> Array:
-        return jnp.all((jnp.abs(a - b) <= most) | (a == b) | (jnp.isnan(a) & jnp.isnan(b)))
-
-    return is_near(one.mean, other.mean, slack[0]) & is_near(one.cov, other.cov, slack[1])
+    eps, (a, P), (b, V) = (
+        la.epsilon(one.mean),
+        *((law.mean[0], law.cov[0, 0]) for law in (one, other)),
+    )
+    is_near = ((a - b) ** 2 <= eps**1.4 * P + (4 * eps * a) ** 2) & (jnp.abs(P - V) <= eps**0.7 * P)
+    return is_near | (jnp.isnan(a + P) & jnp.isnan(b + V))

@@ -16,8 +16,9 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.rules import anywhere
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import Linear
+from bellmanjax._model.transition import General, Linear
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.solver import has_undamped_search
 from bellmanjax._step.method import Method
 from bellmanjax._step.status import Status
 from bellmanjax._step.step import is_kalman
@@ -34,7 +35,10 @@ def passes_differ(model: TracedModel, method: Method) -> bool:
     """Where they do not, one run is both."""
     if is_kalman(model, method):
         return has_covariance_form(model)
-    return has_covariance_form(model) or method._matches or is_accelerator(jax.local_devices()[0])
+    is_linear = not isinstance(model.trans, General)
+    is_undamped = is_linear and has_undamped_search(model.size, 0, method._settings(False))
+    on_accelerator = is_accelerator(jax.local_devices()[0])
+    return has_covariance_form(model) or is_undamped or method._matches or on_accelerator
 
 
 def certifies(status: Int[Array, " n"]) -> Bool[Array, ""]:

@@ -4,6 +4,7 @@ The search shares one loop with its line search. Progress is measured in posteri
 deviations, which do not depend on the units of `x`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -99,6 +100,55 @@ def _by_cholesky(coordinates: Coordinates, curvature: Array, gradient: Array) ->
     return lapack.solve_definite(coordinates.information(curvature), gradient), True
 
 
+def has_undamped_search(size: int, free: int, settings: Settings) -> bool:
+    """Whether the steps are Halley's, which are seldom too long. The fast pass trusts them."""
+    is_scalar = size == 1 and not free and settings.kind == "newton"
+    return is_scalar and settings.max_steps >= _LEAST_FOR_SHORTCUTS
+
+
+def _halley_tolerance(settings: Settings, like: Array) -> float:
+    """The last step cubes the error, which leaves eps ** 0.66."""
+    return la.epsilon(like) ** 0.22 if settings.tol is None else tolerance(settings, like)
+
+
+def _undamped(
+    expand: Callable[[Array], Expansion],
+    coordinates: Coordinates,
+    start: Float[Array, " 1"],
+    whitened_start: Float[Array, " 1"],
+    settings: Settings,
+) -> Solution:
+    """Whole steps, with so little else that a batch fills the vector units.
+
+    It gives up at any fall, after which it might reach another mode than the damped search.
+    """
+    root, tol = coordinates.root[0], _halley_tolerance(settings, start)
+
+    @functools.partial(jax.jit, inline=True)
+    def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        moved, _, floor, steps = search
+        x = start + root * moved
+        expansion, change = jax.jvp(expand, (x,), (root,))
+        value, gradient = _whitened(expansion, coordinates, whitened_start + moved)
+        gradient = jnp.where(value >= floor, gradient, jnp.nan)
+        step, size = _halley_step(coordinates, expansion, change, gradient)
+        return moved + step, size, value - _rounding_noise(x, expansion, value), steps + 1
+
+    def unfinished(search: tuple[Array, ...]) -> Array:
+        return (search[1] > tol**2) & (search[3] < settings.max_steps)
+
+    zero = jnp.zeros((), start.dtype)
+    first = zero[None], zero + jnp.inf, zero - jnp.inf, jnp.int32(-1)
+    moved, size, _, steps = by_platform(
+        lambda: lax.while_loop(unfinished, turn, first),
+        lambda: fixed_turns(unfinished, turn, first),
+    )
+    # Whether a failure was fatal is for the safeguarded search to say.
+    converged, w = size <= tol**2, whitened_start + moved
+    point = start + root * jnp.where(converged, moved, 0)
+    return Solution(point, w, w[0] ** 2 / 2, steps, converged, converged, zero + 1)
+
+
 def maximise(
     expand: Callable[[Array], Expansion],
     root: Float[Array, "m m"],
@@ -108,6 +158,8 @@ def maximise(
 ) -> Solution:
     """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
     coordinates = Coordinates.of(root, len(start))
+    if has_undamped_search(len(start), coordinates.free, settings) and not settings.safeguarded:
+        return _undamped(expand, coordinates, start, whitened_start, settings)
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
     # A first step of length zero evaluates the start.
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
@@ -156,13 +208,11 @@ def _turn(
     old, length = search.best, search.length
     x, w = old.x + length * old.step_x, old.w + length * old.step_w
     tol, inverse, solved = tolerance(settings, x), old.inverse, True
-    is_scalar = len(x) == 1 and not coordinates.free and settings.kind == "newton"
-    if is_scalar and settings.max_steps >= _LEAST_FOR_SHORTCUTS:
+    if has_undamped_search(len(x), coordinates.free, settings):
         expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
         value, gradient = _whitened(expansion, coordinates, w)
         step_w, size = _halley_step(coordinates, expansion, change, gradient)
-        # Halley's last step cubes the error, which leaves eps ** 0.66.
-        tol = la.epsilon(x) ** 0.22 if settings.tol is None else tol
+        tol = _halley_tolerance(settings, x)
     else:
         expansion = expand(x)
         value, gradient = _whitened(expansion, coordinates, w)

@@ -150,7 +150,7 @@ def step(
     # 4 and 5. Optimise, and stop.
     mode = find_mode(log_f, previous, x, method._settings(safeguarded), whitened)
     # 6. Update.
-    found = peak.update(obs.obs, log_f, previous, joint, mode, y, method)
+    found = peak.update(obs.obs, log_f, previous, joint, mode, y, method, safeguarded)
     filtered, after = dynamics.state(found.posterior)
     distance = before.squared_distance(filtered.mean - predicted.mean)
     penalty = jnp.where(found.updated, (before.log_det - after.log_det + distance) / 2, 0)

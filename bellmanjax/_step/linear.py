@@ -71,7 +71,7 @@ def update_at_mode(
     # 4 and 5. Optimise, and stop.
     mode = find_mode(log_obs, prior, a, method._settings(safeguarded), whitened)
     # 6. Update.
-    found = peak.update(obs.obs, log_obs, prior, prior, mode, y, method)
+    found = peak.update(obs.obs, log_obs, prior, prior, mode, y, method, safeguarded)
     return Updated(lift(found.posterior), found.fit - found.penalty, found.status, found.iterations)
 
 

@@ -155,11 +155,14 @@ def spread_at(
     else:
         inflation = -jnp.sum(curvature * realised.cov)
 
-    def eased() -> Conditioned:
+    def eased() -> Array:
         loss = jnp.maximum(1 - 1 / (1 + jnp.maximum(inflation, 0)), 0.25)
-        allowed = 0.5 - ((1 - loss) / 0.75) ** 3 / 4
-        return condition(prior, objective.total(x, curvature * (allowed / loss)))
+        return curvature * ((0.5 - ((1 - loss) / 0.75) ** 3 / 4) / loss)
 
+    def spread(curvature: Array) -> Conditioned:
+        return condition(prior, objective.total(x, curvature))
+
+    is_eased = jnp.any(inflation > 1 / 3)
     if len(x) == 1:
-        return la.select(jnp.any(inflation > 1 / 3), eased(), realised), realised
-    return la.rarely(jnp.any(inflation > 1 / 3), eased, realised, is_cheap=True), realised
+        return spread(jnp.where(is_eased, eased(), curvature)), realised
+    return la.rarely(is_eased, lambda: spread(eased()), realised, is_cheap=True), realised

@@ -44,6 +44,7 @@ def update(
     solution: Solution,
     observation: MaskedObservation,
     method: Method,
+    safeguarded: bool,
 ) -> Peak:
     """Update `predicted`, which is `prior` itself unless a transition adds free coordinates."""
     choice = information_choice(density, method)
@@ -59,8 +60,11 @@ def update(
     observed = jnp.any(observation.observed)
     whole = objective.takes_partial | jnp.all(observation.observed)
     updated = observed & whole & solution.defined & peaked
-    posterior = la.select(updated, posterior, Moments(*predicted))
-    point = jnp.where(updated, solution.point, predicted.mean)
+    point = solution.point
+    # In the fast pass a step without data ends where it began, and one that fails is dropped.
+    if safeguarded or objective.trans is not None:
+        posterior = la.select(updated, posterior, Moments(*predicted))
+        point, penalty = jnp.where(updated, point, predicted.mean), jnp.where(updated, penalty, 0)
     fit = objective.obs(point)
     status = worst(
         (observed & ~solution.converged, Status.NOT_CONVERGED),
@@ -70,7 +74,7 @@ def update(
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
     iterations = jnp.where(observed, solution.steps, 0)
-    return Peak(posterior, fit, jnp.where(updated, penalty, 0), updated, status, iterations)
+    return Peak(posterior, fit, penalty, updated, status, iterations)
 
 
 def start(
