@@ -52,20 +52,20 @@ def _in_lanes(advance: Advance, agree: Agree, constants: Any, first: Any, rows: 
         return jnp.concatenate([leaf, extra]).reshape(lanes, block, *leaf.shape[1:]).swapaxes(0, 1)
 
     def unfolded(leaf: Array) -> Array:
-        return leaf.reshape(lanes * block, *leaf.shape[2:])[:length]
+        return leaf.swapaxes(0, 1).reshape(lanes * block, *leaf.shape[2:])[:length]
 
     rows, step = jax.tree.map(folded, rows), jax.jit(jax.vmap(advance, (None, 0, 0)), inline=True)
     guesses = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape)), first)
 
-    def at(tree: Any, j: Any, axis: int = 0) -> Any:
-        return jax.tree.map(lambda leaf: la.take(leaf, j, axis), tree)
+    def at(tree: Any, j: Any) -> Any:
+        return jax.tree.map(lambda leaf: la.take(leaf, j), tree)
 
     def turn(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         state, stored, j, sweeps, _ = loop
         following, outputs = step(constants, state, at(rows, j))
         stored = jax.tree.map(
             lambda all, own: lax.dynamic_update_index_in_dim(
-                all, own, j, 1, allow_negative_indices=False
+                all, own, j, 0, allow_negative_indices=False
             ),
             stored,
             (state, outputs),
@@ -77,15 +77,14 @@ def _in_lanes(advance: Advance, agree: Agree, constants: Any, first: Any, rows: 
             jnp.where(ends, 0, j + 1),
             sweeps + ends,
         )
-        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j, 1)))
+        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j)))
         return state, stored, j, sweeps, ~is_back & (sweeps < lanes)
 
     shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
-    # Stored in the order of time. A transpose would be fused into its readers, and slow them.
-    blank = jax.tree.map(lambda x: jnp.zeros((lanes, block, *x.shape[1:]), x.dtype), shapes)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((block, *leaf.shape), leaf.dtype), shapes)
     start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
     stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
-    last = jax.tree.map(lambda leaf: leaf[divmod(length, block)], stored[0])
+    last = jax.tree.map(lambda leaf: leaf[length % block, length // block], stored[0])
     return last, *jax.tree.map(unfolded, stored)
 
 

@@ -17,6 +17,7 @@ from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.transition import General, System
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import Moments, from_cov, with_width
 from bellmanjax._step.covariance import CovarianceForm
 from bellmanjax._step.diffuse import DiffuseStep
@@ -71,6 +72,7 @@ def _account(before: Any, outcome: Outcome, row: Row, burn_in: int) -> tuple[Any
         is_over = row.seen[0] >= burn_in
         omitted += jnp.where(is_over, 0, term)
         term, counted = jnp.where(is_over, term, 0), counted & is_over
+    status = solved(status)
     term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
     if isinstance(law, CovarianceForm):
         law = law._replace(source=None)

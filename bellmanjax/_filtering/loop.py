@@ -103,17 +103,12 @@ def replayed_scan(
         results, end = search(state, row), len(program.outputs)
         return results[:count], (results[count:end], results[end:])
 
-    def recursion(*arguments: Any) -> tuple[list[Array], list[Array]]:
-        state, (_, solved) = advance(*arguments)
-        return state, solved
-
     # A user's callback must run once a step, and in order.
     if agree is None or any(equation.effects for equation in program.equations):
         last, path, (outputs, solved) = in_sequence(advance, search, first, items)
     else:
         is_same = lambda *pair: agree(*map(jax.tree.structure(carry).unflatten, pair))  # noqa: E731
-        last, path, solved = in_blocks(recursion, is_same, search, first, items)
-        outputs = jax.vmap(lax.stop_gradient(replay).__call__)(path, items, solved)[count:]
+        last, path, (outputs, solved) = in_blocks(advance, is_same, search, first, items)
     given = (replay, start, rows)
     if is_used is not None:
         flag = is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
