@@ -1,13 +1,15 @@
 """Special functions that keep their precision, and that of their derivatives, at the extremes."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics.gamma import log_gamma
@@ -34,6 +36,12 @@ def unit_t_log_density(square: Array, nu: Array) -> Array:
     return constant - (nu + 1) / 2 * jnp.log1p(square / (nu - 2))
 
 
+def _alike(*values: Any) -> list[Array]:
+    """Of one shape and one floating type."""
+    dtype = jnp.result_type(*values, 0.0)
+    return [jnp.asarray(x, dtype) for x in jnp.broadcast_arrays(*values)]
+
+
 def _integral_of(density: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
     """Give `cdf(x, *shapes)` all its derivatives. Those that JAX lacks are differences."""
 
@@ -51,12 +59,7 @@ def _integral_of(density: Callable[..., Array]) -> Callable[..., Callable[..., A
             return functools.reduce(jnp.add, parts)
 
         ruled = differentiated_by(change)(cdf)
-
-        def call(*arguments: Any) -> Array:
-            dtype = jnp.result_type(*arguments, 0.0)
-            return ruled(*(jnp.asarray(x, dtype) for x in jnp.broadcast_arrays(*arguments)))
-
-        return call
+        return lambda *arguments: ruled(*_alike(*arguments))
 
     return decorate
 
@@ -94,6 +97,72 @@ def gamma_cdf(x: Array, shape: Array) -> Array:
 @_integral_of(lambda x, shape: -_gamma_density(x, shape))
 def gamma_survival(x: Array, shape: Array) -> Array:
     return special.gammaincc(shape, x)
+
+
+def _far_tail(
+    height: Array, slope: Array, bend: Array, rise: Callable[[Array], Array]
+) -> tuple[Bool[Array, "*n"], Float[Array, "*n"]]:
+    """Whether a point is far out, and if so the log of the chance of lying further out.
+
+    The concave log density has this `height`, `slope` and `bend` there, and changes by `rise(h)`
+    over a step h. Far out it is nearly straight, which suits the Gauss-Laguerre rule.
+    """
+    slope, rule = jax.lax.stop_gradient(slope), np.polynomial.laguerre.laggauss(16)
+    is_far = (height - jnp.log(jnp.abs(slope)) < -25) | (bend < jnp.finfo(bend.dtype).eps ** 0.55)
+    slope = jnp.where(is_far, slope, 1e30)
+    nodes, weights = (jnp.asarray(x, slope.dtype).reshape(-1, *[1] * slope.ndim) for x in rule)
+    area = jnp.sum(weights * jnp.exp(nodes + rise(-nodes / slope[None])), axis=0)
+    return is_far, jnp.where(is_far, height + jnp.log(area) - jnp.log(jnp.abs(slope)), -1)
+
+
+def _log_chance(is_far: Array, is_outwards: Array, far: Array, near: Array) -> Array:
+    rest = jnp.log1p(-jnp.exp(jnp.where(is_outwards, -1, far)))
+    return jnp.where(is_far, jnp.where(is_outwards, far, rest), jnp.log(near))
+
+
+def log_gamma_tail(log_x: Array, shape: Array, is_upper: bool) -> Array:
+    """The log of `gamma_survival` or of `gamma_cdf`, also where they underflow."""
+    log_x, shape = _alike(log_x, shape)
+    log_x = jnp.minimum(log_x, float(np.log(jnp.finfo(log_x.dtype).max)) - 5)
+    x = jnp.exp(log_x)
+    height = shape * log_x - x - log_gamma(shape)
+    is_far, far = _far_tail(height, shape - x, x, lambda h: shape[None] * h - x[None] * jnp.expm1(h))
+    near = (gamma_survival if is_upper else gamma_cdf)(jnp.where(is_far, shape, x), shape)
+    return _log_chance(is_far, (x > shape) == is_upper, far, near)
+
+
+def _far_beta_tail(logit: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
+    """`_far_tail`, and whether that tail is the lower one."""
+    is_lower = logit < jnp.log(p / q)
+    u, p, q = (jnp.where(is_lower, *pair) for pair in ((logit, -logit), (p, q), (q, p)))
+    x, rest = jax.nn.sigmoid(u), jax.nn.sigmoid(-u)
+    height = -p * softplus(-u) - q * softplus(u) - _log_beta(p, q)
+    rise = lambda h: p[None] * h - (p + q)[None] * jnp.log1p(x[None] * jnp.expm1(h))  # noqa: E731
+    return *_far_tail(height, p * rest - q * x, (p + q) * x * rest, rise), is_lower
+
+
+def log_beta_tail(logit: Array, p: Array, q: Array, is_upper: bool) -> Array:
+    """The log of `beta_cdf` at `sigmoid(logit)`, or of one minus it, also where they underflow."""
+    logit, p, q = _alike(-logit, q, p) if is_upper else _alike(logit, p, q)
+    is_far, far, is_lower = _far_beta_tail(logit, p, q)
+    near = beta_cdf(jnp.where(is_far, p / (p + q), jax.nn.sigmoid(logit)), p, q)
+    return _log_chance(is_far, is_lower, far, near)
+
+
+def unit_t_log_cdf(x: Array, nu: Array) -> Array:
+    x, nu = _alike(x, nu)
+    logit = jnp.log(nu - 2) - 2 * jnp.log(jnp.maximum(jnp.abs(x), 1))
+    is_far, far, _ = _far_beta_tail(logit, nu / 2, jnp.full_like(nu, 0.5))
+    is_far &= jnp.abs(x) > 1
+    return _log_chance(is_far, x < 0, far - math.log(2), unit_t_cdf(jnp.where(is_far, 1, x), nu))
+
+
+def normal_log_cdf(z: Array) -> Array:
+    """JAX's own loses its second derivative far below zero, where the asymptotic series serves."""
+    far = jnp.where(z < -20, z, -20)
+    series = functools.reduce(lambda rest, k: 1 - k * rest / far**2, (11, 9, 7, 5, 3, 1), 1.0)
+    asymptote = jnp.log(series / -far) - (far**2 + math.log(2 * math.pi)) / 2
+    return jnp.where(z < -20, asymptote, special.log_ndtr(jnp.where(z < -20, 0, z)))
 
 
 def unit_t_scale(key: PRNGKeyArray, nu: Array, like: Array) -> Array:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import get_abstract_mesh
 
 from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._backend.executables import Store, compile_afresh, runs_on_first_cpu
@@ -58,14 +59,15 @@ class _Program:
         self._stored: dict[Any, Any] = {}
 
     def _through(self, store: Store, leaves: list[Any]) -> Any:
-        types = jax.dtypes.canonicalize_dtype(float), *map(jax.typeof, leaves)
-        if types not in self._stored:
+        types = tuple(map(jax.typeof, leaves))
+        use = types, *jax.config.values.values()
+        if use not in self._stored:
             name, program = digest(self._identity, types), self._ordinary
             if name and not (program := store.read(name, jax.tree.structure((tuple(leaves), {})))):
                 program = compile_afresh(self._function, leaves, options_for_loops())
                 store.write(name, program)
-            self._stored[types] = program
-        return self._stored[types]
+            self._stored[use] = program
+        return self._stored[use]
 
     @functools.cached_property
     def _ordinary(self) -> Any:
@@ -75,7 +77,8 @@ class _Program:
     def _run(self, leaves: list[Any]) -> Any:
         if is_staged(leaves) or not runs_on_first_cpu(leaves):
             return self._jitted(*leaves)
-        if _store is None:
+        # A stored program knows nothing of these contexts.
+        if _store is None or jax.config.jax_disable_jit or not get_abstract_mesh().empty:  # type: ignore[attr-defined]
             return self._ordinary(*leaves)
         return self._through(_store, leaves)(*leaves)
 

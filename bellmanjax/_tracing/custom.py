@@ -25,6 +25,13 @@ def _refusal(equation: Any) -> TypeError:
     return TypeError(f"The {kind} function {name} cannot be differentiated here. {_REMEDIES[kind]}")
 
 
+def is_jaxs_own(equation: Any) -> bool:
+    """Whether JAX wrote both function and rule. A user may give one of its functions a new rule."""
+    body, rule = equation.params["call_jaxpr"], equation.params.get("jvp_jaxpr_fun")
+    written_in = getattr(getattr(rule, "debug_info", None), "func_filename", None)
+    return jaxprs.author(body) == "jax" and written_in == body.debug_info.func_filename
+
+
 def _floats(atoms: Any, first: int = 0) -> list[int]:
     inexact = (jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
     return [i for i, is_float in enumerate(inexact) if is_float and i >= first]
@@ -75,7 +82,7 @@ def by_its_rule(equation: Any, operands: list[Any], run: Callable[..., list[Any]
         return call(primals), [changes.get(i) for i in range(len(equation.outvars))]
 
     def call(values: list[Any]) -> list[Any]:
-        name = f"{jaxprs.author(body)}.{body.debug_info.func_name}"
+        name = f"{'jax' if is_jaxs_own(equation) else 'user'}.{body.debug_info.func_name}"
         return with_rule(values, body, rule, name)
 
     return call(operands)

@@ -4,9 +4,10 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import importlib.metadata
 import os
 import platform
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -70,17 +71,32 @@ def _described(value: Any) -> Any:
     return [kind.__qualname__, *map(_described, parts)]
 
 
+def _sources(folder: str) -> Iterator[tuple[str, int, int]]:
+    """Each source file, with its size and the time of its last change."""
+    for entry in os.scandir(folder) if os.path.isdir(folder) else ():
+        if entry.name.endswith(".py") and entry.is_file():
+            yield entry.path, entry.stat().st_size, entry.stat().st_mtime_ns
+        elif entry.name != "__pycache__":
+            yield from _sources(entry.path)
+
+
+_PACKAGE = str(Path(__file__).parents[1])
+_AS_IMPORTED = sorted(_sources(_PACKAGE))
+
+
 @functools.cache
-def _installation() -> list[Any]:
-    """Our source, the libraries and the processor."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
+def _installation() -> list[Any] | None:
+    """Our source and the processor. None if the files are no longer those that are running."""
+    try:
+        source = hashlib.sha256(b"".join(Path(path).read_bytes() for path, *_ in _AS_IMPORTED))
+        if not _AS_IMPORTED or sorted(_sources(_PACKAGE)) != _AS_IMPORTED:
+            return None
+    except OSError:
+        return None
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
     features = next((x for x in lines if x.startswith(("flags", "Features"))), platform.node())
-    versions = [importlib.metadata.version(name) for name in _VERSIONED]
-    return [source.hexdigest(), features, platform.python_version(), versions]
+    return [source.hexdigest(), features, platform.python_version()]
 
 
 def digest(*values: Any) -> str | None:
@@ -89,5 +105,8 @@ def digest(*values: Any) -> str | None:
         described = _described(values)
     except _Nameless:
         return None
+    # The versions that are running, which may not be those that are installed by now.
+    versions = [getattr(sys.modules.get(name), "__version__", None) for name in _VERSIONED]
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    return hashlib.sha256(repr([described, settings, _installation()]).encode()).hexdigest()
+    whole = repr([described, settings, versions, _installation()])
+    return hashlib.sha256(whole.encode()).hexdigest() if _installation() else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program
-from bellmanjax._tracing.custom import CUSTOM, derivative
+from bellmanjax._tracing.custom import CUSTOM, derivative, is_jaxs_own
 
 # No verb takes a higher derivative of a density, even under `jax.hessian`.
 _DEEPEST_RULE = 8
@@ -53,7 +53,7 @@ def operation_key(equation: Any, customs: list[Any]) -> Any:
     params = equation.params
     if equation.primitive.name in CUSTOM:
         body = params["call_jaxpr"]
-        if jaxprs.author(body) != "jax":
+        if not is_jaxs_own(equation):
             customs.append(equation)
         params = {"body": body, "name": body.debug_info.func_src_info}
     return equation.primitive, tuple((k, value_key(v, customs)) for k, v in params.items())

@@ -24,7 +24,9 @@ def _times_log(factor: Array | float, exponent: Array) -> Array:
 
 
 def _takes_log(equation: Any) -> bool:
-    return equation.primitive is lax.log_p or equation.params.get("name") == "jax.xlogy"
+    """Of a real number: a complex logarithm wraps its angle, so it does not undo `exp`."""
+    is_log = equation.primitive is lax.log_p or equation.params.get("name") == "jax.xlogy"
+    return is_log and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
 def can_rewrite(program: Program) -> bool:

@@ -37,6 +37,8 @@ _STEADY = {
     "scipy",
     "typing",
 }
+# Those of JAX's settings that change what a function traces to.
+_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl")
 _LOOKUPS = {"eval", "globals", "open", "__import__"}
 _DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
 
@@ -83,7 +85,7 @@ class Snapshot:
     def trace(self, call: Caller, *examples: Any) -> Traced:
         """`call(function, *examples)`, traced. `call` and the examples' leaves are hashable."""
         leaves, tree = jax.tree.flatten(examples)
-        use = (call, tree, tuple(leaves), jax.dtypes.canonicalize_dtype(float))
+        use = (call, tree, tuple(leaves), tuple(getattr(jax.config, x) for x in _SETTINGS))
         if use in self._traces:
             return self._traces[use]
         self._note(use)
@@ -139,10 +141,16 @@ def _names(code: types.CodeType) -> list[str]:
 def _is_steady(value: Any) -> bool:
     if any(value is builtin for builtin in (list, tuple, dict, float, int)):
         return True
-    name = (
-        value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", "")
-    )
-    return str(name).partition(".")[0] in _STEADY
+    if isinstance(value, types.ModuleType):
+        return value.__name__.partition(".")[0] in _STEADY
+    home = str(getattr(value, "__module__", ""))
+    # A wrapper borrows the module of what it wraps, and an instance that of its class.
+    if isinstance(value, types.FunctionType):
+        is_own = str(value.__globals__.get("__name__")).partition(".")[0] in _STEADY
+    else:
+        published = getattr(sys.modules.get(home), "__dict__", {})
+        is_own = isinstance(value, type) or published.get(getattr(value, "__name__", "")) is value
+    return is_own and home.partition(".")[0] in _STEADY
 
 
 class _Walk:
@@ -178,12 +186,11 @@ class _Walk:
         return _Node("shared", Keyed(value))
 
     def _container(self, value: Any) -> _Node:
-        if type(value) is functools.partial:
-            return _Node(
-                "partial",
-                (*value.keywords,),
-                self._all([value.func, value.args, *value.keywords.values()]),
-            )
+        if type(value) in (functools.partial, jax.tree_util.Partial):
+            # JAX hides its function from the tree, and an inner partial behind a shim.
+            inner = getattr(value.func, "fun", None) if hasattr(value.func, "keywords") else None
+            parts = [inner or value.func, value.args, *value.keywords.values()]
+            return _Node("partial", (type(value), *value.keywords), self._all(parts))
         if type(value) is dict:
             # JAX would sort the keys.
             return _Node("dict", tuple(value), self._all(value.values()))
@@ -243,9 +250,8 @@ def _rebuild(node: _Node, leaves: list[Any], functions: dict[int, Any]) -> Any:
         case "again":
             return functions[detail]
         case "partial":
-            return functools.partial(
-                children[0], *children[1], **dict(zip(detail, children[2:], strict=True))
-            )
+            keywords = dict(zip(detail[1:], children[2:], strict=True))
+            return detail[0](children[0], *children[1], **keywords)
         case "dict":
             return dict(zip(detail, children, strict=True))
         case "tree":

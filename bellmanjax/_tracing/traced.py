@@ -22,6 +22,9 @@ from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
 # The parameters that hold the programs which we run ourselves.
 _BODIES = {
     "jit": ["jaxpr"],
+    "remat2": ["jaxpr"],
+    "checkpoint": ["jaxpr"],
+    "closed_call": ["call_jaxpr"],
     "cond": ["branches"],
     "scan": ["jaxpr"],
     "while": ["cond_jaxpr", "body_jaxpr"],
@@ -167,7 +170,8 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
             bodies.append(functools.partial(_run_body, body.program, numbers))
         else:
             bodies.append(functools.partial(_run_jaxpr, body))
-    return bodies[0](*operands) if name == "jit" else _control(equation, bodies, operands)
+    is_call = name not in ("cond", "scan", "while")
+    return bodies[0](*operands) if is_call else _control(equation, bodies, operands)
 
 
 def _control(equation: Any, bodies: list[Callable[..., Any]], operands: list[Any]) -> list[Any]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import Check, parameter
 from bellmanjax._model.density import SAFEGUARDED, Draw
-from bellmanjax.families._base import Family, floats
+from bellmanjax.families._base import Family, floats, tail_within
 
 _COUNTS = 2048
 # The tanh-sinh rule on (0, 1), which bears a singularity at either end.
@@ -24,6 +24,11 @@ _WEIGHTS = np.pi * np.cosh(_STEPS) * _SHARES * _SHARES[::-1] / 16
 
 def _slope(function: Callable[[Array], Array], a: Array) -> Array:
     return jax.jvp(function, (a,), (jnp.ones_like(a),))[1]
+
+
+def _log_sum(first: Array, second: Array) -> Array:
+    top = lax.stop_gradient(jnp.maximum(first, second))
+    return top + jnp.log(jnp.exp(first - top) + jnp.exp(second - top))
 
 
 class Altered(Family):
@@ -101,8 +106,7 @@ class ZeroInflated(Altered):
             own = self.family._log_density(jnp.where(is_zero, self._placeholder, y), a)
             return jnp.where(is_zero, inflated, jnp.log1p(-self.p) + own)
         own = jnp.log1p(-self.p) + self.family._log_density(y, a)
-        top = lax.stop_gradient(jnp.maximum(inflated, own))
-        return jnp.where(is_zero, top + jnp.log(jnp.exp(inflated - top) + jnp.exp(own - top)), own)
+        return jnp.where(is_zero, _log_sum(inflated, own), own)
 
     def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
         zero_key, key = jax.random.split(key)
@@ -128,8 +132,9 @@ class ZeroInflated(Altered):
     def _cdf(self, y: Array, a: Array) -> Array:
         return jnp.where(y >= 0, self.p, 0) + (1 - self.p) * self.family._cdf(y, a)
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        return jnp.where(y < 0, self.p, 0) + (1 - self.p) * self.family._survival(y, a)
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        own = jnp.log1p(-self.p) + self.family._log_tail(y, a, is_upper)
+        return jnp.where((y < 0) == is_upper, _log_sum(jnp.log(self.p), own), own)
 
     def _cdf_ends(self, y: Array, a: Array) -> Array:
         zeros = jnp.where(jnp.stack([y >= 0, y > 0]), self.p, 0)
@@ -252,9 +257,9 @@ class Censored(Altered):
         low, high = self._limits
         return jnp.where(y < low, 0, jnp.where(y >= high, 1, self.family._cdf(y, a)))
 
-    def _survival(self, y: Array, a: Array) -> Array:
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
         low, high = self._limits
-        return jnp.where(y < low, 1, jnp.where(y >= high, 0, self.family._survival(y, a)))
+        return tail_within(y < low, y >= high, self.family._log_tail(y, a, is_upper), is_upper)
 
     def _cdf_ends(self, y: Array, a: Array) -> Array:
         (low, high), (at, before) = self._limits, self.family._cdf_ends(y, a)

@@ -21,6 +21,12 @@ def floats(value: Any) -> Array:
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 
 
+def tail_within(is_below: Any, is_above: Any, log_tail: Array, is_upper: bool) -> Array:
+    """`log_tail`, except where y leaves the whole law on one side."""
+    is_all, is_none = (is_below, is_above) if is_upper else (is_above, is_below)
+    return jnp.where(is_all, 0, jnp.where(is_none, -jnp.inf, log_tail))
+
+
 class Family(Density):
     """A univariate law. Subclasses write formulas for float arrays that already agree in shape."""
 
@@ -42,11 +48,8 @@ class Family(Density):
     def _cdf(self, y: Array, a: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _survival(self, y: Array, a: Array) -> Array:
-        """One minus the distribution function, with all its digits."""
-
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
-        return jnp.log((self._survival if is_upper else self._cdf)(y, a))
+        """The log of the distribution function, or of one minus it, also where those underflow."""
 
     @property
     def _is_concave(self) -> bool:

@@ -12,12 +12,13 @@ from bellmanjax._model.density import snapped
 from bellmanjax._numerics.special import (
     beta_cdf,
     draw_counts,
-    gamma_cdf,
     gamma_survival,
+    log_beta_tail,
     log_gamma_ratio,
+    log_gamma_tail,
     softplus,
 )
-from bellmanjax.families._base import Family, exceeds
+from bellmanjax.families._base import Family, exceeds, tail_within
 
 
 def _is_count(y: Array) -> Array:
@@ -59,8 +60,8 @@ class Poisson(_Count):
     def _cdf(self, y: Array, a: Array) -> Array:
         return jnp.where(y < 0, 0, gamma_survival(jnp.exp(a), _next_count(y)))
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        return jnp.where(y < 0, 1, gamma_cdf(jnp.exp(a), _next_count(y)))
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return tail_within(y < 0, False, log_gamma_tail(a, _next_count(y), not is_upper), is_upper)
 
 
 class NegativeBinomial(_Count):
@@ -88,9 +89,9 @@ class NegativeBinomial(_Count):
         success = jax.nn.sigmoid(jnp.log(self.kappa) - a)
         return jnp.where(y < 0, 0, beta_cdf(success, self.kappa, _next_count(y)))
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        failure = jax.nn.sigmoid(a - jnp.log(self.kappa))
-        return jnp.where(y < 0, 1, beta_cdf(failure, _next_count(y), self.kappa))
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        inside = log_beta_tail(jnp.log(self.kappa) - a, self.kappa, _next_count(y), is_upper)
+        return tail_within(y < 0, False, inside, is_upper)
 
     def _checks(self) -> list[Check]:
         return [exceeds(self.kappa, 0, "kappa")]
@@ -133,9 +134,9 @@ class Binomial(_Count):
         inside = beta_cdf(jax.nn.sigmoid(-a), self._others(y), _next_count(y))
         return jnp.where(y < 0, 0, jnp.where(y >= self._trials, 1, inside))
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        inside = beta_cdf(jax.nn.sigmoid(a), _next_count(y), self._others(y))
-        return jnp.where(y < 0, 1, jnp.where(y >= self._trials, 0, inside))
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        inside = log_beta_tail(-a, self._others(y), _next_count(y), is_upper)
+        return tail_within(y < 0, y >= self._trials, inside, is_upper)
 
     def _others(self, y: Array) -> Array:
         return jnp.maximum(self._trials + 1 - _next_count(y), 1)

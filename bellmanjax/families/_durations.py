@@ -9,23 +9,30 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._numerics.special import gamma_cdf, gamma_survival
-from bellmanjax.families._base import Family, exceeds
+from bellmanjax._numerics.special import gamma_cdf, log_gamma_tail
+from bellmanjax.families._base import Family, exceeds, tail_within
+
+
+def _log(y: Array) -> Array:
+    return jnp.log(jnp.where(y <= 0, 1, y))
 
 
 class _ByHazard(Family):
     @abc.abstractmethod
-    def _hazard(self, y: Array, a: Array) -> Array:
-        """The cumulative hazard."""
+    def _log_hazard(self, log_y: Array, a: Array) -> Array:
+        """The log of the cumulative hazard."""
 
     def _cdf(self, y: Array, a: Array) -> Array:
-        return -jnp.expm1(-self._hazard(jnp.maximum(y, 0), a))
-
-    def _survival(self, y: Array, a: Array) -> Array:
-        return jnp.exp(self._log_tail(y, a, True))
+        return -jnp.expm1(self._log_tail(y, a, True))
 
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
-        return -self._hazard(jnp.maximum(y, 0), a) if is_upper else jnp.log(self._cdf(y, a))
+        u = self._log_hazard(_log(y), a)
+        if is_upper:
+            return tail_within(y <= 0, False, -jnp.exp(u), True)
+        # Beyond these bounds the chance is the hazard itself, or one.
+        lower = jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(u, -20, 7))))
+        small = u - jnp.exp(jnp.minimum(u, 0)) / 2
+        return tail_within(y <= 0, False, jnp.where(u < -15, small, lower), False)
 
 
 class Exponential(_ByHazard):
@@ -48,8 +55,8 @@ class Exponential(_ByHazard):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean - variance / 2)
 
-    def _hazard(self, y: Array, a: Array) -> Array:
-        return y * jnp.exp(a)
+    def _log_hazard(self, log_y: Array, a: Array) -> Array:
+        return log_y + a
 
     def _supports(self, y: Array) -> Array:
         return jnp.isfinite(y) & (y >= 0)
@@ -91,8 +98,9 @@ class Gamma(_Duration):
     def _cdf(self, y: Array, a: Array) -> Array:
         return gamma_cdf(jnp.maximum(y, 0) * jnp.exp(-a), self.kappa)
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        return gamma_survival(jnp.maximum(y, 0) * jnp.exp(-a), self.kappa)
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        inside = log_gamma_tail(_log(y) - a, self.kappa, is_upper)
+        return tail_within(y <= 0, False, inside, is_upper)
 
 
 class Weibull(_Duration, _ByHazard):
@@ -111,5 +119,5 @@ class Weibull(_Duration, _ByHazard):
     def _mean(self, a: Array) -> Array:
         return jnp.exp(a + special.gammaln(1 + 1 / self.kappa))
 
-    def _hazard(self, y: Array, a: Array) -> Array:
-        return (y * jnp.exp(-a)) ** self.kappa
+    def _log_hazard(self, log_y: Array, a: Array) -> Array:
+        return self.kappa * (log_y - a)

@@ -17,7 +17,7 @@ from bellmanjax._numerics.moments import (
     masked,
     sampling_root,
 )
-from bellmanjax._numerics.special import unit_t_cdf, unit_t_log_density, unit_t_scale
+from bellmanjax._numerics.special import normal_log_cdf, unit_t_cdf, unit_t_log_cdf, unit_t_log_density, unit_t_scale
 from bellmanjax.families._base import Family, exceeds, floats
 
 
@@ -30,9 +30,6 @@ class _Level(Family):
 
     def _maximiser(self, y: Array) -> Array:
         return y
-
-    def _survival(self, y: Array, a: Array) -> Array:
-        return self._cdf(a, y)
 
 
 class StudentT(_Level):
@@ -58,6 +55,9 @@ class StudentT(_Level):
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return unit_t_cdf((y - a) / self.sigma, self.nu)
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return unit_t_log_cdf((a - y if is_upper else y - a) / self.sigma, self.nu)
 
     def _auto_information(self) -> Array:
         return (1 + self.nu / 3) / (1 + 3 * self.nu)
@@ -105,7 +105,8 @@ class Normal(_Level):
     def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
         shocks = jax.random.normal(key, a.shape, a.dtype)
         if self._is_joint:
-            return a + shocks @ sampling_root(self._noise(len(self.cov))).T
+            root = sampling_root(self._noise(len(self.cov)))
+            return a + jnp.matmul(shocks, root.T, precision="highest")
         return a + jnp.sqrt(self.cov) * shocks
 
     def information(self, a: Array) -> Array:
@@ -120,7 +121,7 @@ class Normal(_Level):
         return special.ndtr((y - a) / jnp.sqrt(self._variances()))
 
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
-        return special.log_ndtr((a - y if is_upper else y - a) / jnp.sqrt(self._variances()))
+        return normal_log_cdf((a - y if is_upper else y - a) / jnp.sqrt(self._variances()))
 
     def _check_parameters(self, y: Array) -> None:
         as_matrix(self.cov, y.size, "Normal's cov")

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter, replaced
 from bellmanjax._model.density import SAFEGUARDED, Density, snapped
-from bellmanjax._numerics.special import beta_cdf
-from bellmanjax.families._base import Family, exceeds, floats
+from bellmanjax._numerics.special import beta_cdf, log_beta_tail
+from bellmanjax.families._base import Family, exceeds, floats, tail_within
 
 
 class Beta(Family):
@@ -50,8 +50,10 @@ class Beta(Family):
     def _cdf(self, y: Array, a: Array) -> Array:
         return beta_cdf(jnp.clip(y, 0, 1), *self._shapes(a))
 
-    def _survival(self, y: Array, a: Array) -> Array:
-        return self._cdf(1 - y, -a)
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        inner = jnp.where((y <= 0) | (y >= 1), 0.5, y)
+        inside = log_beta_tail(jnp.log(inner) - jnp.log1p(-inner), *self._shapes(a), is_upper)
+        return tail_within(y <= 0, y >= 1, inside, is_upper)
 
     def _auto_information(self) -> str:
         return SAFEGUARDED

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
 from bellmanjax._numerics.moments import LOG_TWO_PI
-from bellmanjax._numerics.special import unit_t_cdf, unit_t_log_density, unit_t_scale
+from bellmanjax._numerics.special import normal_log_cdf, unit_t_cdf, unit_t_log_cdf, unit_t_log_density, unit_t_scale
 from bellmanjax.families._base import Family, exceeds
 
 
@@ -24,9 +24,6 @@ class _Volatility(Family):
 
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean)
-
-    def _survival(self, y: Array, a: Array) -> Array:
-        return self._cdf(-y, a)
 
 
 class GaussianVolatility(_Volatility):
@@ -45,7 +42,7 @@ class GaussianVolatility(_Volatility):
         return special.ndtr(y * jnp.exp(-a / 2))
 
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
-        return special.log_ndtr((-y if is_upper else y) * jnp.exp(-a / 2))
+        return normal_log_cdf((-y if is_upper else y) * jnp.exp(-a / 2))
 
 
 class StudentTVolatility(_Volatility):
@@ -68,6 +65,9 @@ class StudentTVolatility(_Volatility):
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return unit_t_cdf(y * jnp.exp(-a / 2), self.nu)
+
+    def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
+        return unit_t_log_cdf((-y if is_upper else y) * jnp.exp(-a / 2), self.nu)
 
     def _checks(self) -> list[Check]:
         return [exceeds(self.nu, 2, "nu")]
