@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter, replaced
-from bellmanjax._model.density import SAFEGUARDED, Density, snapped
+from bellmanjax._model.density import EASED, Density, snapped
 from bellmanjax._numerics.special import beta_cdf, log_beta_tail
 from bellmanjax.families._base import Family, exceeds, floats, tail_within
 
@@ -56,7 +56,7 @@ class Beta(Family):
         return tail_within(y <= 0, y >= 1, inside, is_upper)
 
     def _auto_information(self) -> str:
-        return SAFEGUARDED
+        return EASED
 
     def _supports(self, y: Array) -> Array:
         return (y > 0) & (y < 1)
