@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.tables import by_name, read_table
+from bellmanjax._data.climate import is_climate
+from bellmanjax._data.tables import by_name, read_table, require_pandas
+from bellmanjax._data.timeline import as_times
 
 __all__ = ["backtest", "components", "forecast", "residuals", "space_time", "states"]
 
@@ -34,13 +35,44 @@ def _tidy(ax: Any) -> Any:
     return ax
 
 
+def _label_times(ax: Any, times: Any) -> None:
+    """Whole years or steps get whole ticks, written in full."""
+    if not isinstance(times, np.ndarray) and times.name:
+        ax.set_xlabel(str(times.name))
+    if times.dtype.kind in "iu" and type(ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
+        ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+        ax.ticklabel_format(axis="x", useOffset=False)
+
+
+def _law(source: Any, usage: str) -> Any:
+    """A law over time, or the best that a result holds."""
+    for name in ("smoothed", "filtered", "states"):
+        if hasattr(getattr(source, name, None), "interval"):
+            source = getattr(source, name)
+    if not hasattr(source, "interval") or not np.ndim(getattr(source, "mean", 0)):
+        raise TypeError(
+            f"{usage} a law over time, such as fit.smooth(), not a {type(source).__name__}."
+        )
+    return source
+
+
 def _times(source: Any, length: int, first: int = 0) -> Any:
     """A result's or a table's own index, else step numbers."""
     labels = getattr(source, "_labels", None)
     is_result = source is None or hasattr(source, "_labels")
     index = (labels and labels.index) if is_result else read_table(source, "y").index
+    if not is_result and index is not None and index.inferred_type in ("string", "date"):
+        index = as_times(index, "y")
     if index is None or index.name == "horizon":
         return np.arange(first, first + length)
+    if is_climate(index):
+        # matplotlib has no axis for these dates, so they are drawn as years.
+        days = [date.day - 1 + (date.hour + date.minute / 60) / 24 for date in index]
+        months = [
+            date.month - 1 + day / date.daysinmonth for date, day in zip(index, days, strict=True)
+        ]
+        years = np.array([date.year for date in index]) + np.array(months) / 12
+        return require_pandas().Index(years, name=index.name)
     return index.to_timestamp() if hasattr(index, "to_timestamp") else index
 
 
@@ -69,8 +101,7 @@ def _band(
     ax.fill_between(
         times, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band, zorder=2
     )
-    if not isinstance(times, np.ndarray) and times.name:
-        ax.set_xlabel(str(times.name))
+    _label_times(ax, times)
 
 
 def _data(ax: Any, times: Any, values: np.ndarray) -> None:
@@ -97,7 +128,8 @@ def states(
     """A state over time with its band, over the data.
 
     Args:
-        law: A `Gaussian` over time, such as `result.smoothed` or one of `fit.components()`.
+        law: A `Gaussian` over time, such as one of `fit.components()`; or a result, for its
+            smoothed states, or else its filtered ones.
         y: The data to draw beneath it.
         element: Which element of a vector state, and which column of y.
         transform: A monotone map onto the scale of the data, such as `np.exp` for counts.
@@ -105,8 +137,9 @@ def states(
         label: The line's name in the legend.
         ax: Where to draw. By default a new figure.
     """
-    ax = _new_axes() if ax is None else ax
-    times = _times(y if law._labels is None else law, len(law.mean))
+    law, ax = _law(law, "bj.plot.states draws"), _new_axes() if ax is None else ax
+    is_dated = getattr(getattr(law, "_labels", None), "index", None) is not None
+    times = _times(law if is_dated else y, len(law.mean))
     _band(ax, times, law, level, element, transform, _LINE, label)
     if y is not None:
         _data(ax, times, _column(y, element, law))
@@ -132,7 +165,7 @@ def forecast(
 ) -> Any:
     """The forecast of y with its band, after the data `y`. Other arguments are as in `states`."""
     ax = _new_axes() if ax is None else ax
-    known = 0 if y is None else len(y)
+    known = 0 if y is None else len(read_table(y, "y").values)
     ahead = _times(result, len(result.y.mean), known)
     _band(ax, ahead, result.y, level, element, None, _AHEAD, "forecast")
     if y is not None:
@@ -168,7 +201,8 @@ def residuals(result: Any, *, element: int = 0, lags: int = 20, axes: Any = None
         axes = np.array(list(layout.values()))
     over_time, quantiles, correlations = map(_tidy, axes)
     values = _column(result.values, element)
-    _data(over_time, _times(result, len(values)), values)
+    _data(over_time, times := _times(result, len(values)), values)
+    _label_times(over_time, times)
     over_time.axhline(0, color=_LINE, linewidth=0.8)
     over_time.set_ylabel("residual")
 
@@ -193,19 +227,26 @@ def space_time(values: Any, *, label: str = "log intensity", ax: Any = None, **o
     """A map with time across and place upwards. Missing cells are grey.
 
     Args:
-        values: An array of times by places, or a `Gaussian` over time, whose mean is drawn.
+        values: An array of times by places, or a law or a result as in `states`, for its mean.
         label: The colour bar's label.
         ax: Where to draw. By default a new figure.
         **options: Passed to `pcolormesh`, such as `vmin` or `cmap`.
     """
     ax = _new_axes() if ax is None else ax
-    array = np.asarray(as_floats(values.mean if hasattr(values, "interval") else values, "values"))
+    if hasattr(values, "_labels") or hasattr(values, "interval"):
+        values = _law(values, "bj.plot.space_time draws an array or")
+    array = np.asarray(
+        values.mean if hasattr(values, "interval") else read_table(values, "values").values, float
+    )
     if array.ndim != 2:
         raise ValueError(
             f"A map needs an array of times by places, but the shape is {array.shape}."
         )
     places = np.arange(1, array.shape[1] + 1)
     ax.set(xlabel="time", ylabel="place", facecolor="0.8")
-    mesh = ax.pcolormesh(_times(values, len(array)), places, array.T, rasterized=True, **options)
+    times = _times(values, len(array))
+    mesh = ax.pcolormesh(times, places, array.T, rasterized=True, **options)
+    _label_times(ax, times)
+    ax.locator_params(axis="y", integer=True)
     ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
     return ax

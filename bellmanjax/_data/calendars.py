@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bellmanjax._data.climate import ClimateStep, climate_index, climate_steps, is_climate
 from bellmanjax._data.tables import require_pandas
 
 _MOST_DAYS_A_MONTH = 4
@@ -90,7 +91,7 @@ def _patterns(wall: Any, places: list[str]) -> Iterator[Pattern]:
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """A step of an index that holds no dates, a pandas offset or a `Pattern`.
+    """A step of an index that holds no dates, a pandas offset, a `Pattern` or a `ClimateStep`.
 
     Steps of under a day follow elapsed time. The others follow the clock on the wall, and keep to
     the usual `time` of day, in nanoseconds, where a change of clocks moved a date off it.
@@ -118,6 +119,9 @@ class Calendar:
     def after(self, index: Any, count: int) -> Any:
         """The `count` labels that follow."""
         pandas = require_pandas()
+        if isinstance(self.rule, ClimateStep):
+            dates: Any = (self.rule.after(index[-1], k) for k in range(1, count + 1))
+            return climate_index(dates, index.name)
         if not isinstance(index, pandas.DatetimeIndex):
             labels = [index[-1] + self.rule * k for k in range(1, count + 1)]
             return pandas.Index(labels, name=index.name)
@@ -137,6 +141,8 @@ class Calendar:
     def skips(self, index: Any) -> np.ndarray:
         """For each row but the last, whether the next row is not the one that is due."""
         pandas = require_pandas()
+        if isinstance(self.rule, ClimateStep):
+            return np.diff(self.rule.counted(index)) != 1
         if isinstance(index, pandas.PeriodIndex):
             return np.diff(index.asi8) != self.rule * index.freq.n
         if not isinstance(index, pandas.DatetimeIndex):
@@ -151,6 +157,8 @@ class Calendar:
     def holds(self, index: Any) -> bool:
         """Whether all the labels lie on the calendar, so that filling its gaps loses none."""
         pandas = require_pandas()
+        if isinstance(self.rule, ClimateStep):
+            return bool(np.all(self.rule.counted(index) % 1 == 0))
         if not isinstance(index, pandas.DatetimeIndex):
             ticks = index.asi8 if isinstance(index, pandas.PeriodIndex) else index.to_numpy()
             steps = np.diff(ticks) / self.rule
@@ -225,23 +233,28 @@ def _rules(index: Any, wall: Any) -> Iterator[Any]:
         )
 
 
+def holds_dates(index: Any) -> bool:
+    return index.dtype.kind == "M" or is_climate(index)
+
+
 def find_calendar(index: Any) -> tuple[Calendar | None, np.ndarray]:
     """The calendar that the sorted labels keep best, if any, and where they skip."""
     pandas, none = require_pandas(), np.zeros(len(index) - 1, bool)
-    if not isinstance(index, pandas.DatetimeIndex):
+    if not holds_dates(index):
         if len(index) < 2:
             return None if index.dtype.kind in "fm" else Calendar(1), none
         is_periods = isinstance(index, pandas.PeriodIndex)
         step = np.diff(index.asi8 // index.freq.n if is_periods else index.to_numpy()).min()
         calendar = Calendar(pandas.Timedelta(step) if index.dtype.kind == "m" else step.item())
         return calendar if calendar.holds(index) else None, calendar.skips(index)
-    time = _usual_time(index)
-    if index.freq is not None:
+    time = None if is_climate(index) else _usual_time(index)
+    if not is_climate(index) and index.freq is not None:
         return Calendar(index.freq, time, is_declared=True), none
     if len(index) < 2:
         return None, none
     best: tuple[Calendar | None, np.ndarray] = None, ~none
-    for rule in _rules(index, _on_the_wall(index, time)):
+    rules = climate_steps(index) if is_climate(index) else _rules(index, _on_the_wall(index, time))
+    for rule in rules:
         calendar = Calendar(rule, time)
         skips = calendar.skips(index)
         if not skips.any() and calendar.holds(index):

@@ -9,7 +9,7 @@ import numpy as np
 
 from bellmanjax._data import timeline
 from bellmanjax._data.calendars import Calendar
-from bellmanjax._data.tables import require_pandas
+from bellmanjax._data.tables import plain_index, require_pandas
 
 # Enough dates to tell one calendar from another.
 _REMEMBERED = 64
@@ -61,10 +61,7 @@ class Labels:
     def ahead(self, index: Any, count: int) -> "Labels":
         """The labels of a forecast: the given ones, the calendar's, or plain horizons."""
         if index is not None:
-            pandas = require_pandas()
-            index = timeline.as_times(
-                index if hasattr(index, "is_unique") else pandas.Index(index), "index"
-            )
+            index = timeline.as_times(plain_index(index), "index")
             if len(index) != count:
                 raise ValueError(f"index has {len(index)} labels, but there are {count} steps.")
             is_dated = self.index is not None and index.dtype.kind not in "iuf"

@@ -3,13 +3,21 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
-from bellmanjax._data.tables import Table, by_name, read_row, read_table
+from bellmanjax._data.tables import (
+    Table,
+    by_name,
+    is_xarray,
+    read_row,
+    read_table,
+    warn_of_time_columns,
+)
 from bellmanjax._data.timeline import as_times, only_numbers_rows
 
 
@@ -19,6 +27,28 @@ class Series(NamedTuple):
     y: Float[Array, "n *p"]
     inputs: PyTree[Array]
     idle: Bool[Array, " n"] | None = None
+
+
+class Keys(eqx.Module):
+    """PRNG keys among the inputs travel as their bits, which NumPy can pad, slice and store."""
+
+    bits: UInt32[Array, "..."]
+    kind: str = eqx.field(static=True)
+
+
+def _as_bits(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return Keys(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
+    return leaf
+
+
+def with_keys(tree: Any) -> Any:
+    """As the user's functions get it."""
+    is_keys = lambda node: isinstance(node, Keys)  # noqa: E731
+    if not any(map(is_keys, jax.tree.leaves(tree, is_keys))):
+        return tree
+    wrapped = lambda x: jax.random.wrap_key_data(x.bits, impl=x.kind) if is_keys(x) else x  # noqa: E731
+    return jax.tree.map(wrapped, tree, is_leaf=is_keys)
 
 
 def is_table_of_numbers(node: Any) -> bool:
@@ -40,6 +70,10 @@ def _read_inputs(
 
     def read(path: Any, leaf: Any) -> Any:
         name = input_name(path)
+        if isinstance(keys := _as_bits(leaf), Keys):
+            # One key for all steps has no time axis, though its bits have an axis.
+            read(path, np.empty(leaf.shape))
+            return keys
         table = (read_row if length is None else read_table)(leaf, name)
         array, own, columns = by_name(table, names.get(name), name, insist)
         if columns is not None:
@@ -52,9 +86,9 @@ def _read_inputs(
             )
         if index is not None and own is not None:
             _check_aligned(own, index, name)
-        wraps = array.dtype.kind in "iu" and isinstance(array, np.ndarray) and array.size > 0
+        is_long = isinstance(array, np.ndarray) and array.dtype in (np.int64, np.uint64)
         # JAX would wrap these around in 32 bits.
-        return array.astype(float) if wraps and np.abs(array).max() >= 2**31 else array
+        return array.astype(float) if is_long and np.abs(array).max(initial=0) >= 2**31 else array
 
     return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=is_table_of_numbers), names
 
@@ -91,9 +125,9 @@ def read_future(
     labels = known.ahead(index, steps)
     due = labels.index if index is not None or labels.calendar else None
     leaves = jax.tree.leaves(inputs, is_leaf=is_table_of_numbers)
-    if all(only_numbers_rows(leaf.index) for leaf in leaves if is_pandas(leaf)) and any(
-        map(is_pandas, leaves)
-    ):
+    tables = (read_table(leaf, "inputs") for leaf in leaves if is_xarray(leaf) or is_pandas(leaf))
+    indexes = [table.index for table in tables if table.index is not None]
+    if indexes and all(map(only_numbers_rows, indexes)):
         due = None
     return _read_inputs(inputs, steps, due, known, insist)[0], _if_any(labels)
 
@@ -128,6 +162,8 @@ def read_series(
     if table.values.size == 0:
         shape = table.values.shape
         raise ValueError(f"y is empty: its shape is {shape}. Pass at least one observation.")
+    if _known(model, state)[0].columns is None:
+        warn_of_time_columns(table)
     return _read(table, len(table.values), inputs, model, state)
 
 

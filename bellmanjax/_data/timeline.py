@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from bellmanjax._backend.caller import warn
-from bellmanjax._data.calendars import Calendar, Pattern, find_calendar
-from bellmanjax._data.tables import is_date_text, require_pandas
+from bellmanjax._data.calendars import Calendar, Pattern, find_calendar, holds_dates
+from bellmanjax._data.climate import is_climate
+from bellmanjax._data.tables import is_date_text, looks_like_time, require_pandas
+
+_VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
 
 
 def is_ordered_kind(index: Any) -> bool:
-    return index.dtype.kind in "iufmM" or isinstance(index, require_pandas().PeriodIndex)
+    is_periods = isinstance(index, require_pandas().PeriodIndex)
+    return index.dtype.kind in "iufm" or is_periods or holds_dates(index)
 
 
 def only_numbers_rows(index: Any) -> bool:
@@ -21,14 +25,14 @@ def only_numbers_rows(index: Any) -> bool:
 
 def as_times(index: Any, name: str) -> Any:
     """The index with its dates parsed, once its order has passed."""
-    pandas = require_pandas()
-    if isinstance(index, pandas.MultiIndex):
+    if isinstance(index, require_pandas().MultiIndex):
+        others = [k for k, level in enumerate(index.levels) if not looks_like_time(level)]
+        levels = others if len(others) == index.nlevels - 1 else "..."
+        advice = f"with {name}.unstack({levels})" if others else "by joining the levels to one date"
         raise ValueError(
             f"{name} has a MultiIndex, so its rows may belong to several series. Give it one row "
-            f"per time, for example with {name}.unstack()."
+            f"per time, for example {advice}."
         )
-    if isinstance(index, pandas.CategoricalIndex):
-        index = pandas.Index(list(index), name=index.name)
     is_text = index.inferred_type == "string" and is_date_text(index[0])
     if is_text or index.inferred_type in ("date", "datetime"):
         index = _parsed(index, is_text, name)
@@ -60,29 +64,34 @@ def _check_order(index: Any, name: str) -> None:
         raise ValueError(
             f"{name}'s index repeats {index[index.duplicated()][0]}, but each time needs one row. "
             "Give the repeated rows columns of their own, or times of their own. If clocks went "
-            f"back, use {name}.tz_localize(zone, ambiguous='infer')."
+            f"back, use pandas' {name}.tz_localize(zone, ambiguous='infer')."
         )
     if not index.is_monotonic_increasing:
         row = int(np.argmax(index[1:] < index[:-1])) + 1
         raise ValueError(
             f"{name}'s index is not sorted: {index[row]} follows {index[row - 1]}. Use "
-            f"{name}.sort_index()."
+            f"{name}.sort_index(), or sort in polars, or sortby in xarray."
         )
 
 
-def _remedy(index: Any, calendar: Calendar | None, row: int) -> str:
+def _remedy(index: Any, calendar: Calendar | None, row: int, has_inputs: bool) -> str:
     pandas = require_pandas()
     if index.dtype.kind in "iu" and all(
         is_date_text(str(end)) and end > 9999 for end in index[[0, -1]]
     ):
         return "If these numbers are dates, convert them with pd.to_datetime(y.index, format=...)."
+    if calendar is None and has_inputs:
+        return f"If the transition reads the time between rows from the inputs, {_VALUES_ALONE}."
     if calendar is None:
         return "Pass the time between rows as an input, and let the transition depend on it."
     is_offset = isinstance(index, pandas.DatetimeIndex) and not isinstance(calendar.rule, Pattern)
-    if is_offset and not calendar.is_declared and index.tz is None:
-        return f"Use y.asfreq({calendar.rule.freqstr!r}) to mark the gaps as missing."
-    due = calendar.after(index[: row + 1], 1)[0]
-    return f"Add a row of NaN for each time that is missing, such as {due}, with y.reindex(...)."
+    is_plain = is_offset and not calendar.is_declared and index.tz is None
+    call = f"asfreq({calendar.rule.freqstr!r})" if is_plain else "reindex(...)"
+    due, also = calendar.after(index[: row + 1], 1)[0], " Give the inputs those rows too."
+    return (
+        f"Add a row of NaN for each time that is missing, such as {due}: in pandas, with "
+        f"y.{call}.{also * has_inputs}"
+    )
 
 
 def _with_gaps(
@@ -94,14 +103,15 @@ def _with_gaps(
     row = int(np.argmax(skips if calendar else np.diff(index.to_numpy())))
     message = (
         f"y's index has a gap between {index[row]} and {index[row + 1]}, but each row counts as "
-        f"one time step. {_remedy(index, calendar, row)} If the rows are meant to be consecutive, "
-        "pass y.to_numpy()."
+        f"one time step. {_remedy(index, calendar, row, has_inputs)}"
     )
+    if _VALUES_ALONE not in message:
+        message += f" If the rows are meant to be consecutive, {_VALUES_ALONE}."
     # Days missing from a working week are usually holidays, when no time passes.
     if calendar is not None and not calendar.counts_workdays and not has_inputs:
         raise ValueError(message)
     warn(message)
-    if calendar is None or index.dtype.kind != "M":
+    if calendar is None or not holds_dates(index):
         return None
     return dataclasses.replace(calendar, has_holidays=calendar.counts_workdays)
 
@@ -110,12 +120,19 @@ def calendar_of(index: Any, has_inputs: bool) -> Calendar | None:
     return _with_gaps(index, *find_calendar(index), has_inputs) if is_ordered_kind(index) else None
 
 
+def _kind(index: Any) -> str:
+    if is_climate(index):
+        return f"cftime's dates of the {index[0].calendar} calendar"
+    if index.dtype.kind == "M":
+        return f"dates with{'out' * (index.tz is None)} a time zone"
+    return {"m": "durations", **dict.fromkeys("iuf", "numbers")}.get(
+        index.dtype.kind, str(index.dtype)
+    )
+
+
 def are_alike(earlier: Any, later: Any) -> bool:
     """Whether the labels of two indexes can be compared."""
-    kinds = {"i" if index.dtype.kind in "iuf" else index.dtype.kind for index in (earlier, later)}
-    is_zoned = {getattr(index, "tz", None) is None for index in (earlier, later)}
-    is_same = kinds != {"O"} or earlier.dtype == later.dtype
-    return is_ordered_kind(earlier) and len(kinds) == len(is_zoned) == 1 and is_same
+    return is_ordered_kind(earlier) and _kind(earlier) == _kind(later)
 
 
 def joined(earlier: Any, later: Any) -> Any:
@@ -127,7 +144,7 @@ def continued(
 ) -> Calendar | None:
     """The calendar of `index`, which must go on from the `recent` labels and their `calendar`."""
     is_alike = are_alike(recent, index)
-    if calendar is None and not (is_alike and recent.dtype.kind == "M"):
+    if calendar is None and not (is_alike and holds_dates(recent)):
         return calendar_of(index, has_inputs)
     is_new = is_alike and index[0] > recent[-1]
     if is_new:
@@ -136,7 +153,7 @@ def continued(
         if not skips.any():
             return calendar
         # A few dates fit several calendars, so more of them may show another.
-        if whole.dtype.kind == "M" and not (calendar and calendar.is_declared):
+        if holds_dates(whole) and not (calendar and calendar.is_declared):
             found, missed = find_calendar(whole)
             if calendar is None or not missed.any():
                 return _with_gaps(whole, found, missed, has_inputs)
@@ -145,9 +162,9 @@ def continued(
             return _with_gaps(steps, calendar if calendar.holds(steps) else None, skips, has_inputs)
     due = f"at {calendar.after(recent, 1)[0]}" if calendar else "after that"
     if not is_alike:
-        advice = f"Give y an index of the same kind, {recent.dtype}."
+        advice = f"Give y an index of the same kind: {_kind(recent)}."
     elif is_new:
-        advice = "Add any missing rows as NaN; if no time passed, pass y.to_numpy()."
+        advice = f"Add any missing rows as NaN; if no time passed, {_VALUES_ALONE}."
     else:
         advice = "The state holds the earlier rows already; to revise them, filter from the start."
     raise ValueError(

@@ -21,7 +21,7 @@ from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.hindsight import taken_back
 from bellmanjax._estimation.likelihood import Kept, Likelihood, evaluate
 from bellmanjax._model.transition import General, TimeInvariant
-from bellmanjax._tracing.compiled import compiled, is_compiled
+from bellmanjax._tracing.compiled import compiled_precisely, is_compiled
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -122,7 +122,7 @@ def _climbs_far(
     )
 
 
-_climbs_far_staged = compiled(_climbs_far)
+_climbs_far_staged = compiled_precisely(_climbs_far)
 
 
 def is_far_off(

@@ -107,7 +107,7 @@ def derive(
     uses = jnp.concatenate([part.reshape(estimate.size, -1) != 0 for part in by_element], axis=1)
     is_meaningless = jnp.any(uses & jnp.isnan(flat(errors))[None], axis=1)
     slopes = jax.jacrev(lambda free: function(layout.values(free)).reshape(-1))(point)
-    ways = slopes @ cov if cov.size else 0 * slopes
+    ways = jnp.matmul(slopes, cov, precision="highest") if cov.size else 0 * slopes
     error = jnp.where(is_meaningless, jnp.nan, jnp.sqrt(jnp.sum(ways * slopes, axis=1)))
 
     def interval(z: Array) -> tuple[Array, Array]:

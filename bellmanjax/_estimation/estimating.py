@@ -26,7 +26,7 @@ from bellmanjax._estimation.optimisers import Bfgs, Optax, identified, minimise,
 from bellmanjax._estimation.progress import watching
 from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
 from bellmanjax._estimation.summary import Findings
-from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
 
@@ -138,7 +138,7 @@ def _estimate(
     )
 
 
-_estimate_staged = compiled(_estimate)
+_estimate_staged = compiled_precisely(_estimate)
 
 
 def _no_derivative(*_: Any) -> NoReturn:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from bellmanjax._data.arrays import as_floats
+from bellmanjax._data.series import with_keys
 from bellmanjax._tracing.snapshot import Snapshot, snapshot
 from bellmanjax._tracing.traced import Traced
 
@@ -62,7 +63,7 @@ class _Call:
     def __call__(
         self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> Array:
-        result = traceably(self.name, function, *arguments, **keywords)
+        result = traceably(self.name, function, *with_keys(arguments), **keywords)
         if result is None:
             raise TypeError(f"{self.name} returned None. Is its `return` missing?")
         return jnp.asarray(result)

@@ -126,7 +126,9 @@ def log_gamma_tail(log_x: Array, shape: Array, is_upper: bool) -> Array:
     log_x = jnp.minimum(log_x, float(np.log(jnp.finfo(log_x.dtype).max)) - 5)
     x = jnp.exp(log_x)
     height = shape * log_x - x - log_gamma(shape)
-    is_far, far = _far_tail(height, shape - x, x, lambda h: shape[None] * h - x[None] * jnp.expm1(h))
+    is_far, far = _far_tail(
+        height, shape - x, x, lambda h: shape[None] * h - x[None] * jnp.expm1(h)
+    )
     near = (gamma_survival if is_upper else gamma_cdf)(jnp.where(is_far, shape, x), shape)
     return _log_chance(is_far, (x > shape) == is_upper, far, near)
 

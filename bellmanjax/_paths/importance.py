@@ -96,7 +96,7 @@ def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> 
     std = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * jnp.where(variance > 0, 1, 0)
     # By Stein's lemma the fitted slope and curvature are the averages of the local ones.
     local = jax.vmap(lambda node: objective.expand(point + std * node))(nodes)
-    fitted = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), local)
+    fitted = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), local)
     fitted = fitted._replace(value=fitted.value + variance * fitted.curvature[0] / 2)
     usable = jnp.isfinite(fitted.value + fitted.gradient[0])
     return la.select(usable, fitted, objective.expand(point))

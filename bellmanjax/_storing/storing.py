@@ -1,6 +1,8 @@
 """`save` and `load`."""
 
+import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +12,13 @@ import numpy as np
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._data.labels import attach
+from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import Series
 from bellmanjax._estimation import constraints, shapes
 from bellmanjax._estimation.checking import Optimum
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.result import Fit
-from bellmanjax._estimation.start import SLOT, Template, split_start
+from bellmanjax._estimation.start import Template, split_start
 from bellmanjax._estimation.summary import Findings
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.model import whole_number
@@ -131,9 +133,26 @@ def _encode_fit(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _decode_parameter(name: str, tree: Any, paths: list[str]) -> Any:
+    """None unless the file holds its structure. A ready-made class may refuse a `SLOT`."""
+    with contextlib.suppress(*archive.DAMAGE):
+        own = Template({name: decode(tree)}).paths
+        if [path for path in paths if path in own] == own:
+            return decode(tree)
+    return None
+
+
+def _has_named_tuple(tree: Any) -> bool:
+    """A file holds its fields, but not the methods of its class."""
+    is_named = lambda node: hasattr(node, "_fields")  # noqa: E731
+    return any(map(is_named, jax.tree.leaves(tree, is_named)))
+
+
 def _decode_fit(node: dict[str, Any]) -> Fit:
-    """A parameter whose structure was not stored is one `SLOT` for now."""
-    template = Template({name: decode(tree) or SLOT for name, tree in node["parameters"]})
+    """A parameter whose structure was not stored is None for now."""
+    template = Template(
+        {name: _decode_parameter(name, tree, node["paths"]) for name, tree in node["parameters"]}
+    )
     method = Method(**decode(node["method"]))
     fit = Fit(
         **{name: node[name] for name in _SHOWN},
@@ -153,16 +172,17 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
     return fit
 
 
-def _completed(fit: Fit, node: dict[str, Any], build: Any, start: Any, log_prior: Any) -> Fit:
-    """With the user's own code, which no file holds."""
-    example = dict(fit._setup.template.value)
-    for name in (name for name, tree in node["parameters"] if tree is None):
-        if name not in (start or {}):
-            raise TypeError(
-                f"The parameter {name!r} is an object of your own, which no file holds. Pass one "
-                f"of the same structure: bj.load(path, build, start={{{name!r}: ...}})."
-            )
-        example |= split_start({name: start[name]})[0].value
+def _completed(
+    fit: Fit, node: dict[str, Any], build: Any, own: dict[str, Any], log_prior: Any
+) -> Fit:
+    """With the user's code and their `own` parameters' structures, which no file holds."""
+    example = fit._setup.template.value | own
+    again = "Pass one of the same structure: bj.load(path, build, start={{{!r}: ...}})."
+    if absent := [name for name, tree in example.items() if tree is None]:
+        raise TypeError(
+            f"The parameter {absent[0]!r} is an object of your own, which no file holds. "
+            + again.format(absent[0])
+        )
     if (template := Template(example)).paths != node["paths"]:
         raise ValueError(f"start does not match the stored parameters, {', '.join(node['paths'])}.")
     if build is None and node["build"] is None:
@@ -180,21 +200,52 @@ def _completed(fit: Fit, node: dict[str, Any], build: Any, start: Any, log_prior
     mismatch = (
         f"build does not match the stored fit, whose parameters are {', '.join(template.names)}"
     )
+    advice = ""
+    if named := [
+        name for name, tree in example.items() if name not in own and _has_named_tuple(tree)
+    ]:
+        advice = (
+            f" No file holds the class of the named tuple {named[0]!r}. {again.format(named[0])}"
+        )
+    elif _has_named_tuple(fit._series.inputs):
+        advice = (
+            " No file holds the methods of a named tuple among the inputs. Use only its fields."
+        )
     try:
         found = _probes(fit)
-    except (TypeError, ValueError, LookupError) as error:
-        raise ValueError(f"{mismatch}: {error}") from error
+    except (AttributeError, TypeError, ValueError, LookupError) as error:
+        raise ValueError(f"{mismatch}: {error}.{advice}") from error
     slack = max(np.finfo(probe.dtype).eps for probe in (found, fit._series.y, stored)) ** 0.45
     if not np.all(agree := np.isclose(found, stored, rtol=slack, atol=0)):
         part = "observation density" if np.all(agree[1:]) else "transition or start"
-        raise ValueError(f"{mismatch}: at the estimates it gives another {part}.")
+        raise ValueError(f"{mismatch}: at the estimates it gives another {part}.{advice}")
     return fit
+
+
+def _decode(node: dict[str, Any]) -> tuple[Any, Labels | None]:
+    stored = {"fit": _decode_fit, "state": _decode_state}[node["kind"]](node)
+    return stored, decode_labels(node["labels"])
+
+
+def _wanting(fit: Fit) -> list[str]:
+    """The parameters that `start` may have to complete."""
+    trees = fit._setup.template.value.items()
+    return [name for name, tree in trees if tree is None or _has_named_tuple(tree)]
+
+
+def _rehearse(saved: Fit | FilterState, node: dict[str, Any]) -> None:
+    """Load the file as its owner would."""
+    stored = _decode(node)[0]
+    if isinstance(saved, Fit):
+        own = {name: saved._setup.template.value[name] for name in _wanting(stored)}
+        _completed(stored, node, (stored if node["build"] else saved)._build.function(), own, None)
 
 
 def save(path: str | os.PathLike[str], fit_or_state: Fit | FilterState) -> None:
     """Keep a fit, with its data, or a filter's `.state`. Labels and calendar go with it.
 
-    The file is replaced in one step, so a crash leaves the old one whole.
+    The new file is read back before it replaces an old one, in one step. So an error or a crash
+    leaves the old one whole.
     """
     if not isinstance(fit_or_state, Fit | FilterState):
         advice = " Pass its .state." if hasattr(fit_or_state, "state") else ""
@@ -205,9 +256,12 @@ def save(path: str | os.PathLike[str], fit_or_state: Fit | FilterState) -> None:
     if is_traced(fit_or_state):
         raise TypeError("bj.save writes a file, so call it outside jit and vmap.")
     if isinstance(fit_or_state, Fit):
-        archive.write(path, {"kind": "fit"} | _encode_fit(fit_or_state))
+        content = {"kind": "fit"} | _encode_fit(fit_or_state)
     else:
-        archive.write(path, {"kind": "state"} | _encode_state(fit_or_state))
+        content = {"kind": "state"} | _encode_state(fit_or_state)
+    size = archive.write(path, content, functools.partial(_rehearse, fit_or_state))
+    if size > archive.MOST_BYTES:
+        warn(f"{path} is large. Open it with bj.load(..., max_bytes={size}).")
 
 
 def load(
@@ -229,8 +283,7 @@ def load(
     """
     node = archive.read(path, whole_number(max_bytes, "max_bytes", 0))
     try:
-        stored: Any = {"fit": _decode_fit, "state": _decode_state}[node["kind"]](node)
-        labels = decode_labels(node["labels"])
+        stored, labels = _decode(node)
         is_wide = node["cov"].dtype == np.float64
     except archive.DAMAGE as error:
         raise archive.damaged(path, error) from None
@@ -239,5 +292,6 @@ def load(
     with jax.debug_nans(False):
         stored = jax.device_put(stored)
     if isinstance(stored, Fit):
-        stored = _completed(stored, node, build, start, log_prior)
+        given = {name: start[name] for name in _wanting(stored) if start and name in start}
+        stored = _completed(stored, node, build, split_start(given)[0].value, log_prior)
     return attach(stored, labels)

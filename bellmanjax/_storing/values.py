@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from bellmanjax import components, families, models
+from bellmanjax._data.series import Keys
 
 _CLASSES = {
     f"{module.__name__.rpartition('.')[2]}.{name}": getattr(module, name)
@@ -41,8 +42,11 @@ def encode(value: Any) -> Any:
         return value
     if kind in (list, tuple):
         return {kind.__name__: [encode(item) for item in value]}
-    if isinstance(value, dict):
-        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
+    if kind in (dict, collections.defaultdict, collections.OrderedDict):
+        pairs = [[encode(key), encode(item)] for key, item in value.items()]
+        return {"dict": pairs} | ({"ordered": True} if kind is collections.OrderedDict else {})
+    if kind is Keys:
+        return {"keys": value.bits, "kind": value.kind}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return {"named": encode(value._asdict()), "name": kind.__name__}  # type: ignore[attr-defined]
     if isinstance(value, type) and value in _NAMES:
@@ -52,7 +56,17 @@ def encode(value: Any) -> Any:
         return {"call": _NAMES[kind], "with": encode(list(positional)), "and": encode(named)}
     if kind.__module__.startswith(components.__name__):
         return {"sum": [encode(part) for part in value._terms()]}
-    raise Foreign(f"bj.save cannot store a {kind.__name__}. Use dicts, lists and tuples of arrays.")
+    raise Foreign(
+        f"bj.save cannot store {value!r:.60}, a {kind.__name__}. Use text or numbers as names, and "
+        "dicts, lists and tuples of arrays as inputs."
+    )
+
+
+def _is_sorted(keys: list[Any]) -> bool:
+    try:
+        return keys == sorted(keys)
+    except TypeError:
+        return False
 
 
 def decode(node: Any) -> Any:
@@ -62,9 +76,16 @@ def decode(node: Any) -> Any:
         case {"tuple": items}:
             return tuple(decode(item) for item in items)
         case {"dict": pairs}:
-            return {decode(key): decode(item) for key, item in pairs}
+            items = {decode(key): decode(item) for key, item in pairs}
+            # Early files do not say. JAX has sorted the keys of every plain dict in their trees.
+            is_ordered = node.get("ordered") or not _is_sorted(list(items))
+            return collections.OrderedDict(items) if is_ordered else items
+        case {"keys": bits, "kind": kind}:
+            return Keys(bits, kind)
         case {"named": fields, "name": name}:
-            return collections.namedtuple(name, decode(fields))(**decode(fields))
+            return collections.namedtuple(name, decode(fields), rename=True)(
+                *decode(fields).values()
+            )
         case {"class": name}:
             return _CLASSES[name]
         case {"call": name, "with": positional, "and": named}:

@@ -112,6 +112,17 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
     return call
 
 
+def compiled_precisely(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For code that is shared with NumPy. On a GPU its `@` would keep only three digits."""
+
+    @functools.wraps(function)
+    def precisely(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return compiled(precisely)
+
+
 def is_compiled(function: Any, *arguments: Any, **options: Any) -> bool:
     """Whether a `compiled` function has already run on arguments like these."""
     return _program(function.__wrapped__, arguments, options)[0].has_run

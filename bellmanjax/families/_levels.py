@@ -17,7 +17,13 @@ from bellmanjax._numerics.moments import (
     masked,
     sampling_root,
 )
-from bellmanjax._numerics.special import normal_log_cdf, unit_t_cdf, unit_t_log_cdf, unit_t_log_density, unit_t_scale
+from bellmanjax._numerics.special import (
+    normal_log_cdf,
+    unit_t_cdf,
+    unit_t_log_cdf,
+    unit_t_log_density,
+    unit_t_scale,
+)
 from bellmanjax.families._base import Family, exceeds, floats
 
 

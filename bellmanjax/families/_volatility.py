@@ -9,7 +9,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
 from bellmanjax._numerics.moments import LOG_TWO_PI
-from bellmanjax._numerics.special import normal_log_cdf, unit_t_cdf, unit_t_log_cdf, unit_t_log_density, unit_t_scale
+from bellmanjax._numerics.special import (
+    normal_log_cdf,
+    unit_t_cdf,
+    unit_t_log_cdf,
+    unit_t_log_density,
+    unit_t_scale,
+)
 from bellmanjax.families._base import Family, exceeds
 
 
