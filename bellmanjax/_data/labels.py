@@ -50,11 +50,12 @@ class Labels:
                     self, index=calendar.after(recent, count), earlier=recent
                 )
             recent = None
-        index = timeline.as_times(index, "y")
+        index, unparsed = timeline.as_times(index, "y"), index
+        given = timeline.Given(has_inputs, index.dtype != unparsed.dtype)
         if recent is None:
-            calendar = timeline.calendar_of(index, has_inputs)
+            calendar = timeline.calendar_of(index, given)
         else:
-            calendar = timeline.continued(recent, calendar, index, has_inputs)
+            calendar = timeline.continued(recent, calendar, index, given)
             recent = recent if timeline.are_alike(recent, index) and recent[-1] < index[0] else None
         return dataclasses.replace(self, index=index, calendar=calendar, earlier=recent)
 

@@ -1,7 +1,7 @@
 """An index as a time axis: in order, without gaps, and going on from where a state ended."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from bellmanjax._data.climate import is_climate
 from bellmanjax._data.tables import is_date_text, looks_like_time, require_pandas
 
 _VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
+
+
+class Given(NamedTuple):
+    """What a gap means, and the advice on it, depend on how the data came."""
+
+    has_inputs: bool
+    was_parsed: bool
 
 
 def is_ordered_kind(index: Any) -> bool:
@@ -33,8 +40,9 @@ def as_times(index: Any, name: str) -> Any:
             f"{name} has a MultiIndex, so its rows may belong to several series. Give it one row "
             f"per time, for example {advice}."
         )
-    is_text = index.inferred_type == "string" and is_date_text(index[0])
-    if is_text or index.inferred_type in ("date", "datetime"):
+    known = index.dropna() if index.dtype.kind == "O" else index
+    is_text = len(known) > 0 and known.inferred_type == "string" and is_date_text(known[0])
+    if is_text or known.inferred_type in ("date", "datetime"):
         index = _parsed(index, is_text, name)
     if is_ordered_kind(index):
         _check_order(index, name)
@@ -44,7 +52,7 @@ def as_times(index: Any, name: str) -> Any:
 def _parsed(index: Any, is_text: bool, name: str) -> Any:
     """Only a date that starts with its year and month can be read in just one way."""
     try:
-        if not is_text or index.str.match(r"\d{4}-\d\d").all():
+        if not is_text or index.dropna().str.match(r"\d{4}-\d\d").all():
             return require_pandas().to_datetime(index, format="ISO8601" if is_text else None)
     except ValueError:
         pass
@@ -74,13 +82,13 @@ def _check_order(index: Any, name: str) -> None:
         )
 
 
-def _remedy(index: Any, calendar: Calendar | None, row: int, has_inputs: bool) -> str:
+def _remedy(index: Any, calendar: Calendar | None, row: int, given: Given) -> str:
     pandas = require_pandas()
     if index.dtype.kind in "iu" and all(
         is_date_text(str(end)) and end > 9999 for end in index[[0, -1]]
     ):
         return "If these numbers are dates, convert them with pd.to_datetime(y.index, format=...)."
-    if calendar is None and has_inputs:
+    if calendar is None and given.has_inputs:
         return f"If the transition reads the time between rows from the inputs, {_VALUES_ALONE}."
     if calendar is None:
         return "Pass the time between rows as an input, and let the transition depend on it."
@@ -88,14 +96,16 @@ def _remedy(index: Any, calendar: Calendar | None, row: int, has_inputs: bool) -
     is_plain = is_offset and not calendar.is_declared and index.tz is None
     call = f"asfreq({calendar.rule.freqstr!r})" if is_plain else "reindex(...)"
     due, also = calendar.after(index[: row + 1], 1)[0], " Give the inputs those rows too."
+    # On text, these methods would lose every row.
+    first = "y.index = pd.to_datetime(y.index) and then " * given.was_parsed
     return (
         f"Add a row of NaN for each time that is missing, such as {due}: in pandas, with "
-        f"y.{call}.{also * has_inputs}"
+        f"{first}y.{call}.{also * given.has_inputs}"
     )
 
 
 def _with_gaps(
-    index: Any, calendar: Calendar | None, skips: np.ndarray, has_inputs: bool
+    index: Any, calendar: Calendar | None, skips: np.ndarray, given: Given
 ) -> Calendar | None:
     """Gaps raise; uneven spacing that may be meant only warns."""
     if not skips.any():
@@ -103,12 +113,12 @@ def _with_gaps(
     row = int(np.argmax(skips if calendar else np.diff(index.to_numpy())))
     message = (
         f"y's index has a gap between {index[row]} and {index[row + 1]}, but each row counts as "
-        f"one time step. {_remedy(index, calendar, row, has_inputs)}"
+        f"one time step. {_remedy(index, calendar, row, given)}"
     )
     if _VALUES_ALONE not in message:
         message += f" If the rows are meant to be consecutive, {_VALUES_ALONE}."
     # Days missing from a working week are usually holidays, when no time passes.
-    if calendar is not None and not calendar.counts_workdays and not has_inputs:
+    if calendar is not None and not calendar.counts_workdays and not given.has_inputs:
         raise ValueError(message)
     warn(message)
     if calendar is None or not holds_dates(index):
@@ -116,8 +126,8 @@ def _with_gaps(
     return dataclasses.replace(calendar, has_holidays=calendar.counts_workdays)
 
 
-def calendar_of(index: Any, has_inputs: bool) -> Calendar | None:
-    return _with_gaps(index, *find_calendar(index), has_inputs) if is_ordered_kind(index) else None
+def calendar_of(index: Any, given: Given) -> Calendar | None:
+    return _with_gaps(index, *find_calendar(index), given) if is_ordered_kind(index) else None
 
 
 def _kind(index: Any) -> str:
@@ -139,13 +149,11 @@ def joined(earlier: Any, later: Any) -> Any:
     return earlier.append(later.tz_convert(earlier.tz) if getattr(later, "tz", None) else later)
 
 
-def continued(
-    recent: Any, calendar: Calendar | None, index: Any, has_inputs: bool
-) -> Calendar | None:
+def continued(recent: Any, calendar: Calendar | None, index: Any, given: Given) -> Calendar | None:
     """The calendar of `index`, which must go on from the `recent` labels and their `calendar`."""
     is_alike = are_alike(recent, index)
     if calendar is None and not (is_alike and holds_dates(recent)):
-        return calendar_of(index, has_inputs)
+        return calendar_of(index, given)
     is_new = is_alike and index[0] > recent[-1]
     if is_new:
         steps, whole = joined(recent[-1:], index), joined(recent, index)
@@ -156,10 +164,10 @@ def continued(
         if holds_dates(whole) and not (calendar and calendar.is_declared):
             found, missed = find_calendar(whole)
             if calendar is None or not missed.any():
-                return _with_gaps(whole, found, missed, has_inputs)
+                return _with_gaps(whole, found, missed, given)
         assert calendar is not None
         if not skips[0] or (calendar.has_holidays and calendar.holds(steps[:2])):
-            return _with_gaps(steps, calendar if calendar.holds(steps) else None, skips, has_inputs)
+            return _with_gaps(steps, calendar if calendar.holds(steps) else None, skips, given)
     due = f"at {calendar.after(recent, 1)[0]}" if calendar else "after that"
     if not is_alike:
         advice = f"Give y an index of the same kind: {_kind(recent)}."

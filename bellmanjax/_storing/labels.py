@@ -39,7 +39,12 @@ def _encode_zone(zone: Any) -> str | float | None:
 
 def _decode_zone(zone: Any) -> Any:
     if isinstance(zone, str):
-        return zoneinfo.ZoneInfo(zone)
+        try:
+            return zoneinfo.ZoneInfo(zone)
+        except zoneinfo.ZoneInfoNotFoundError as error:
+            raise ImportError(
+                f"The time zone {zone} is unknown here. Install or upgrade tzdata."
+            ) from error
     return datetime.timezone(datetime.timedelta(seconds=zone)) if zone else datetime.UTC
 
 

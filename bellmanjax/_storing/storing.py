@@ -39,6 +39,8 @@ _STARTS = {
         *(shapes.Stationary, shapes.Invertible),
     )
 }
+# The format's names for the fields of `Optimum`.
+_LANDING = ("first", "point", "cov", "bends", "loose")
 _SHOWN = ("log_likelihood", "converged", "observations", "evaluations", "cov")
 _HIDDEN = ("values", "errors", "free_cov", "log_prior", "is_exact", "can_check")
 
@@ -117,7 +119,7 @@ def _encode_fit(fit: Fit) -> dict[str, Any]:
         "far_off": fit._verdict,
         "safeguarded": fit.safeguarded,
         "findings": fit._findings._asdict(),
-        "landing": fit._optimum._asdict(),
+        "landing": dict(zip(_LANDING, fit._optimum, strict=True)),
         "parameters": [[name, _unless_foreign(tree)] for name, tree in template.value.items()],
         "paths": template.paths,
         "starts": [_encode_start(start) for start in fit._starts],
@@ -160,7 +162,7 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
         # A file without it was written before there was a fast pass.
         safeguarded=node.get("safeguarded", np.ones(np.shape(node["converged"]), bool)),
         _findings=Findings(**node["findings"]),
-        _optimum=Optimum(**node["landing"]),
+        _optimum=Optimum(*(node["landing"][key] for key in _LANDING)),
         _build=snapshot(decode(node["build"])),
         _prior=None,
         _starts=[_decode_start(start) for start in node["starts"]],

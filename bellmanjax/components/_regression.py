@@ -48,7 +48,8 @@ class Regression(Part):
             found = f"a dict of {', '.join(map(repr, x))}" if isinstance(x, dict) else "an array"
             raise ValueError(
                 f"Regression({', '.join(map(repr, self.keys))}) does not match the inputs, which "
-                f"are {found}. Name entries of a dict, or name none and pass the matrix itself."
+                f"are {found}. Name entries of a dict, such as dict(frame) of a pandas table, or "
+                "name none and pass the matrix itself."
             )
         columns = map(known, [x[key] for key in self.keys] if self.keys else [x])
         return namespace(x).concatenate([c.reshape(*c.shape[:leading], -1) for c in columns], -1)

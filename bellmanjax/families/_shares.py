@@ -119,7 +119,7 @@ class Categorical(Density):
         if math.prod(y) > 1:
             raise ValueError(
                 f"Categorical observes one number at each step, but y has shape {y} there. For "
-                "rows of indicators, pass y.argmax(axis=1)."
+                "rows of indicators, pass np.asarray(y).argmax(axis=1), with NaN for a missing row."
             )
         return replaced(self, _last=math.prod(a))
 

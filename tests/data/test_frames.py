@@ -118,3 +118,15 @@ def test_plots_draw_the_numbers_on_the_axes_they_are_given():
     grid = np.arange(6.0).reshape(3, 2)
     close(bj.plot.space_time(grid, ax=axes[6]).collections[0].get_array(), grid.T)
     plt.close("all")
+
+
+def test_a_plot_takes_a_whole_result_and_marks_whole_years():
+    y = pd.Series(Y, range(1960, 1972))[:4]
+    result = bj.smooth(ar1(), y)
+    for source, law in ((result, result.smoothed), (bj.filter(ar1(), y), result.filtered)):
+        ax = bj.plot.states(source, y)
+        close(ax.lines[0].get_ydata(), law.mean)
+        assert np.all(ax.get_xticks() % 1 == 0)
+    with pytest.raises(TypeError, match=r"such as fit\.smooth\(\)"):
+        bj.plot.states(result.state.filtered)
+    plt.close("all")

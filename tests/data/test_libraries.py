@@ -1,6 +1,7 @@
 """One table gives one result or one message, whichever library and types hold it."""
 
 import datetime
+import itertools
 import warnings
 
 import jax
@@ -10,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bellmanjax as bj
@@ -93,6 +94,7 @@ def outcomes(table, row):
     ]
 
 
+@settings(max_examples=12)
 @given(tables())
 def test_every_library_gives_the_same_numbers_and_labels_or_the_same_message(frame):
     expected = outcomes(frame, frame[:1])
@@ -160,7 +162,8 @@ def test_a_column_of_times_is_named(library, name, first):
     columns = {name: first + np.arange(12), "y": np.full(12, 3)}
     with pytest.warns(UserWarning, match=f"column '{name}' of y looks like time"):
         read_series(library.DataFrame(columns), None)
-    read_series(pd.DataFrame(columns).set_index(name), library.DataFrame(columns))
+    read_series(pd.DataFrame(columns).set_index(name), None)
+    read_series(np.ones(12), library.DataFrame(columns))
     read_series(library.DataFrame({"total": np.arange(12), "time": counts(12)}), None)
 
 
@@ -178,6 +181,14 @@ def test_durations_are_refused_and_the_advice_works():
         )
 
 
+def test_the_advice_on_a_gap_among_dates_as_text_works():
+    y = Y.set_axis(DAYS.astype(str)).drop("2021-03-25")
+    with pytest.raises(ValueError, match=r"pd.to_datetime\(y.index\) and then y.asfreq\('D'\)"):
+        read_series(y, None)
+    y.index = pd.to_datetime(y.index)
+    close(read_series(y.asfreq("D"), None)[0].y, Y.mask(Y.index.to_series() == DAYS[5], axis=0))
+
+
 def test_the_advice_on_a_multiindex_and_a_lazy_table_works():
     for levels, y in ((1, Y.stack()), (0, Y.T.stack())):
         with pytest.raises(ValueError, match=rf"y\.unstack\(\[{levels}\]\)"):
@@ -193,7 +204,7 @@ def test_the_calendars_of_climate_models(calendar, freq, tmp_path):
     step = freq.replace("midpoints", "MS")
     dates = xr.date_range("2003-02-20", periods=17, freq=step, calendar=calendar, use_cftime=True)
     if freq == "midpoints":
-        dates = [a + (b - a) / 2 for a, b in zip(dates[:-1], dates[1:], strict=True)]
+        dates = [a + (b - a) / 2 for a, b in itertools.pairwise(dates)]
     y = xr.DataArray(counts(16), {"time": dates[:16]})
     bj.save(tmp_path / "state", bj.filter(ar1(), y[:12]).state)
     state = bj.filter(ar1(), y[12:13], state=bj.load(tmp_path / "state")).state

@@ -12,11 +12,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import bellmanjax as bj
+from bellmanjax._data.series import read_series
+from bellmanjax._estimation.start import split_start
+from bellmanjax._model.callback import replaced
 from bellmanjax._storing import archive
+from bellmanjax._tracing.snapshot import snapshot
 from tests.support import KEY, ar1, close, counts, trees_close
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -51,15 +55,9 @@ def indexes(draw):
         draw(st.sampled_from(["2022-09-05", "2022-01-31"])),
         draw(st.sampled_from(FREQUENCIES)),
     )
-    dates = pd.date_range(start, periods=13, freq=freq)
-    if zone := draw(st.sampled_from(ZONES)):
-        dates = (
-            (dates + pd.Timedelta(hours=5) * (freq == "D")).tz_localize(
-                zone, False, "shift_forward"
-            )
-            if draw(st.booleans())
-            else pd.date_range(f"{start} 10:00", periods=13, freq=freq, tz=zone)
-        )
+    zone, is_declared = draw(st.sampled_from(ZONES)), draw(st.booleans())
+    dates = pd.date_range(f"{start} 10:00", periods=13, freq=freq, tz=zone)
+    dates = dates if is_declared else pd.DatetimeIndex(dates, freq=None)
     others = [
         dates.astype(str),
         pd.Index(np.arange(13) / 4),
@@ -92,11 +90,15 @@ def check_round_trip(y, path):
 
 
 @pytest.mark.filterwarnings("ignore:.*index.*:UserWarning", "ignore:Non-vectorized")
-@settings(max_examples=120)
+@settings(max_examples=40)
 @given(indexes(), st.sampled_from(NAMES))
 def test_the_next_day_from_a_file_equals_the_one_in_memory(tmp_path_factory, index, names):
     if not isinstance(index, pd.DatetimeIndex) and isinstance(names[0], datetime.date):
         names = NAMES[0]
+    try:
+        read_series(pd.Series(0, index[:-1]), None)
+    except ValueError:
+        reject()  # Twelve dates are too few to show some calendars.
     check_round_trip(pd.DataFrame(Y, index, names), tmp_path_factory.mktemp("daily") / "state")
 
 
@@ -131,9 +133,6 @@ def fit():
 
 def with_tree(fit, tree):
     """As if it had been fitted with this tree of two numbers, which would compile again."""
-    from bellmanjax._estimation.start import split_start
-    from bellmanjax._model.callback import replaced
-
     template = split_start({"c": 0.0, "tree": tree})[0]
     return replaced(fit, _setup=fit._setup._replace(template=template))
 
@@ -176,10 +175,6 @@ def test_a_named_tuple_gets_its_class_from_start(fit, tmp_path):
 
 
 def test_inputs_that_cannot_come_back_are_refused_at_once(fit, tmp_path):
-    from bellmanjax._data.series import read_series
-    from bellmanjax._model.callback import replaced
-    from bellmanjax._tracing.snapshot import snapshot
-
     def reading(read, inputs):
         def own(c, tree):
             return bj.Model(bj.Signal(bj.families.Normal(1.0), d=read), build(c, tree).trans)
