@@ -14,6 +14,7 @@ from bellmanjax._data.tables import is_frame, is_xarray, with_time_at
 
 
 def _read_stacked(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
+    tree: Any
     leaves, tree = jax.tree.flatten((y, inputs), is_table_of_numbers)
     leaves = [with_time_at(1, leaf) if is_xarray(leaf) else leaf for leaf in leaves]
     y, inputs = tree.unflatten([leaf.values if is_xarray(leaf) else leaf for leaf in leaves])

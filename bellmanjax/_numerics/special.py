@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics.gamma import log_gamma
@@ -42,32 +42,42 @@ def _alike(*values: Any) -> list[Array]:
     return [jnp.asarray(x, dtype) for x in jnp.broadcast_arrays(*values)]
 
 
+def _with_slope(slope: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(x, *shapes)`, whose derivative in x is `slope(result, x, *shapes)`.
+
+    Those in the shapes, which JAX lacks, are differences.
+    """
+
+    def change(result: Any, arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        parts = [] if tangents[0] is None else [(slope(result, *arguments), tangents[0])]
+        for k, shape in enumerate(arguments):
+            if k and tangents[k] is not None:
+                step = jnp.finfo(shape.dtype).eps ** 0.3 * jnp.minimum(shape, shape**0.5)
+                step = jax.lax.stop_gradient(step)
+                ends = (
+                    ruled(*arguments[:k], shape + h, *arguments[k + 1 :]) for h in (step, -step)
+                )
+                parts.append((jax.tree.map(jnp.subtract, *ends), tangents[k] / (2 * step)))
+        slopes, moves = zip(*parts, strict=True)
+        total = lambda *own: functools.reduce(jnp.add, map(jnp.multiply, own, moves))  # noqa: E731
+        return jax.tree.map(total, *slopes)
+
+    ruled = differentiated_by(change)(function)
+    return lambda *arguments: ruled(*_alike(*arguments))
+
+
 def _integral_of(density: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
-    """Give `cdf(x, *shapes)` all its derivatives. Those that JAX lacks are differences."""
+    return functools.partial(_with_slope, lambda _, *arguments: density(*arguments))
 
-    def decorate(cdf: Callable[..., Array]) -> Callable[..., Array]:
-        def change(_: Array, arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
-            parts = [] if tangents[0] is None else [density(*arguments) * tangents[0]]
-            for k, shape in enumerate(arguments):
-                if k and tangents[k] is not None:
-                    step = jnp.finfo(shape.dtype).eps ** 0.3 * jnp.minimum(shape, shape**0.5)
-                    step = jax.lax.stop_gradient(step)
-                    above, below = (
-                        ruled(*arguments[:k], shape + h, *arguments[k + 1 :]) for h in (step, -step)
-                    )
-                    parts.append((above - below) / (2 * step) * tangents[k])
-            return functools.reduce(jnp.add, parts)
 
-        ruled = differentiated_by(change)(cdf)
-        return lambda *arguments: ruled(*_alike(*arguments))
-
-    return decorate
+def _t_cdf(side: Array, share: Array, nu: Array) -> Array:
+    tail = special.betainc(nu / 2, 0.5, share) / 2
+    return jnp.where(side > 0, 1 - tail, tail)
 
 
 @_integral_of(lambda x, excess: jnp.exp(unit_t_log_density(x * x, excess + 2)))
 def _unit_t_cdf(x: Array, excess: Array) -> Array:
-    tail = special.betainc(excess / 2 + 1, 0.5, excess / (excess + x * x)) / 2
-    return jnp.where(x > 0, 1 - tail, tail)
+    return _t_cdf(x, excess / (excess + x * x), excess + 2)
 
 
 def unit_t_cdf(x: Array, nu: Array) -> Array:
@@ -99,72 +109,125 @@ def gamma_survival(x: Array, shape: Array) -> Array:
     return special.gammaincc(shape, x)
 
 
-def _far_tail(
-    height: Array, slope: Array, bend: Array, rise: Callable[[Array], Array]
-) -> tuple[Bool[Array, "*n"], Float[Array, "*n"]]:
-    """Whether a point is far out, and if so the log of the chance of lying further out.
+class _Shape(NamedTuple):
+    """A concave log density at a point. `moved(h)` gives its rise and its slope's fall over h."""
 
-    The concave log density has this `height`, `slope` and `bend` there, and changes by `rise(h)`
-    over a step h. Far out it is nearly straight, which suits the Gauss-Laguerre rule.
+    height: Float[Array, "*n"]
+    slope: Float[Array, "*n"]
+    moved: Callable[[Float[Array, "k *n"]], tuple[Float[Array, "k *n"], Float[Array, "k *n"]]]
+
+
+def _log_cdf_of(
+    shape_at: Callable[..., _Shape], bend: Callable[..., Any], cdf: Callable[..., Array]
+) -> Callable[..., Array]:
+    """The log of `cdf(u, *shapes)`, also where it underflows. The log density curves by `bend`.
+
+    With it go its slope and that slope's own log slope. They give every derivative in u, with no
+    cancellation and next to nothing to compile.
     """
-    slope, rule = jax.lax.stop_gradient(slope), np.polynomial.laguerre.laggauss(16)
-    is_far = (height - jnp.log(jnp.abs(slope)) < -25) | (bend < jnp.finfo(bend.dtype).eps ** 0.55)
-    slope = jnp.where(is_far, slope, 1e30)
-    nodes, weights = (jnp.asarray(x, slope.dtype).reshape(-1, *[1] * slope.ndim) for x in rule)
-    area = jnp.sum(weights * jnp.exp(nodes + rise(-nodes / slope[None])), axis=0)
-    return is_far, jnp.where(is_far, height + jnp.log(area) - jnp.log(jnp.abs(slope)), -1)
+
+    def log_cdf(*arguments: Array) -> tuple[Array, Array, Array]:
+        height, slope, moved = shape_at(*arguments)
+        leading = height - jnp.log(jnp.abs(slope))
+        is_straight = bend(*arguments) < jnp.finfo(slope.dtype).eps ** 0.55
+        is_far = (leading < -25) | is_straight
+        # Far out the log density is nearly straight, which suits the Gauss-Laguerre rule.
+        rule = np.polynomial.laguerre.laggauss(16)
+        nodes, weights = (jnp.asarray(x, slope.dtype).reshape(-1, *[1] * slope.ndim) for x in rule)
+        rise, fall = moved(-nodes / jnp.where(is_far, slope, 1e30)[None])
+        weights = weights * jnp.exp(nodes + rise)
+        area, is_low = jnp.sum(weights, axis=0), is_far & (slope > 0)
+        far = leading + jnp.log(area)
+        rest = jnp.log1p(-jnp.exp(jnp.where(is_far & ~is_low, far, -1)))
+        value = jnp.where(is_far, jnp.where(is_low, far, rest), jnp.log(cdf(*arguments)))
+        rate = jnp.where(is_low, slope / area, jnp.exp(height - value))
+        return value, rate, jnp.where(is_low, jnp.sum(weights * fall, axis=0) / area, slope - rate)
+
+    def slopes(result: tuple[Array, ...], *arguments: Array) -> tuple[Array, Array, Array]:
+        _, rate, growth = result
+        return rate, rate * growth, -bend(*arguments) - rate * growth
+
+    ruled = _with_slope(slopes, log_cdf)
+    return lambda *arguments: ruled(*arguments)[0]
 
 
-def _log_chance(is_far: Array, is_outwards: Array, far: Array, near: Array) -> Array:
-    rest = jnp.log1p(-jnp.exp(jnp.where(is_outwards, -1, far)))
-    return jnp.where(is_far, jnp.where(is_outwards, far, rest), jnp.log(near))
+def _log_gamma_tail(sign: int, chance: Callable[..., Array]) -> Callable[..., Array]:
+    """Of `sign` times the log of a gamma variate."""
+
+    def shape_at(u: Array, shape: Array) -> _Shape:
+        x = jnp.exp(sign * u)
+
+        def moved(h: Array) -> tuple[Array, Array]:
+            growth = x[None] * jnp.expm1(sign * h)
+            return sign * shape[None] * h - growth, sign * growth
+
+        return _Shape(sign * shape * u - x - log_gamma(shape), sign * (shape - x), moved)
+
+    return _log_cdf_of(
+        shape_at, lambda u, _: jnp.exp(sign * u), lambda u, shape: chance(shape, jnp.exp(sign * u))
+    )
+
+
+_GAMMA_TAILS = _log_gamma_tail(1, special.gammainc), _log_gamma_tail(-1, special.gammaincc)
 
 
 def log_gamma_tail(log_x: Array, shape: Array, is_upper: bool) -> Array:
     """The log of `gamma_survival` or of `gamma_cdf`, also where they underflow."""
-    log_x, shape = _alike(log_x, shape)
-    log_x = jnp.minimum(log_x, float(np.log(jnp.finfo(log_x.dtype).max)) - 5)
-    x = jnp.exp(log_x)
-    height = shape * log_x - x - log_gamma(shape)
-    is_far, far = _far_tail(
-        height, shape - x, x, lambda h: shape[None] * h - x[None] * jnp.expm1(h)
-    )
-    near = (gamma_survival if is_upper else gamma_cdf)(jnp.where(is_far, shape, x), shape)
-    return _log_chance(is_far, (x > shape) == is_upper, far, near)
+    log_x = jnp.minimum(log_x, math.log(jnp.finfo(jnp.result_type(log_x, shape)).max) - 5)
+    return _GAMMA_TAILS[is_upper](-log_x if is_upper else log_x, shape)
 
 
-def _far_beta_tail(logit: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
-    """`_far_tail`, and whether that tail is the lower one."""
-    is_lower = logit < jnp.log(p / q)
-    u, p, q = (jnp.where(is_lower, *pair) for pair in ((logit, -logit), (p, q), (q, p)))
+def _beta_shape(logit: Array, p: Array, q: Array) -> _Shape:
+    # The mirror image of an upper tail is a lower one, where nothing overflows.
+    sign = jnp.where(logit < jnp.log(p / q), 1, -1).astype(logit.dtype)
+    u, p, q = sign * logit, jnp.where(sign > 0, p, q), jnp.where(sign > 0, q, p)
     x, rest = jax.nn.sigmoid(u), jax.nn.sigmoid(-u)
-    height = -p * softplus(-u) - q * softplus(u) - _log_beta(p, q)
-    rise = lambda h: p[None] * h - (p + q)[None] * jnp.log1p(x[None] * jnp.expm1(h))  # noqa: E731
-    return *_far_tail(height, p * rest - q * x, (p + q) * x * rest, rise), is_lower
+
+    def moved(h: Array) -> tuple[Array, Array]:
+        growth = x[None] * jnp.expm1(sign[None] * h)
+        rise = (sign * p)[None] * h - (p + q)[None] * jnp.log1p(growth)
+        return rise, (sign * (p + q) * rest)[None] * growth / (1 + growth)
+
+    height = p * u - (p + q) * softplus(u) - _log_beta(p, q)
+    return _Shape(height, sign * (p * rest - q * x), moved)
+
+
+_log_beta_cdf = _log_cdf_of(
+    _beta_shape,
+    lambda u, p, q: (p + q) * jax.nn.sigmoid(u) * jax.nn.sigmoid(-u),
+    lambda u, p, q: special.betainc(p, q, jax.nn.sigmoid(u)),
+)
 
 
 def log_beta_tail(logit: Array, p: Array, q: Array, is_upper: bool) -> Array:
     """The log of `beta_cdf` at `sigmoid(logit)`, or of one minus it, also where they underflow."""
-    logit, p, q = _alike(-logit, q, p) if is_upper else _alike(logit, p, q)
-    is_far, far, is_lower = _far_beta_tail(logit, p, q)
-    near = beta_cdf(jnp.where(is_far, p / (p + q), jax.nn.sigmoid(logit)), p, q)
-    return _log_chance(is_far, is_lower, far, near)
+    return _log_beta_cdf(-logit, q, p) if is_upper else _log_beta_cdf(logit, p, q)
+
+
+def _t_shape(u: Array, nu: Array) -> _Shape:
+    """Twice the inverse sinh of a t variate is the logit of a symmetric beta one."""
+    _, slope, moved = _beta_shape(u, nu / 2, nu / 2)
+    constant = log_gamma_ratio(nu / 2, 0.5) - math.log(4 * math.pi) / 2
+    return _Shape(constant - nu * jnp.log1p(2 * jnp.sinh(u / 4) ** 2), slope, moved)
+
+
+_log_t_cdf = _log_cdf_of(
+    _t_shape,
+    lambda u, nu: nu / 4 / jnp.cosh(u / 2) ** 2,
+    lambda u, nu: _t_cdf(u, jnp.cosh(u / 2) ** -2, nu),
+)
 
 
 def unit_t_log_cdf(x: Array, nu: Array) -> Array:
-    x, nu = _alike(x, nu)
-    logit = jnp.log(nu - 2) - 2 * jnp.log(jnp.maximum(jnp.abs(x), 1))
-    is_far, far, _ = _far_beta_tail(logit, nu / 2, jnp.full_like(nu, 0.5))
-    is_far &= jnp.abs(x) > 1
-    return _log_chance(is_far, x < 0, far - math.log(2), unit_t_cdf(jnp.where(is_far, 1, x), nu))
+    return _log_t_cdf(2 * jnp.arcsinh(x / jnp.sqrt(nu - 2)), nu)
 
 
-def normal_log_cdf(z: Array) -> Array:
-    """JAX's own loses its second derivative far below zero, where the asymptotic series serves."""
-    far = jnp.where(z < -20, z, -20)
-    series = functools.reduce(lambda rest, k: 1 - k * rest / far**2, (11, 9, 7, 5, 3, 1), 1.0)
-    asymptote = jnp.log(series / -far) - (far**2 + math.log(2 * math.pi)) / 2
-    return jnp.where(z < -20, asymptote, special.log_ndtr(jnp.where(z < -20, 0, z)))
+def _normal_shape(z: Array) -> _Shape:
+    return _Shape(-(z**2 + math.log(2 * math.pi)) / 2, -z, lambda h: (-h * (z[None] + h / 2), h))
+
+
+# JAX's own loses its second derivative far below zero.
+normal_log_cdf = _log_cdf_of(_normal_shape, lambda _: 1, special.ndtr)
 
 
 def unit_t_scale(key: PRNGKeyArray, nu: Array, like: Array) -> Array:

@@ -70,8 +70,8 @@ class Structural(eqx.Module):
         names = [part.name for part in self.parts]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(
-                f"Two parts are called {repeated.pop()!r}. Give one a name=... (a Trend already "
-                "includes a level)."
+                f"Two parts are called {repeated.pop()!r}. Drop one, or give it a name=... (a "
+                "Trend already includes a level, and takes no name)."
             )
         if exposure is not None and not any(map(_noise.takes_exposure, self.families)):
             raise ValueError("Only counts take an exposure: Poisson or NegativeBinomial.")

@@ -45,6 +45,13 @@ def log_beyond(law, limit, way):
     return top + np.log(integrate.trapezoid(heights, steps))
 
 
+def test_curvatures_far_out_are_those_of_the_density():
+    """Ten thousand standard deviations out, the chance and the density bend alike."""
+    for family, a, expected in ((F.Normal(1.0), 1e4, -1), (F.Poisson(), 40.0, -np.exp(40))):
+        log_density = F.Censored(family, low=2).log_density
+        close(jax.jit(jax.grad(jax.grad(log_density, 1), 1))(2.0, a), expected, 1e-7)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_censored_value_far_out_has_its_log_density_and_slope(name):
     family, law, low, high = CASES[name]
