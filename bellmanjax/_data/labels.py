@@ -9,7 +9,7 @@ import numpy as np
 
 from bellmanjax._data import timeline
 from bellmanjax._data.calendars import Calendar
-from bellmanjax._data.tables import require_pandas
+from bellmanjax._data.tables import plain_index, require_pandas
 
 # Enough dates to tell one calendar from another.
 _REMEMBERED = 64
@@ -50,21 +50,19 @@ class Labels:
                     self, index=calendar.after(recent, count), earlier=recent
                 )
             recent = None
-        index = timeline.as_times(index, "y")
+        index, unparsed = timeline.as_times(index, "y"), index
+        given = timeline.Given(has_inputs, index.dtype != unparsed.dtype)
         if recent is None:
-            calendar = timeline.calendar_of(index, has_inputs)
+            calendar = timeline.calendar_of(index, given)
         else:
-            calendar = timeline.continued(recent, calendar, index, has_inputs)
+            calendar = timeline.continued(recent, calendar, index, given)
             recent = recent if timeline.are_alike(recent, index) and recent[-1] < index[0] else None
         return dataclasses.replace(self, index=index, calendar=calendar, earlier=recent)
 
     def ahead(self, index: Any, count: int) -> "Labels":
         """The labels of a forecast: the given ones, the calendar's, or plain horizons."""
         if index is not None:
-            pandas = require_pandas()
-            index = timeline.as_times(
-                index if hasattr(index, "is_unique") else pandas.Index(index), "index"
-            )
+            index = timeline.as_times(plain_index(index), "index")
             if len(index) != count:
                 raise ValueError(f"index has {len(index)} labels, but there are {count} steps.")
             is_dated = self.index is not None and index.dtype.kind not in "iuf"

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from bellmanjax._backend.cpu import SMALL
 from bellmanjax._data.arrays import as_floats
+from bellmanjax._data.series import with_keys
 from bellmanjax._tracing.diagonal import diagonal_if_all
 from bellmanjax._tracing.snapshot import Snapshot, snapshot
 from bellmanjax._tracing.traced import Traced
@@ -66,6 +67,7 @@ class _Call:
     def __call__(
         self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> Array:
+        arguments = with_keys(arguments)
         result = traceably(self.name, function, *arguments, **keywords)
         if result is None:
             raise TypeError(f"{self.name} returned None. Is its `return` missing?")
