@@ -9,16 +9,21 @@ from bellmanjax._model.callback import Callback, callbacks
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._tracing.traced import Traced
 
-_DENSITIES = ("log_obs", "log_trans", "log_density")
 _BETALN = (
     "{name} takes betaln of the state, as the beta and beta-binomial laws of jax.scipy.stats do, "
     "which makes a fit slow to compile. Write gammaln(p) + gammaln(q) - gammaln(p + q) instead."
 )
 _CHOLESKY = (
     "{name} factorises a matrix that depends on the state, as stats.multivariate_normal.logpdf "
-    "does, which makes a fit slow to compile. Write a sum of stats.norm.logpdf instead, each "
-    "element of y given those before it."
+    "does, which makes a fit slow to compile. {instead}"
 )
+_IN_TURN = "Write a sum of stats.norm.logpdf instead, each element of {} given those before it."
+_INSTEAD = {
+    "log_obs": _IN_TURN.format("y"),
+    "log_trans": "If it is Gaussian given a_prev, pass bj.NonlinearGaussian(mean, cov) instead, "
+    "where both may be functions of a_prev.",
+    "log_density": _IN_TURN.format("z"),
+}
 
 
 def _equations_of_state(density: Callback) -> list[Any]:
@@ -47,8 +52,9 @@ def _has_cholesky(equations: list[Any]) -> bool:
 def advice_on_compiling(model: TracedModel) -> list[str]:
     messages = []
     for density in callbacks(model):
-        if density.name in _DENSITIES and density.function is not None:
+        if density.name in _INSTEAD and density.function is not None:
             equations = _equations_of_state(density)
             found = {_BETALN: _has_betaln(equations), _CHOLESKY: _has_cholesky(equations)}
-            messages += [text.format(name=density.name) for text in found if found[text]]
+            words = {"name": density.name, "instead": _INSTEAD[density.name]}
+            messages += [text.format(**words) for text in found if found[text]]
     return messages

@@ -5,6 +5,7 @@ program that `refine` needs too.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -64,23 +65,11 @@ class _Climb(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _climbs_far(
-    matched: Likelihood,
-    optimum: Optimum,
-    count: Array,
-    *,
-    may_forget: bool,
-    safeguarded: bool = True,
-    engine: Engine = STAGED,
+def gains_much(
+    engine: Engine, at: Any, has_edges: np.ndarray, optimum: Optimum, count: Array, here: Any
 ) -> Bool[Array, ""]:
+    """Whether the loss that `at` evaluates falls far below its value and gradient `here`."""
     xp, (first, point, cov, curvatures, loose) = engine.arrays, optimum
-    has_edges, here = (
-        Layout(matched.starts).has_edges,
-        evaluate(matched, point, safeguarded=safeguarded),
-    )
-    if not safeguarded and not np.isfinite(here.value):
-        options: Any = {"may_forget": may_forget, "engine": engine}
-        return _climbs_far(matched, optimum, count, **options)
     gross = xp.maximum(_GAIN, _GAIN_PER_STEP * count.astype(point.dtype))
     curvatures = xp.where(curvatures > 0, curvatures, 1)
 
@@ -102,7 +91,7 @@ def _climbs_far(
 
         def try_next(search: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
             (best, left), trial = search, points[xp.argmax(search[1])]
-            loss, gradient, *_ = evaluate(matched, engine.unfused(trial), safeguarded=safeguarded)
+            loss, gradient, *_ = at(engine.unfused(trial))
             new = best._replace(point=trial, value=-xp.asarray(loss), slope=-xp.asarray(gradient))
             left = left & (xp.arange(len(points)) != xp.argmax(left))
             return engine.select(new.value > best.value, new, best), left
@@ -112,14 +101,33 @@ def _climbs_far(
         going = (gain > 1) & (gain <= needed) & (state.rounds < _MAX_ROUNDS - 1)
         return best._replace(gain=state.gain + gain, rounds=state.rounds + 1, going=going)
 
-    value, slope = -xp.asarray(here.value), -xp.asarray(here.gradient)
+    value, slope = -xp.asarray(here[0]), -xp.asarray(here[1])
     start = _Climb(point, 0 * gross, value, slope, engine.count(), xp.asarray(True))
-    is_far = engine.loop(lambda state: state.going, climb, start).gain > gross
+    return engine.loop(lambda state: state.going, climb, start).gain > gross
+
+
+def forgets(shortfall: Any, count: Any) -> Any:
+    return shortfall > 8 + 0.05 * count
+
+
+def _climbs_far(
+    matched: Likelihood,
+    optimum: Optimum,
+    count: Array,
+    *,
+    may_forget: bool,
+    safeguarded: bool = True,
+    engine: Engine = STAGED,
+) -> Bool[Array, ""]:
+    at = functools.partial(evaluate, matched, safeguarded=safeguarded)
+    here = at(optimum.point)
+    if not safeguarded and not np.isfinite(here.value):
+        return _climbs_far(matched, optimum, count, may_forget=may_forget, engine=engine)
+    is_far = gains_much(engine, at, Layout(matched.starts).has_edges, optimum, count, here)
     if not may_forget:
         return is_far
-    return is_far | (
-        xp.asarray(taken_back(matched, point, safeguarded, here.kept)) > 8 + 0.05 * count
-    )
+    shortfall = taken_back(matched, optimum.point, safeguarded, here.kept)
+    return is_far | forgets(engine.arrays.asarray(shortfall), count)
 
 
 _climbs_far_staged = compiled_precisely(_climbs_far)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -51,6 +52,10 @@ class Start(eqx.Module):
 
     def _range(self) -> tuple[Any, Any]:
         """Bounds on each element."""
+        return -np.inf, np.inf
+
+    def _reach(self, digits: float) -> tuple[Any, Any]:
+        """Beyond these unconstrained numbers a value shares `digits` with a bound, on a log scale."""
         return -np.inf, np.inf
 
     def _allows(self, value: Array) -> Bool[Array, ""]:
@@ -124,6 +129,11 @@ class Bounded(Start):
 
     def _range(self) -> tuple[Any, Any]:
         return self.low, self.high
+
+    def _reach(self, digits: float) -> tuple[Any, Any]:
+        (has_low, has_high, low, high), xp = self._ends(), namespace(self)
+        span = xp.where(has_low & has_high, high - low, 1)
+        return xp.log(xp.abs(low) / span) - digits, digits - xp.log(xp.abs(high) / span)
 
     def _fault(self) -> str | None:
         inside = np.all((self.low < self.value) & (self.value < self.high))
@@ -213,6 +223,9 @@ class Fixed(Start):
         low, high = self._rest._range()
         return self._filled(low, -np.inf), self._filled(high, np.inf)
 
+    def _reach(self, digits: float) -> tuple[Any, Any]:
+        return super()._reach(digits) if self._rest is None else self._rest._reach(digits)
+
     def _allows(self, value: Array) -> Bool[Array, ""]:
         return jnp.array(True) if self._rest is None else self._rest._allows(value[self._estimated])
 
@@ -254,6 +267,15 @@ class Layout:
 
     def first(self) -> Array:
         return _first(self._starts)
+
+    def reach(self, xp: Any) -> Float[Array, "2 k"]:
+        """Outside these ends, rounding has taken half the digits of the gap to a bound."""
+        dtype = jnp.result_type(float)
+        ends = [np.zeros((2, 0), dtype)]
+        for start in self._starts:
+            pair = start._reach(-math.log(np.finfo(dtype).eps) / 2)
+            ends.append(xp.asarray(pair, dtype).reshape(2, -1) + np.zeros((1, start._size), dtype))
+        return xp.concatenate(ends, axis=1)
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[first:end] for first, end in itertools.pairwise(self._ends)]

@@ -25,6 +25,10 @@ class Loss(NamedTuple):
     # Whether it has too many parameters for a Hessian.
     is_large: bool
     origin: Float[Array, " k"]
+    # Beyond these ends a parameter is too near its bound for differences.
+    reach: Float[Array, "2 k"]
+    # A value below this shows that there is no minimum.
+    lowest: Float[Array, ""]
 
 
 class Hessian(NamedTuple):
@@ -34,9 +38,13 @@ class Hessian(NamedTuple):
     hessian: Float[Array, "k k"]
     widths: Float[Array, " k"]
     extra: Any
+    # Parameters that are held, because the likelihood rises up to where it ceases to exist.
+    at_wall: Bool[Array, " k"]
+    # Whether nearly flat directions were measured again, and found to be curved.
+    is_sharp: Bool[Array, ""]
 
 
-def finite_difference_hessian(loss: Loss, point: Float[Array, " k"], last: Hessian) -> Hessian:
+def _finite_differences(loss: Loss, point: Float[Array, " k"], last: Hessian) -> Hessian:
     """The Hessian by central differences of gradients, which need no higher derivative compiled.
 
     Each width is a small part of that parameter's standard error, so that units do not matter.
@@ -51,40 +59,76 @@ def finite_difference_hessian(loss: Loss, point: Float[Array, " k"], last: Hessi
     widths = xp.where(last.widths > 0, last.widths, share / 8 * xp.maximum(xp.abs(point), 1))
 
     # One loop with one evaluation: above and below for each column, and at last the point itself.
+    # Beside a wall both move by a width, in the direction of `sides`.
     def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        found, above, turn, resizings = state
+        found, above, sides, turn, resizings = state
         own, is_below = xp.arange(size) == turn // 2, turn % 2 == 1
         widths = xp.maximum(xp.minimum(found.widths, widest), narrowest)
         move = xp.where(own, (point + widths) - point, 0)
-        value, gradient, extra = loss.evaluate(xp.where(is_below, point - move, point + move))
-        column = (above - gradient) / (2 * move.sum() + ~own.any())
-        ratio = xp.sqrt(xp.abs(((above - gradient) * move).sum()) / 2) / share
-        ratio = xp.where(xp.isfinite(column).all(), xp.clip(ratio, 1e-4, 1e4), 1e2)
-        can_widen = (own & (widths < widest)).any()
-        again = (
-            is_below & ((ratio > 8) | ((ratio < 0.03) & can_widen)) & (resizings < _MAX_RESIZINGS)
-        )
-        resized = xp.where(
-            own & is_below & (again | (resizings < _MAX_RESIZINGS)), widths / ratio, widths
-        )
-        hessian = xp.where(own[None, :] & is_below, column[:, None], found.hessian)
-        resizings = select(is_below, (resizings + 1) * again, resizings)
-        found = Hessian(point, value, gradient, hessian, resized, extra)
-        return found, gradient, select(again, turn - 1, turn + 1), resizings
+        value, gradient, extra = loss.evaluate(point + (sides + select(is_below, -1, 1)) * move)
+        gradient = select(xp.isfinite(value), gradient, gradient * np.nan)
+        found = Hessian(point, value, gradient, found.hessian, widths, extra, *found[6:])
 
-    start = (
-        last._replace(point=point, widths=widths),
-        point,
-        loss.engine.count(),
-        loss.engine.count(),
-    )
-    found = loss.engine.loop(lambda state: state[2] <= 2 * size, probe, start)[0]
+        def with_column() -> tuple[Any, ...]:
+            column = (above - gradient) / (2 * move.sum())
+            ratio = xp.sqrt(xp.abs(((above - gradient) * move).sum()) / 2) / share
+            is_finite = xp.isfinite(column).all()
+            ratio = select(is_finite, xp.clip(ratio, 1e-4, 1e4), xp.asarray(1e2, ratio.dtype))
+            side = loss.engine.rarely(
+                ~is_finite, lambda: _side(xp, above, gradient, move), 0 * move
+            )
+            is_new = ((side != 0) & (sides == 0)).any()
+            turned, ratio = select(is_new, (sides + side, xp.ones_like(ratio)), (sides, ratio))
+            can_widen, may_resize = (own & (widths < widest)).any(), resizings < _MAX_RESIZINGS
+            again = ((ratio > 8) | ((ratio < 0.03) & can_widen) | is_new) & may_resize
+            resized = xp.where(own & may_resize, widths / ratio, widths)
+            hessian = xp.where(own[None, :], column[:, None], found.hessian)
+            following = select(again, turn - 1, turn + 1), (resizings + 1) * again
+            return hessian, resized, turned, *following
+
+        usual = found.hessian, widths, sides, turn + 1, resizings
+        hessian, widths, *rest = loss.engine.rarely(is_below, with_column, usual)
+        return found._replace(hessian=hessian, widths=widths), gradient, *rest
+
+    zero, first = loss.engine.count(), last._replace(point=point, widths=widths)
+    start = (first, point, xp.zeros_like(point), zero, zero)
+    found, _, sides, *_ = loss.engine.loop(lambda state: state[3] <= 2 * size, probe, start)
     # Each entry is found twice. Beside a parameter at an edge, where all is tiny, only the change
     # in that parameter's own slope is free of the other's rounding.
     sizes = xp.abs(xp.diagonal(found.hessian)) * xp.minimum(found.widths, widest) ** 2
     sizes = sizes + xp.finfo(point.dtype).tiny ** 0.5
     weighted = found.hessian * (sizes[None, :] / (sizes[None, :] + sizes[:, None]))
-    return _past_rounding(loss, found._replace(hessian=weighted + weighted.T))
+    no = xp.zeros(size, bool)
+    found = found._replace(hessian=weighted + weighted.T, at_wall=no, is_sharp=no[0])
+    is_out = (point < loss.reach[0]) | (point > loss.reach[1])
+    hold = lambda: _held(xp, found, sides, is_out)  # noqa: E731
+    found = loss.engine.rarely(sides.any() | is_out.any(), hold, found)
+    return _past_rounding(loss, found)
+
+
+def _side(xp: Any, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
+    """The way off a wall, if what could be gained on the way to it is less than a search's error."""
+    gains = [xp.abs(gradient @ move) for gradient in (above, below)]
+    is_near = [gain < epsilon(move) ** 0.4 for gain in gains]
+    up, down = (is_near[j] & ~xp.isfinite(gains[1 - j]) for j in range(2))
+    return xp.sign(move) * (up.astype(move.dtype) - down.astype(move.dtype))
+
+
+def _held(xp: Any, found: Hessian, sides: Array, is_out: Array) -> Hessian:
+    """Hold what can go no further, such as a variance with no constraint at zero.
+
+    So too a parameter that a valley has led out of reach, as when a damping nears one while its
+    shocks vanish. Its curvature stays large there, but its differences are rounding.
+    """
+    is_coupled = xp.abs(found.hessian).max(axis=0) > epsilon(sides) ** 0.33
+    is_out = is_out & is_coupled & (xp.abs(found.gradient) < 0.1)
+    is_zero = xp.abs(found.point) <= found.widths
+    # Several parameters away from zero may share one slanted wall, along which they could go on.
+    held = (sides * found.gradient > 0) & (is_zero | (((sides != 0) & ~is_zero).sum() == 1))
+    held, eye = held | is_out, xp.eye(len(held), dtype=sides.dtype)
+    hessian = xp.where(held[:, None] | held[None, :], eye, found.hessian)
+    gradient, widths = xp.where(held, 0, found.gradient), xp.where(is_out, 0, found.widths)
+    return found._replace(gradient=gradient, hessian=hessian, widths=widths, at_wall=held)
 
 
 def _past_rounding(loss: Loss, found: Hessian) -> Hessian:
@@ -129,30 +173,89 @@ class Metric(NamedTuple):
         return (whitened**2).sum()
 
 
-def _resolution(like: Array) -> float:
-    """The least eigenvalue that differences can tell from zero."""
-    return epsilon(like) ** 0.5
+def _resolution(xp: Any, found: Hessian) -> Array:
+    """The least eigenvalue that differences can tell from zero, or else the matrix can hold."""
+    eps = epsilon(found.point)
+    return xp.where(found.is_sharp, eps**0.75, eps**0.5).astype(found.point.dtype)
 
 
-def _flatness(engine: Engine, distance: Array) -> Array:
+def _flatness(xp: Any, found: Hessian, distance: Array) -> Array:
     """Eigenvalues below this are zero. Short of the top, a bent ridge shows a little curvature."""
-    floor = _resolution(distance)
-    return engine.arrays.clip(0.1 * distance**0.5, floor, max(floor, 1e-4))
+    bent = xp.where(found.is_sharp, 0, xp.minimum(0.1 * distance**0.5, 1e-4))
+    return xp.maximum(bent, _resolution(xp, found))
 
 
-def metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
+def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     """`leaps` are the longest steps allowed."""
     engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
     caution = xp.where((leaps < xp.inf) & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
     values, vectors, scales = _spectrum(engine, found.hessian)
-    sizes = xp.maximum(xp.abs(values), _resolution(values))
+    sizes = xp.maximum(xp.abs(values), _resolution(xp, found))
     extra = xp.diag(xp.minimum(caution * scales * scales, 1e30))
     curvatures, directions = engine.eigh((vectors * sizes[None, :]) @ vectors.T + extra)
     whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(curvatures, sizes.min()))[None, :]
     distance = ((whitening.T @ found.gradient) ** 2).sum()
-    is_peak = (values[0] > -_flatness(engine, distance)) & xp.isfinite(found.hessian).all()
-    return Metric(whitening, leaps, distance, is_peak, values[0] < _flatness(engine, distance))
+    flatness = _flatness(xp, found, distance)
+    is_peak = (values[0] > -flatness) & xp.isfinite(found.hessian).all()
+    whitening = xp.where(found.at_wall[:, None], 0, whitening)
+    return Metric(whitening, leaps, distance, is_peak, values[0] < flatness)
+
+
+def _sharpened(loss: Loss, found: Hessian, distance: Array) -> Hessian:
+    """With the flat directions differenced again, each along itself and at two widths.
+
+    A narrow valley, such as nearly collinear regressors make, has the same curvature at both. On a
+    straight ridge there is none, and on a bent one it grows with the width.
+    """
+    engine, xp, floor = loss.engine, loss.engine.arrays, epsilon(found.point) ** 0.75
+    values, vectors, scales = _spectrum(engine, found.hessian)
+    flat, axes = values < _flatness(xp, found, distance), scales[:, None] * vectors
+    share = 0.1 if loss.is_rough else max(0.01, epsilon(found.point) ** 0.2)
+    widest = 0.3 / (xp.where(loss.has_edges[:, None], xp.abs(axes), 0).max(axis=0) + floor)
+
+    def width_for(share: float, curvatures: Array) -> Array:
+        return share / xp.sqrt(xp.fmax(xp.abs(curvatures), floor))
+
+    narrow = xp.minimum(width_for(share, values), widest / 4)
+
+    # Four turns for each direction: above and below at the narrow width, and at the wide one.
+    def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        near, far, above, turn = state
+        own, is_wide = xp.arange(len(values)) == turn // 4, turn % 4 > 1
+        wide = xp.clip(width_for(0.2, xp.diagonal(near)), 4 * narrow, widest)
+        widths = xp.where(own, xp.where(is_wide, wide, narrow), 0)
+        move = axes @ xp.where(turn % 2 == 1, -widths, widths)
+        gradient = loss.evaluate(found.point + move)[1]
+        column = (axes.T @ (above - gradient) / (2 * widths.sum()))[:, None]
+        near = xp.where(own[None, :] & (turn % 4 == 1), column, near)
+        return near, xp.where(own[None, :], column, far), gradient, turn + 1
+
+    start = (xp.diag(values), xp.diag(values), found.gradient, engine.count())
+    near, far, *_ = engine.loop(lambda state: state[3] < 4 * flat.sum(), probe, start)
+    own = xp.diagonal(near)
+    # A direction that is slightly off a ridge borrows its curvature from the steep ones.
+    borrowed = (near**2 / xp.where(flat, xp.inf, values)[:, None]).sum(axis=0)
+    is_real = flat & (xp.abs(xp.diagonal(far) - own) < 0.1 * own) & (borrowed < 0.9 * own)
+    is_real &= own > floor
+    kept, near = is_real | ~flat, xp.where(flat[:, None] & ~flat[None, :], near.T, near)
+    turned = xp.where(kept[:, None] & kept[None, :], (near + near.T) / 2, 0)
+    back = vectors / scales[:, None]
+    hessian = xp.where(is_real.any(), back @ turned @ back.T, found.hessian)
+    return found._replace(hessian=hessian, is_sharp=is_real.any())
+
+
+def survey(
+    loss: Loss, point: Float[Array, " k"], last: Hessian, leaps: Array
+) -> tuple[Hessian, Metric]:
+    found = _finite_differences(loss, point, last)
+    scale = _metric(loss, found, leaps)
+
+    def again() -> tuple[Hessian, Metric]:
+        sharp = _sharpened(loss, found, scale.distance)
+        return sharp, _metric(loss, sharp, leaps)
+
+    return loss.engine.rarely(scale.is_flat & (scale.distance < 1e-2), again, (found, scale))
 
 
 def glance(
@@ -197,14 +300,14 @@ def uncertainty(loss: Loss, found: Hessian, distance: Array) -> Uncertainty:
     engine, xp = loss.engine, loss.engine.arrays
     # Towards an edge the likelihood flattens exponentially, so Newton's step never shrinks.
     curvatures = xp.diagonal(found.hessian)
-    at_edge = (
-        loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(curvatures)) & (distance < 0.1)
-    )
+    at_edge = loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(curvatures))
+    at_edge = (at_edge | found.at_wall) & (distance < 0.1)
     held = at_edge[:, None] | at_edge[None, :]
     eye = xp.eye(len(curvatures), dtype=curvatures.dtype)
     values, vectors, scales = _spectrum(engine, xp.where(held, eye, found.hessian))
-    flat = values < _flatness(engine, distance)
+    flat = values < _flatness(xp, found, distance)
     root = scales[:, None] * vectors / xp.sqrt(xp.where(flat, xp.inf, values))[None, :]
-    return Uncertainty(
-        xp.where(held, 0, root @ root.T), at_edge, xp.where(flat[None, :], vectors, 0), scales
-    )
+    cov = xp.where(held, 0, root @ root.T)
+    # The same holds for an edge that several parameters approach together.
+    at_edge |= loss.has_edges & (xp.abs(cov @ found.gradient) > 0.2) & (distance < 1e-4)
+    return Uncertainty(cov, at_edge, xp.where(flat[None, :], vectors, 0), scales)

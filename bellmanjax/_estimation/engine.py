@@ -28,6 +28,11 @@ class Engine(NamedTuple):
             return if_true if condition else if_false
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
+    def rarely(self, condition: Any, compute: Callable[[], State], usual: State) -> State:
+        """`compute() if condition else usual`."""
+        once = lambda _: (self.arrays.asarray(False), compute())  # noqa: E731
+        return self.loop(lambda state: state[0], once, (condition, usual))[1]
+
     def count(self, number: int = 0) -> Any:
         return self.arrays.asarray(number, np.int32)
 

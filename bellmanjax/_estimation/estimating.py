@@ -22,10 +22,19 @@ from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.errors import on_users_scale
 from bellmanjax._estimation.evaluator import Evaluator
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Notes
-from bellmanjax._estimation.optimisers import Bfgs, Optax, identified, minimise, tolerance
+from bellmanjax._estimation.optimisers import (
+    Bfgs,
+    Optax,
+    has_arrived,
+    identified,
+    minimise,
+    unmeasured,
+)
 from bellmanjax._estimation.progress import watching
+from bellmanjax._estimation.resumable import to_the_end
 from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
 from bellmanjax._estimation.summary import Findings
+from bellmanjax._numerics.linalg import epsilon
 from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
@@ -47,6 +56,20 @@ class Estimate(NamedTuple):
     kept: Kept | None = None
 
 
+def lowest_loss(xp: Any, y: Array) -> Float[Array, ""]:
+    """A constant y has no best fit, once the noise is down to half its digits and still shrinks."""
+    y = xp.asarray(y, jnp.result_type(float))
+    top, bottom = (xp.where(xp.isnan(y), -xp.inf, sign * y).max() for sign in (1, -1))
+    each = xp.minimum(xp.log(epsilon(y) ** 0.55 * xp.maximum(xp.abs(top), 1)), -3)
+    return xp.where(top == -bottom, each * (~xp.isnan(y)).sum(), -xp.inf).astype(y.dtype)
+
+
+def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any = None) -> Loss:
+    layout, is_rough = Layout(likelihood.starts), likelihood.setup.method._matches
+    own = engine.arrays.asarray(layout.first()), layout.reach(engine.arrays), lowest
+    return Loss(evaluate, layout.has_edges, is_rough, engine, likelihood.is_large, *own)
+
+
 def _estimate(
     likelihood: Likelihood,
     resumed: Array | None,
@@ -58,9 +81,6 @@ def _estimate(
     evaluator: Evaluator | None = None,
 ) -> Estimate:
     xp, setup = engine.arrays, likelihood.setup
-    origin = xp.asarray(Layout(likelihood.starts).first())
-    first = origin if resumed is None else xp.asarray(resumed)
-
     at = evaluator or functools.partial(kernels.evaluate_by_either_pass, likelihood)
 
     def is_safeguarded() -> bool:
@@ -71,54 +91,72 @@ def _estimate(
         show(value)
         return xp.asarray(value), xp.asarray(gradient), notes
 
-    edges = Layout(likelihood.starts).has_edges
-    loss = Loss(evaluate, edges, setup.method._matches, engine, likelihood.is_large, origin)
-    if first.size:
-        search: Bfgs | Optax = Bfgs()
-        if not isinstance(optimizer.value, str):
+    loss = loss_of(likelihood, engine, evaluate, lowest_loss(xp, likelihood.series.y))
+    first = loss.origin if resumed is None else xp.asarray(resumed)
+    statuses = xp.zeros(likelihood.series.y.shape[: 1 + setup.panel], np.int8)
+    blank = Notes(statuses, xp.asarray(False), engine.count(), xp.asarray(True))
+    search: Bfgs | Optax = Bfgs()
+    if not isinstance(optimizer.value, str):
 
-            def step(*state: Any) -> Any:
-                options = {"optimizer": optimizer, "safeguarded": is_safeguarded()}
-                return kernels.optax_step(likelihood, *state, **options)
+        def step(*state: Any) -> Any:
+            options = {"optimizer": optimizer, "safeguarded": is_safeguarded()}
+            return kernels.optax_step(likelihood, *state, **options)
 
-            search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)
-        statuses = xp.zeros(likelihood.series.y.shape[: 1 + setup.panel], np.int8)
-        blank = Notes(statuses, xp.asarray(False), engine.count(), xp.asarray(True))
-        found, way, evaluations = minimise(loss, first, search, max_evaluations, blank)
-        has_arrived = way.is_peak & (way.distance <= tolerance(loss, first))
-        if (
-            evaluator
-            and evaluator.has_refused
-            and not has_arrived
-            and evaluations < max_evaluations
-        ):
-            # The maximum may lie among the points that the fast pass cannot certify.
-            evaluator.change_pass()
-            left = max_evaluations - int(evaluations)
-            found, way, more = minimise(loss, found.point, search, left, blank)
-            evaluations = evaluations + more
-    else:
+        search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)
+
+    def procedure(engine: Engine, evaluate: Any) -> tuple[Hessian, Metric, Array]:
+        own = loss._replace(engine=engine, evaluate=evaluate)
+        return minimise(own, first, search, max_evaluations, blank)
+
+    if not first.size:
         value, _, notes, _ = at(first)
-        found = Hessian(first, xp.asarray(value), first, xp.diag(first), first, notes)
+        found = unmeasured(xp, first, xp.asarray(value), xp.diag(first), notes)
         way = Metric(found.hessian, first, first.sum(), xp.asarray(True), xp.asarray(False))
         evaluations = engine.count()
+    elif evaluator is None and isinstance(search, Bfgs):
+        found, way, evaluations = to_the_end(procedure, evaluate, first, (first[0], first, blank))
+    else:
+        found, way, evaluations = procedure(engine, evaluate)
+    is_short = evaluator and evaluator.has_refused and falls_short(loss, found, way)
+    if evaluator and is_short and evaluations < max_evaluations:
+        evaluator.change_pass()
+        left = max_evaluations - int(evaluations)
+        found, way, more = minimise(loss, found.point, search, left, blank)
+        evaluations = evaluations + more
+    products = None
+    if setup.covariance == "sandwich" and first.size:
+        products = kernels.score_products(likelihood, found.point, safeguarded=is_safeguarded())
+    return concluded(likelihood, loss, found, way, evaluations, products)
 
-    spread, free_cov, loose = None, found.hessian, xp.zeros(len(first), bool)
+
+def falls_short(loss: Loss, found: Hessian, way: Metric) -> Array:
+    """Whether the maximum may lie among the points that the fast pass could not certify."""
+    return (~has_arrived(loss, way) | found.at_wall.any(-1)) & ~(found.value <= loss.lowest)
+
+
+def concluded(
+    likelihood: Likelihood,
+    loss: Loss,
+    found: Hessian,
+    way: Metric,
+    evaluations: Array,
+    products: Array | None,
+) -> Estimate:
+    """What the end of a search comes to. The `products` of the scores make a sandwich."""
+    xp, setup, edges = loss.engine.arrays, likelihood.setup, loss.has_edges
+    spread, free_cov, loose = None, found.hessian, xp.zeros(len(edges), bool)
     if found.hessian.size:
         spread = uncertainty(loss, found, way.distance)
         free_cov, is_flat = spread.cov, (spread.ridges**2).sum(axis=1) > 1e-4
         loose = spread.at_edge | is_flat | (edges & (xp.diagonal(free_cov) > 1))
-        if setup.covariance == "sandwich":
-            products = xp.asarray(
-                kernels.score_products(likelihood, found.point, safeguarded=is_safeguarded())
-            )
-            spread = spread._replace(cov=free_cov @ products @ free_cov)
+        if products is not None:
+            spread = spread._replace(cov=free_cov @ xp.asarray(products) @ free_cov)
     is_finite = xp.isfinite(found.value)
     wanted = spread if setup.covariance else None
     table = on_users_scale(likelihood.starts, found.point, wanted, way.is_peak & is_finite)
     prior: Any = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
     status, narrow, count, certified = map(xp.asarray, found.extra)
-    arrived = way.is_peak & (way.distance <= tolerance(loss, first))
+    arrived = has_arrived(loss, way)
     flagged = (status != 0).sum(dtype=np.int32)
     at_edge, unidentified = xp.asarray(table.at_edge), xp.asarray(table.unidentified) & arrived
     return Estimate(
@@ -133,12 +171,12 @@ def _estimate(
         found.hessian[:0, :0] if wanted is None else wanted.cov,
         prior,
         Findings(arrived, way.distance, flagged, narrow, at_edge, unidentified),
-        Optimum(origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
+        Optimum(loss.origin, found.point, free_cov, xp.diagonal(found.hessian), loose),
         status,
     )
 
 
-_estimate_staged = compiled_precisely(_estimate)
+estimate_staged = compiled_precisely(_estimate)
 
 
 def _no_derivative(*_: Any) -> NoReturn:
@@ -153,6 +191,18 @@ def _refuse_derivatives(arrays: list[Array]) -> None:
     with_rule(arrays, jax.make_jaxpr(lambda *same: same)(*arrays), _no_derivative, "refusal")
 
 
+def budget(likelihood: Likelihood, optimizer: Any, max_evaluations: int | None) -> int:
+    usual = 1_000 if optimizer == "bfgs" and not likelihood.is_large else 10_000
+    return usual if max_evaluations is None else max_evaluations
+
+
+def search_options(likelihood: Likelihood, optimizer: Any, max_evaluations: int | None) -> Any:
+    most = budget(likelihood, optimizer, max_evaluations)
+    if optimizer == "bfgs" and likelihood.is_large:
+        optimizer = optax.lbfgs(memory_size=30)
+    return {"optimizer": identified(optimizer, likelihood.size), "max_evaluations": most}
+
+
 def estimate(
     likelihood: Likelihood,
     resumed: Array | None,
@@ -162,16 +212,11 @@ def estimate(
     across_processes: bool = False,
 ) -> Estimate:
     """Search from the starting values, or from the `resumed` unconstrained point."""
-    if optimizer == "bfgs" and likelihood.is_large:
-        optimizer = optax.lbfgs(memory_size=30)
-    if max_evaluations is None:
-        max_evaluations = 1_000 if optimizer == "bfgs" else 10_000
-    known = identified(optimizer, likelihood.size)
-    options: Any = {"optimizer": known, "max_evaluations": max_evaluations}
+    options = search_options(likelihood, optimizer, max_evaluations)
     if is_staged(likelihood, resumed):
         if varying := [leaf for leaf in jax.tree.leaves(likelihood) if is_traced(leaf)]:
             _refuse_derivatives(varying)
-        return _estimate_staged(likelihood, resumed, **options)
+        return estimate_staged(likelihood, resumed, **options)
     searched = likelihood.for_host()
     sharing: Any = contextlib.nullcontext(
         lambda free, safeguarded: kernels.evaluate(searched, free, safeguarded=safeguarded)
@@ -185,7 +230,7 @@ def estimate(
         jax.debug_nans(False),
     ):
         # Only BFGS can shorten a step.
-        evaluator = Evaluator(at, likelihood.passes_differ, optimizer == "bfgs")
+        evaluator = Evaluator(at, likelihood.passes_differ, options["optimizer"].value == "bfgs")
         found = _estimate(searched, resumed, engine=HOST, show=show, evaluator=evaluator, **options)
         kept = evaluator.kept_at(found.optimum.point) if searched.keeps_path else None
         if not likelihood.setup.panel:

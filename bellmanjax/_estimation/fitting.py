@@ -11,7 +11,7 @@ from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.checking import preparing_check
-from bellmanjax._estimation.estimating import estimate
+from bellmanjax._estimation.estimating import budget, estimate
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, report_fit
@@ -19,6 +19,33 @@ from bellmanjax._estimation.start import read_start, split_start
 from bellmanjax._model.model import whole_number
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
 from bellmanjax._tracing.snapshot import snapshot
+
+
+def check_options(
+    optimizer: Any,
+    method: Any,
+    likelihood: Any,
+    covariance: Any,
+    log_prior: Any,
+    max_evaluations: Any,
+) -> int | None:
+    """Gives `max_evaluations` as a whole number."""
+    check_method(method)
+    check_choice(likelihood, "likelihood", "filter", "laplace")
+    check_choice(covariance, "covariance", "hessian", "sandwich", None)
+    if likelihood == "laplace" and covariance == "sandwich":
+        raise ValueError('covariance="sandwich" needs a term per step: use likelihood="filter".')
+    if optimizer != "bfgs" and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f'optimizer must be "bfgs" or an optax transformation, but is {optimizer!r:.60}.'
+        )
+    if max_evaluations is not None:
+        max_evaluations = whole_number(max_evaluations, "max_evaluations", 0)
+    if log_prior is not None and not callable(log_prior):
+        raise TypeError(
+            f"log_prior must be a function of the parameters, but is {log_prior!r:.60}."
+        )
+    return max_evaluations
 
 
 def fit(
@@ -62,21 +89,9 @@ def fit(
         progress: Whether to show a progress bar. By default a long fit does, in a terminal or a
             notebook. Never under `jit` or `vmap`.
     """
-    check_method(method)
-    check_choice(likelihood, "likelihood", "filter", "laplace")
-    check_choice(covariance, "covariance", "hessian", "sandwich", None)
-    if likelihood == "laplace" and covariance == "sandwich":
-        raise ValueError('covariance="sandwich" needs a term per step: use likelihood="filter".')
-    if optimizer != "bfgs" and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f'optimizer must be "bfgs" or an optax transformation, but is {optimizer!r:.60}.'
-        )
-    if max_evaluations is not None:
-        max_evaluations = whole_number(max_evaluations, "max_evaluations", 0)
-    if log_prior is not None and not callable(log_prior):
-        raise TypeError(
-            f"log_prior must be a function of the parameters, but is {log_prior!r:.60}."
-        )
+    max_evaluations = check_options(
+        optimizer, method, likelihood, covariance, log_prior, max_evaluations
+    )
     is_shared = bool(panel) and spans_processes((y, inputs))
     if is_shared:
         y, inputs = gathered((y, inputs))
@@ -92,4 +107,7 @@ def fit(
     with preparing_check(objective) as meanwhile:
         found = estimate(objective, None, optimizer, max_evaluations, progress, is_shared)
         meanwhile(found.kept)
-    return report_fit(attach(Fit._of(found, *kept, objective), labels), objective, found.status)
+    result = attach(Fit._of(found, *kept, objective), labels)
+    return report_fit(
+        result, objective, found.status, budget(objective, optimizer, max_evaluations)
+    )

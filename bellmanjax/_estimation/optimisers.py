@@ -12,14 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._estimation.curvature import (
-    Hessian,
-    Loss,
-    Metric,
-    finite_difference_hessian,
-    glance,
-    metric,
-)
+from bellmanjax._estimation.curvature import Hessian, Loss, Metric, glance, survey
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.directions import bfgs_update
 from bellmanjax._tracing.keys import Keyed
@@ -39,7 +32,7 @@ def _goal(loss: Loss, like: Array) -> float:
     return max(1e-5 if loss.is_rough or loss.is_large else 1e-8, 1e3 * la.epsilon(like))
 
 
-def tolerance(loss: Loss, like: Array) -> float:
+def _tolerance(loss: Loss, like: Array) -> float:
     """The squared distance that still counts as converged when the search can get no closer."""
     return max(1e-2 if loss.is_rough or loss.is_large else 1e-4, 1e5 * la.epsilon(like))
 
@@ -59,6 +52,8 @@ class _Descent(NamedTuple):
     direction: Float[Array, " k"]
     distance: Float[Array, ""]
     length: Float[Array, ""]
+    # Beside a wall, each step begins with about the length at which the last one hit it.
+    longest: Float[Array, ""]
 
 
 class _Round(NamedTuple):
@@ -74,10 +69,15 @@ class Bfgs:
     def run(self, loss: Loss, found: Hessian, scale: Metric, memory: None, budget: Array) -> _Round:
         engine, xp, eps = loss.engine, loss.engine.arrays, la.epsilon(found.point)
 
-        def head_on(w: Array, value: Array, gradient: Array, inverse: Array) -> _Descent:
+        def head_on(
+            w: Array, value: Array, gradient: Array, inverse: Array, longest: Array
+        ) -> _Descent:
             direction = -(inverse @ gradient)
             length = 1 / xp.maximum((xp.abs(scale.whitening @ direction) / scale.leaps).max(), 1)
-            return _Descent(w, value, gradient, inverse, direction, -(gradient @ direction), length)
+            lengths = xp.minimum(length, longest), longest
+            return _Descent(
+                w, value, gradient, inverse, direction, -(gradient @ direction), *lengths
+            )
 
         def step(search: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
             old, count = search
@@ -91,21 +91,24 @@ class Bfgs:
                 accepted |= (by_slopes >= 0.1 * promised) & (gained > -_ROUGHNESS)
             accepted &= xp.isfinite(gradient).all()
             parabola = xp.nan_to_num(promised / (promised - gained) / 2)
-            shorter = old._replace(length=old.length * xp.clip(parabola, 0.1, 0.5))
+            longest = engine.select(xp.isfinite(value), old.longest, old.length)
+            shorter = old._replace(length=old.length * xp.clip(parabola, 0.1, 0.5), longest=longest)
             inverse = bfgs_update(old.inverse, w - old.w, gradient - old.gradient, xp)
-            return engine.select(accepted, head_on(w, value, gradient, inverse), shorter), count + 1
+            onward = head_on(w, value, gradient, inverse, xp.minimum(2 * old.longest, 1))
+            return engine.select(accepted, onward, shorter), count + 1
 
         def unfinished(search: tuple[_Descent, Array]) -> Array:
             descent, count = search
             # Once the promised gain is lost in rounding, shorter steps cannot show it either.
             visible = descent.length * descent.distance > eps * xp.abs(descent.value)
+            visible &= (descent.longest == 1) | (descent.length * descent.distance > eps**0.6)
             if loss.is_rough:
                 visible &= descent.length > 1e-4
-            has_time = count < xp.minimum(budget, _BFGS_ROUND)
+            has_time = (count < xp.minimum(budget, _BFGS_ROUND)) & (descent.value > loss.lowest)
             return (descent.distance > _target(loss, scale)) & visible & has_time
 
         eye = xp.eye(len(found.point), dtype=found.point.dtype)
-        first = head_on(0 * eye[0], found.value, scale.whitening.T @ found.gradient, eye)
+        first = head_on(0 * eye[0], found.value, scale.whitening.T @ found.gradient, eye, eye[0, 0])
         last, count = engine.loop(unfinished, step, (first, engine.count()))
         return _Round(found.point + scale.whitening @ last.w, count, None)
 
@@ -123,7 +126,7 @@ class Optax(NamedTuple):
             (point, state), best, count, _ = search
             value, gradient, _ = evaluated = loss.evaluate(point)
             best = engine.select(value <= best[1], (xp.asarray(point), value), best)
-            going = scale.distance_by(gradient) > _target(loss, scale)
+            going = (scale.distance_by(gradient) > _target(loss, scale)) & (value > loss.lowest)
             return self.advance(point, state, evaluated), best, count + 1, going
 
         first = (memory, (found.point, found.value), engine.count(), xp.asarray(True))
@@ -165,16 +168,14 @@ def _descend(
         previous, before, last, rounds, _ = progress
         is_timid = timid & (rounds == 0)
         leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
-        if loss.is_large:
-            found, scale = glance(loss, last.best, previous, leaps.astype(last.best.dtype))
-        else:
-            found = finite_difference_hessian(loss, last.best, previous)
-            scale = metric(loss, found, leaps.astype(found.point.dtype))
+        look = glance if loss.is_large else survey
+        found, scale = look(loss, last.best, previous, leaps.astype(last.best.dtype))
         arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
         if loss.is_rough:
             gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
         going = ~arrived & gaining & (rounds < _MAX_ROUNDS) & (last.evaluations < max_evaluations)
+        going &= found.value > loss.lowest
         budget = xp.where(going, max_evaluations - last.evaluations, 0)
         result = search.run(loss, found, scale, last.memory, budget)
         result = result._replace(evaluations=result.evaluations + last.evaluations)
@@ -184,11 +185,20 @@ def _descend(
     return loss.engine.loop(lambda progress: progress.going, one_round, start)
 
 
+def unmeasured(xp: Any, point: Array, value: Array, square: Array, extra: Any) -> Hessian:
+    flags = xp.zeros(len(point), bool), xp.asarray(False)
+    return Hessian(point, value, point, square, xp.zeros_like(point), extra, *flags)
+
+
+def has_arrived(loss: Loss, scale: Metric) -> Bool[Array, ""]:
+    return scale.is_peak & (scale.distance <= _tolerance(loss, scale.distance))
+
+
 def minimise(
     loss: Loss,
     first: Float[Array, " k"],
     search: Bfgs | Optax,
-    max_evaluations: int,
+    max_evaluations: Any,
     blank_extra: Any,
 ) -> tuple[Hessian, Metric, Int[Array, ""]]:
     """The Hessian at the best point with its metric, and how many gradients the optimiser took.
@@ -201,7 +211,7 @@ def minimise(
         xp.eye(0 if loss.is_large else len(first), dtype=first.dtype),
         xp.asarray(False),
     )
-    unseen = Hessian(first, zero + xp.inf, first, square, xp.zeros_like(first), blank_extra)
+    unseen = unmeasured(xp, first, zero + xp.inf, square, blank_extra)
     blank = Metric(zero if loss.is_large else square, first, zero, no, no)
 
     def attempt(
@@ -217,11 +227,9 @@ def minimise(
 
     def unfinished(state: tuple[Hessian, Metric, Array, Array]) -> Array:
         found, scale, evaluations, attempts = state
-        is_stuck = ~scale.is_peak | scale.is_flat | ~(scale.distance <= tolerance(loss, first))
-        is_stuck |= (found.widths == 0).any()
-        may_retry = (
-            isinstance(search, Bfgs) & xp.isfinite(found.value) & (evaluations < max_evaluations)
-        )
+        is_stuck = ~has_arrived(loss, scale) | scale.is_flat | (found.widths == 0).any()
+        may_retry = xp.isfinite(found.value) & (found.value > loss.lowest)
+        may_retry &= isinstance(search, Bfgs) & (evaluations < max_evaluations)
         return (attempts == 0) | ((attempts == 1) & is_stuck & may_retry)
 
     return engine.loop(unfinished, attempt, (unseen, blank, engine.count(), engine.count()))[:3]

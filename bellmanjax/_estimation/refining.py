@@ -15,15 +15,34 @@ from bellmanjax._estimation.likelihood import Likelihood, evaluate, evaluate_by_
 from bellmanjax._paths.propagation import can_propagate
 
 
+def off_plateaus(xp: Any, first: Array, point: Array, loose: Array) -> Array:
+    """No slope leads off a plateau, so a parameter that ran onto one starts again."""
+    return xp.where(loose | ~xp.isfinite(point), first, point)
+
+
+def better(xp: Any, points: list[Array], losses: list[Array]) -> Array:
+    """A poor likelihood can lead somewhere worse than where it began."""
+    return xp.where((losses[1] < losses[0]) | xp.isnan(losses[0]), points[1], points[0])
+
+
+def slack(found: Estimate) -> Any:
+    """By how much a forward pass's likelihood may differ from the whole path's."""
+    return 0.5 + 0.001 * np.asarray(found.observations)
+
+
+def is_borne_out(found: Estimate, loss: Any, is_flagged: Any) -> Any:
+    """Whether the whole path's `loss` agrees at the estimates, or is of no use there."""
+    prior = 0 if found.log_prior is None else np.asarray(found.log_prior)
+    gap = np.abs(np.asarray(loss) + np.asarray(found.log_likelihood) + prior)
+    return ~(gap >= slack(found)) | is_flagged
+
+
+def over_whole_path(forward: Likelihood) -> Likelihood:
+    covariance = forward.setup.covariance and "hessian"
+    return forward.using(likelihood="propagation", covariance=covariance)
+
+
 def _resume(likelihood: Likelihood, optimum: Optimum, progress: bool | None) -> Estimate:
-    def off_plateaus(xp: Any, first: Array, point: Array, loose: Array) -> Array:
-        # No slope leads off a plateau, so a parameter that ran onto one starts again.
-        return xp.where(loose | ~xp.isfinite(point), first, point)
-
-    def better(xp: Any, points: list[Array], losses: list[Array]) -> Array:
-        # A poor likelihood can lead somewhere worse than where it began.
-        return xp.where((losses[1] < losses[0]) | xp.isnan(losses[0]), points[1], points[0])
-
     with jax.debug_nans(False):
         searched = likelihood.for_host()
         points = [on_host(off_plateaus, optimum.first, optimum.point, optimum.loose), optimum.first]
@@ -42,16 +61,11 @@ def _resume(likelihood: Likelihood, optimum: Optimum, progress: bool | None) -> 
 
 
 def _agree(forward: Likelihood, whole: Likelihood, found: Estimate) -> bool:
-    """Whether the two likelihoods do at the estimates, or the whole path's is of no use there."""
-    point, slack = np.asarray(found.optimum.point), 0.5 + 0.001 * int(found.observations)
-    if (
-        abs(first_correction(forward.for_host(), point, bool(found.safeguarded), found.kept))
-        < slack / 2
-    ):
+    point, safeguarded = np.asarray(found.optimum.point), bool(found.safeguarded)
+    if abs(first_correction(forward.for_host(), point, safeguarded, found.kept)) < slack(found) / 2:
         return True
     loss, _, notes, _ = evaluate_by_either_pass(whole.for_host(), point)
-    gap = abs(float(loss) + float(found.log_likelihood) + float(found.log_prior or 0))
-    return not gap >= slack or np.asarray(notes.status).any()
+    return is_borne_out(found, loss, np.asarray(notes.status).any())
 
 
 def refine(
@@ -61,8 +75,7 @@ def refine(
     found = _resume(forward, optimum, progress)
     if is_staged(found) or not can_propagate(forward.build.shapes, forward.member):
         return forward, found
-    covariance = forward.setup.covariance and "hessian"
-    whole = forward.using(likelihood="propagation", covariance=covariance)
+    whole = over_whole_path(forward)
     if found.converged and _agree(forward, whole, found):
         return forward, found
     settled = _resume(whole, found.optimum, progress)

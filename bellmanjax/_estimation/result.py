@@ -20,10 +20,11 @@ from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.checking import Optimum, can_check, is_far_off
 from bellmanjax._estimation.constraints import Fixed, Start
 from bellmanjax._estimation.errors import Derived, derive, interval_within
-from bellmanjax._estimation.estimating import Estimate
+from bellmanjax._estimation.estimating import Estimate, budget
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
 from bellmanjax._estimation.refining import refine
-from bellmanjax._estimation.summary import Findings, Summary
+from bellmanjax._estimation.remedies import advice_on
+from bellmanjax._estimation.summary import Advice, Findings, Summary
 from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
 from bellmanjax._filtering.filtering import check_smoothable, filter, result_of, smooth
 from bellmanjax._filtering.passes import by_either_pass
@@ -82,6 +83,7 @@ class Fit(Labelled):
     _can_check: bool = eqx.field(static=True)
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
+    _advice: ClassVar[Advice] = Advice()
     # The path at the estimates, if the search kept it.
     _kept: ClassVar[Kept | None] = None
 
@@ -135,7 +137,7 @@ class Fit(Labelled):
             return self
         likelihood, found = refine(self._likelihood().matching_moments(), self._optimum, progress)
         result = attach(Fit._of(found, self._build, self._prior, likelihood), self._labels)
-        return report_fit(result, likelihood, found.status)
+        return report_fit(result, likelihood, found.status, budget(likelihood, "bfgs", None), True)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -323,7 +325,7 @@ class Fit(Labelled):
             facts["Std errors"] = self._setup.covariance or "skipped"
         if self._log_prior is not None:
             facts["Log prior"] = f"{float(self._log_prior):.4f}"
-        notes = self._findings.notes(self._element_names(), self.log_likelihood)
+        notes = self._findings.notes(self._element_names(), self.log_likelihood, self._advice)
         return Summary(facts, rows, [*notes, _FAR_OFF] if self._verdict else notes)
 
     def __repr__(self) -> str:
@@ -335,25 +337,43 @@ class Fit(Labelled):
         return None if jnp.ndim(self.log_likelihood) else self.summary()._repr_html_()
 
 
-def report_fit(result: Fit, likelihood: Likelihood, status: Array) -> Fit:
-    """In an ordinary call, raise for invalid input and warn of what makes the fit doubtful."""
-    if is_traced(status):
-        return result
+def raise_if_unfit(result: Fit, likelihood: Likelihood, status: Array) -> None:
     codes, series, is_panel = np.asarray(status), likelihood.series, likelihood.setup.panel
     if is_panel:
         worst = int(np.argmax(codes.max(axis=1)))
         codes, series = codes[worst], jax.tree.map(lambda leaf: leaf[worst], series)
     try:
         if codes.any():
-            raise_if_invalid(codes, likelihood.build(*result._values), series, result._labels)
+            model, matches = likelihood.build(*result._values), likelihood.setup.method._matches
+            raise_if_invalid(codes, model, series, result._labels, matches=matches)
     except ValueError as error:
         where = f" in series {worst}" if is_panel else ""
         raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
-    check_precision(likelihood.build.shapes, series)
     if not result.observations:
         raise ValueError("There is nothing to fit: y has no observed step after the burn-in.")
-    if problems := result._findings.problems(result._element_names(), result.log_likelihood):
+
+
+def advise(result: Fit, likelihood: Likelihood, most: int, is_refined: bool) -> None:
+    """Give a fit that did not converge its remedies. Its search could take `most` gradients."""
+    if not result.converged:
+        spent = "Call refine() again to go on." if is_refined else "Raise max_evaluations."
+        spent *= bool(result.evaluations >= most)
+        found = result._optimum, result._findings, result.log_likelihood
+        object.__setattr__(result, "_advice", advice_on(likelihood, *found, result._labels, spent))
+
+
+def report_fit(
+    result: Fit, likelihood: Likelihood, status: Array, most: int, is_refined: bool = False
+) -> Fit:
+    """In an ordinary call, raise for invalid input and warn of what makes the fit doubtful."""
+    if is_traced(status):
+        return result
+    raise_if_unfit(result, likelihood, status)
+    check_precision(likelihood.build.shapes, likelihood.member)
+    advise(result, likelihood, most, is_refined)
+    findings, names = result._findings, result._element_names()
+    if problems := findings.problems(names, result.log_likelihood, result._advice):
         warn(" ".join(problems), ConvergenceWarning)
-    if result._can_check and result._findings.arrived and result._check(likelihood):
+    if result._can_check and findings.arrived and result._check(likelihood):
         warn(_FAR_OFF, ApproximationWarning)
     return result

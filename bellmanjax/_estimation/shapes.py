@@ -189,6 +189,9 @@ class Stationary(Start):
     def _at_edge(self, free: Array, ran_off: Array, cov: Array) -> Array:
         return namespace(ran_off).full(np.shape(self.value), ran_off.any())
 
+    def _reach(self, digits: float) -> tuple[Any, Any]:
+        return (-digits, digits) if np.ndim(self.value) < 2 else super()._reach(digits)
+
     def _range(self) -> tuple[Any, Any]:
         order = np.size(self.value)
         if np.ndim(self.value) == 2 and order > 1:

@@ -10,6 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from bellmanjax._filtering.failures import NARROW_START
 
 
+class Advice(NamedTuple):
+    """The remedies for a search that fell short, and for flagged steps."""
+
+    short: str = ""
+    flagged: str = ""
+
+
 class Findings(NamedTuple):
     """What a user should know about the point where the search ended."""
 
@@ -20,21 +27,20 @@ class Findings(NamedTuple):
     at_edge: Bool[Array, " k"]
     unidentified: Bool[Array, " k"]
 
-    def problems(self, names: list[str], log_likelihood: Array) -> list[str]:
+    def problems(self, names: list[str], log_likelihood: Array, advice: Advice) -> list[str]:
         """What makes the fit doubtful."""
         if not np.isfinite(log_likelihood):
-            return ["The fit did not converge: the likelihood is not finite. Check y and start."]
+            return [
+                f"The fit did not converge: the likelihood is not finite. {advice.short}".strip()
+            ]
         found = []
-        if not self.arrived:
-            remedy = "Try other starting values, or raise max_evaluations."
-            if self.distance.dtype == np.float32:
-                remedy += " float32 may lack the precision: call bj.configure() first for float64."
-            found.append(f"The fit did not converge to a maximum. {remedy}")
         if self.flagged_steps:
             found.append(
                 f"The fit did not converge: the filter flags {int(self.flagged_steps)} steps at "
-                "these parameters. Run bj.filter(fit.model, y) with the same method to see why."
+                f"these parameters. {advice.flagged}".strip()
             )
+        elif not self.arrived:
+            found.append(f"The fit did not converge to a maximum. {advice.short}".strip())
         if np.asarray(self.unidentified).any():
             found.append(
                 f"Not identified: {_listed(names, self.unidentified)}. The likelihood is flat "
@@ -43,8 +49,8 @@ class Findings(NamedTuple):
             )
         return [*found, NARROW_START] if self.narrow_start else found
 
-    def notes(self, names: list[str], log_likelihood: Array) -> list[str]:
-        notes = self.problems(names, log_likelihood)
+    def notes(self, names: list[str], log_likelihood: Array, advice: Advice) -> list[str]:
+        notes = self.problems(names, log_likelihood, advice)
         if np.asarray(self.at_edge).any():
             listed = _listed(names, self.at_edge)
             notes.append(

@@ -17,8 +17,8 @@ SESSION = """
 import json, numpy as np
 from bellmanjax._filtering import filtering
 bj.configure(cache={folder!r})
-pose, traces = filtering.pose, []
-filtering.pose = lambda *arguments: traces.append(1) or pose(*arguments)
+set_up, traces = filtering.set_up, []
+filtering.set_up = lambda *arguments: traces.append(1) or set_up(*arguments)
 T = lambda x: {transition} * np.eye({size})
 signal = bj.Signal(bj.families.Normal(0.5), np.ones({size}))
 model = bj.Model(signal, bj.LinearGaussian(T, 0.1), bj.Gaussian(np.zeros({size}), 1.0))

@@ -1,0 +1,113 @@
+"""Why a search fell short, and what may help."""
+
+import bisect
+from typing import Any
+
+import jax
+import numpy as np
+
+from bellmanjax._data.labels import Labels
+from bellmanjax._data.padding import sharing_code_up_to
+from bellmanjax._estimation.checking import Optimum
+from bellmanjax._estimation.constraints import Layout
+from bellmanjax._estimation.likelihood import Likelihood, evaluate_by_either_pass
+from bellmanjax._estimation.summary import Advice, Findings
+from bellmanjax._filtering.failures import _when
+from bellmanjax._model.callback import replaced
+from bellmanjax._model.transition import TimeInvariant
+
+_UNBOUNDED = (
+    "{}, so the likelihood grows without bound as the noise shrinks to zero. Hold the size of the "
+    "noise with bj.Fixed, or leave these data out."
+)
+
+
+def _moments_first(likelihood: Likelihood) -> str:
+    """The remedy for a filter that fails at a mode, unless it is in use or would be refused."""
+    setup, is_rule = likelihood.setup, isinstance(likelihood.build.shapes.trans, TimeInvariant)
+    if setup.method._matches or likelihood.is_exact or is_rule:
+        return ""
+    also = ' and likelihood="filter"' * (setup.likelihood == "laplace")
+    return f'Fit with method=bj.Method(order="moments"){also}, which needs no peak. '
+
+
+def _is_finite(likelihood: Likelihood, point: Any, rows: Any) -> bool:
+    part = replaced(likelihood, series=jax.tree.map(lambda x: x[rows], likelihood.series))
+    with sharing_code_up_to(likelihood.series.y.shape[isinstance(rows, tuple)]):
+        return bool(np.isfinite(evaluate_by_either_pass(part.for_host(), point).gradient).all())
+
+
+def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) -> str:
+    """The step is the end of the shortest part of the data whose gradient is not finite."""
+    prior = np.asarray(jax.grad(likelihood.log_prior)(point))
+    if not np.isfinite(prior).all():
+        return "The gradient of log_prior is not finite. Start elsewhere, or make it smooth."
+    is_panel, where = likelihood.setup.panel, ""
+    plain = likelihood.using(likelihood="filter", panel=False)
+    plain = replaced(plain, series=jax.device_get(plain.series))
+    for j in range(len(plain.series.y) if is_panel else 1):
+        lead, length = (j,) * is_panel, plain.series.y.shape[is_panel]
+
+        def fails(t: int, lead: tuple[int, ...] = lead) -> bool:
+            return not _is_finite(plain, point, (*lead, slice(t + 1)) if lead else slice(t + 1))
+
+        if fails(length - 1):
+            step = bisect.bisect_left(range(length), True, key=fails)
+            where = f", first {_when(step, labels)}" + f" of series {j}" * is_panel
+            break
+    return (
+        f"The gradient of the likelihood is not finite{where}. Look there for an operation with no "
+        "derivative, such as sqrt at zero, or a jnp.where whose unused branch is not finite."
+    )
+
+
+def _unbounded(y: Any, travel: Any, distance: Any) -> str:
+    """Why there is no maximum, if so. `y` has time first, and `travel` is on log scales."""
+    columns = np.reshape(y, (len(y), -1))
+    is_constant = np.fmax.reduce(columns) == np.fmin.reduce(columns)
+    if not distance > 0.1 or not np.min(travel, initial=0) < -5:
+        return ""
+    if is_constant.any():
+        name = "y" if is_constant.all() else f"Column {np.argmax(is_constant)} of y"
+        return _UNBOUNDED.format(f"{name} is constant")
+    return _UNBOUNDED.format("The model fits y exactly") if np.min(travel) < -25 else ""
+
+
+def _why_short(
+    likelihood: Likelihood, optimum: Optimum, distance: Any, labels: Labels | None, spent: str
+) -> str:
+    point, y = np.asarray(optimum.point), np.asarray(likelihood.series.y)
+    travel = (point - np.asarray(optimum.first))[Layout(likelihood.starts).has_edges]
+    y = y.reshape(-1, *y.shape[2:]) if likelihood.setup.panel else y
+    if cause := _unbounded(y, travel, distance):
+        return cause
+    if not np.isfinite(distance):
+        gradient = evaluate_by_either_pass(likelihood.for_host(), point).gradient
+        if not np.isfinite(gradient).all():
+            return _broken_gradient(likelihood, point, labels)
+    remedy = spent or _moments_first(likelihood) + (
+        "Try other starting values, and declare any limit on a parameter, as with bj.Bounded."
+    )
+    if point.dtype == np.float32:
+        remedy += " float32 may lack the precision: call bj.configure() first for float64."
+    return remedy
+
+
+def advice_on(
+    likelihood: Likelihood,
+    optimum: Optimum,
+    findings: Findings,
+    log_likelihood: Any,
+    labels: Labels | None,
+    spent: str,
+) -> Advice:
+    """`spent` is the remedy for a search that ran out of evaluations, if this one did."""
+    if not np.isfinite(log_likelihood):
+        return Advice(
+            "Start where it is finite" + ", and log_prior too" * bool(likelihood.prior) + "."
+        )
+    if not findings.flagged_steps:
+        return Advice(_why_short(likelihood, optimum, findings.distance, labels, spent))
+    verb = "bj.filter(fit.model, ...) on each series" if likelihood.setup.panel else "fit.filter()"
+    verb = "bj.joint_mode(fit.model, ...)" if likelihood.setup.likelihood == "laplace" else verb
+    return Advice(flagged=f"{_moments_first(likelihood)}To see which steps and why, run {verb}.")
