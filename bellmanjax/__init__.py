@@ -8,6 +8,7 @@ from bellmanjax._estimation.constraints import Bounded, Fixed, Positive, UnitBal
 from bellmanjax._estimation.fitting import fit
 from bellmanjax._estimation.shapes import Correlation, Covariance, Simplex, Stationary
 from bellmanjax._filtering.filtering import filter, log_likelihood, smooth, update
+from bellmanjax._many.fitting import fit_each
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.nonlinear import NonlinearGaussian
@@ -58,6 +59,7 @@ __all__ = [
     "families",
     "filter",
     "fit",
+    "fit_each",
     "forecast",
     "importance_sample",
     "joint_mode",

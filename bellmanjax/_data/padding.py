@@ -42,7 +42,11 @@ def padded(series: Series, states: int, *arguments: Any) -> Series:
     longest = max(length, _longest.get())
     if longest * states**2 > _MOST_ENTRIES or is_staged(series, arguments):
         return series
-    extra = _rounded_up(longest, states) - length
+    return padded_to(series, _rounded_up(longest, states))
+
+
+def padded_to(series: Series, length: int) -> Series:
+    extra = length - len(series.y)
 
     def lengthened(leaf: Any) -> Any:
         rows = np.asarray(leaf)

@@ -105,3 +105,8 @@ def taken_back(matched: Likelihood, free: Any, safeguarded: bool, kept: Kept | N
 def first_correction(matched: Likelihood, free: Any, safeguarded: bool, kept: Kept | None) -> float:
     """What a first sweep of expectation propagation adds. Infinite for a vector signal."""
     return float(_measured("correction", matched, free, safeguarded, kept))
+
+
+def correction_of(matched: Likelihood, free: Array, *, safeguarded: bool) -> Float[Array, ""]:
+    """`first_correction` under a transformation."""
+    return _measured("correction", matched, free, safeguarded, None)

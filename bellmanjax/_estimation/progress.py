@@ -27,3 +27,12 @@ def watching(progress: bool | None) -> Iterator[Callable[[Any], None]]:
             bar.update()
 
         yield show
+
+
+@contextlib.contextmanager
+def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], Any]]:
+    """The same for many series. Gives a function to call with how many more are done."""
+    is_shown = _is_interactive() if progress is None else progress
+    options = {"delay": 0 if progress else 2, "leave": bool(progress), "disable": not is_shown}
+    with tqdm(desc="Fitting", total=total, unit=" series", **options) as bar:
+        yield bar.update

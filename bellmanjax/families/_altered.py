@@ -33,6 +33,7 @@ def _log_sum(first: Array, second: Array) -> Array:
 
 class Altered(Family):
     _is_elementwise: ClassVar[bool] = True
+    _has_variance: ClassVar[bool] = False
     family: Any
 
     def __check_init__(self) -> None:
@@ -128,6 +129,13 @@ class ZeroInflated(Altered):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array | None:
         own = self.family._marginal_mean(mean, variance)
         return None if own is None else (1 - self.p) * own
+
+    @property
+    def _has_variance(self) -> bool:  # type: ignore[override]
+        return self._discrete and self.family._has_variance
+
+    def _variance(self, a: Array) -> Array:
+        return (1 - self.p) * (self.family._variance(a) + self.p * self.family._mean(a) ** 2)
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return jnp.where(y >= 0, self.p, 0) + (1 - self.p) * self.family._cdf(y, a)

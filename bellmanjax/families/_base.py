@@ -31,6 +31,8 @@ class Family(Density):
     """A univariate law. Subclasses write formulas for float arrays that already agree in shape."""
 
     _placeholder: ClassVar[float] = 1.0
+    # Whether it has `_variance`, and no atoms unless it is discrete.
+    _has_variance: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _log_density(self, y: Array, a: Array) -> Array: ...
@@ -56,6 +58,10 @@ class Family(Density):
         """Only the concave families keep the realised Hessian."""
         choice = self._auto_information()
         return isinstance(choice, str) and choice == "newton"
+
+    def _variance(self, a: Array) -> Array:
+        """Of y."""
+        raise NotImplementedError
 
     def _unit_variance(self, a: Array) -> Array:
         """The variance of the signal that one observation leaves."""

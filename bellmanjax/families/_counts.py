@@ -57,6 +57,9 @@ class Poisson(_Count):
     def _information(self, a: Array) -> Array:
         return jnp.exp(a)
 
+    def _variance(self, a: Array) -> Array:
+        return jnp.exp(a)
+
     def _cdf(self, y: Array, a: Array) -> Array:
         return jnp.where(y < 0, 0, gamma_survival(jnp.exp(a), _next_count(y)))
 
@@ -85,9 +88,14 @@ class NegativeBinomial(_Count):
     def _information(self, a: Array) -> Array:
         return self.kappa * jax.nn.sigmoid(a - jnp.log(self.kappa))
 
+    def _variance(self, a: Array) -> Array:
+        return jnp.exp(a) * (1 + jnp.exp(a) / self.kappa)
+
     def _cdf(self, y: Array, a: Array) -> Array:
-        success = jax.nn.sigmoid(jnp.log(self.kappa) - a)
-        return jnp.where(y < 0, 0, beta_cdf(success, self.kappa, _next_count(y)))
+        # Beyond this the law is Poisson's to more digits than the beta function would keep.
+        kappa = jnp.minimum(self.kappa, jnp.maximum(jnp.finfo(a.dtype).eps ** -0.5, 1e4 * y))
+        success = jax.nn.sigmoid(jnp.log(kappa) - a)
+        return jnp.where(y < 0, 0, beta_cdf(success, kappa, _next_count(y)))
 
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
         inside = log_beta_tail(jnp.log(self.kappa) - a, self.kappa, _next_count(y), is_upper)
@@ -129,6 +137,9 @@ class Binomial(_Count):
 
     def _marginal_mean(self, mean: Array, variance: Array) -> None:
         return None
+
+    def _variance(self, a: Array) -> Array:
+        return self._information(a)
 
     def _cdf(self, y: Array, a: Array) -> Array:
         inside = beta_cdf(jax.nn.sigmoid(-a), self._others(y), _next_count(y))

@@ -55,6 +55,9 @@ class Exponential(_ByHazard):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean - variance / 2)
 
+    def _variance(self, a: Array) -> Array:
+        return jnp.exp(-2 * a)
+
     def _log_hazard(self, log_y: Array, a: Array) -> Array:
         return log_y + a
 
@@ -95,6 +98,9 @@ class Gamma(_Duration):
     def _mean(self, a: Array) -> Array:
         return self.kappa * jnp.exp(a)
 
+    def _variance(self, a: Array) -> Array:
+        return self.kappa * jnp.exp(2 * a)
+
     def _cdf(self, y: Array, a: Array) -> Array:
         return gamma_cdf(jnp.maximum(y, 0) * jnp.exp(-a), self.kappa)
 
@@ -118,6 +124,9 @@ class Weibull(_Duration, _ByHazard):
 
     def _mean(self, a: Array) -> Array:
         return jnp.exp(a + special.gammaln(1 + 1 / self.kappa))
+
+    def _variance(self, a: Array) -> Array:
+        return jnp.exp(2 * a + special.gammaln(1 + 2 / self.kappa)) - self._mean(a) ** 2
 
     def _log_hazard(self, log_y: Array, a: Array) -> Array:
         return self.kappa * (log_y - a)

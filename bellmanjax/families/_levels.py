@@ -59,6 +59,9 @@ class StudentT(_Level):
         nu = self.nu
         return nu / (nu - 2) * (nu + 1) / (nu + 3) / self.sigma**2 * jnp.ones_like(a)
 
+    def _variance(self, a: Array) -> Array:
+        return self.sigma**2 * jnp.ones_like(a)
+
     def _cdf(self, y: Array, a: Array) -> Array:
         return unit_t_cdf((y - a) / self.sigma, self.nu)
 
@@ -122,6 +125,9 @@ class Normal(_Level):
 
     def _information(self, a: Array) -> Array:
         return jnp.ones_like(a) / self.cov
+
+    def _variance(self, a: Array) -> Array:
+        return self._variances() * jnp.ones_like(a)
 
     def _cdf(self, y: Array, a: Array) -> Array:
         return special.ndtr((y - a) / jnp.sqrt(self._variances()))

@@ -47,6 +47,9 @@ class Beta(Family):
     def _mean(self, a: Array) -> Array:
         return jax.nn.sigmoid(a)
 
+    def _variance(self, a: Array) -> Array:
+        return jax.nn.sigmoid(a) * jax.nn.sigmoid(-a) / (1 + self.kappa)
+
     def _cdf(self, y: Array, a: Array) -> Array:
         return beta_cdf(jnp.clip(y, 0, 1), *self._shapes(a))
 

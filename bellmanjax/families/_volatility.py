@@ -28,6 +28,9 @@ class _Volatility(Family):
     def _mean(self, a: Array) -> Array:
         return jnp.zeros_like(a)
 
+    def _variance(self, a: Array) -> Array:
+        return jnp.exp(a)
+
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean)
 

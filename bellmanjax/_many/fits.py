@@ -1,0 +1,248 @@
+"""The result of `fit_each`."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from bellmanjax._backend.caller import warn
+from bellmanjax._data.labels import Labelled, Labels, attach
+from bellmanjax._data.series import read_future as read_ahead
+from bellmanjax._data.tables import require_pandas
+from bellmanjax._estimation.errors import interval_within
+from bellmanjax._estimation.estimating import Estimate, search_options
+from bellmanjax._estimation.likelihood import Likelihood, Setup
+from bellmanjax._estimation.progress import counting
+from bellmanjax._estimation.refining import over_whole_path
+from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
+from bellmanjax._filtering.filtering import check_smoothable
+from bellmanjax._many import searching, verdicts
+from bellmanjax._many.cohort import Cohort, overwrite
+from bellmanjax._many.forecasts import Forecasts, laws_ahead
+from bellmanjax._many.lanes import stacked, take
+from bellmanjax._many.reading import Member, Names, form_of, one_each, read_future
+from bellmanjax._model.callback import callbacks, replaced, whole_number
+from bellmanjax._prediction.simulation import check_key
+from bellmanjax._step.status import ConvergenceWarning
+
+
+class Fits:
+    """The result of `fit_each`. It has a length, and iterates over the keys in sorted order.
+
+    `fits[key]` is that series' ordinary `Fit`. For a series that has none, it raises the error
+    that says why.
+    """
+
+    def __init__(
+        self,
+        members: dict[Any, Member],
+        names: Names,
+        cohort: Cohort,
+        functions: tuple[Any, Any],
+        setup: Setup,
+        search: Callable[[Likelihood], tuple[Estimate, int]],
+    ) -> None:
+        self._members, self._names, self._cohort = members, names, cohort
+        self._functions, self._setup = functions, setup
+        sound = [key for key, member in members.items() if not member.fault]
+        # Each key's row in the cohort and in the estimates.
+        self._rows = {key: row for row, key in enumerate(sound)}
+        self._found, self._most = search(self._likelihood())
+        self._is_refined, self._is_whole = False, np.zeros(len(sound), bool)
+
+    def _likelihood(self, row: int = 0) -> Likelihood:
+        """It is traced again, since a trace cannot be pickled."""
+        own = take(self._cohort.starts, row), self._cohort.series[row]
+        return Likelihood.of(*self._functions, *own, self._setup)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._members)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._members
+
+    def _fit(self, key: Any) -> tuple[Fit, Likelihood]:
+        row = self._rows[key]
+        likelihood, found = self._likelihood(row), jax.device_put(take(self._found, row))
+        likelihood = over_whole_path(likelihood) if self._is_whole[row] else likelihood
+        likelihood = replaced(likelihood, starts=jax.device_put(likelihood.starts))
+        fit = Fit._of(found, *self._functions, likelihood)
+        return attach(fit, self._members[key].labels), likelihood
+
+    def __getitem__(self, key: Any) -> Fit:
+        if key not in self._members:
+            raise KeyError(f"There is no series {key!r}. The first key is {next(iter(self))!r}.")
+        try:
+            if self._members[key].fault:
+                raise ValueError(self._members[key].fault)
+            (fit, likelihood), (_, code, place) = self._fit(key), self._found.status[self._rows[key]]
+            raise_if_unfit(fit, likelihood, code * (np.arange(len(fit._series.y)) == place))
+        except ValueError as error:
+            raise ValueError(f"The series {key!r} has no fit. {error}") from None
+        advise(fit, likelihood, self._most, self._is_refined)
+        return fit
+
+    def _for_all(self, values: np.ndarray, blank: Any) -> np.ndarray:
+        """From the cohort's rows to all series."""
+        whole = np.full((len(self), *values.shape[1:]), blank, values.dtype)
+        whole[[key in self._rows for key in self]] = values
+        return whole
+
+    def _keys(self, repeats: int) -> Any:
+        by = "series" if self._names.by is None else self._names.by
+        keys = list(self) if isinstance(by, list) else [(key,) for key in self]
+        frame = require_pandas().DataFrame(keys, columns=by if isinstance(by, list) else [by])
+        return frame.loc[frame.index.repeat(repeats)].reset_index(drop=True)
+
+    @property
+    def converged(self) -> Any:
+        """Whether each fit did: a pandas Series by key for a table, and else an array."""
+        flags = self._for_all(self._found.converged, False)
+        if self._names.by is None:
+            return flags
+        return self._keys(1).assign(converged=flags).set_index(self._names.by)["converged"]
+
+    def _problems(self) -> dict[Any, str]:
+        rows = {key: self._rows.get(key) for key in self}
+        return {k: verdicts.problem(m, self._found, rows[k]) for k, m in self._members.items()}
+
+    def _reported(self) -> "Fits":
+        verdicts.sum_up(self._problems(), self._has_fit(), len(self))
+        return self
+
+    def _has_fit(self) -> dict[Any, bool]:
+        is_fit = np.isfinite(self._found.log_likelihood) & (self._found.observations > 0)
+        return dict(zip(self, self._for_all(is_fit, False).tolist(), strict=True))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A long DataFrame with a row for each series and parameter.
+
+        Beside the columns of `Fit.to_frame` it has the series' `log_likelihood`, whether it
+        `converged`, and any `problem` in words. A series with no fit has NaN.
+        """
+        found, elements = self._found, self._fit(next(iter(self._rows)))[0]._elements(False)
+        columns = []
+        for start, value, error in zip(self._cohort.starts, found.values, found.errors, strict=True):
+            # With the series last, each one's own bounds broadcast as they do for it alone.
+            start, value, error = jax.tree.map(
+                lambda x: np.moveaxis(x, 0, -1), (start, value, error)
+            )
+            columns.append(np.stack([value, error, *interval_within(start, value, error, level)], -1))
+        table = np.stack([columns[k][index] for _, k, index, _ in elements], axis=1)
+        frame, has_fit = self._keys(len(elements)), np.array(list(self._has_fit().values()))
+        frame["parameter"] = [element[0] for element in elements] * len(self)
+        table = np.where(has_fit[:, None, None], self._for_all(table, np.nan), np.nan)
+        frame[["estimate", "std_error", "lower", "upper"]] = table.reshape(-1, 4)
+        each = {
+            "log_likelihood": np.where(has_fit, self._for_all(found.log_likelihood, 0), np.nan),
+            "converged": np.asarray(self.converged),
+            "problem": list(self._problems().values()),
+        }
+        return frame.assign(**{name: np.repeat(x, len(elements)) for name, x in each.items()})
+
+    def refine(self, *, progress: bool | None = None) -> "Fits":
+        """New fits from these estimates, each as `Fit.refine` makes it."""
+        likelihood, has_fit = self._likelihood(), self._has_fit()
+        rows = np.array([row for key, row in self._rows.items() if has_fit[key]], int)
+        if likelihood.is_exact or not len(rows):
+            return self
+        forward, result = likelihood.matching_moments(), copy.copy(self)
+        options = search_options(forward, "bfgs", None)
+        with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
+            own = rows, take(self._found, rows), options, count_done
+            new = searching.refine(self._cohort, forward, *own)
+        result._found, result._is_whole = overwrite((self._found, self._is_whole), rows, new)
+        result._setup, result._most = forward.setup, options["max_evaluations"]
+        result._is_refined = True
+        return result._reported()
+
+    def _futures(self, steps: int, inputs: Any) -> dict[Any, Member]:
+        """Each series' future inputs and labels."""
+        given: dict[Any, Any] = {}
+        if inputs is not None and self._names.by is None:
+            given = {k: (x, None) for k, x in enumerate(one_each(inputs, len(self), "inputs"))}
+        elif inputs is not None:
+            given = read_future(inputs, self._names)
+        futures, known = {}, {}
+        for key, member in self._members.items():
+            futures[key] = future = Member(fault=member.fault)
+            labels, (own, times) = member.labels or Labels(), given.get(key, (None, None))
+            with future.listening():
+                if id(labels) not in known:
+                    known[id(labels)] = labels, labels.ahead(None, steps)
+                future.labels = known[id(labels)][1]
+                if inputs is None or member.fault:
+                    continue
+                if own is None:
+                    raise ValueError("It has no future inputs.")
+                if times is not None and labels.calendar is None:
+                    future.labels = labels.ahead(times, steps)
+                elif times is not None and not times.equals(future.labels.index):
+                    due = future.labels.index
+                    raise ValueError(f"Its inputs need one row a step, from {due[0]} to {due[-1]}.")
+                state = attach(Labelled(), labels)
+                future.series = jax.device_get(read_ahead(own, steps, None, None, state)[0])
+                if form_of(future.series, 1) != form_of(member.series.inputs, 1):
+                    raise ValueError("Its future inputs differ in form from the fitted ones.")
+                if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(future.series)):
+                    raise ValueError("Its future inputs hold NaN.")
+        return futures
+
+    def forecast(
+        self, steps: int, *, inputs: Any = None, key: PRNGKeyArray | None = None, draws: int = 1000
+    ) -> Forecasts:
+        """Forecast each series from its own end. One warning sums up those that are doubtful.
+
+        A family under a linear Gaussian transition needs no simulation: its law comes from
+        quadrature over the signal.
+
+        Args:
+            steps: How far ahead.
+            inputs: The future inputs, in the form that `fit_each` got: a long table with the
+                columns `by`, `time` and `inputs`, or an item for each series.
+            key: As in `forecast`.
+            draws: How many paths to simulate for each series, where that is needed.
+        """
+        steps, draws = whole_number(steps, "steps", 1), whole_number(draws, "draws", 2)
+        likelihood, has_fit = self._likelihood(), self._has_fit()
+        check_smoothable(model := likelihood.build.shapes)
+        if key is not None:
+            check_key(key)
+        if (wanted := any(f.takes_inputs for f in callbacks(model))) and inputs is None:
+            raise ValueError("The model depends on inputs. Pass their future values as inputs=...")
+        futures = self._futures(steps, inputs if wanted else None)
+        problems = {name: future.fault for name, future in futures.items() if has_fit[name]}
+        if not (ready := [name for name, fault in problems.items() if not fault]):
+            raise ValueError(f"No series can be forecast. {verdicts.listed(problems)}".strip())
+        rows = np.array([self._rows[name] for name in ready])
+        own = take(self._found, rows), stacked([futures[name].series for name in ready])
+        laws = laws_ahead(self._cohort, likelihood, rows, *own, self._functions[0], key, steps, draws)
+        is_lost = ~np.isfinite(laws.mean + laws.std).reshape(len(rows), -1).all(axis=1)
+        for j in np.flatnonzero(is_lost | laws.is_doubtful):
+            problems[ready[j]] = verdicts.VAGUE
+        if count := sum(map(bool, problems.values())):
+            message = f"{count} of {len(self)} forecasts are missing or doubtful."
+            warn(f"{message} {verdicts.listed(problems)}", ConvergenceWarning)
+        has_law = np.array([problems.get(name, "no fit") in ("", verdicts.VAGUE) for name in self])
+        columns = (self._members[ready[0]].labels or Labels()).columns
+        return Forecasts(self._ahead(futures, steps), laws, has_law, columns)
+
+    def _ahead(self, futures: dict[Any, Member], steps: int) -> Any:
+        """A frame of the keys, the times where they are known, and the horizons."""
+        frame, pandas = self._keys(steps), require_pandas()
+        indexes = [future.labels and future.labels.index for future in futures.values()]
+        known = [j for j, x in enumerate(indexes) if x is not None and x.name != "horizon"]
+        if known:
+            rows = np.add.outer(np.multiply(known, steps), np.arange(steps)).ravel()
+            times = indexes[known[0]].append([indexes[j] for j in known[1:]])
+            frame[self._names.time or "time"] = pandas.Series(times, rows)
+        return frame.assign(horizon=np.tile(np.arange(1, steps + 1), len(self)))
+
+    def __repr__(self) -> str:
+        return f"Fits of {len(self):,} series, of which {self._found.converged.sum():,} converged"

@@ -1,0 +1,112 @@
+"""The `fit_each` verb."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from bellmanjax._backend.caller import warn
+from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._estimation.advice import advice_on_compiling
+from bellmanjax._estimation.estimating import Estimate, search_options
+from bellmanjax._estimation.fitting import check_options
+from bellmanjax._estimation.likelihood import Likelihood, Setup
+from bellmanjax._estimation.progress import counting
+from bellmanjax._estimation.start import read_start, split_start
+from bellmanjax._filtering.failures import check_precision
+from bellmanjax._many import searching
+from bellmanjax._many.cohort import Cohort
+from bellmanjax._many.fits import Fits
+from bellmanjax._many.lanes import stacked
+from bellmanjax._many.reading import Member, Names, form_of, keep_alike, read_members
+from bellmanjax._many.verdicts import listed
+from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._tracing.snapshot import snapshot
+
+
+def _starts(build: Any, start: Any, members: dict[Any, Member]) -> tuple[Any, Any]:
+    """The template, and the starting values of the sound series, stacked."""
+    sound = [member for member in members.values() if not member.fault]
+    if not sound:
+        raise ValueError(f"No series can be read.{listed({k: m.fault for k, m in members.items()})}")
+    found: dict[int, Any] = {}
+    for j, member in enumerate(sound):
+        with member.listening():
+            is_shared = found and not hasattr(build, "start")
+            found[j] = found[0] if is_shared else split_start(read_start(build, start, member.series))
+    if not found:
+        # What fails for every series is no fault of the data.
+        split_start(read_start(build, start, sound[0].series))
+    forms = [(template, form_of(starts)) for template, starts in found.values()]
+    keep_alike([sound[j] for j in found], forms, "Its parameters differ from the other series'.")
+    kept = [pair for j, pair in found.items() if not sound[j].fault]
+    return kept[0][0], stacked([starts for _, starts in kept])
+
+
+def fit_each(
+    build: Any,
+    table: Any,
+    start: dict[str, Any] | None = None,
+    *,
+    by: Any = None,
+    time: Any = None,
+    y: Any = None,
+    inputs: Any = None,
+    optimizer: Any = "bfgs",
+    method: Method = DEFAULT,
+    likelihood: Literal["filter", "laplace"] = "filter",
+    covariance: Literal["hessian", "sandwich"] | None = "hessian",
+    log_prior: Callable[..., Any] | None = None,
+    max_evaluations: int | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """`fit` each of many series by itself, on all devices.
+
+    A bad series stops no other, and one `ConvergenceWarning` sums up all that have a problem.
+
+    Args:
+        build: As in `fit`.
+        table: A long pandas or polars table, with a row for each series and time, in any order.
+            Or a list of series, or an array with the series along its first axis. Their keys are
+            0, 1, ..., and they take no `by`, `time` or `y`.
+        start: As in `fit`, for all series. A ready-made model completes it for each.
+        by: The column that names the series. A list of columns makes the keys tuples.
+        time: The column of dates or numbers.
+        y: The column of observations, or a list of columns.
+        inputs: For a table, a column's name, a list of names for a matrix, or a dict of either.
+            Otherwise an item for each series.
+        optimizer: As in `fit`.
+        method: As in `fit`.
+        likelihood: As in `fit`.
+        covariance: As in `fit`.
+        log_prior: As in `fit`.
+        max_evaluations: As in `fit`, for each series.
+        progress: Whether to show a progress bar. By default a long job does, in a terminal or a
+            notebook.
+    """
+    most = check_options(optimizer, method, likelihood, covariance, log_prior, max_evaluations)
+    if is_staged():
+        raise TypeError("fit_each cannot run under jit. Use jax.vmap or bj.batch of bj.fit there.")
+    names = Names(by, time, y, inputs)
+    members = read_members(table, names)
+    with jax.debug_nans(False):
+        template, starts = _starts(build, start, members)
+    cohort = Cohort([member.series for member in members.values() if not member.fault], starts)
+
+    def search(objective: Likelihood) -> tuple[Estimate, int]:
+        for advice in advice_on_compiling(objective.build.shapes):
+            warn(advice)
+        for member in members.values():
+            if not member.fault and objective.build.shapes.dtype == np.float32:
+                with member.listening():
+                    check_precision(objective.build.shapes, member.series)
+        rows, options = np.arange(len(cohort.series)), search_options(objective, optimizer, most)
+        with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
+            found = searching.search(cohort, objective, rows, None, options, count_done)
+        return found, options["max_evaluations"]
+
+    functions = snapshot(build), None if log_prior is None else snapshot(log_prior)
+    setup = Setup(template, method, likelihood, covariance, False)
+    names = names if by is not None else names._replace(inputs=None)
+    return Fits(members, names, cohort, functions, setup, search)._reported()

@@ -1,0 +1,93 @@
+"""One compiled program for any number of members, whose time follows that number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from bellmanjax._backend import lapack
+from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.cpu import LANES
+from bellmanjax._tracing.compiled import compiled_precisely
+from bellmanjax._tracing.keys import Keyed
+
+# A call copies its whole block, however few members it holds, so blocks stay small.
+_MOST_CHUNKS, _MOST_NUMBERS, _ACCELERATOR_LANES = 32, 2**16, 256
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def stacked(trees: list[Any], join: Any = np.stack) -> Any:
+    return jax.tree.map(lambda *leaves: join(leaves), *trees) if trees else None
+
+
+def merged(parts: list[tuple[np.ndarray, Any]]) -> Any:
+    """Results in their rows' order. Each part says by a mask which rows it holds."""
+    if len(parts) == 1:
+        return parts[0][1]
+    order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask, _ in parts]))
+    return take(stacked([result for _, result in parts], np.concatenate), order)
+
+
+@compiled_precisely
+def _run(
+    shared: Any, block: Any, count: Array, *, function: Any, options: Any, mesh: Keyed
+) -> Any:
+    """The first `count` chunks of a block, whose axes are chunks, devices and lanes."""
+
+    def on_device(shared: Any, block: Any, count: Array) -> Any:
+        work = jax.jit(jax.vmap(lambda own: function(shared, *own, **dict(options))))
+        chunks, shapes = len(jax.tree.leaves(block)[0]), work.eval_shape(take(block, (0, 0)))
+        room = jax.tree.map(lambda x: jnp.zeros((chunks, 1, *x.shape), x.dtype), shapes)
+
+        def fill(j: Array, room: Any) -> Any:
+            return jax.tree.map(lambda x, new: x.at[j, 0].set(new), room, work(take(block, (j, 0))))
+
+        return lax.fori_loop(0, count, fill, room)
+
+    if mesh.value.size == 1:
+        return on_device(shared, block, count)
+    same, own = PartitionSpec(), PartitionSpec(None, "series")
+    specs: Any = {"in_specs": (same, own, same), "out_specs": own, "check_vma": False}
+    return jax.shard_map(on_device, mesh=mesh.value, **specs)(shared, block, count)
+
+
+_MESHES: dict[Any, Keyed] = {}
+
+
+def in_lanes(function: Callable[..., Any], shared: Any, *members: Any, **options: Any) -> Any:
+    """`function(shared, *member, **options)` for each member, on all devices, as NumPy arrays.
+
+    `function` must be the same object at each call.
+    """
+    leaves, devices = jax.tree.leaves(members), tuple(jax.local_devices())
+    # Known by its identity alone, which keeps the program from the store for one device.
+    mesh = _MESHES.setdefault(devices, Keyed(Mesh(np.array(devices), ("series",))))
+    lanes = _ACCELERATOR_LANES if is_accelerator(devices[0]) else LANES
+    length, size = len(leaves[0]), sum(leaf[:1].size for leaf in leaves)
+    shape = (int(np.clip(_MOST_NUMBERS // (size * lanes), 1, _MOST_CHUNKS)), len(devices), lanes)
+    block, stride = int(np.prod(shape)), len(devices) * lanes
+
+    def launch(first: int) -> Any:
+        rows = np.minimum(np.arange(first, first + block), length - 1).reshape(shape)
+        count: Any = np.int32(-(-min(block, length - first) // stride))
+        fixed: Any = {"function": function, "options": tuple(options.items()), "mesh": mesh}
+        return _run(shared, take(members, rows), count, **fixed)
+
+    def fetch(leaf: Array, first: int) -> np.ndarray:
+        return np.asarray(leaf).reshape(block, *leaf.shape[3:])[: length - first]
+
+    parts, running = [], launch(0)
+    with lapack.one_thread():
+        for first in range(0, length, block):
+            # The devices work on the next block while this one is fetched.
+            part, running = running, launch(first + block) if first + block < length else None
+            parts.append(jax.tree.map(lambda leaf, first=first: fetch(leaf, first), part))
+    return stacked(parts, np.concatenate)
