@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bellmanjax._backend.rules import anywhere
+
 State = TypeVar("State")
 
 # Set to 1, before a verb is first called, to take the accelerators' path on a CPU.
@@ -27,13 +29,17 @@ def by_platform(cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     return elsewhere() if _is_forced() else lax.platform_dependent(cpu=cpu, default=elsewhere)
 
 
-def fixed_turns(
+def search_loop(
     unfinished: Callable[[State], Any], turn: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop` cut short, without the test that would send a GPU back to the host."""
+    """`lax.while_loop`. An accelerator takes a fixed number of turns, which needs no host."""
 
-    def masked(state: State, _: None) -> tuple[State, None]:
-        going = unfinished(state)
-        return jax.tree.map(lambda new, old: jnp.where(going, new, old), turn(state), state), None
+    def masked(loop: tuple[Any, State]) -> tuple[Any, State]:
+        (count, old), going = loop, unfinished(loop[1])
+        return count + 1, jax.tree.map(lambda a, b: jnp.where(going, a, b), turn(old), old)
 
-    return lax.scan(masked, state, length=_TURNS)[0]
+    def goes_on(loop: tuple[Any, State]) -> Any:
+        needed = anywhere(unfinished(loop[1]))
+        return by_platform(lambda: needed, lambda: loop[0] < _TURNS)
+
+    return lax.while_loop(goes_on, masked, (jnp.int32(0), state))[1]

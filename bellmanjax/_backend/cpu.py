@@ -17,6 +17,8 @@ LANES = 8
 # A host array aligned to this many bytes is adopted without a copy.
 ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+# Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
+_LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
@@ -25,7 +27,7 @@ def with_fused_loops(flags: str) -> str:
     """The user's XLA flags, with the size limit on single-kernel loops lifted."""
     if FUSED_LOOPS in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000"
+    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}"
     if _EXTRA_OPTIONS in flags:
         return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
     return f"{flags} {option}".strip()

@@ -54,7 +54,8 @@ def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, 
     `v` is updated like further elements of the state.
     """
     assert later.flat is not None and diffuse.flat is not None and own.diffuse is not None
-    (r, N, (u, X, W), _), (_, _, H, A, wide), (M, F, loadings) = later, diffuse.flat, own.diffuse
+    (r, N), (u, X, W) = later[:2], later.flat
+    (_, _, H, A, wide, _), (M, F, loadings) = diffuse.flat, own.diffuse
     A, total = A if loadings is None else la.matmul(A, loadings), F if own.V is None else F + own.V
     M_v = la.matmul(wide, la.matmul(Z, diffuse.spread).T)
     K_v = A + la.matmul(M_v - la.matmul(A, F), own.G)
@@ -119,7 +120,8 @@ def step_back(
     if flat is not None and diffuse is not None and (path := diffuse.flat):
 
         def while_diffuse() -> tuple[Marginal, Array, Later, Array]:
-            B, (u, X, W) = path.after, flat
+            assert later.flat is not None
+            B, (u, X, W) = path.after, later.flat
             change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
             law = mean + la.matvec(B, u), (P - la.matmul(PN, P) if variances_only else cov) + change
             found = earlier._replace(flat=_before_pins(later, own, diffuse, Z, K)), jnp.array(True)

@@ -86,7 +86,7 @@ def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     steps = {"status": found.status, "iterations": found.iterations}
     laws, steps = unpadded((laws, steps | {"log_likelihood_terms": found.term}), series)
     steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
-    kind = FilterResult if smoothed is None else SmoothResult
+    kind: Any = FilterResult if smoothed is None else SmoothResult
     return kind(**steps, log_likelihood=run.log_likelihood, state=run.state, safeguarded=None)
 
 
@@ -216,7 +216,7 @@ def _update(
         whole.iterations,
     )
     step = jax.tree.map(lambda leaf: leaf[0], step)
-    return UpdateResult(*step, run.state, None), run.certified  # type: ignore[arg-type]
+    return UpdateResult(*step, run.state, None), run.certified  # type: ignore[arg-type,call-arg]
 
 
 def update(

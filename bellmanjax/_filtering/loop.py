@@ -107,7 +107,8 @@ def replayed_scan(
     if agree is None or any(equation.effects for equation in program.equations):
         last, path, (outputs, solved) = in_sequence(advance, search, first, items)
     else:
-        is_same = lambda *pair: agree(*map(jax.tree.structure(carry).unflatten, pair))  # noqa: E731
+        tree = jax.tree.structure(carry)
+        is_same = lambda *pair: agree(*(jax.tree.unflatten(tree, x) for x in pair))  # noqa: E731
         last, path, (outputs, solved) = in_blocks(advance, is_same, search, first, items)
     given = (replay, start, rows)
     if is_used is not None:

@@ -114,7 +114,7 @@ def _retreat(
             run.idle,
         )
         (later, certified), laws = scan(step_back, (later, certified), items, reverse=True)
-    if run.diffuse is not None:
+    if run.diffuse is not None and run.diffuse.flat is not None:
         path = lax.stop_gradient(run.diffuse.flat)
 
         def follow(left: Array, own: Any) -> tuple[Array, Unknown]:
@@ -133,7 +133,7 @@ def _retreat(
                 jax.tree.map(jnp.zeros_like, run.diffuse.filtered),
             ),
         )
-    return later, left, Smoothed(*laws, unknown, certified)
+    return later, left, Smoothed(laws[0], laws[1], unknown, certified)
 
 
 @compiled
@@ -154,7 +154,8 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
 
     r, N, *_ = Later.nothing(last[0], False)
     end = (last[0], la.diagonal(last[1]), r, N, N)
-    return Smoothed(*scan(step_back, end, run.outcomes.backward, True)[1], None, run.certified)
+    mean, variances = scan(step_back, end, run.outcomes.backward, True)[1]
+    return Smoothed(mean, variances, None, run.certified)
 
 
 def is_random_walk(model: TracedModel) -> bool:
@@ -188,7 +189,8 @@ def smooth_in_blocks(problem: Problem, safeguarded: bool) -> Smoothed:
         return run_block(start, steps, keep="terms").state, start
 
     def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
-        *earlier, found = _retreat(run_block(*item, smoothing=True), *later, variances_only=True)
+        run = run_block(*item, smoothing=True)
+        *earlier, found = _retreat(run, later[0], later[1], variances_only=True)
         return tuple(earlier), found
 
     state, starts = lax.scan(advance, problem.start, times)

@@ -49,7 +49,8 @@ def _inlined(code: Keyed, constants: int) -> tuple[Program, Any, Any]:
     examples = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.value.inputs]
     program, closed = jaxprs.opened(jax.make_jaxpr(inlined)(*examples))
     program = structure.merge_repeats(program)
-    return program, *program.inputs[len(closed) + constants :][:2]
+    a, a_prev = program.inputs[len(closed) + constants :][:2]
+    return program, a, a_prev
 
 
 def has_constant_curvature(log_density: Callback) -> bool:

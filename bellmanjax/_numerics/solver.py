@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend import lapack
-from bellmanjax._backend.accelerator import by_platform, fixed_turns
+from bellmanjax._backend.accelerator import by_platform, search_loop
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import (
@@ -124,7 +124,6 @@ def _undamped(
     """
     root, tol = coordinates.root[0], _halley_tolerance(settings, start)
 
-    @functools.partial(jax.jit, inline=True)
     def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
         moved, _, floor, steps = search
         x = start + root * moved
@@ -137,16 +136,14 @@ def _undamped(
     def unfinished(search: tuple[Array, ...]) -> Array:
         return (search[1] > tol**2) & (search[3] < settings.max_steps)
 
-    zero = jnp.zeros((), start.dtype)
-    first = zero[None], zero + jnp.inf, zero - jnp.inf, jnp.int32(-1)
-    moved, size, _, steps = by_platform(
-        lambda: lax.while_loop(unfinished, turn, first),
-        lambda: fixed_turns(unfinished, turn, first),
-    )
+    # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
+    zero = 0 * (start[0] + root[0])
+    first = zero[None], zero + jnp.inf, zero - jnp.inf, zero.astype(jnp.int32) - 1
+    moved, size, _, steps = search_loop(unfinished, turn, first)
     # Whether a failure was fatal is for the safeguarded search to say.
     converged, w = size <= tol**2, whitened_start + moved
     point = start + root * jnp.where(converged, moved, 0)
-    return Solution(point, w, w[0] ** 2 / 2, steps, converged, converged, zero + 1)
+    return Solution(point, w, w[0] ** 2 / 2, steps, converged, converged, jnp.ones_like(zero))
 
 
 def maximise(
@@ -173,22 +170,19 @@ def maximise(
         return within_budget & ~search.converged
 
     def turn_by(direction: Direction) -> Callable[[_Search], _Search]:
-        return jax.jit(
-            lambda old: _turn(expand, coordinates, direction, settings, old), inline=True
-        )
+        return functools.partial(_turn, expand, coordinates, direction, settings)
 
-    on_cpu = elsewhere = turn_by(_by_elimination)
     if settings.safeguarded:
-        last = lax.while_loop(unfinished, on_cpu, first)
+        last = lax.while_loop(unfinished, turn_by(_by_elimination), first)
+    elif len(start) <= la.SMALL or coordinates.free:
+        last = search_loop(unfinished, turn_by(_by_elimination), first)
     else:
-        if len(start) > la.SMALL and not coordinates.free:
-            elsewhere = turn_by(_by_cholesky)
-            # Conjugate gradients call no library, so XLA makes the search one kernel.
-            if settings.max_steps >= _LEAST_FOR_SHORTCUTS:
-                on_cpu = turn_by(iterative_direction)
+        # Conjugate gradients call no library, so on a CPU XLA makes the search one kernel.
+        may_iterate = settings.max_steps >= _LEAST_FOR_SHORTCUTS
+        on_cpu = turn_by(iterative_direction if may_iterate else _by_elimination)
         last = by_platform(
             lambda: lax.while_loop(unfinished, on_cpu, first),
-            lambda: fixed_turns(unfinished, elsewhere, first),
+            lambda: search_loop(unfinished, turn_by(_by_cholesky), first),
         )
     best, length, steps, _, converged = last
     polish = jnp.where(converged, length, 0)

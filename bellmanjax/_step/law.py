@@ -117,7 +117,7 @@ class _RootProjection:
         mean, seen, self.prior = view.offset + view.of(state.mean), view.Z, Moments(*state)
         if self.pins is not None:
             seen = self.pins.rest if seen is None else la.matmul(self.pins.rest, seen)
-        if view.Z is not None:
+        if view.Z is not None and seen is not None:
             self.factors = regress(state, view.Z, view.noise, self.pins)
             self.prior = from_root(mean, self.factors.root, la.sandwich(seen, state.cov))
         elif seen is not None:

@@ -38,6 +38,7 @@ def step(update: StateUpdate | None, previous: Law, parts: Parts, smoothing: boo
     predicted, valid = previous.predict(parts.trans)
     fault = Status.NO_PREDICTION if isinstance(parts.trans, ImpliedLinear) else Status.INVALID_MODEL
     zero, backward = jnp.zeros((), predicted.mean.dtype), None
+    omitted: Array | float
     if update is None:
         filtered, term, status, iterations, omitted = predicted, zero, worst(), jnp.int32(0), zero
     else:
@@ -49,7 +50,7 @@ def step(update: StateUpdate | None, previous: Law, parts: Parts, smoothing: boo
         if smoothing and isinstance(parts.trans, Linear):
             backward = projection.backward(previous, parts.trans, posterior)
     if isinstance(previous, RootForm):
-        filtered = with_width(filtered, previous.root.shape[1])  # type: ignore[arg-type]
+        filtered = with_width(filtered, previous.root.shape[1])  # type: ignore[arg-type,assignment]
     status = worst((True, status), (~valid, fault))
     return Outcome(predicted, filtered, term, status, iterations, backward, omitted)
 

@@ -66,7 +66,9 @@ def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
         if name == "broadcast_in_dim":
             return [_Split(found.whole, diagonals[0], rests[0])]
         if name in ELEMENTWISE:
-            return [_Split(found.whole, *jaxprs.apply(equation, diagonals), _rest(equation, rests))]
+            return [
+                _Split(found.whole, jaxprs.apply(equation, diagonals)[0], _rest(equation, rests))
+            ]
         if name == "transpose" and rests == [0]:
             return [_Split(found.whole, diagonals[0], 0.0)]
         if name == "dot_general" and is_square and rests == [0, 0]:
