@@ -55,7 +55,7 @@ class Start(eqx.Module):
         return -np.inf, np.inf
 
     def _reach(self, digits: float) -> tuple[Any, Any]:
-        """Beyond these unconstrained numbers a value shares `digits` with a bound, on a log scale."""
+        """Where the value comes within `exp(-digits)` of a bound, as a share of that bound."""
         return -np.inf, np.inf
 
     def _allows(self, value: Array) -> Bool[Array, ""]:

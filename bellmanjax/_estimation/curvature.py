@@ -107,7 +107,7 @@ def _finite_differences(loss: Loss, point: Float[Array, " k"], last: Hessian) ->
 
 
 def _side(xp: Any, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
-    """The way off a wall, if what could be gained on the way to it is less than a search's error."""
+    """The way off a wall, if next to nothing could be gained on the way to it."""
     gains = [xp.abs(gradient @ move) for gradient in (above, below)]
     is_near = [gain < epsilon(move) ** 0.4 for gain in gains]
     up, down = (is_near[j] & ~xp.isfinite(gains[1 - j]) for j in range(2))

@@ -32,6 +32,7 @@ from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.propagation import propagate
 from bellmanjax._step.method import DEFAULT, MOMENTS, Method
+from bellmanjax._step.state import FilterState
 from bellmanjax._step.step import is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
@@ -95,6 +96,7 @@ class _Result(NamedTuple):
     terms: Array | None
     notes: Notes
     kept: Kept | None
+    state: FilterState
 
 
 class Likelihood(eqx.Module):
@@ -224,25 +226,28 @@ class Likelihood(eqx.Module):
                 total, terms, narrow = path.log_likelihood, None, None
                 status, certified = path.status, path.certified
             notes = Notes(status, no if narrow is None else narrow, run.outcomes.counted, certified)
-            return _Result(total, terms, notes, Kept(run, smoothed) if keeps else None)
+            return _Result(total, terms, notes, Kept(run, smoothed) if keeps else None, run.state)
 
-        total, terms, (status, narrow, counted, certified), kept = self.over_series(single, free)
+        total, terms, (status, narrow, counted, certified), *rest = self.over_series(single, free)
         counted = jnp.sum(jnp.where(counts, jnp.sum(counted, -1), 0), dtype=jnp.int32)
         notes = Notes(status, jnp.any(narrow), counted, jnp.all(certified))
         total = jnp.sum(jnp.where(counts, total, 0)).astype(free.dtype)
-        return _Result(total, terms, notes, lax.stop_gradient(kept))
+        return _Result(total, terms, notes, *lax.stop_gradient(rest))
 
-    def evaluate(
+    def evaluate_to_end(
         self, free: Array, safeguarded: bool, counts: Any = True, prior_weight: Any = 1.0
-    ) -> Evaluation:
-        """The loss and its gradient. A share of a panel takes only a share of the prior."""
+    ) -> tuple[Evaluation, FilterState]:
+        """Also gives the last state. A share of a panel takes only a share of the prior."""
 
-        def loss(free: Array) -> tuple[Array, Any]:
+        def loss(free: Array) -> tuple[Array, _Result]:
             found = self.run(free, safeguarded, counts)
-            return -found.log_likelihood - prior_weight * self.log_prior(free), found[2:]
+            return -found.log_likelihood - prior_weight * self.log_prior(free), found
 
-        (value, rest), gradient = jax.value_and_grad(loss, has_aux=True)(free)
-        return Evaluation(value, gradient, *rest)
+        (value, found), gradient = jax.value_and_grad(loss, has_aux=True)(free)
+        return Evaluation(value, gradient, found.notes, found.kept), found.state
+
+    def evaluate(self, free: Array, safeguarded: bool, *share: Any) -> Evaluation:
+        return self.evaluate_to_end(free, safeguarded, *share)[0]
 
 
 @compiled

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bellmanjax._backend.cpu import LANES
 from bellmanjax._data.padding import padded_to
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
@@ -37,6 +38,12 @@ def _lengthened(series: Series, length: int) -> Series:
     return Series(y, inputs)
 
 
+class _Pathless(Likelihood):
+    @property
+    def keeps_path(self) -> bool:
+        return False
+
+
 def _of_member(shared: Any, starts: Any, series: Any, *own: Any, work: Any, **options: Any) -> Any:
     return work(replaced(shared, starts=starts, series=series), *own, **options)
 
@@ -55,6 +62,11 @@ class Cohort:
             self._groups[length, pad] = stacked([pad(self.series[row], length) for row in rows])
         return rows, self._groups[length, pad]
 
+    def _is_heavy(self, likelihood: Likelihood) -> bool:
+        """Matched moments fill the vector units with their nodes."""
+        is_long = self._lengths.sum() > _IDLE_ROWS and len(self._lengths) >= 8 * LANES
+        return bool(is_long) and not likelihood.setup.method._matches
+
     def run(
         self,
         work: Callable[..., Any],
@@ -65,7 +77,7 @@ class Cohort:
         **options: Any,
     ) -> Any:
         """`work(likelihood, *own, **options)` for each row, with that row's starts and data."""
-        shared = replaced(likelihood, starts=None, series=None)
+        shared = _Pathless(likelihood.build, likelihood.prior, None, None, likelihood.setup)  # type: ignore[arg-type]
         pad = _lengthened if likelihood.setup.likelihood == "laplace" else padded_to
         lengths, parts = self._lengths[rows] * with_data, []
         for length in np.unique(lengths):
@@ -73,31 +85,31 @@ class Cohort:
             if with_data:
                 members, group = self._group(length, pad)
                 series = take(group, np.searchsorted(members, rows[mask]))
+                # Few series need the safeguarded pass, and its searches keep no common pace.
+                options["is_heavy"] = self._is_heavy(likelihood) and not options.get("safeguarded")
             each = take(self.starts, rows[mask]), series, *take(own, mask)
             parts.append((mask, in_lanes(_of_member, shared, *each, work=work, **options)))
         return merged(parts)
 
     def by_pass(
-        self, work: Any, likelihood: Likelihood, rows: np.ndarray, safeguarded: Any, *own: Any
+        self,
+        work: Any,
+        likelihood: Likelihood,
+        rows: np.ndarray,
+        safeguarded: Any,
+        *own: Any,
+        **options: Any,
     ) -> Any:
         """`run`, with each row by the pass that its flag names."""
         parts = []
         flags = np.broadcast_to(safeguarded | (not likelihood.passes_differ), rows.shape)
         for flag in np.unique(flags).tolist():
             mask = flags == flag
-            found = self.run(work, likelihood, rows[mask], *take(own, mask), safeguarded=flag)
+            found = self.run(
+                work, likelihood, rows[mask], *take(own, mask), **options, safeguarded=flag
+            )
             parts.append((mask, found))
         return merged(parts)
-
-    def by_either_pass(
-        self, work: Any, likelihood: Likelihood, rows: np.ndarray, *own: Any
-    ) -> tuple[Any, np.ndarray]:
-        """`work` gives a result and its certificate. Also says which rows were safeguarded."""
-        found, certified = self.by_pass(work, likelihood, rows, False, *own)
-        if (again := ~certified).any() and likelihood.passes_differ:
-            second = self.by_pass(work, likelihood, rows[again], True, *take(own, again))[0]
-            found = merged([(certified, take(found, certified)), (again, second)])
-        return found, again
 
 
 def overwrite(tree: Any, rows: Any, new: Any) -> Any:

@@ -81,7 +81,10 @@ class Fits:
         try:
             if self._members[key].fault:
                 raise ValueError(self._members[key].fault)
-            (fit, likelihood), (_, code, place) = self._fit(key), self._found.status[self._rows[key]]
+            (fit, likelihood), (_, code, place) = (
+                self._fit(key),
+                self._found.status[self._rows[key]],
+            )
             raise_if_unfit(fit, likelihood, code * (np.arange(len(fit._series.y)) == place))
         except ValueError as error:
             raise ValueError(f"The series {key!r} has no fit. {error}") from None
@@ -128,12 +131,16 @@ class Fits:
         """
         found, elements = self._found, self._fit(next(iter(self._rows)))[0]._elements(False)
         columns = []
-        for start, value, error in zip(self._cohort.starts, found.values, found.errors, strict=True):
+        for start, value, error in zip(
+            self._cohort.starts, found.values, found.errors, strict=True
+        ):
             # With the series last, each one's own bounds broadcast as they do for it alone.
             start, value, error = jax.tree.map(
                 lambda x: np.moveaxis(x, 0, -1), (start, value, error)
             )
-            columns.append(np.stack([value, error, *interval_within(start, value, error, level)], -1))
+            columns.append(
+                np.stack([value, error, *interval_within(start, value, error, level)], -1)
+            )
         table = np.stack([columns[k][index] for _, k, index, _ in elements], axis=1)
         frame, has_fit = self._keys(len(elements)), np.array(list(self._has_fit().values()))
         frame["parameter"] = [element[0] for element in elements] * len(self)
@@ -222,7 +229,9 @@ class Fits:
             raise ValueError(f"No series can be forecast. {verdicts.listed(problems)}".strip())
         rows = np.array([self._rows[name] for name in ready])
         own = take(self._found, rows), stacked([futures[name].series for name in ready])
-        laws = laws_ahead(self._cohort, likelihood, rows, *own, self._functions[0], key, steps, draws)
+        laws = laws_ahead(
+            self._cohort, likelihood, rows, *own, self._functions[0], key, steps, draws
+        )
         is_lost = ~np.isfinite(laws.mean + laws.std).reshape(len(rows), -1).all(axis=1)
         for j in np.flatnonzero(is_lost | laws.is_doubtful):
             problems[ready[j]] = verdicts.VAGUE

@@ -13,35 +13,14 @@ from bellmanjax._estimation.estimating import Estimate, search_options
 from bellmanjax._estimation.fitting import check_options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.progress import counting
-from bellmanjax._estimation.start import read_start, split_start
 from bellmanjax._filtering.failures import check_precision
 from bellmanjax._many import searching
 from bellmanjax._many.cohort import Cohort
 from bellmanjax._many.fits import Fits
-from bellmanjax._many.lanes import stacked
-from bellmanjax._many.reading import Member, Names, form_of, keep_alike, read_members
-from bellmanjax._many.verdicts import listed
+from bellmanjax._many.reading import Names, read_members
+from bellmanjax._many.starts import read_starts
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._tracing.snapshot import snapshot
-
-
-def _starts(build: Any, start: Any, members: dict[Any, Member]) -> tuple[Any, Any]:
-    """The template, and the starting values of the sound series, stacked."""
-    sound = [member for member in members.values() if not member.fault]
-    if not sound:
-        raise ValueError(f"No series can be read.{listed({k: m.fault for k, m in members.items()})}")
-    found: dict[int, Any] = {}
-    for j, member in enumerate(sound):
-        with member.listening():
-            is_shared = found and not hasattr(build, "start")
-            found[j] = found[0] if is_shared else split_start(read_start(build, start, member.series))
-    if not found:
-        # What fails for every series is no fault of the data.
-        split_start(read_start(build, start, sound[0].series))
-    forms = [(template, form_of(starts)) for template, starts in found.values()]
-    keep_alike([sound[j] for j in found], forms, "Its parameters differ from the other series'.")
-    kept = [pair for j, pair in found.items() if not sound[j].fault]
-    return kept[0][0], stacked([starts for _, starts in kept])
 
 
 def fit_each(
@@ -91,7 +70,7 @@ def fit_each(
     names = Names(by, time, y, inputs)
     members = read_members(table, names)
     with jax.debug_nans(False):
-        template, starts = _starts(build, start, members)
+        template, starts = read_starts(build, start, members)
     cohort = Cohort([member.series for member in members.values() if not member.fault], starts)
 
     def search(objective: Likelihood) -> tuple[Estimate, int]:

@@ -12,10 +12,10 @@ from bellmanjax._data.series import Series, with_keys
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._many.cohort import Cohort
 from bellmanjax._many.lanes import in_lanes, take
 from bellmanjax._many.quantiles import Mixture, mixture, quantile
+from bellmanjax._many.searching import last_states
 from bellmanjax._model.callback import callbacks
 from bellmanjax._model.gaussian import check_level, normal_quantile, read_probabilities
 from bellmanjax._model.transition import Linear
@@ -51,14 +51,6 @@ class Laws(NamedTuple):
         return np.where(self.std == 0, self.mean, found[np.argsort(order)].reshape(self.std.shape))
 
 
-def _last_state(likelihood: Likelihood, point: Array, *, safeguarded: bool) -> Any:
-    def single(model: Any, series: Series) -> tuple[FilterState, Array]:
-        run = run_forwards(set_up(model, series, likelihood.setup.method), safeguarded, resumed=True)
-        return run.state, run.certified
-
-    return likelihood.over_series(single, point)
-
-
 def _by_quadrature(
     likelihood: Likelihood, point: Array, state: FilterState, inputs: Any, *, steps: int
 ) -> Laws:
@@ -87,7 +79,9 @@ def _by_quadrature(
     return Laws(mean, std, is_doubtful, mixtures)
 
 
-def _by_draws(shared: Any, values: Any, state: FilterState, inputs: Any, *, setup: Any, **options: Any) -> Laws:
+def _by_draws(
+    shared: Any, values: Any, state: FilterState, inputs: Any, *, setup: Any, **options: Any
+) -> Laws:
     build, key = shared
     model = build.function()(**setup.template.fill(values))
     y = forecast(model, state, inputs=with_keys(inputs), key=key, method=setup.method, **options).y
@@ -107,12 +101,11 @@ def laws_ahead(
     draws: int,
 ) -> Laws:
     """`found` and `inputs` are those of the `rows`."""
-    likelihood, point = likelihood.using(likelihood="filter"), found.optimum.point
-    states, model = cohort.by_either_pass(_last_state, likelihood, rows, point)[0], likelihood.build.shapes
+    states, model = last_states(cohort, likelihood, rows, found), likelihood.build.shapes
     density, uses_past = model.obs.obs, any(f.takes_past for f in callbacks(model))
     is_known = isinstance(density, Family) and density._has_variance
     if is_known and isinstance(model.trans, Linear) and not uses_past:
-        own = point, states, inputs
+        own = found.optimum.point, states, inputs
         return cohort.run(_by_quadrature, likelihood, rows, *own, with_data=False, steps=steps)
     options = {"setup": likelihood.setup, "steps": steps, "draws": draws}
     return in_lanes(_by_draws, (build, key), found.values, states, inputs, **options)

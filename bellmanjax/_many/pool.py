@@ -22,7 +22,9 @@ def _unpacked(numbers: Any, like: Any) -> Any:
     leaves, tree = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     return tree.unflatten(
-        numbers[..., end - leaf.size : end].reshape(numbers.shape[:-1] + leaf.shape).astype(leaf.dtype)
+        numbers[..., end - leaf.size : end]
+        .reshape(numbers.shape[:-1] + leaf.shape)
+        .astype(leaf.dtype)
         for end, leaf in zip(ends, leaves, strict=True)
     )
 
@@ -44,13 +46,15 @@ def _go_on(_: None, memory: Array, answer: Array, own: Any, *, key: Any) -> Floa
 def run_each(
     procedure: Any,
     own: Any,
-    answer: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    answer: Callable[[np.ndarray, np.ndarray], np.ndarray] | None,
     sizes: tuple[int, int],
     count_done: Callable[[int], Any] = lambda _: None,
+    is_heavy: bool = False,
 ) -> Any:
     """`procedure(own, engine, evaluate)` for each row of `own`. Equal procedures share code.
 
-    `answer(rows, points)` evaluates. `sizes` are those of a point and of an answer.
+    `answer(rows, points)` evaluates; without it the call only compiles. `sizes` are those of a
+    point and of an answer.
     """
     tree: Any
     (leaves, tree), dtype = jax.tree.flatten(own), jnp.result_type(float)
@@ -65,7 +69,11 @@ def run_each(
         if len(new):
             rows = np.append(rows, new)
             memory, answers = (np.pad(x, ((0, len(new)), (0, 0))) for x in (memory, answers))
-        memory = in_lanes(_go_on, None, memory, answers, take(own, rows), key=key)
+        memory = in_lanes(
+            _go_on, None, memory, answers, take(own, rows), key=key, is_heavy=is_heavy
+        )
+        if answer is None:
+            break
         is_done = memory[:, 0] == IS_DONE
         results[rows[is_done]] = memory[is_done, size - kept :]
         count_done(int(is_done.sum()))

@@ -129,7 +129,11 @@ def split(table: Any, names: Names) -> tuple[Any, dict[Any, tuple[np.ndarray, np
     firsts = [rows[0] for rows in groups]
     parts = [values[codes[firsts]].tolist() for codes, values in keys]
     found = zip(*parts, strict=True) if isinstance(names.by, list) else parts[0]
-    return table, {key: (rows, places[rows]) for key, rows in zip(found, groups, strict=True)}, times
+    return (
+        table,
+        {key: (rows, places[rows]) for key, rows in zip(found, groups, strict=True)},
+        times,
+    )
 
 
 def read_future(table: Any, names: Names) -> dict[Any, tuple[Any, Any]]:
@@ -148,7 +152,9 @@ def _read_long(table: Any, names: Names) -> dict[Any, Member]:
     whole, known, members = jax.device_get(whole), {}, {}
     for key, (rows, places) in groups.items():
         if (span := places.tobytes()) not in known:
-            known[span] = _dated((labels or Labels()).names, times, places, names.inputs is not None)
+            known[span] = _dated(
+                (labels or Labels()).names, times, places, names.inputs is not None
+            )
         members[key] = dataclasses.replace(known[span], series=take(whole, rows))
     return members
 

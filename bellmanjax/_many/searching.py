@@ -1,9 +1,12 @@
 """The search of an ordinary fit, and its refinement, for each series of a cohort."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,15 +27,31 @@ from bellmanjax._estimation.evaluator import Patience
 from bellmanjax._estimation.hindsight import correction_of
 from bellmanjax._estimation.likelihood import Likelihood, Notes, score_products
 from bellmanjax._estimation.optimisers import Bfgs, minimise
+from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._many.cohort import Cohort, overwrite
 from bellmanjax._many.lanes import take
 from bellmanjax._many.pool import run_each
+from bellmanjax._model.transition import General
 from bellmanjax._paths.propagation import can_propagate
+from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
+from bellmanjax._step.step import set_up
 
 Counter = Callable[[int], Any]
 # An answer holds the loss, its gradient, and these. An estimate's status holds the last three.
 NARROW, COUNTED, CERTIFIED, FLAGGED, CODE, PLACE = range(-6, 0)
+# From here on, lanes for the search's own arithmetic repay their compilation.
+_MANY_SEARCHES = 5_000
+# Once this many searches have met a point with no certificate, one will need the other pass.
+_MANY_REFUSALS = 10
+
+
+def _meanwhile(job: Callable[[], Any]) -> Future[Any]:
+    """Compile on another core. A failure there comes again, in its place."""
+    threads = ThreadPoolExecutor(1)
+    future = threads.submit(jax.enable_x64(jnp.result_type(float).itemsize == 8)(job))
+    threads.shutdown(wait=False)
+    return future
 
 
 def _tally(likelihood: Likelihood, status: Array) -> Array:
@@ -42,10 +61,32 @@ def _tally(likelihood: Likelihood, status: Array) -> Array:
     return jnp.stack([(status != 0).sum(), status[first], place]).astype(jnp.int32)
 
 
-def _answer(likelihood: Likelihood, point: Array, *, safeguarded: bool) -> Float[Array, " k+7"]:
-    value, gradient, notes, _ = likelihood.evaluate(point, safeguarded)
+def _answer(
+    likelihood: Likelihood, point: Array, *, safeguarded: bool
+) -> tuple[Float[Array, " k+7"], FilterState]:
+    (value, gradient, notes, _), state = likelihood.evaluate_to_end(point, safeguarded)
     parts = [value, gradient, *notes[1:], _tally(likelihood, notes.status)]
-    return jnp.concatenate([jnp.ravel(part).astype(point.dtype) for part in parts])
+    return jnp.concatenate([jnp.ravel(part).astype(point.dtype) for part in parts]), state
+
+
+def _filtered(likelihood: Likelihood, point: Array, *, safeguarded: bool) -> FilterState:
+    method = likelihood.setup.method
+    run = lambda *pair: run_forwards(set_up(*pair, method), safeguarded, resumed=True)  # noqa: E731
+    return likelihood.over_series(run, point).state
+
+
+def last_states(
+    cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, found: Estimate
+) -> FilterState:
+    """From the search's own program, unless that stops at the last observation."""
+    is_filter, forward = (
+        likelihood.setup.likelihood == "filter",
+        likelihood.using(likelihood="filter"),
+    )
+    own = forward, rows, found.safeguarded | (not is_filter), found.optimum.point
+    if is_filter and not isinstance(likelihood.build.shapes.trans, General):
+        return cohort.by_pass(_answer, *own, part=1)
+    return cohort.by_pass(_filtered, *own)
 
 
 class _Evaluator:
@@ -54,10 +95,16 @@ class _Evaluator:
     def __init__(self, cohort: Cohort, likelihood: Likelihood, rows: np.ndarray) -> None:
         self._cohort, self._likelihood, self._rows = cohort, likelihood, rows
         self.patience, self.has_changed = Patience(rows.shape), np.zeros(len(rows), bool)
+        self._compiling: list[Future[Any]] = []
 
     def _at(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
         rows, flags = self._rows[own], self.has_changed[own]
-        found = self._cohort.by_pass(_answer, self._likelihood, rows, flags, points)
+        at = functools.partial(self._cohort.by_pass, _answer, self._likelihood, part=0)
+        if flags.any():
+            wait(self._compiling)
+        elif not self._compiling and np.count_nonzero(self.patience.refused) >= _MANY_REFUSALS:
+            self._compiling.append(_meanwhile(lambda: at(rows[:1], True, points[:1])))
+        found = at(rows, flags, points)
         found[flags, CERTIFIED] = 0
         return found
 
@@ -100,7 +147,9 @@ def _limits(likelihood: Likelihood, _: Array) -> tuple[Array, Array]:
 def _concluded(likelihood: Likelihood, found: Hessian, *rest: Any) -> Estimate:
     extra = found.extra.astype(jnp.int32)
     notes = Notes(extra[FLAGGED], extra[NARROW] != 0, extra[COUNTED], extra[CERTIFIED] != 0)
-    result = concluded(likelihood, loss_of(likelihood, STAGED, None), found._replace(extra=notes), *rest)
+    result = concluded(
+        likelihood, loss_of(likelihood, STAGED, None), found._replace(extra=notes), *rest
+    )
     findings = result.findings._replace(flagged_steps=extra[FLAGGED])
     return result._replace(findings=findings, status=extra[FLAGGED:])
 
@@ -108,6 +157,35 @@ def _concluded(likelihood: Likelihood, found: Hessian, *rest: Any) -> Estimate:
 def _whole_search(likelihood: Likelihood, first: Array, **options: Any) -> Estimate:
     found = estimate_staged(likelihood, first, **options)
     return found._replace(status=_tally(likelihood, found.status))
+
+
+def _by_bfgs(
+    cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, own: Any, count_done: Counter
+) -> Estimate:
+    (limits, first, budgets), at = own, _Evaluator(cohort, likelihood, rows)
+    edges = Layout(likelihood.starts).has_edges
+    procedure = _Minimising(tuple(edges.tolist()), likelihood.setup.method._matches)
+    sizes, is_heavy = (len(edges), 1 + len(edges) - NARROW), len(cohort.series) >= _MANY_SEARCHES
+    run = functools.partial(run_each, procedure, sizes=sizes, is_heavy=is_heavy)
+
+    def conclude(rows: np.ndarray, ends: Any) -> Estimate:
+        products = None
+        if likelihood.setup.covariance == "sandwich":
+            flags = at.has_changed[: len(rows)]
+            products = cohort.by_pass(score_products, likelihood, rows, flags, ends[0].point)
+        return cohort.run(_concluded, likelihood, rows, *ends, products, with_data=False)
+
+    compiling = _meanwhile(lambda: conclude(rows[:1], run(take(own, slice(1)), None)))
+    cohort.by_pass(_answer, likelihood, rows[:1], False, first[:1], part=0)
+    wait([compiling])
+    ends = run(own, at, count_done=count_done)
+    is_short = falls_short(procedure.loss(HOST, None, limits), *ends[:2]) & (ends[2] < budgets)
+    if len(again := np.flatnonzero(is_short & (at.patience.refused > 0) & ~at.has_changed)):
+        at.has_changed[again] = True
+        own = take((limits, ends[0].point, budgets - ends[2]), again)
+        *found, more = run(own, lambda k, points: at(again[k], points))
+        ends = overwrite(ends, again, (*found, more + ends[2][again]))
+    return conclude(rows, ends)
 
 
 def search(
@@ -119,33 +197,25 @@ def search(
     count_done: Counter,
 ) -> Estimate:
     """`estimate` for each of the rows, from its starting values or from `first`."""
-    origin, reach = cohort.run(_limits, likelihood, rows, rows * 0, with_data=False)
-    first, most = origin if first is None else first, options["max_evaluations"]
+    origin, reach = cohort.run(_limits, likelihood, rows, rows, with_data=False)
+    first = origin if first is None else first
     if options["optimizer"].value != "bfgs" or not likelihood.size:
         # An optax transformation may run the likelihood itself, so it cannot be paused.
         result = cohort.run(_whole_search, likelihood, rows, first, **options)
         count_done(len(rows))
         return result
     limits = origin, reach, np.array([lowest_loss(np, cohort.series[row].y) for row in rows])
-    edges, sizes = Layout(likelihood.starts).has_edges, np.array([0, 1 - NARROW]) + likelihood.size
-    procedure = _Minimising(tuple(edges.tolist()), likelihood.setup.method._matches)
-    at, budgets = _Evaluator(cohort, likelihood, rows), np.full(len(rows), most, np.int32)
-    ends = run_each(procedure, (limits, first, budgets), at, tuple(sizes), count_done)
-    is_short = falls_short(procedure.loss(HOST, None, limits), *ends[:2]) & (ends[2] < most)
-    if len(again := np.flatnonzero(is_short & (at.patience.refused > 0) & ~at.has_changed)):
-        at.has_changed[again] = True
-        own = take((limits, ends[0].point, budgets - ends[2]), again)
-        *found, more = run_each(procedure, own, lambda k, x: at(again[k], x), tuple(sizes))
-        ends = overwrite(ends, again, (*found, more + ends[2][again]))
-    products = None
-    if likelihood.setup.covariance == "sandwich":
-        products = cohort.by_pass(score_products, likelihood, rows, at.has_changed, ends[0].point)
-    return cohort.run(_concluded, likelihood, rows, *ends, products, with_data=False)
+    own = limits, first, np.full(len(rows), options["max_evaluations"], np.int32)
+    return _by_bfgs(cohort, likelihood, rows, own, count_done)
 
 
-def _resume(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: Any, *rest: Any) -> Estimate:
+def _resume(
+    cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: Any, *rest: Any
+) -> Estimate:
     points = [refining.off_plateaus(np, optimum.first, optimum.point, optimum.loose), optimum.first]
-    losses = [cohort.by_pass(_answer, likelihood, rows, False, point)[:, :1] for point in points]
+    losses = [
+        cohort.by_pass(_answer, likelihood, rows, False, point, part=0)[:, :1] for point in points
+    ]
     return search(cohort, likelihood, rows, refining.better(np, points, losses), *rest)
 
 

@@ -39,7 +39,9 @@ def problem(member: Member, found: Estimate, row: int | None) -> str:
         return f"The fit did not converge: {'the filter flags steps' if flagged else cause}."
     if findings.unidentified[row].any():
         return "Some parameters are not identified."
-    return "The start is not diffuse at this scale." if findings.narrow_start[row] else member.caution
+    return (
+        "The start is not diffuse at this scale." if findings.narrow_start[row] else member.caution
+    )
 
 
 def listed(problems: dict[Any, str]) -> str:
@@ -59,7 +61,7 @@ def sum_up(problems: dict[Any, str], has_fit: dict[Any, bool], count: int) -> No
     """The series that have no fit come first."""
     if troubled := sorted((key for key in problems if problems[key]), key=has_fit.__getitem__):
         warn(
-            f"{len(troubled)} of {count} series have a problem. fits.to_frame() lists them all, and "
-            f"print(fits[key]) explains one.{listed({key: problems[key] for key in troubled})}",
+            f"{len(troubled)} of {count} series have a problem. fits.to_frame() lists them all, "
+            f"and print(fits[key]) explains one.{listed({key: problems[key] for key in troubled})}",
             ConvergenceWarning,
         )
