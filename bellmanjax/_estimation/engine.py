@@ -26,7 +26,7 @@ class Engine(NamedTuple):
     def select(self, condition: Any, if_true: State, if_false: State) -> State:
         if self.arrays is np:
             return if_true if condition else if_false
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+        return jax.tree.map(lambda a, b: self.arrays.where(condition, a, b), if_true, if_false)
 
     def rarely(self, condition: Any, compute: Callable[[], State], usual: State) -> State:
         """`compute() if condition else usual`."""

@@ -77,13 +77,13 @@ class _Turn:
         return Paused(stage.astype(jnp.int32), self._point, self._new, result)
 
 
-def outline(procedure: Procedure, point: Array, answer: Any) -> Paused:
+def _outline(procedure: Procedure, point: Array, answer: Any) -> Paused:
     """The shapes of a paused procedure, whose points and answers are like these."""
     start = Paused(jnp.int32(RUNS), point, None, None)
     return jax.eval_shape(lambda: _Turn(start, answer).take(procedure))
 
 
-def go_on(procedure: Procedure, paused: Paused, answer: Any) -> Paused:
+def _go_on(procedure: Procedure, paused: Paused, answer: Any) -> Paused:
     """Up to the next question, or to the end."""
     stage = jnp.where(paused.stage == ASKS, jnp.int32(IS_ANSWERED), paused.stage)
     turn = lambda paused: _Turn(paused, answer).take(procedure)  # noqa: E731
@@ -94,8 +94,8 @@ def to_the_end(procedure: Procedure, evaluate: Any, point: Array, blank: Any) ->
     """The procedure's result. It must begin by evaluating, and `blank` is like an answer."""
 
     def step(state: tuple[Paused, Any]) -> tuple[Paused, Any]:
-        paused = go_on(procedure, *state)
+        paused = _go_on(procedure, *state)
         return paused, evaluate(paused.point)
 
-    start = jax.tree.map(jnp.zeros_like, outline(procedure, point, blank))
+    start = jax.tree.map(jnp.zeros_like, _outline(procedure, point, blank))
     return lax.while_loop(lambda state: state[0].stage != IS_DONE, step, (start, blank))[0].result

@@ -1,6 +1,5 @@
 """The search of an ordinary fit, and its refinement, for each series of a cohort."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -12,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bellmanjax._estimation import refining
-from bellmanjax._estimation.constraints import Layout
-from bellmanjax._estimation.curvature import Hessian, Loss, Metric
+from bellmanjax._estimation.curvature import Hessian, Metric
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.estimating import (
     Estimate,
@@ -28,9 +26,9 @@ from bellmanjax._estimation.hindsight import correction_of
 from bellmanjax._estimation.likelihood import Likelihood, Notes, score_products
 from bellmanjax._estimation.optimisers import Bfgs, minimise
 from bellmanjax._filtering.forwards import run_forwards
+from bellmanjax._many.abreast import abreast
 from bellmanjax._many.cohort import Cohort, overwrite
-from bellmanjax._many.lanes import take
-from bellmanjax._many.pool import run_each
+from bellmanjax._many.lanes import stacked, take
 from bellmanjax._model.transition import General
 from bellmanjax._paths.propagation import can_propagate
 from bellmanjax._step.state import FilterState
@@ -40,8 +38,7 @@ from bellmanjax._step.step import set_up
 Counter = Callable[[int], Any]
 # An answer holds the loss, its gradient, and these. An estimate's status holds the last three.
 NARROW, COUNTED, CERTIFIED, FLAGGED, CODE, PLACE = range(-6, 0)
-# From here on, lanes for the search's own arithmetic repay their compilation.
-_MANY_SEARCHES = 5_000
+_LARGEST_WAVE, _MOST_NUMBERS = 2048, 2**16
 # Once this many searches have met a point with no certificate, one will need the other pass.
 _MANY_REFUSALS = 10
 
@@ -99,6 +96,7 @@ class _Evaluator:
 
     def _at(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
         rows, flags = self._rows[own], self.has_changed[own]
+        points = points.astype(jnp.result_type(float))
         at = functools.partial(self._cohort.by_pass, _answer, self._likelihood, part=0)
         if flags.any():
             wait(self._compiling)
@@ -119,24 +117,6 @@ class _Evaluator:
             self.has_changed[own[again]] = True
             found[again] = self._at(own[again], points[again])
         return found
-
-
-@dataclasses.dataclass(frozen=True)
-class _Minimising:
-    has_edges: tuple[bool, ...]
-    is_rough: bool
-
-    def loss(self, engine: Engine, evaluate: Any, limits: Any) -> Loss:
-        return Loss(evaluate, np.array(self.has_edges), self.is_rough, engine, False, *limits)
-
-    def __call__(self, own: Any, engine: Engine, answer: Any) -> tuple[Hessian, Metric, Array]:
-        def evaluate(point: Array) -> tuple[Array, Array, Array]:
-            found = answer(point)
-            return found[0], found[1:NARROW], found[NARROW:]
-
-        limits, first, budget = own
-        loss, blank = self.loss(engine, evaluate, limits), jnp.zeros(-NARROW, first.dtype)
-        return minimise(loss, first, Bfgs(), budget, blank)
 
 
 def _limits(likelihood: Likelihood, _: Array) -> tuple[Array, Array]:
@@ -162,30 +142,30 @@ def _whole_search(likelihood: Likelihood, first: Array, **options: Any) -> Estim
 def _by_bfgs(
     cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, own: Any, count_done: Counter
 ) -> Estimate:
-    (limits, first, budgets), at = own, _Evaluator(cohort, likelihood, rows)
-    edges = Layout(likelihood.starts).has_edges
-    procedure = _Minimising(tuple(edges.tolist()), likelihood.setup.method._matches)
-    sizes, is_heavy = (len(edges), 1 + len(edges) - NARROW), len(cohort.series) >= _MANY_SEARCHES
-    run = functools.partial(run_each, procedure, sizes=sizes, is_heavy=is_heavy)
+    (limits, _, budgets), at = own, _Evaluator(cohort, likelihood, rows)
+    shared = loss_of(likelihood, HOST, None)
+    loss_at = lambda limits: shared._replace(origin=limits[0], reach=limits[1], lowest=limits[2])  # noqa: E731
 
-    def conclude(rows: np.ndarray, ends: Any) -> Estimate:
-        products = None
-        if likelihood.setup.covariance == "sandwich":
-            flags = at.has_changed[: len(rows)]
-            products = cohort.by_pass(score_products, likelihood, rows, flags, ends[0].point)
-        return cohort.run(_concluded, likelihood, rows, *ends, products, with_data=False)
+    def procedure(own: Any, engine: Engine, answer: Any) -> tuple[Hessian, Metric, Array]:
+        def evaluate(point: Array) -> tuple[Array, Array, Array]:
+            found = answer(point)
+            return found[0], found[1:NARROW], found[NARROW:]
 
-    compiling = _meanwhile(lambda: conclude(rows[:1], run(take(own, slice(1)), None)))
-    cohort.by_pass(_answer, likelihood, rows[:1], False, first[:1], part=0)
-    wait([compiling])
-    ends = run(own, at, count_done=count_done)
-    is_short = falls_short(procedure.loss(HOST, None, limits), *ends[:2]) & (ends[2] < budgets)
+        limits, first, budget = own
+        loss = loss_at(limits)._replace(engine=engine, evaluate=evaluate)
+        return minimise(loss, first, Bfgs(), budget, np.zeros(-NARROW, first.dtype))
+
+    ends = abreast(procedure, own, at, count_done)
+    is_short = falls_short(loss_at(limits), *ends[:2]) & (ends[2] < budgets)
     if len(again := np.flatnonzero(is_short & (at.patience.refused > 0) & ~at.has_changed)):
         at.has_changed[again] = True
         own = take((limits, ends[0].point, budgets - ends[2]), again)
-        *found, more = run(own, lambda k, points: at(again[k], points))
+        *found, more = abreast(procedure, own, lambda k, points: at(again[k], points))
         ends = overwrite(ends, again, (*found, more + ends[2][again]))
-    return conclude(rows, ends)
+    products = None
+    if likelihood.setup.covariance == "sandwich":
+        products = cohort.by_pass(score_products, likelihood, rows, at.has_changed, ends[0].point)
+    return cohort.run(_concluded, likelihood, rows, *ends, products, with_data=False)
 
 
 def search(
@@ -206,7 +186,11 @@ def search(
         return result
     limits = origin, reach, np.array([lowest_loss(np, cohort.series[row].y) for row in rows])
     own = limits, first, np.full(len(rows), options["max_evaluations"], np.int32)
-    return _by_bfgs(cohort, likelihood, rows, own, count_done)
+    # Each turn of a wave costs a little for all its searches, also those that have ended.
+    size = np.clip(_MOST_NUMBERS // likelihood.size**2, 64, _LARGEST_WAVE)
+    waves = np.array_split(np.arange(len(rows)), -(-len(rows) // size))
+    found = [_by_bfgs(cohort, likelihood, rows[k], take(own, k), count_done) for k in waves]
+    return stacked(found, np.concatenate)
 
 
 def _resume(
