@@ -35,6 +35,7 @@ from bellmanjax._numerics.moments import (
     from_cov,
     from_root,
 )
+from bellmanjax._tracing.staging import stage_density
 
 _NO_PEAK = (
     "The transition has no smooth maximum{when}. Its log density must be finite where the search "
@@ -211,7 +212,10 @@ class General(_Part):
     def _gaussian(self, a_prev: Array) -> Moments:
         """The law of `z`, for a transition that `_is_gaussian`."""
         near = self._near(a_prev)
-        return gaussian_of(lambda z: self._density(z.reshape(near.shape), a_prev), near.reshape(-1))
+        density = stage_density(
+            lambda z: self._density(z.reshape(near.shape), a_prev), near.ravel()
+        )
+        return gaussian_of(density, near.ravel())
 
     @property
     def _may_be_nearly_linear(self) -> bool:

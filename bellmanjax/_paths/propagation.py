@@ -139,7 +139,7 @@ def _sweep(
             )
         items = (jnp.arange(reduction.size), site, mean, variance)
         new, corrections, moves = lax.map(lambda own: _refit(factors, safeguarded, *own), items)
-        found = factors.constant + jnp.sum(corrections), jnp.max(moves)
+        found: Any = factors.constant + jnp.sum(corrections), jnp.max(moves)
         if row.idle is not None:
             new, found = la.select(row.idle, (site, (0, 0)), (new, found))
         return None, (new, *found)
@@ -167,7 +167,8 @@ def propagate(
 
     run, items = fixed.run, (fixed.rows.steps, *fixed.run.outcomes[:2])
     sites = scan(lambda _, item: (None, filters_site(frozen, *item)), None, items)[1]
-    smoothed = Smoothed(*run.outcomes.filtered, run.diffuse and run.diffuse.filtered, run.certified)
+    mean, cov = run.outcomes.filtered
+    smoothed = Smoothed(mean, cov, run.diffuse and run.diffuse.filtered, run.certified)
     blank = Propagated(smoothed, run.log_likelihood, run.outcomes.status, run.certified)
     start = (sites, sites, blank, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
     _, sites, found, *_ = lax.while_loop(

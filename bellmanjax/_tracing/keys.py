@@ -56,6 +56,9 @@ def operation_key(equation: Any, customs: list[Any]) -> Any:
         if not is_jaxs_own(equation):
             customs.append(equation)
         params = {"body": body, "name": body.debug_info.func_src_info}
+    if equation.primitive.name == "custom_vmap_call":
+        # JAX wraps the rule anew at every call.
+        params = params | {"rule": getattr(params["rule"], "rule", params["rule"])}
     return equation.primitive, tuple((k, value_key(v, customs)) for k, v in params.items())
 
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bellmanjax._backend import jaxprs
+from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.jaxprs import Program
 from bellmanjax._numerics.gamma import log_gamma
 from bellmanjax._numerics.moments import with_value
@@ -29,10 +30,25 @@ def _takes_log(equation: Any) -> bool:
     return is_log and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
+def _is_small_solve(equation: Any) -> bool:
+    is_solve = equation.primitive.name == "triangular_solve"
+    return is_solve and equation.invars[0].aval.shape[-1] <= SMALL
+
+
+def _solved_by_inverse(equation: Any, matrix: Array, right: Array) -> Array:
+    """A constant matrix is then inverted outside the loop, which then calls no library."""
+    eye = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    (inverse,) = jaxprs.apply(equation, [matrix, eye])
+    first, second = (inverse, right) if equation.params["left_side"] else (right, inverse)
+    return jnp.sum(first[..., None] * second[..., None, :, :], axis=-2)
+
+
 def can_rewrite(program: Program) -> bool:
     powers = {id(e.outvars[0]) for e in program.equations if e.primitive is lax.exp_p}
     return any(
-        e.primitive is lax.lgamma_p or (_takes_log(e) and id(e.invars[-1]) in powers)
+        e.primitive is lax.lgamma_p
+        or _is_small_solve(e)
+        or (_takes_log(e) and id(e.invars[-1]) in powers)
         for e in program.equations
     )
 
@@ -48,6 +64,8 @@ class Rewriter:
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
         primitive = equation.primitive
+        if _is_small_solve(equation):
+            return [_solved_by_inverse(equation, *operands)]
         if primitive is lax.lgamma_p:
             return [log_gamma(*operands)]
         if primitive is lax.exp_p:

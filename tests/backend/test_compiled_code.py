@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
+from jax.extend.mlir import ir
 
 import bellmanjax as bj
 from bellmanjax._backend import accelerator
-from bellmanjax._numerics import solver
 from bellmanjax._tracing.compiled import _program_for
 from bellmanjax.components import Seasonal, Structural, Trend
+from benchmarks import pendulum
 from benchmarks.passes import smoothed_by
 from tests.support import KEY, ar1, counts, every_form, log_poisson, trees_close
 
@@ -89,8 +90,20 @@ def test_the_hot_path_lowers_for_cuda(build, y):
 
 
 def branches_of_a_step(module):
-    """The branches, and loops of unknown length, on the usual path through a CUDA program."""
+    """For each loop over time, the branches and the tests of inner loops that read the data."""
     functions = {str(f.attributes["sym_name"]).strip('"'): f for f in module.body}
+
+    def reads_data(value):
+        """A loop's own count is no data."""
+        if isinstance(value.owner, ir.Block):
+            return str(value.type) not in ("tensor<i32>", "tensor<i64>")
+        operation = value.owner.operation
+        if operation.name == "stablehlo.case" and len(operation.regions) == 1:
+            return any(map(reads_data, last(operation.regions[0]).operands))
+        return any(map(reads_data, operation.operands))
+
+    def last(region):
+        return list(region.blocks[0])[-1].operation
 
     def inside(region):
         return sum(of(operation.operation) for block in region for operation in block)
@@ -98,15 +111,12 @@ def branches_of_a_step(module):
     def of(operation):
         if operation.name == "func.call":
             return inside(functions[operation.attributes["callee"].value].regions[0])
+        own = False
         if operation.name == "stablehlo.case":
-            chooser = operation.operands[0].owner
-            is_known = len(operation.regions) == 1 or "constant" in getattr(chooser, "name", "")
-            return (not is_known) + inside(operation.regions[0])
+            own = len(operation.regions) > 1 and reads_data(operation.operands[0])
         if operation.name == "stablehlo.while":
-            names = [each.operation.name for each in operation.regions[0].blocks[0]]
-            is_counted = set(names) == {f"stablehlo.{k}" for k in ("constant", "compare", "return")}
-            return (not is_counted) + inside(operation.regions[1])
-        return sum(map(inside, operation.regions))
+            own = reads_data(last(operation.regions[0]).operands[0])
+        return own + sum(map(inside, operation.regions))
 
     return [
         of(found.operation)
@@ -116,18 +126,41 @@ def branches_of_a_step(module):
     ]
 
 
-def fast_pass_branches(model, y, method, platform):
+def fast_pass_branches(model, order, columns, platform):
     def both_ways(y):
-        return smoothed_by(False, model, y, method)
+        return smoothed_by(False, model, y, bj.Method(order=order))
 
-    lowered = jax.jit(both_ways).trace(y).lower(lowering_platforms=(platform,))
-    return branches_of_a_step(lowered.compiler_ir())
+    lowered = jax.jit(both_ways).trace(np.ones((77, *columns)))
+    return branches_of_a_step(lowered.lower(lowering_platforms=(platform,)).compiler_ir())
 
 
-def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time():
-    work = cloud(0.1), np.ones((77, 40)), bj.Method()
-    assert set(fast_pass_branches(*work, "cuda")) == {0}
-    assert any(fast_pass_branches(*work, "cpu"))
+def seasons(init):
+    model = Structural(Trend() + Seasonal(4), bj.families.Poisson)(
+        sigma_level=0.1, sigma_slope=0.01, sigma_seasonal=0.01
+    )
+    return bj.Model(model.obs, model.trans, init)
+
+
+ON_CUDA = {
+    "counts": (lambda: ar1(obs=log_poisson), 1, ()),
+    "moments": (lambda: ar1(obs=log_poisson), "moments", ()),
+    "general": (lambda: ar1("plain"), 1, ()),
+    "pendulum": (lambda: pendulum.MODEL, "moments", ()),
+    "seasons": (lambda: seasons(bj.Gaussian(0.0, 1.0)), 2, ()),
+    "cloud": (lambda: cloud(0.1), 1, (40,)),
+}
+
+
+@pytest.mark.parametrize("name", ON_CUDA)
+def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time(name):
+    build, *options = ON_CUDA[name]
+    assert set(fast_pass_branches(build(), *options, "cuda")) == {0}
+
+
+def test_on_a_cpu_it_has_and_so_has_the_loop_that_prepares_a_diffuse_start():
+    assert any(fast_pass_branches(ar1(), 1, (), "cpu"))
+    model = seasons(bj.Diffuse(variance=np.inf))
+    assert sorted(fast_pass_branches(model, 1, (), "cuda"))[-2:] == [0, 1]
 
 
 def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
@@ -144,7 +177,7 @@ def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
 
     expected = results()
     monkeypatch.setenv(accelerator.SWITCH, "1")
-    with mock.patch.object(solver, "fixed_turns", wraps=accelerator.fixed_turns) as used:
+    with mock.patch.object(accelerator, "_is_forced", wraps=accelerator._is_forced) as used:
         found = results()
     _program_for.cache_clear()
     assert used.called

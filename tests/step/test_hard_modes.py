@@ -258,7 +258,8 @@ def test_a_path_that_cannot_be_stored_is_refused_but_its_likelihood_is_not():
     y = np.ones(10**6)
     with pytest.raises(ValueError, match=r"14,901.2 GiB.*log_likelihood"):
         bj.filter(model, y)
-    compiled = jax.jit(bj.log_likelihood).lower(model, y).compile()
+    # With the passes that the suite leaves out to save time.
+    compiled = jax.jit(bj.log_likelihood).lower(model, y).compile({"xla_disable_hlo_passes": ""})
     assert compiled.memory_analysis().temp_size_in_bytes < 2**30
 
 
