@@ -50,6 +50,11 @@ def options_for_loops() -> dict[str, Any]:
     return options
 
 
+def computed_once(values: Any) -> Any:
+    """XLA repeats all that it thinks cheap, even a sine, for each reader, but no division."""
+    return values / jax.numpy.where(values != values, 2, 1).astype(values.dtype)
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -82,7 +82,9 @@ def sandwich(
     misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)
     dense = lambda cov: la.matmul_inline(la.matmul_inline(frozen, cov), frozen.T)  # noqa: E731
     ways = [*(banded.sandwich for banded, _ in forms), dense]
-    product = accelerator.by_platform(lambda: lax.switch(misses, ways, cov), lambda: ways[-1](cov))
+    product = accelerator.by_platform(
+        lambda: lax.switch(misses, ways, cov), lambda: la.sandwich(frozen, cov)
+    )
     return product + sandwich_change(matrix, cov)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import Reading, hidden_peaks, line_error, normalised
@@ -41,7 +42,7 @@ def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> 
     def over(function: Any, points: Array, given: tuple[Array, ...]) -> Array:
         return jax.vmap(lambda point: function(point, *given))(points)
 
-    log_densities = _defined(over(*lax.stop_gradient((log_f, points, given))))
+    log_densities = computed_once(_defined(over(*lax.stop_gradient((log_f, points, given)))))
     counts = log_densities > jnp.max(log_densities) - _FAR_BELOW
     safe = jnp.where(counts[:, None], points, lax.stop_gradient(points)[jnp.argmax(log_densities)])
     # With no usable point at all, even the best one must pass on no derivative.

@@ -100,7 +100,7 @@ class _GivenPrevious(eqx.Module):
 
 
 def predict(
-    trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...]
+    trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...], safeguarded: bool
 ) -> tuple[Moments, Bool[Array, ""]]:
     """Step 2: the joint law of `x` before the observation, and whether it exists."""
     a_prev, free = previous.mean, dynamics.free
@@ -110,7 +110,9 @@ def predict(
     elif trans._mode is None:
         start = trans._near(a_prev.reshape(shape)).reshape(-1)
         objective = _GivenPrevious(dynamics.log_density, a_prev)
-        solution = find_mode(objective, flat(a_prev.dtype), start, Settings())
+        solution = find_mode(
+            objective, flat(a_prev.dtype), start, Settings(safeguarded=safeguarded)
+        )
         z, found = solution.point, solution.converged
     else:
         z = trans._mode(a_prev.reshape(shape))
@@ -138,7 +140,7 @@ def step(
         )
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
     # 2. Predict.
-    joint, exists = predict(trans, dynamics, previous, shape)
+    joint, exists = predict(trans, dynamics, previous, shape, safeguarded)
     predicted, before = dynamics.state(joint)
 
     def to_signal(x: Array) -> Array:

@@ -233,6 +233,7 @@ def step(
         dynamics._replace(log_density=lax.stop_gradient(dynamics.log_density)),
         before,
         shape,
+        safeguarded,
     )
     start = jnp.where(exists, expected.mean, near)
     settings = Settings(tol=1e-3, max_steps=30, safeguarded=safeguarded)

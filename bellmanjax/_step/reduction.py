@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -19,8 +20,19 @@ from bellmanjax._step.law import RootForm, View
 from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import MaskedObservation, Objective, build_objective
 from bellmanjax._tracing.keys import Keyed
-from bellmanjax._tracing.staging import stage
+from bellmanjax._tracing.staging import Staged, stage
 from bellmanjax._tracing.structure import bottleneck, merge_repeats, size_of
+
+
+class _Rest(eqx.Module):
+    """What a density does with the combinations that it sees."""
+
+    after: Staged
+    offsets: Float[Array, " p"]
+    unravel: Keyed = eqx.field(static=True)
+
+    def __call__(self, y: Array, signal: Float[Array, " p"]) -> Array:
+        return self.after(self.unravel.value(signal + self.offsets))
 
 
 def _mixes(program: Program, seen: list[Any]) -> bool:
@@ -54,10 +66,7 @@ def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     offsets, unravel = ravel_pytree(before(zero))
     loadings = jax.jacrev(lambda a: ravel_pytree(before(a))[0])(zero)
 
-    def log_obs(_: Array, signal: Array) -> Array:
-        return after(unravel(signal + offsets))
-
-    few = replaced(density, _functions={"log_density": log_obs})
+    few = replaced(density, _functions={"log_density": _Rest(after, offsets, Keyed(unravel))})
     return replaced(obs, obs=few, Z=loadings, d=jnp.zeros((), y.dtype))
 
 

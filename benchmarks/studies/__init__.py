@@ -1,0 +1,1 @@
+"""Published studies, each from its data to a picture."""

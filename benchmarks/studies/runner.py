@@ -1,0 +1,31 @@
+"""What the studies' scripts share."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import bellmanjax as bj
+from benchmarks import report
+from benchmarks.data import data_file
+
+
+def read(name: str, **options: Any) -> pd.DataFrame:
+    if (path := data_file(name)) is None:
+        raise SystemExit(f"Set BELLMANJAX_DATA to a folder that holds {name}.")
+    return pd.read_csv(path, **options)
+
+
+def run(name: str, study: Callable[[bool], tuple[Any, Any]], check: Callable[[Any], str]) -> None:
+    """`study(quick)` gives a fit and a figure, and `check(fit)` a simulated likelihood."""
+    parser = report.parser(study.__doc__)
+    parser.add_argument("--check", action="store_true", help="also simulate the likelihood")
+    options, start = parser.parse_args(), time.perf_counter()
+    bj.configure()
+    fit, figure = study(options.quick)
+    if not options.quick:
+        report.save(figure, f"{name}.png")
+    print(fit, f"\n{time.perf_counter() - start:.0f} s; safeguarded: {bool(fit.safeguarded)}")
+    if options.check:
+        print(f"Log likelihood {fit.log_likelihood:.2f}; by simulation {check(fit)}")
