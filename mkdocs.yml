@@ -10,6 +10,7 @@ nav:
   - fitting.md
   - forecasting.md
   - components.md
+  - many.md
   - storing.md
   - bayesian.md
   - methods.md

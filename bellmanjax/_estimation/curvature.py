@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._estimation.engine import Engine
 from bellmanjax._numerics.linalg import epsilon
@@ -44,66 +44,91 @@ class Hessian(NamedTuple):
     is_sharp: Bool[Array, ""]
 
 
-def _finite_differences(loss: Loss, point: Float[Array, " k"], last: Hessian) -> Hessian:
-    """The Hessian by central differences of gradients, which need no higher derivative compiled.
+class _Stencil(NamedTuple):
+    """Differences along the first `count` of the `axes`."""
 
-    Each width is a small part of that parameter's standard error, so that units do not matter.
-    It starts as in the `last` one, and is resized until it is.
+    axes: Float[Array, "k k"]
+    widths: Float[Array, " k"]
+    count: Int[Array, ""]
+
+
+def _share(loss: Loss, like: Array) -> float:
+    """The width of a difference, in standard errors.
+
+    Across a kink in a density the gradient moves in steps, which only a wide step evens out.
+    Otherwise the error is the share squared, eps ** 0.4, far above a gradient's own rounding.
     """
-    xp, select, size = loss.engine.arrays, loss.engine.select, len(point)
-    # Across a kink in a density the gradient moves in steps, which only a wide step evens out.
-    # Otherwise the error is the share squared, eps ** 0.4, far above a gradient's own rounding.
-    share = 0.1 if loss.is_rough else epsilon(point) ** 0.2
-    widest = xp.where(loss.has_edges, share, xp.inf).astype(point.dtype)
-    narrowest = 16 * epsilon(point) * xp.abs(point)
-    widths = xp.where(last.widths > 0, last.widths, share / 8 * xp.maximum(xp.abs(point), 1))
+    return 0.1 if loss.is_rough else epsilon(like) ** 0.2
+
+
+def _differences(
+    loss: Loss, last: Hessian, stencil: _Stencil, adapts: Array
+) -> tuple[Hessian, Float[Array, " k"]]:
+    """Central differences of gradients, which need no higher derivative compiled.
+
+    If it `adapts`, each width is resized until it is a small part of that parameter's standard
+    error, so that units do not matter. Beside a wall both points then move away from it, by a
+    width. The second result says in which direction.
+    """
+    xp, select, point = loss.engine.arrays, loss.engine.select, last.point
+    share, places = _share(loss, point), xp.arange(len(point))
+    widest = xp.where(loss.has_edges & adapts, share, xp.inf).astype(point.dtype)
+    narrowest = 16 * epsilon(point) * xp.abs(point) * adapts
 
     # One loop with one evaluation: above and below for each column, and at last the point itself.
-    # Beside a wall both move by a width, in the direction of `sides`.
     def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
         found, above, sides, turn, resizings = state
-        own, is_below = xp.arange(size) == turn // 2, turn % 2 == 1
+        own, is_below = (places == turn // 2) & (turn < 2 * stencil.count), turn % 2 == 1
         widths = xp.maximum(xp.minimum(found.widths, widest), narrowest)
-        move = xp.where(own, (point + widths) - point, 0)
+        step = xp.where(own, (point + widths) - point, 0)
+        move = stencil.axes @ step
         value, gradient, extra = loss.evaluate(point + (sides + select(is_below, -1, 1)) * move)
         gradient = select(xp.isfinite(value), gradient, gradient * np.nan)
-        found = Hessian(point, value, gradient, found.hessian, widths, extra, *found[6:])
 
         def with_column() -> tuple[Any, ...]:
-            column = (above - gradient) / (2 * move.sum())
-            ratio = xp.sqrt(xp.abs(((above - gradient) * move).sum()) / 2) / share
-            is_finite = xp.isfinite(column).all()
-            ratio = select(is_finite, xp.clip(ratio, 1e-4, 1e4), xp.asarray(1e2, ratio.dtype))
-            side = loss.engine.rarely(
-                ~is_finite, lambda: _side(xp, above, gradient, move), 0 * move
-            )
-            is_new = ((side != 0) & (sides == 0)).any()
-            turned, ratio = select(is_new, (sides + side, xp.ones_like(ratio)), (sides, ratio))
-            can_widen, may_resize = (own & (widths < widest)).any(), resizings < _MAX_RESIZINGS
-            again = ((ratio > 8) | ((ratio < 0.03) & can_widen) | is_new) & may_resize
+            change, may_resize = above - gradient, adapts & (resizings < _MAX_RESIZINGS)
+            is_finite, ratio = xp.isfinite(change).all(), xp.sqrt(xp.abs(change @ move) / 2) / share
+            ratio = xp.where(is_finite, xp.minimum(xp.maximum(ratio, 1e-4), 1e4), 1e2)
+
+            def beside_wall() -> tuple[Array, Array, Array]:
+                side = xp.where(sides == 0, _side(xp, above, gradient, move), 0)
+                return sides + side, xp.where(side.any(), 1, ratio), side.any()
+
+            usual = sides, ratio, xp.asarray(False)
+            turned, ratio, again = loss.engine.rarely(~is_finite & may_resize, beside_wall, usual)
+            again = again | (ratio > 8) | ((ratio < 0.03) & (own & (widths < widest)).any())
+            again = again & may_resize
+            hessian = xp.where(own[None, :], change[:, None] / (2 * step.sum()), found.hessian)
             resized = xp.where(own & may_resize, widths / ratio, widths)
-            hessian = xp.where(own[None, :], column[:, None], found.hessian)
-            following = select(again, turn - 1, turn + 1), (resizings + 1) * again
-            return hessian, resized, turned, *following
+            return (
+                hessian,
+                resized,
+                turned,
+                select(again, turn - 1, turn + 1),
+                (resizings + 1) * again,
+            )
 
         usual = found.hessian, widths, sides, turn + 1, resizings
         hessian, widths, *rest = loss.engine.rarely(is_below, with_column, usual)
-        return found._replace(hessian=hessian, widths=widths), gradient, *rest
+        return Hessian(point, value, gradient, hessian, widths, extra, *found[6:]), gradient, *rest
 
-    zero, first = loss.engine.count(), last._replace(point=point, widths=widths)
-    start = (first, point, xp.zeros_like(point), zero, zero)
-    found, _, sides, *_ = loss.engine.loop(lambda state: state[3] <= 2 * size, probe, start)
+    zero = loss.engine.count()
+    start = (last._replace(widths=stencil.widths), point, xp.zeros_like(point), zero, zero)
+    return loss.engine.loop(lambda state: state[3] <= 2 * stencil.count, probe, start)[:3:2]
+
+
+def _tidied(loss: Loss, found: Hessian, sides: Array) -> Hessian:
+    xp, point = loss.engine.arrays, found.point
     # Each entry is found twice. Beside a parameter at an edge, where all is tiny, only the change
     # in that parameter's own slope is free of the other's rounding.
-    sizes = xp.abs(xp.diagonal(found.hessian)) * xp.minimum(found.widths, widest) ** 2
-    sizes = sizes + xp.finfo(point.dtype).tiny ** 0.5
+    widths = xp.where(loss.has_edges, xp.minimum(found.widths, _share(loss, point)), found.widths)
+    sizes = xp.abs(xp.diagonal(found.hessian)) * widths**2 + xp.finfo(point.dtype).tiny ** 0.5
     weighted = found.hessian * (sizes[None, :] / (sizes[None, :] + sizes[:, None]))
-    no = xp.zeros(size, bool)
-    found = found._replace(hessian=weighted + weighted.T, at_wall=no, is_sharp=no[0])
+    no = xp.zeros(len(point), bool)
+    found = found._replace(hessian=weighted + weighted.T, at_wall=no, is_sharp=xp.asarray(False))
     is_out = (point < loss.reach[0]) | (point > loss.reach[1])
     hold = lambda: _held(xp, found, sides, is_out)  # noqa: E731
-    found = loss.engine.rarely(sides.any() | is_out.any(), hold, found)
-    return _past_rounding(loss, found)
+    return _past_rounding(loss, loss.engine.rarely(sides.any() | is_out.any(), hold, found))
 
 
 def _side(xp: Any, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
@@ -166,7 +191,9 @@ class Metric(NamedTuple):
     leaps: Float[Array, " k"]
     distance: Float[Array, ""]
     is_peak: Bool[Array, ""]
-    is_flat: Bool[Array, ""]
+    # Which eigenvalues of the correlation form are zero, and that form's `_spectrum`.
+    flat: Bool[Array, " k"]
+    spectrum: Any = None
 
     def distance_by(self, gradient: Float[Array, " k"]) -> Float[Array, ""]:
         whitened = self.whitening.T @ gradient if self.whitening.ndim else self.whitening * gradient
@@ -199,67 +226,68 @@ def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     flatness = _flatness(xp, found, distance)
     is_peak = (values[0] > -flatness) & xp.isfinite(found.hessian).all()
     whitening = xp.where(found.at_wall[:, None], 0, whitening)
-    return Metric(whitening, leaps, distance, is_peak, values[0] < flatness)
+    return Metric(whitening, leaps, distance, is_peak, values < flatness, (values, vectors, scales))
 
 
-def _sharpened(loss: Loss, found: Hessian, distance: Array) -> Hessian:
-    """With the flat directions differenced again, each along itself and at two widths.
-
-    A narrow valley, such as nearly collinear regressors make, has the same curvature at both. On a
-    straight ridge there is none, and on a bent one it grows with the width.
-    """
-    engine, xp, floor = loss.engine, loss.engine.arrays, epsilon(found.point) ** 0.75
-    values, vectors, scales = _spectrum(engine, found.hessian)
-    flat, axes = values < _flatness(xp, found, distance), scales[:, None] * vectors
-    share = 0.1 if loss.is_rough else max(0.01, epsilon(found.point) ** 0.2)
+def _along_flats(loss: Loss, scale: Metric, near: Array | None = None) -> _Stencil:
+    """The flat directions, at a narrow width; or at a wide one, given the first result."""
+    xp, (values, vectors, scales) = loss.engine.arrays, scale.spectrum
+    floor, axes = epsilon(values) ** 0.75, scales[:, None] * vectors
     widest = 0.3 / (xp.where(loss.has_edges[:, None], xp.abs(axes), 0).max(axis=0) + floor)
+    error = lambda curvatures: xp.fmax(xp.abs(curvatures), floor) ** -0.5  # noqa: E731
+    widths = xp.minimum(max(0.01, _share(loss, values)) * error(values), widest / 4)
+    if near is not None:
+        widths = xp.clip(0.2 * error(xp.diagonal(near)), 4 * widths, widest)
+    return _Stencil(axes, widths, scale.flat.sum().astype(np.int32))
 
-    def width_for(share: float, curvatures: Array) -> Array:
-        return share / xp.sqrt(xp.fmax(xp.abs(curvatures), floor))
 
-    narrow = xp.minimum(width_for(share, values), widest / 4)
+def _sharpened(xp: Any, found: Hessian, scale: Metric, near: Array, far: Array) -> Hessian:
+    """A narrow valley, such as nearly collinear regressors make, curves alike at both widths.
 
-    # Four turns for each direction: above and below at the narrow width, and at the wide one.
-    def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        near, far, above, turn = state
-        own, is_wide = xp.arange(len(values)) == turn // 4, turn % 4 > 1
-        wide = xp.clip(width_for(0.2, xp.diagonal(near)), 4 * narrow, widest)
-        widths = xp.where(own, xp.where(is_wide, wide, narrow), 0)
-        move = axes @ xp.where(turn % 2 == 1, -widths, widths)
-        gradient = loss.evaluate(found.point + move)[1]
-        column = (axes.T @ (above - gradient) / (2 * widths.sum()))[:, None]
-        near = xp.where(own[None, :] & (turn % 4 == 1), column, near)
-        return near, xp.where(own[None, :], column, far), gradient, turn + 1
-
-    start = (xp.diag(values), xp.diag(values), found.gradient, engine.count())
-    near, far, *_ = engine.loop(lambda state: state[3] < 4 * flat.sum(), probe, start)
+    A straight ridge has no curvature, and a bent one's grows with the width.
+    """
+    (values, vectors, scales), flat = scale.spectrum, scale.flat
+    near = xp.where(flat[None, :], near, xp.where(flat[:, None], near.T, xp.diag(values)))
     own = xp.diagonal(near)
     # A direction that is slightly off a ridge borrows its curvature from the steep ones.
     borrowed = (near**2 / xp.where(flat, xp.inf, values)[:, None]).sum(axis=0)
     is_real = flat & (xp.abs(xp.diagonal(far) - own) < 0.1 * own) & (borrowed < 0.9 * own)
-    is_real &= own > floor
-    kept, near = is_real | ~flat, xp.where(flat[:, None] & ~flat[None, :], near.T, near)
+    is_real &= own > epsilon(own) ** 0.75
+    kept, back = is_real | ~flat, vectors / scales[:, None]
     turned = xp.where(kept[:, None] & kept[None, :], (near + near.T) / 2, 0)
-    back = vectors / scales[:, None]
     hessian = xp.where(is_real.any(), back @ turned @ back.T, found.hessian)
     return found._replace(hessian=hessian, is_sharp=is_real.any())
 
 
 def survey(
-    loss: Loss, point: Float[Array, " k"], last: Hessian, leaps: Array
+    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
-    found = _finite_differences(loss, point, last)
-    scale = _metric(loss, found, leaps)
+    """The Hessian. Near the top, two more sweeps measure its flat directions along themselves."""
+    engine, xp, size = loss.engine, loss.engine.arrays, len(point)
+    widths = _share(loss, point) / 8 * xp.maximum(xp.abs(point), 1)
+    widths, eye = (
+        xp.where(last[0].widths > 0, last[0].widths, widths),
+        xp.eye(size, dtype=point.dtype),
+    )
 
-    def again() -> tuple[Hessian, Metric]:
-        sharp = _sharpened(loss, found, scale.distance)
-        return sharp, _metric(loss, sharp, leaps)
+    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, scale, stencil, near, turn = state
+        raw, sides = _differences(loss, old, stencil, turn == 0)
+        turned = stencil.axes.T @ raw.hessian
+        found = engine.rarely(turn == 0, lambda: _tidied(loss, raw, sides), old)
+        found = engine.rarely(turn == 2, lambda: _sharpened(xp, old, scale, near, turned), found)
+        scale = _metric(loss, found, leaps)
+        goes_on = scale.flat.any() & (scale.distance < 1e-2)
+        stencil = engine.rarely(goes_on, lambda: _along_flats(loss, scale), stencil)
+        stencil = engine.rarely(turn == 1, lambda: _along_flats(loss, scale, turned), stencil)
+        return found, scale, stencil, turned, engine.select(goes_on, turn + 1, engine.count(3))
 
-    return loss.engine.rarely(scale.is_flat & (scale.distance < 1e-2), again, (found, scale))
+    first = last[0]._replace(point=point), last[1], _Stencil(eye, widths, engine.count(size))
+    return engine.loop(lambda state: state[4] < 3, sweep, (*first, eye, engine.count()))[:2]
 
 
 def glance(
-    loss: Loss, point: Float[Array, " k"], last: Hessian, leaps: Array
+    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
     """Without a Hessian: the distance along the directions that conjugate gradients explore."""
     xp, (value, gradient, extra) = loss.engine.arrays, loss.evaluate(point)
@@ -282,8 +310,8 @@ def glance(
 
     start = (gradient, gradient, 0 * size, loss.engine.count(), xp.isfinite(size))
     _, _, distance, _, is_peak = loss.engine.loop(unfinished, explore, start)
-    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_peak, xp.asarray(False))
-    return last._replace(point=point, value=value, gradient=gradient, extra=extra), scale
+    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_peak, last[1].flat)
+    return last[0]._replace(point=point, value=value, gradient=gradient, extra=extra), scale
 
 
 class Uncertainty(NamedTuple):

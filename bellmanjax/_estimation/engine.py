@@ -29,9 +29,10 @@ class Engine(NamedTuple):
         return jax.tree.map(lambda a, b: self.arrays.where(condition, a, b), if_true, if_false)
 
     def rarely(self, condition: Any, compute: Callable[[], State], usual: State) -> State:
-        """`compute() if condition else usual`."""
-        once = lambda _: (self.arrays.asarray(False), compute())  # noqa: E731
-        return self.loop(lambda state: state[0], once, (condition, usual))[1]
+        """`compute() if condition else usual`. Only the host saves the work."""
+        if self.arrays is np and not condition:
+            return usual
+        return self.select(condition, compute(), usual)
 
     def count(self, number: int = 0) -> Any:
         return self.arrays.asarray(number, np.int32)

@@ -31,7 +31,6 @@ from bellmanjax._estimation.optimisers import (
     unmeasured,
 )
 from bellmanjax._estimation.progress import watching
-from bellmanjax._estimation.resumable import to_the_end
 from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
 from bellmanjax._estimation.summary import Findings
 from bellmanjax._numerics.linalg import epsilon
@@ -104,19 +103,13 @@ def _estimate(
 
         search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)
 
-    def procedure(engine: Engine, evaluate: Any) -> tuple[Hessian, Metric, Array]:
-        own = loss._replace(engine=engine, evaluate=evaluate)
-        return minimise(own, first, search, max_evaluations, blank)
-
     if not first.size:
         value, _, notes, _ = at(first)
         found = unmeasured(xp, first, xp.asarray(value), xp.diag(first), notes)
         way = Metric(found.hessian, first, first.sum(), xp.asarray(True), xp.asarray(False))
         evaluations = engine.count()
-    elif evaluator is None and isinstance(search, Bfgs):
-        found, way, evaluations = to_the_end(procedure, evaluate, first, (first[0], first, blank))
     else:
-        found, way, evaluations = procedure(engine, evaluate)
+        found, way, evaluations = minimise(loss, first, search, max_evaluations, blank)
     is_short = evaluator and evaluator.has_refused and falls_short(loss, found, way)
     if evaluator and is_short and evaluations < max_evaluations:
         evaluator.change_pass()

@@ -169,7 +169,7 @@ def _descend(
         is_timid = timid & (rounds == 0)
         leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
         look = glance if loss.is_large else survey
-        found, scale = look(loss, last.best, previous, leaps.astype(last.best.dtype))
+        found, scale = look(loss, last.best, (previous, before), leaps.astype(last.best.dtype))
         arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
         if loss.is_rough:
@@ -212,7 +212,8 @@ def minimise(
         xp.asarray(False),
     )
     unseen = unmeasured(xp, first, zero + xp.inf, square, blank_extra)
-    blank = Metric(zero if loss.is_large else square, first, zero, no, no)
+    spectrum = None if loss.is_large else (first, square, first)
+    blank = Metric(zero if loss.is_large else square, first, zero, no, unseen.at_wall, spectrum)
 
     def attempt(
         state: tuple[Hessian, Metric, Array, Array],
@@ -227,7 +228,7 @@ def minimise(
 
     def unfinished(state: tuple[Hessian, Metric, Array, Array]) -> Array:
         found, scale, evaluations, attempts = state
-        is_stuck = ~has_arrived(loss, scale) | scale.is_flat | (found.widths == 0).any()
+        is_stuck = ~has_arrived(loss, scale) | scale.flat.any() | (found.widths == 0).any()
         may_retry = xp.isfinite(found.value) & (found.value > loss.lowest)
         may_retry &= isinstance(search, Bfgs) & (evaluations < max_evaluations)
         return (attempts == 0) | ((attempts == 1) & is_stuck & may_retry)

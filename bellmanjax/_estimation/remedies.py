@@ -61,25 +61,28 @@ def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) 
     )
 
 
-def _unbounded(y: Any, travel: Any, distance: Any) -> str:
-    """Why there is no maximum, if so. `y` has time first, and `travel` is on log scales."""
+def _unbounded(y: Any, fall: float, log_likelihood: Any) -> str:
+    """Why there is no maximum, if so. `y` has time first. A scale fell by `exp(-fall)`."""
     columns = np.reshape(y, (len(y), -1))
     is_constant = np.fmax.reduce(columns) == np.fmin.reduce(columns)
-    if not distance > 0.1 or not np.min(travel, initial=0) < -5:
-        return ""
-    if is_constant.any():
+    if is_constant.any() and (fall > 5 or log_likelihood > 0):
         name = "y" if is_constant.all() else f"Column {np.argmax(is_constant)} of y"
         return _UNBOUNDED.format(f"{name} is constant")
-    return _UNBOUNDED.format("The model fits y exactly") if np.min(travel) < -25 else ""
+    return _UNBOUNDED.format("The model fits y exactly") if fall > 25 and log_likelihood > 0 else ""
 
 
 def _why_short(
-    likelihood: Likelihood, optimum: Optimum, distance: Any, labels: Labels | None, spent: str
+    likelihood: Likelihood,
+    optimum: Optimum,
+    distance: Any,
+    log_likelihood: Any,
+    labels: Labels | None,
+    spent: str,
 ) -> str:
     point, y = np.asarray(optimum.point), np.asarray(likelihood.series.y)
     travel = (point - np.asarray(optimum.first))[Layout(likelihood.starts).has_edges]
     y = y.reshape(-1, *y.shape[2:]) if likelihood.setup.panel else y
-    if cause := _unbounded(y, travel, distance):
+    if not distance < 0.1 and (cause := _unbounded(y, -travel.min(initial=0), log_likelihood)):
         return cause
     if not np.isfinite(distance):
         gradient = evaluate_by_either_pass(likelihood.for_host(), point).gradient
@@ -107,7 +110,9 @@ def advice_on(
             "Start where it is finite" + ", and log_prior too" * bool(likelihood.prior) + "."
         )
     if not findings.flagged_steps:
-        return Advice(_why_short(likelihood, optimum, findings.distance, labels, spent))
+        return Advice(
+            _why_short(likelihood, optimum, findings.distance, log_likelihood, labels, spent)
+        )
     verb = "bj.filter(fit.model, ...) on each series" if likelihood.setup.panel else "fit.filter()"
     verb = "bj.joint_mode(fit.model, ...)" if likelihood.setup.likelihood == "laplace" else verb
     return Advice(flagged=f"{_moments_first(likelihood)}To see which steps and why, run {verb}.")
