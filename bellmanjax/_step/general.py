@@ -133,11 +133,6 @@ def step(
     method: Method, safeguarded: bool, previous: Moments, parts: Parts, smoothing: bool
 ) -> Outcome:
     obs, trans, y, shape, _ = parts
-    if method.order == 2:
-        raise ValueError(
-            "order=2 needs a linear Gaussian transition, because it does not correct the "
-            'prediction through a general one. Use order="moments".'
-        )
     dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
     # 2. Predict.
     joint, exists = predict(trans, dynamics, previous, shape, safeguarded)

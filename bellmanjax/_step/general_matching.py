@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.rules import gate
-from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import (
     RETRY,
@@ -31,7 +30,7 @@ from bellmanjax._numerics.cubature import (
 )
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.mode import solved
-from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, regress, sampling_root
+from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, sampling_root
 from bellmanjax._numerics.nodes import log_densities_at, resolve
 from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._step.general import predict, trace_dynamics
@@ -256,12 +255,7 @@ def step(
         )
 
     def log_density(z: Array, a_prev: Array) -> Array:
-        z, a_prev = z.reshape(trans._free_shape(shape)), a_prev.reshape(shape)
-        if not isinstance(trans, ShockDriven):
-            return trans._density(z, a_prev)
-        # Its shock's density does not show where the transition is undefined.
-        total = sum(map(jnp.sum, lax.stop_gradient(trans)._law(lax.stop_gradient(a_prev))))
-        return trans._density(z, a_prev) + jnp.where(jnp.isfinite(total), 0, jnp.nan)
+        return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
 
     log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
     observed = jnp.any(observation.observed)
@@ -325,14 +319,7 @@ def step(
     predicted = la.select(observed, predicted, filtered)
     _, status = verdict(obs.obs, objective, observation, found.log_mass, found.error, safeguarded)
     status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
-    kernel = _kernel(*found.joint, size, len(near)) if smoothing else None
+    kernel = Kernel.from_joint(*found.joint, size, len(near)) if smoothing else None
     term = jnp.where(observed, found.log_mass, 0)
     iterations = jnp.where(observed, search.steps, 0)
     return Outcome(predicted, RootForm(*filtered), term, status, iterations, kernel)
-
-
-def _kernel(mean: Array, cov: Array, size: int, width: int) -> Kernel:
-    """From joint moments that begin with the new state and end with the `width` elements of `x`."""
-    regression = regress(from_cov(mean, cov)[0], la.identity(mean)[:size])
-    gain, rest, root = regression.gain, regression.residual_cov, regression.residual_root
-    return Kernel(mean[-width:], mean[:size], gain[-width:], rest[-width:, -width:], root[-width:])

@@ -28,13 +28,15 @@ from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
 from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
-from bellmanjax._step.method import Method
+from bellmanjax._step.linear import update_at_mode
+from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
 from bellmanjax._step.outcome import Updated
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.status import Status, worst
 from bellmanjax._step.tilting import Tilted, tilt
 from bellmanjax._tracing.staging import stage_density
+from bellmanjax._tracing.structure import is_quadratic
 
 # Many columns that see at most this many states are integrated over the states.
 _FEW_STATES = 3
@@ -99,6 +101,9 @@ def update(
 ) -> Updated:
     reduction = Reduction(obs, shape, prefer_signal=len(predicted.mean) > _FEW_STATES)
     objective = reduction.objective(observation)
+    if is_quadratic(objective.obs.density.program):
+        # The posterior is Gaussian, so its mode and curvature are its moments.
+        return update_at_mode(EXACT, safeguarded, obs, predicted, observation, shape)
     factors = factorise(obs, reduction, objective, observation, predicted.mean)
     if factors is None:
         prior, lift = reduction.project(predicted)

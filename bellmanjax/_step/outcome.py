@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._model.signal import Signal
-from bellmanjax._numerics.moments import Conditional, Moments
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import Conditional, Moments, from_cov, regress
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.objective import MaskedObservation
 
@@ -58,6 +59,13 @@ class Kernel(NamedTuple):
         return Kernel(
             mean, anchor, regression.gain, regression.residual_cov, regression.residual_root
         )
+
+    @staticmethod
+    def from_joint(mean: Array, cov: Array, size: int, width: int) -> "Kernel":
+        """From moments that begin with the state's and end with those of `width` earlier ones."""
+        found, own = regress(from_cov(mean, cov)[0], la.identity(mean)[:size]), slice(-width, None)
+        rest = found.residual_cov[own, own], found.residual_root[own]
+        return Kernel(mean[own], mean[:size], found.gain[own], *rest)
 
     @property
     def noise(self) -> Moments:

@@ -32,7 +32,10 @@ class _Rest(eqx.Module):
     unravel: Keyed = eqx.field(static=True)
 
     def __call__(self, y: Array, signal: Float[Array, " p"]) -> Array:
-        return self.after(self.unravel.value(signal + self.offsets))
+        values = signal + self.offsets
+        # Taken whole, a vector still shows which of its elements each term sees.
+        is_whole = self.after.program.inputs[-1].aval.shape == values.shape
+        return self.after([values] if is_whole else self.unravel.value(values))
 
 
 def _mixes(program: Program, seen: list[Any]) -> bool:

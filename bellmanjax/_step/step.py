@@ -15,6 +15,8 @@ from bellmanjax._model.callback import all_hold, bind, replaced
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
+from bellmanjax._model.nonlinear import ShockDriven
+from bellmanjax._model.sde import SDE
 from bellmanjax._model.traced_model import (
     TracedModel,
     flat_elements,
@@ -26,7 +28,7 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General, ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
-from bellmanjax._step import general, general_matching, linear, matching, regression
+from bellmanjax._step import general, general_matching, linear, linearised, matching, mixture
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import Law
 from bellmanjax._step.method import Method
@@ -40,13 +42,16 @@ from bellmanjax._step.state import (
     context_of,
 )
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.update import Site, kalman, on_signal
+from bellmanjax._step.update import Site, StateUpdate, kalman, on_signal
 from bellmanjax.families import Normal
 
 # From the last law, one step's model and data, and whether a smoother follows.
 Step = Callable[[Any, Parts, bool], Outcome]
 # Predictions alone, updates too, or also kernels that lead to a general transition's `z`.
 Needs = Literal["predictions", "updates", "shocks"]
+
+# It only says where nodes go. Its curvature needs nothing of a density but the density.
+_ROUGH = Method(information="newton", tol=0.01)
 
 
 class Row(NamedTuple):
@@ -74,18 +79,37 @@ def choose_step(
     model: TracedModel, method: Method, safeguarded: bool, needs: Needs = "updates"
 ) -> Step:
     """Table 2 or Table 3, with the update that the method names."""
-    at_signal = matching.update if method._matches else linear.update_at_mode
-    update: Any = functools.partial(on_signal, functools.partial(at_signal, method, safeguarded))
-    update = kalman if _is_normal(model, method) else update
-    if not isinstance(model.trans, General):
+    trans, update = model.trans, _choose_update(model, method, safeguarded)
+    if not isinstance(trans, General):
         return functools.partial(linear.step, None if needs == "predictions" else update)
+    if method.order == 2:
+        raise ValueError(
+            "order=2 needs a linear Gaussian transition, because it does not correct the "
+            'prediction through a general one. Use order="moments".'
+        )
+    is_driven = isinstance(trans, ShockDriven)
+    if needs == "shocks" and is_driven:
+        return functools.partial(general.step, _ROUGH if method._matches else method, safeguarded)
     if not method._matches:
+        # A search through an SDE's integrator would take minutes to compile.
+        if isinstance(trans, SDE):
+            return functools.partial(linearised.by_tangent, update)
         return functools.partial(general.step, method, safeguarded)
-    # For a scalar the nested integral is cheap enough, and given `nodes` ask for it.
-    may_regress = not safeguarded and needs != "shocks" and model.size > 1 and not method.nodes
-    if may_regress and model.trans._may_be_nearly_linear:
-        return functools.partial(regression.step, update)
+    # Given `nodes` ask for the nested integral.
+    may_shorten = not safeguarded and needs != "shocks" and not method.nodes
+    if may_shorten and model.size > 1 and trans._may_be_nearly_linear:
+        return functools.partial(linearised.by_regression, update)
+    if is_driven or (may_shorten and model.size == 1 and trans._is_gaussian and trans._is_plain):
+        rough = _choose_update(model, _ROUGH, safeguarded)
+        return functools.partial(mixture.step, update, rough, method.nodes, safeguarded)
     return functools.partial(general_matching.step, method, safeguarded)
+
+
+def _choose_update(model: TracedModel, method: Method, safeguarded: bool) -> StateUpdate:
+    if _is_normal(model, method):
+        return kalman
+    update = matching.update if method._matches else linear.update_at_mode
+    return functools.partial(on_signal, functools.partial(update, method, safeguarded))
 
 
 def _is_float(leaf: Array) -> bool:

@@ -5,7 +5,7 @@ proof, so a function may have more structure than is found, but never less.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -88,17 +88,18 @@ def _degree(equation: Any, degrees: list[float]) -> float:
 
 
 def polynomials(
-    program: Program, sources: Sequence[Any], shifts: bool = False
+    program: Program, sources: Sequence[Any], shifts: bool = False, held: Collection[Any] = ()
 ) -> dict[Any, Polynomial]:
     """The polynomial of every value that depends on `sources`.
 
     With `shifts`, a value of degree one may also differ by a constant from a map of its basis.
+    Values that are `held` count as constants.
     """
     found = {source: Polynomial(1, frozenset([source])) for source in sources}
     for equation in program.equations:
         operands = [polynomial_of(atom, found) for atom in equation.invars]
         degrees = [term.degree for term in operands]
-        if not any(degrees):
+        if not any(degrees) or any(result in held for result in equation.outvars):
             continue
         degree = _degree(equation, degrees)
         basis = frozenset[Any]().union(*(term.basis for term in operands))
@@ -126,6 +127,11 @@ def polynomial_of(atom: Any, found: dict[Any, Polynomial]) -> Polynomial:
     return _CONSTANT if isinstance(atom, Literal) else found.get(atom, _CONSTANT)
 
 
+def is_quadratic(program: Program) -> bool:
+    """In its last input."""
+    return polynomial_of(program.outputs[0], polynomials(program, program.inputs[-1:])).degree == 2
+
+
 def bottleneck(program: Program) -> list[Any]:
     """Affine functions of the last input, through which alone the outputs depend on it."""
     found = polynomials(program, program.inputs[-1:], shifts=True)
@@ -136,6 +142,29 @@ def bottleneck(program: Program) -> list[Any]:
     affine = [term for term in (polynomial_of(atom, found) for atom in ends) if term.degree == 1]
     needed = frozenset[Any]().union(*(term.basis for term in affine))
     return [variable for variable in found if variable in needed]
+
+
+def nonlinear_part(program: Program) -> list[Any] | None:
+    """Affine functions of the last input that leave the first output affine and the others fixed.
+
+    None unless they are fewer than its elements.
+    """
+    source, held = program.inputs[-1], dict[Any, None]()
+    affine = polynomials(program, [source], shifts=True)
+    while True:
+        found = polynomials(program, [source], True, held)
+        bent = (
+            e
+            for e in program.equations
+            if any(polynomial_of(v, found).degree > 1 for v in e.outvars)
+        )
+        atoms = next((equation.invars for equation in bent), program.outputs[1:])
+        needed = frozenset[Any]().union(*(polynomial_of(atom, found).basis for atom in atoms))
+        if not needed:
+            return list(held) if 0 < size_of(held) < source.aval.size else None
+        if source in needed or any(affine[variable].degree > 1 for variable in needed):
+            return None
+        held |= dict.fromkeys(variable for variable in found if variable in needed)
 
 
 def is_separable(program: Program) -> bool:

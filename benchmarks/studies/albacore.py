@@ -1,4 +1,4 @@
-"""South Atlantic albacore: Meyer and Millar's (1999) surplus production model, with their priors."""
+"""South Atlantic albacore: Meyer and Millar's (1999) surplus production model and priors."""
 
 from typing import Any
 

@@ -12,7 +12,7 @@ from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 BINOMIAL = {"beta": 0.00456, "mu": 1.93, "rho": 0.94}
-# What an infection, going to bed and getting up do to the susceptible, the infected and the bedridden.
+# How falling ill, going to bed and getting up change the susceptible, the infected and in bed.
 EVENTS = np.array([[-1.0, 0, 0], [1, -1, 0], [0, 1, -1]])
 
 

@@ -74,7 +74,8 @@ def study(quick: bool) -> tuple[Any, Any]:
 def check(fit: Any) -> str:
     goals, fixtures, _ = data()
     found = bj.importance_sample(fit.model, goals, jax.random.key(0), 200, inputs=fixtures)
-    return f"{found.log_likelihood:.2f} ± {found.std_error:.2f} ({found.effective_size:.0f} of 200 draws)"
+    worth = f"200 draws worth {found.effective_size:.0f}"
+    return f"{found.log_likelihood:.2f} ± {found.std_error:.2f} ({worth})"
 
 
 if __name__ == "__main__":

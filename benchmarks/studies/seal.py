@@ -30,7 +30,7 @@ def data(rows: int | None = None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Kilometres from the first fix, with each fix's class and the hours since the one before."""
     fixes = runner.read("ringed_seal.csv", parse_dates=["date"]).query("lc != 'Z'")[:rows]
     degrees = fixes[["lon", "lat"]].to_numpy()
-    km = (degrees - degrees[0]) * KM_PER_DEGREE * [np.cos(np.radians(degrees[0, 1])), 1]
+    km = (degrees - degrees[0]) * KM_PER_DEGREE * [np.cos(np.radians(degrees[:, 1].mean())), 1]
     hours = fixes["date"].diff().dt.total_seconds().fillna(0).to_numpy() / 3600
     return km, {"hours": hours, "class": fixes["lc"].map(CLASSES.index).to_numpy(int)}
 

@@ -1,8 +1,4 @@
-"""The fast pass's step by moments for a transition that is Gaussian and nearly linear.
-
-The new state is regressed on the last at a few nodes, which leaves a linear step. That takes the
-prediction as Gaussian, so the certificate bounds what the regression leaves unexplained.
-"""
+"""Steps that put a linear transition in place of one that is Gaussian given `a_prev`."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +23,7 @@ _NODES, _MOST_AXES = 4, 5
 _TOLERANCE = 0.1
 
 
-class _Regression(Linear):
+class _StandIn(Linear):
     T: Float[Array, "m m"]
     noise: Moments
 
@@ -35,7 +31,32 @@ class _Regression(Linear):
         return self.T, self.noise, []
 
 
-def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
+def linearised(parts: Parts, point: Float[Array, " m"], with_slopes: bool = True) -> Parts:
+    """Slopes are of no use where `a_prev` is known to be the point."""
+
+    def law(a_prev: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = parts.trans._law(a_prev.reshape(parts.shape))
+        return found[0], found
+
+    no_slopes = 0 * la.identity(point)
+    T, (mean, cov) = (
+        jax.jacfwd(law, has_aux=True)(point) if with_slopes else (no_slopes, law(point)[1])
+    )
+    return parts._replace(trans=_StandIn(T, from_cov(mean - la.matvec(T, point), cov)[0]))
+
+
+def by_tangent(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
+    """Table 2's prediction, and then Table 3's update, which leaves the transition alone."""
+    return linear.step(update, previous, linearised(parts, previous.mean), smoothing)
+
+
+def by_regression(
+    update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool
+) -> Outcome:
+    """For moments in the fast pass: the new state is regressed on the last at a few nodes.
+
+    That takes the prediction as Gaussian, so the certificate bounds what is left unexplained.
+    """
     size, dtype = len(previous.mean), previous.mean.dtype
     rule = gaussian_rule(size, _NODES if size <= _MOST_AXES else None)
     chances = np.exp(rule.log_weights - np.sum(rule.points**2, axis=1) / 2)
@@ -50,7 +71,7 @@ def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool)
     unexplained = la.matmul(residuals.T, weights * residuals)
     T = la.matmul(slopes, la.matmul(root.T, decompose(previous).precision))
     noise, is_valid = from_cov(centre - la.matvec(T, previous.mean), shocks + unexplained)
-    outcome = linear.step(update, previous, parts._replace(trans=_Regression(T, noise)), smoothing)
+    outcome = linear.step(update, previous, parts._replace(trans=_StandIn(T, noise)), smoothing)
 
     # All in units of the prediction. Its skewness is about the root of the share that is not
     # linear, and acts through the change that the update makes to second moments.

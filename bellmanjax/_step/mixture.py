@@ -1,0 +1,161 @@
+"""The step by moments for a transition that is Gaussian given `a_prev`: a mixture of linear steps.
+
+The nodes run over those combinations of `a_prev` in which the transition is not linear. Given them
+the rest is Gaussian, so each node takes Table 3's step, and no search runs over both states.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._model.callback import replaced
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import RETRY, UNRESOLVED, gaussian_rule, normalised, weighted
+from bellmanjax._numerics.mode import solved
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov, regress, sampling_root
+from bellmanjax._step import linear
+from bellmanjax._step.law import RootForm
+from bellmanjax._step.linearised import linearised
+from bellmanjax._step.outcome import Kernel, Outcome, Parts
+from bellmanjax._step.status import Status, worst
+from bellmanjax._step.update import StateUpdate
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.staging import stage
+from bellmanjax._tracing.structure import merge_repeats, nonlinear_part
+
+# The nodes along each axis, by the number of axes: in the fast pass, and in the other.
+_NODES = {1: 16, 2: 7, 3: 5}, {1: 32, 2: 21, 3: 11, 4: 6}
+_RELINEARISATIONS = 6
+
+
+class _Split:
+    """`a_prev` is its mean, plus `slopes @ u` for a standard normal `u`, plus a Gaussian rest."""
+
+    def __init__(self, previous: RootForm, parts: Parts) -> None:
+        self._previous, self._parts, near = previous, parts, lax.stop_gradient(previous.mean)
+        law = stage(lambda a: parts.trans._law(a.reshape(parts.shape)), near)
+        law = replaced(law, code=Keyed(merge_repeats(law.program)))
+        held = nonlinear_part(law.program) if len(near) > 1 else None
+        self._has_rest = held is not None
+        if held is None:
+            self.slopes = sampling_root(previous)
+            self._rest = 0 * previous.cov, 0 * previous.root
+            return
+        seen = law.between(law.program.inputs[-1:], held)
+        rows = jax.jacfwd(lambda a: jnp.concatenate([x.ravel() for x in seen(a)]))(near)
+        found = regress(previous, rows)
+        own = Moments(0 * rows[:, 0], la.sandwich(rows, previous.cov), found.root)
+        self.slopes = la.matmul(found.gain, sampling_root(own))
+        self._rest = found.residual_cov, found.residual_root
+
+    def given(self, u: Float[Array, " k"]) -> tuple[RootForm, Parts]:
+        law = RootForm(self._previous.mean + la.matvec(self.slopes, u), *self._rest)
+        return law, linearised(self._parts, law.mean, with_slopes=self._has_rest)
+
+
+def _guess(
+    rough: StateUpdate, previous: RootForm, parts: Parts, slopes: Array, turns: int
+) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    """The posterior mean and root of `u`, by a step that is linearised where the last one led."""
+    eye = la.identity(slopes.T)
+
+    def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        own = linearised(parts, state[0])
+        predicted, filtered = linear.step(rough, previous, own, False)[:2]
+        precision = regress(predicted, la.identity(predicted.cov)).precision
+        gain = la.matmul(precision, own.trans.T).T
+        shift, gain = la.matvec(gain, filtered.mean - predicted.mean), la.matmul(slopes.T, gain)
+        root, is_clear = la.cholesky(
+            eye - la.sandwich(gain, predicted.cov - filtered.cov), eye[0], 0
+        )
+        new = previous.mean + la.matvec(previous.cov, shift), la.matvec(slopes.T, shift), root
+        holds = is_clear & jnp.isfinite(jnp.sum(shift) + jnp.sum(jnp.log(la.diagonal(root))))
+        return la.select(holds, new, state), None
+
+    first = previous.mean, 0 * eye[0], eye
+    return (turn(first, None) if turns == 1 else lax.scan(turn, first, length=turns))[0][1:]
+
+
+def _pooled(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
+    mean, between = weighted(means, shares)
+    within = jnp.where(shares[:, None, None] > 0, covs, 0)
+    return mean, between + jnp.sum(shares[:, None, None] * within, axis=0)
+
+
+def step(
+    update: StateUpdate,
+    rough: StateUpdate,
+    nodes: int | None,
+    safeguarded: bool,
+    previous: RootForm,
+    parts: Parts,
+    smoothing: bool,
+) -> Outcome:
+    split, size = _Split(previous, parts), len(previous.mean)
+    count = split.slopes.shape[1]
+    rule = gaussian_rule(count, nodes or _NODES[safeguarded].get(count))
+    points, log_weights = (jnp.asarray(x, previous.mean.dtype) for x in rule[:2])
+    frozen = jax.tree.map(lax.stop_gradient, (previous, parts[:3], split.slopes))
+    turns = _RELINEARISATIONS if safeguarded else 1
+    centre, root = solved(
+        _guess(rough, frozen[0], Parts(*frozen[1], parts.shape), frozen[2], turns)
+    )
+
+    def usable(u: Array, centre: Array) -> tuple[Array, Array]:
+        """States from which the transition is undefined were never possible."""
+        log_prior = -jnp.sum(u**2 + LOG_TWO_PI, axis=1) / 2
+        if not safeguarded:
+            return u, log_prior
+        noises = jax.vmap(lambda u: split.given(u)[1].trans.noise)(u)
+        is_finite = jnp.isfinite(jnp.sum(noises.mean, axis=1) + jnp.sum(noises.cov, axis=(1, 2)))
+        return jnp.where(is_finite[:, None], u, centre[None]), jnp.where(
+            is_finite, log_prior, -jnp.inf
+        )
+
+    def at(u: Array) -> tuple[Any, ...]:
+        _, filtered, term, status, iterations, kernel, *_ = linear.step(
+            update, *split.given(u), True
+        )
+        mean, cov = linear.smooth(kernel, *filtered[:2])
+        cross = la.matmul(kernel.gain, filtered.cov)
+        both = (
+            jnp.concatenate([filtered.mean, mean]),
+            jnp.block([[filtered.cov, cross.T], [cross, cov]]),
+        )
+        return both if smoothing else filtered[:2], term, status, iterations
+
+    def ahead(u: Array) -> tuple[Array, Array]:
+        law, own = split.given(u)
+        return law.predict(own.trans)[0][:2]
+
+    u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
+    # One at a time, only the nodes that need a safeguard pay for it.
+    laws, terms, statuses, iterations = lax.map(at, u) if safeguarded else jax.vmap(at)(u)
+    log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
+    shares, log_mass = normalised(log_densities + log_weights)
+    mean, cov = _pooled(*laws, shares)
+    filtered = from_cov(mean[:size], cov[:size, :size])[0]
+
+    u, log_prior = usable(points, 0 * centre)
+    predicted = from_cov(*_pooled(*jax.vmap(ahead)(u), normalised(log_prior + log_weights)[0]))[0]
+    observed = jnp.any(parts.observation.observed)
+
+    # A node that failed counts by its share, unless its fault is the data's or the parameters'.
+    failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
+    error = jnp.maximum(rule.error(shares, log_densities), failures)
+    holds = error < UNRESOLVED if safeguarded else (error < RETRY) & ~jnp.any(jnp.isnan(terms))
+    faults = jnp.min(statuses)
+    status = worst(
+        (faults >= jnp.int8(Status.PARTLY_MISSING), faults), (~holds, Status.NOT_CONVERGED)
+    )
+    return Outcome(
+        la.select(observed, predicted, filtered),
+        RootForm(*filtered),
+        jnp.where(observed, log_mass + jnp.sum(jnp.log(la.diagonal(root))), 0),
+        status,
+        jnp.max(iterations),
+        Kernel.from_joint(mean, cov, size, size) if smoothing else None,
+    )
