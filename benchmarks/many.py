@@ -53,7 +53,7 @@ from scipy import stats
 from statsforecast import StatsForecast, models
 model = models.{model}
 has_law = "ETS" in model.alias
-found = StatsForecast([model], "MS", n_jobs=1).forecast(6, table, level=[50, 80] if has_law else None)
+found = StatsForecast([model], "MS").forecast(6, table, level=[50, 80] if has_law else None)
 if has_law:
     names = [model.alias + end for end in ("-lo-80", "-lo-50", "", "-hi-50", "-hi-80")]
     quantiles = found[names].to_numpy().clip(0)

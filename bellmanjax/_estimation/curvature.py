@@ -45,11 +45,11 @@ class Hessian(NamedTuple):
 
 
 class _Stencil(NamedTuple):
-    """Differences along the first `count` of the `axes`."""
+    """Differences along the first `used` of the `axes`."""
 
     axes: Float[Array, "k k"]
     widths: Float[Array, " k"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
 
 
 def _share(loss: Loss, like: Array) -> float:
@@ -78,7 +78,7 @@ def _differences(
     # One loop with one evaluation: above and below for each column, and at last the point itself.
     def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
         found, above, sides, turn, resizings = state
-        own, is_below = (places == turn // 2) & (turn < 2 * stencil.count), turn % 2 == 1
+        own, is_below = (places == turn // 2) & (turn < 2 * stencil.used), turn % 2 == 1
         widths = xp.maximum(xp.minimum(found.widths, widest), narrowest)
         step = xp.where(own, (point + widths) - point, 0)
         move = stencil.axes @ step
@@ -114,7 +114,7 @@ def _differences(
 
     zero = loss.engine.count()
     start = (last._replace(widths=stencil.widths), point, xp.zeros_like(point), zero, zero)
-    return loss.engine.loop(lambda state: state[3] <= 2 * stencil.count, probe, start)[:3:2]
+    return loss.engine.loop(lambda state: state[3] <= 2 * stencil.used, probe, start)[:3:2]
 
 
 def _tidied(loss: Loss, found: Hessian, sides: Array) -> Hessian:

@@ -98,7 +98,7 @@ def _estimate(
     if not isinstance(optimizer.value, str):
 
         def step(*state: Any) -> Any:
-            options = {"optimizer": optimizer, "safeguarded": is_safeguarded()}
+            options: Any = {"optimizer": optimizer, "safeguarded": is_safeguarded()}
             return kernels.optax_step(likelihood, *state, **options)
 
         search = Optax(lambda point: (point, optimizer.value.init(jnp.asarray(point))), step)

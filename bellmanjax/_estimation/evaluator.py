@@ -55,7 +55,8 @@ class Evaluator:
         if self.safeguarded or found.notes.certified:
             self._patience.accept()
             self._last = point, found.kept
-            notes = found.notes._replace(certified=np.False_) if self._has_changed else found.notes
+            no: Any = np.False_
+            notes = found.notes._replace(certified=no) if self._has_changed else found.notes
             return found._replace(notes=notes)
         if self._may_refuse and self._patience.refuse():
             value, gradient = (np.full_like(part, np.nan) for part in found[:2])

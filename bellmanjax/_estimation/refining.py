@@ -51,17 +51,19 @@ def _resume(likelihood: Likelihood, optimum: Optimum, progress: bool | None) -> 
         else:
             # The choice needs no certificate, only a value.
             losses = [
-                evaluate(searched, np.asarray(point), safeguarded=False).value for point in points
+                evaluate(searched, jax.device_get(point), safeguarded=False).value
+                for point in points
             ]
             if np.isnan(losses).all():
                 losses = [
-                    evaluate_by_either_pass(searched, np.asarray(point)).value for point in points
+                    evaluate_by_either_pass(searched, jax.device_get(point)).value
+                    for point in points
                 ]
         return estimate(likelihood, on_host(better, points, losses), "bfgs", None, progress)
 
 
 def _agree(forward: Likelihood, whole: Likelihood, found: Estimate) -> bool:
-    point, safeguarded = np.asarray(found.optimum.point), bool(found.safeguarded)
+    point, safeguarded = jax.device_get(found.optimum.point), bool(found.safeguarded)
     if abs(first_correction(forward.for_host(), point, safeguarded, found.kept)) < slack(found) / 2:
         return True
     loss, _, notes, _ = evaluate_by_either_pass(whole.for_host(), point)

@@ -79,7 +79,7 @@ def _why_short(
     labels: Labels | None,
     spent: str,
 ) -> str:
-    point, y = np.asarray(optimum.point), np.asarray(likelihood.series.y)
+    point, y = jax.device_get((optimum.point, likelihood.series.y))
     travel = (point - np.asarray(optimum.first))[Layout(likelihood.starts).has_edges]
     y = y.reshape(-1, *y.shape[2:]) if likelihood.setup.panel else y
     if not distance < 0.1 and (cause := _unbounded(y, -travel.min(initial=0), log_likelihood)):

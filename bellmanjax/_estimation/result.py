@@ -371,7 +371,8 @@ def report_fit(
     raise_if_unfit(result, likelihood, status)
     check_precision(likelihood.build.shapes, likelihood.member)
     advise(result, likelihood, most, is_refined)
-    findings, names = result._findings, result._element_names()
+    findings = result._findings
+    names = result._element_names() if np.asarray(findings.unidentified).any() else []
     if problems := findings.problems(names, result.log_likelihood, result._advice):
         warn(" ".join(problems), ConvergenceWarning)
     if result._can_check and findings.arrived and result._check(likelihood):

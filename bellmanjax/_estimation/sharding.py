@@ -63,9 +63,8 @@ def sharded_gradient(
     shared = jax.device_put(replaced(likelihood, series=None), NamedSharding(mesh, _ALL))
 
     def evaluate(free: Any, safeguarded: bool) -> Evaluation:
-        found = jax.device_get(
-            _shares(shared, own, np.asarray(free), safeguarded=safeguarded, mesh=mesh)
-        )
+        free = np.asarray(free)
+        found = jax.device_get(_shares(shared, own, free, safeguarded=safeguarded, mesh=mesh))
         if across_processes:
             found = multihost_utils.process_allgather(found, tiled=True)
         values, gradients, (status, narrow, counted, certified), _ = found

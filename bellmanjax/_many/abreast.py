@@ -94,7 +94,7 @@ class _Abreast:
             self._within.append(going)
             following, mask = step(state), Each(self._within.pop())
             state = jax.tree.map(
-                lambda old, new, mask=mask: np.where(mask, new, old).astype(old.dtype),  # type: ignore[call-overload]
+                lambda old, new, mask=mask: _ARRAYS.where(mask, new, old).astype(old.dtype),
                 state,
                 following,
             )

@@ -91,7 +91,7 @@ class Fits:
         advise(fit, likelihood, self._most, self._is_refined)
         return fit
 
-    def _for_all(self, values: np.ndarray, blank: Any) -> np.ndarray:
+    def _for_all(self, values: Any, blank: Any) -> np.ndarray:
         """From the cohort's rows to all series."""
         whole = np.full((len(self), *values.shape[1:]), blank, values.dtype)
         whole[[key in self._rows for key in self]] = values
@@ -146,7 +146,7 @@ class Fits:
         frame["parameter"] = [element[0] for element in elements] * len(self)
         table = np.where(has_fit[:, None, None], self._for_all(table, np.nan), np.nan)
         frame[["estimate", "std_error", "lower", "upper"]] = table.reshape(-1, 4)
-        each = {
+        each: dict[str, Any] = {
             "log_likelihood": np.where(has_fit, self._for_all(found.log_likelihood, 0), np.nan),
             "converged": np.asarray(self.converged),
             "problem": list(self._problems().values()),
@@ -245,7 +245,7 @@ class Fits:
     def _ahead(self, futures: dict[Any, Member], steps: int) -> Any:
         """A frame of the keys, the times where they are known, and the horizons."""
         frame, pandas = self._keys(steps), require_pandas()
-        indexes = [future.labels and future.labels.index for future in futures.values()]
+        indexes: list[Any] = [future.labels and future.labels.index for future in futures.values()]
         known = [j for j, x in enumerate(indexes) if x is not None and x.name != "horizon"]
         if known:
             rows = np.add.outer(np.multiply(known, steps), np.arange(steps)).ravel()

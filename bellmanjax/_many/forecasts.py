@@ -107,7 +107,7 @@ def laws_ahead(
     if is_known and isinstance(model.trans, Linear) and not uses_past:
         own = found.optimum.point, states, inputs
         return cohort.run(_by_quadrature, likelihood, rows, *own, with_data=False, steps=steps)
-    options = {"setup": likelihood.setup, "steps": steps, "draws": draws}
+    options: Any = {"setup": likelihood.setup, "steps": steps, "draws": draws}
     return in_lanes(_by_draws, (build, key), found.values, states, inputs, **options)
 
 

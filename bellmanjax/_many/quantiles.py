@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -88,7 +87,7 @@ def quantile(_: None, law: Mixture, q: Float[Array, ""]) -> Float[Array, ""]:
         misses = jnp.where(moves, miss, jnp.where(last == moves, misses / 2, misses))
         return jnp.where(moves, y, ends), misses, moves, turn + 1
 
-    start = ends, jnp.array([-jnp.inf, jnp.inf], q.dtype), jnp.zeros(2, bool), jnp.int32(0)
-    ends, misses, *_ = jax.lax.while_loop(is_open, narrow, start)
+    start: Any = ends, jnp.array([-jnp.inf, jnp.inf], q.dtype), jnp.zeros(2, bool), jnp.int32(0)
+    ends, misses, *_ = lax.while_loop(is_open, narrow, start)
     found = ends[1] if family._discrete else jnp.where(-misses[0] < misses[1], ends[0], ends[1])
     return jnp.where(jnp.isfinite(law.centre + law.spread), found, jnp.nan)

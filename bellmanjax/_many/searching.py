@@ -68,7 +68,7 @@ def _answer(
 
 def _filtered(likelihood: Likelihood, point: Array, *, safeguarded: bool) -> FilterState:
     method = likelihood.setup.method
-    run = lambda *pair: run_forwards(set_up(*pair, method), safeguarded, resumed=True)  # noqa: E731
+    run = lambda *x: run_forwards(set_up(x[0], x[1], method), safeguarded, resumed=True)  # noqa: E731
     return likelihood.over_series(run, point).state
 
 
@@ -106,7 +106,7 @@ class _Evaluator:
         found[flags, CERTIFIED] = 0
         return found
 
-    def __call__(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def __call__(self, own: np.ndarray, points: Any) -> np.ndarray:
         found = self._at(own, points)
         doubted = (found[:, CERTIFIED] == 0) & ~self.has_changed[own]
         doubted &= self._likelihood.passes_differ
@@ -172,7 +172,7 @@ def search(
     cohort: Cohort,
     likelihood: Likelihood,
     rows: np.ndarray,
-    first: np.ndarray | None,
+    first: Any,
     options: dict[str, Any],
     count_done: Counter,
 ) -> Estimate:

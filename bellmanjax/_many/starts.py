@@ -19,11 +19,13 @@ _MANY, _MOST_LENGTHS = 200, 3
 
 
 def _guess(given: Snapshot, series: Series) -> list[Start]:
-    return split_start(read_start(*given.function(), series))[1]
+    build, start = given.function()
+    return split_start(read_start(build, start, series))[1]
 
 
 def _guessed_together(build: Any, start: Any, sound: list[Member]) -> dict[int, Any]:
-    found, lengths = {}, np.array([len(member.series.y) for member in sound])
+    found: dict[int, Any] = {}
+    lengths = np.array([len(member.series.y) for member in sound])
     for length, count in collections.Counter(lengths).most_common(_MOST_LENGTHS):
         rows = np.flatnonzero(lengths == length)
         # A user's own guess need not be traceable, and an error is better told for its series.
