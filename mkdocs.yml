@@ -16,6 +16,7 @@ nav:
   - methods.md
   - failures.md
   - speed.md
+  - studies.md
   - paper.md
   - migrating.md
   - reference.md
