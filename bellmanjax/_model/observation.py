@@ -29,6 +29,11 @@ from bellmanjax._tracing.traced import Traced
 _TABULATED = ("sample", "mean", "cdf")
 
 
+def _masked(keep: Array, terms: Array) -> Array:
+    """`jnp.where` is a call, which would hide a Gaussian's form from `structure`."""
+    return jax.lax.select(jnp.broadcast_to(keep, terms.shape), terms, jnp.zeros_like(terms))
+
+
 class Observation(Density):
     """A plain `log_obs` with optional extras. Each function may also take inputs and `past`.
 
@@ -170,10 +175,10 @@ class Observation(Density):
     def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
         terms = self.log_density(y, a)
         if terms.shape == y.shape:
-            return jnp.sum(jnp.where(observed, terms.astype(a.dtype), 0)), True
+            return jnp.sum(_masked(observed, terms.astype(a.dtype))), True
         advice = f"It may also return one term per element of y, whose shape is {y.shape}."
         total = shaped(terms, (), a.dtype, "log_obs", advice)
-        return jnp.where(jnp.all(observed), total, 0), y.size == 1
+        return _masked(jnp.all(observed), total), y.size == 1
 
     def _is_aligned(self, y: Array, a: Array) -> bool:
         if y.size == 1 or y.size != a.size:
