@@ -11,11 +11,14 @@ import numpy as np
 
 import bellmanjax as bj
 from benchmarks import hard_models as parts
+from benchmarks import passes
 from benchmarks.exact_fit import errors_off, exact_fit
 from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import Hard, ar1, counts, gaussian, noise, t_noise, t_shocks
 
 LONGEST = 1000
+# In posterior standard deviations: what a search for the mode, and a rule of nodes, may leave.
+TOLERANCES = {1: 1e-4, "moments": 0.1}
 
 
 class Kind(NamedTuple):
@@ -90,6 +93,8 @@ class Case(NamedTuple):
     alarm: bool
     refined_off: float
     refined_warned: bool
+    safeguarded: bool
+    wrongly_certified: bool
 
 
 def _watched(work: Callable[[], Any]) -> tuple[Any, list[type]]:
@@ -111,6 +116,12 @@ def cases(name: str, count: int, longest: int = LONGEST) -> Iterator[Case]:
 
     def model(point: Any) -> bj.Model:
         return kind.build(*jnp.log(point)).model
+
+    @partial(jax.jit, static_argnums=0)
+    def disagreement(order: Any, point: Any, y: Any) -> Any:
+        method = bj.Method(order=order)
+        fast, safe = (passes.smoothed_by(x, model(point), y, method) for x in (False, True))
+        return jnp.where(fast.certified, passes.distance(fast, safe), 0) / TOLERANCES[order]
 
     for _ in range(count):
         truth, n = (
@@ -137,4 +148,6 @@ def cases(name: str, count: int, longest: int = LONGEST) -> Iterator[Case]:
             bj.ApproximationWarning in warned,
             refined_off,
             bool(refined_warned),
+            bool(fit.safeguarded | refined.safeguarded),
+            not all(disagreement(x, refined.params["point"], y) <= 1 for x in TOLERANCES),
         )

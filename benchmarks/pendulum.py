@@ -39,15 +39,16 @@ def simulate(runs: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def ours(order: Any, y: Any) -> tuple[Any, Any]:
-    def track(y: Any) -> tuple[Any, Any]:
+def ours(order: Any, y: Any) -> tuple[Any, ...]:
+    def track(y: Any) -> tuple[Any, ...]:
         result = bj.filter(MODEL, y, method=bj.Method(order=order))
-        return result.filtered.mean[:, 0], ~result.converged
+        return result.filtered.mean[:, 0], ~result.converged, result.safeguarded
 
     return bj.batch(track, chunk=1)(y)
 
 
-def _dynamax(name: str, y: Any) -> tuple[Any, Any]:
+def dynamax_filter(name: str) -> Any:
+    """From one track's measurements to a tuple that holds its filtered angles."""
     from dynamax import nonlinear_gaussian_ssm as peer
 
     # Its start is the state at the first observation.
@@ -55,12 +56,13 @@ def _dynamax(name: str, y: Any) -> tuple[Any, Any]:
     system = (swing, Q, lambda a: jnp.sin(a[:1]), np.array([[NOISE**2]]))
     params = peer.ParamsNLGSSM(first.mean[0], first.cov[0], *system)
 
-    def track(y: Any) -> Any:
+    def track(y: Any) -> tuple[Any]:
         if name == "EKF":
-            return peer.extended_kalman_filter(params, y[:, None])
-        return peer.unscented_kalman_filter(params, y[:, None], peer.UKFHyperParams())
+            return (peer.extended_kalman_filter(params, y[:, None]).filtered_means[:, 0],)
+        found = peer.unscented_kalman_filter(params, y[:, None], peer.UKFHyperParams())
+        return (found.filtered_means[:, 0],)
 
-    return jax.jit(jax.vmap(track))(y).filtered_means[..., 0], np.zeros(len(y))
+    return track
 
 
 def main() -> None:
@@ -68,12 +70,14 @@ def main() -> None:
     bj.configure()
     angles, y = simulate(20 if quick else 500)
     runs = {f"order={order!r}": ours(order, y) for order in (1, "moments")}
-    runs |= {f"dynamax's {name}": _dynamax(name, y) for name in ("EKF", "UKF")}
+    for name in ("EKF", "UKF"):
+        runs[f"dynamax's {name}"] = *jax.jit(jax.vmap(dynamax_filter(name)))(y), 0, 0
     rows = []
-    for name, (means, flagged) in runs.items():
+    for name, (means, *flags) in runs.items():
         errors = np.nan_to_num(np.sqrt(np.mean((means - angles) ** 2, axis=1)), nan=np.inf)
-        rows.append([name, np.sum(errors > LOST), f"{np.median(errors):.5f}", int(np.sum(flagged))])
-    report.table(f"{len(y)} runs", ["Filter", "Tracks lost", "Median RMSE", "Runs flagged"], rows)
+        rows.append([name, np.sum(errors > LOST), f"{np.median(errors):.5f}", *map(np.sum, flags)])
+    header = ["Filter", "Tracks lost", "Median RMSE", "Runs flagged", "Runs safeguarded"]
+    report.table(f"{len(y)} runs", header, rows)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 import bellmanjax as bj
 from bellmanjax import families
-from benchmarks import fit_sweep, report
+from benchmarks import fit_sweep, passes, report
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE
 
 NAMES = [*DESIGNS, "Binomial", "Normal"]
@@ -25,6 +25,8 @@ class Outcome(NamedTuple):
     cases: int
     flagged: int
     silently_wrong: int
+    safeguarded: int
+    wrongly_certified: int
 
 
 def _family(name: str, shape: Any) -> Any:
@@ -54,8 +56,8 @@ def _draw_case(name: str, key: Any) -> tuple[dict[str, Any], Any]:
 
 def _judge(
     name: str, form: str, tol: float | None, case: dict[str, Any], y: Any
-) -> tuple[Any, Any]:
-    """Whether the run is flagged, and whether an unflagged step is wrong."""
+) -> tuple[Any, ...]:
+    """Whether each of the events in `Outcome` happens."""
     family, phi, sigma = _family(name, case["shape"]), case["phi"], case["sigma"]
     c, init, Z = (
         (1 - phi) * case["level"],
@@ -74,7 +76,8 @@ def _judge(
         model = bj.Model(family, trans, init)
     else:
         model = bj.Model(family, bj.LinearGaussian(phi, sigma**2, c), init)
-    result = bj.smooth(model, y, method=bj.Method(tol=tol))
+    fast, safe = (passes.smoothed_by(x, model, y, bj.Method(tol=tol)) for x in (False, True))
+    result = jax.tree.map(functools.partial(jnp.where, fast.certified), fast.result, safe.result)
 
     size, seen = len(Z), ~jnp.isnan(y).reshape(LENGTH, -1).any(axis=1)
     before, after = (law.mean.reshape(-1, size) @ Z for law in (result.predicted, result.filtered))
@@ -92,7 +95,8 @@ def _judge(
     ]
     finite = jnp.array([jnp.isfinite(part).all() for part in numbers]).all()
     off_mode = jnp.any(seen & (result.status == bj.Status.OK) & ~on_mode)
-    return ~result.converged, off_mode | (result.converged & ~finite)
+    differs = fast.certified & ~(passes.distance(fast, safe) <= OFF_MODE)
+    return ~result.converged, off_mode | (result.converged & ~finite), ~fast.certified, differs
 
 
 @functools.lru_cache(maxsize=1)
@@ -114,14 +118,15 @@ def _modes(quick: bool) -> None:
         jax.clear_caches()
     totals["All concave"] = sum(v for name, v in totals.items() if name not in NON_CONCAVE)
     rows = [[name, *total] for name, total in totals.items()]
-    report.table("Sweep", ["Family", "Cases", "Flagged", "Silently wrong"], rows)
+    header = ["Family", "Cases", "Flagged", "Silently wrong", "Safeguarded", "Wrongly certified"]
+    report.table("Sweep", header, rows)
 
 
 def _fits(quick: bool) -> None:
     counts = {}
     for name in tqdm(list(fit_sweep.KINDS)[: 1 if quick else None], unit=" kinds"):
         found = np.array(list(fit_sweep.cases(name, 4 if quick else 40)), float)
-        default_off, warned, alarm, refined_off, refined_warned = found.T
+        default_off, warned, alarm, refined_off, refined_warned, *of_passes = found.T
         events = [
             default_off >= 0,
             default_off > 3,
@@ -129,6 +134,8 @@ def _fits(quick: bool) -> None:
             (alarm == 1) & (default_off < 2),
             (refined_off > 1) & (refined_warned == 0),
             refined_warned == 1,
+            of_passes[0] == 0,
+            of_passes[1] == 1,
         ]
         counts[name] = np.sum(events, axis=1)
         tqdm.write(f"{name}: {counts[name]}")
@@ -136,6 +143,7 @@ def _fits(quick: bool) -> None:
     counts["All"] = sum(counts.values())
     header = ["Model", "Fits", "Over 3 errors off", "and no warning", "False alarms"]
     header += ["Refined, over 1 off and no warning", "Refined, with a warning"]
+    header += ["Fast pass throughout", "Wrongly certified"]
     report.table("Fits against the grid", header, ([name, *row] for name, row in counts.items()))
 
 

@@ -1,4 +1,4 @@
-"""The cloud model beside dynamax on whichever backend JAX finds, in both precisions."""
+"""The cloud model, a batch and a long series beside dynamax, on whichever backend JAX finds."""
 
 import functools
 
@@ -29,6 +29,20 @@ def _cells(m: int, dtype: str, series: int, rounds: int) -> list[str]:
     return [str(m), dtype, *map(report.duration, times), errors]
 
 
+def _counts(n: int, series: int | None, dtype: str, rounds: int) -> list[str]:
+    """A batch fills a device with its members, and one long series with its blocks."""
+    states, y = workloads.poisson_data(n, series)
+    params, dynamax = workloads.POISSON.astype(dtype), peers.load_dynamax_scalar()
+    with jax.enable_x64(dtype == "float64"):
+        ours = lambda y: workloads.filter_outputs(workloads.poisson(params), y)  # noqa: E731
+        runs = [ours, functools.partial(dynamax, params)]
+        runs = [bj.batch(ours), jax.jit(jax.vmap(runs[1]))] if series else map(jax.jit, runs)
+        works = {k: functools.partial(f, jnp.asarray(y, dtype)) for k, f in enumerate(runs)}
+        times = report.side_by_side(works, rounds).values()
+        errors = " / ".join(workloads.error(work()[0], states) for work in works.values())
+    return [f"{series or 1:,} of {n:,}", dtype, *map(report.duration, times), errors]
+
+
 def main() -> None:
     quick = report.parser(__doc__).parse_args().quick
     bj.configure()
@@ -37,6 +51,9 @@ def main() -> None:
     rows = [_cells(m, dtype, series, rounds) for m in sizes for dtype in ("float64", "float32")]
     header = ["m", "Precision", "Ours", "dynamax", f"Ours, {series} series", "dynamax"]
     report.table("Cloud model, n = 80", [*header, "Error, ours / dynamax"], rows)
+    shapes = [(200, 16), (5000, None)] if quick else [(5000, 1024), (10**6, None)]
+    rows = [_counts(*shape, dtype, rounds) for shape in shapes for dtype in ("float64", "float32")]
+    report.table("Counts", ["Series", *header[1:4], "Error, ours / dynamax"], rows)
 
 
 if __name__ == "__main__":

@@ -42,12 +42,18 @@ _AWKWARD = ("beta", "constant covariance", "moving covariance")
 _PASSES = {None: "", False: "fast", True: "safeguarded"}
 
 
+def environment(package: str | None) -> dict[str, str]:
+    """For a process that imports the bellmanjax in this folder, or else this checkout's."""
+    # The other commit must choose its own flags, and neither may find compiled code.
+    ignored = "JAX_COMPILATION_CACHE_DIR", "XLA_FLAGS"
+    kept = {name: value for name, value in os.environ.items() if name not in ignored}
+    return kept | {"PYTHONPATH": f"{package or _ROOT}{os.pathsep}{_ROOT}"}
+
+
 def session(package: str | None, *arguments: Any) -> dict[str, Any]:
-    """Run `first_session.py` against the bellmanjax in this folder, or else this checkout."""
+    """Run a task of `first_session.py` in a fresh process."""
     command = [sys.executable, Path(__file__).with_name("first_session.py"), json.dumps(arguments)]
-    environment = os.environ | {"PYTHONPATH": f"{package or _ROOT}{os.pathsep}{_ROOT}"}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
+    return json.loads(subprocess.check_output(command, env=environment(package)).splitlines()[-1])
 
 
 @contextlib.contextmanager

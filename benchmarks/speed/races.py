@@ -11,9 +11,10 @@ import numpy as np
 
 import bellmanjax as bj
 from bellmanjax._numerics import linalg
+from benchmarks import pendulum
 from benchmarks.data import sp500_returns
 from benchmarks.report import side_by_side
-from benchmarks.speed import first_answer, fresh, peers, workloads
+from benchmarks.speed import first_answer, fresh, peers, served, workloads
 from benchmarks.speed.workloads import POISSON, error, filter_outputs, poisson
 
 
@@ -75,12 +76,52 @@ def many() -> Iterator[Row]:
         yield _race(f"{count:,} such series", "dynamax under vmap", ours, theirs, states)
 
 
+def baseline() -> Iterator[Row]:
+    works = {"million": "A million counts"}
+    for name in ("Poisson", "Volatility", "t(3) noise", "Ricker", "Double well", "t(3) shocks"):
+        works[name] = f"Matched moments, n = 5,000: {name}"
+    with first_answer.release(first_answer.BASELINE) as old:
+        for name, work in works.items():
+            with served.serving(None, name) as ours, served.serving(old, name) as theirs:
+                yield _race(work, first_answer.BASELINE, ours, theirs)
+
+
+def nonlinear() -> Iterator[Row]:
+    """A typical track is one that the fast pass certifies."""
+    run = functools.partial(bj.filter, pendulum.MODEL, method=bj.Method(order="moments"))
+    angles, y = next(
+        x for x in zip(*pendulum.simulate(9), strict=True) if not run(x[1]).safeguarded
+    )
+    ours = _bound(lambda y: (run(y).filtered.mean[:, 0],), y)
+    theirs = _bound(pendulum.dynamax_filter("UKF"), y)
+    yield _race("Pendulum by moments, n = 400", "dynamax's UKF", ours, theirs, angles)
+
+
 def seasonal() -> Iterator[Row]:
     for period in (12, 52):
         model, y = workloads.seasonal(1000, period)
-        ours, theirs = _bound(bj.log_likelihood, model, y), peers.load_statsmodels(y, period)
-        work = f"Likelihood, trend and {period} seasons, n = 1,000"
-        yield _race(work, "statsmodels, Gaussian", ours, theirs)
+        ours = functools.partial(bj.log_likelihood, model, y)
+        work = f"Likelihood, trend and {period} seasons, n = 1,000, an ordinary call"
+        yield _race(work, "statsmodels, Gaussian", ours, peers.load_statsmodels(y, period))
+
+
+def decay() -> Iterator[Row]:
+    _, pairs, wins = workloads.ratings(200, 1000)
+    games = {"pair": pairs, "days": np.ones(len(wins))}
+
+    def likelihood(width: int, by_inputs: bool, rate: Any, y: Any, games: Any) -> Any:
+        model = workloads.decaying_ratings(200, width, rate, by_inputs)
+        return bj.log_likelihood(model, y, inputs=games)
+
+    for width, y in enumerate([wins, np.stack([wins, 1 - wins], axis=1)], 1):
+        numbers, functions = (functools.partial(likelihood, width, x) for x in (False, True))
+        plain, ours, slope = (
+            _bound(f, 1e-4, y, games) for f in (numbers, functions, jax.grad(functions))
+        )
+        np.testing.assert_allclose(ours(), plain())
+        work = f"200 ratings that decay by `jnp.diag` of the inputs, signal of {width}"
+        yield _race(work, "ours with numbers", ours, plain)
+        yield _race("Its gradient", "its likelihood", slope, ours)
 
 
 def ratings() -> Iterator[Row]:
@@ -137,5 +178,6 @@ def first_calls() -> Iterator[Row]:
         yield Row(work, "dynamax", *map(statistics.median, zip(*runs, strict=True)))
 
 
-_RACES = scalar, many, seasonal, ratings, cloud, fits, leverage, first_calls, other_peers
+_RACES = scalar, many, baseline, nonlinear, seasonal, ratings, decay, cloud, fits
+_RACES += leverage, first_calls, other_peers
 GROUPS = {race.__name__: race for race in _RACES}

@@ -72,6 +72,27 @@ def ratings(players: int, games: int) -> tuple[bj.Model, np.ndarray, np.ndarray]
     return rating_model(players), pairs, (rng.random(games) < odds / (1 + odds)).astype(float)
 
 
+def decaying_ratings(players: int, width: int, rate: Any, by_inputs: bool) -> bj.Model:
+    """Ratings that decay between games, with a signal of one element or two.
+
+    A game is the two players and the time since the last one. Unless `by_inputs`, that time is 1.
+    """
+
+    def Z(game: Any) -> Any:
+        sides = jax.nn.one_hot(game["pair"], players)
+        return sides[0] - sides[1] if width == 1 else sides - sides[::-1] / 2
+
+    def T(game: Any) -> Any:
+        return jnp.diag(jnp.exp(-rate * game["days"]) * jnp.ones(players))
+
+    def Q(game: Any) -> Any:
+        return jnp.diag(-jnp.expm1(-2 * rate * game["days"]) * jnp.ones(players))
+
+    system = (T, Q) if by_inputs else (jnp.exp(-rate), -jnp.expm1(-2 * rate))
+    obs = bj.Signal(bj.families.Binomial(), Z)
+    return bj.Model(obs, bj.LinearGaussian(*system), bj.Gaussian(np.zeros(players), 1.0))
+
+
 def cloud(m: int, n: int = 80, seed: int = 0) -> tuple[bj.Model, Any, Any]:
     model = bj.models.Cloud(m)(*CLOUD)
     drawn = bj.simulate(model, jax.random.key(seed), n)
