@@ -55,6 +55,14 @@ def computed_once(values: Any) -> Any:
     return values / jax.numpy.where(values != values, 2, 1).astype(values.dtype)
 
 
+def folded(combine: Any, values: Any) -> Any:
+    """`values` with a last axis so short that XLA reduces it in one step, and not by windows."""
+    length = values.shape[-1]
+    if length % LANES or length > 2 * LANES**2:
+        return values
+    return functools.reduce(combine, (values[..., k : k + LANES] for k in range(0, length, LANES)))
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.cpu import folded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root
@@ -69,18 +70,15 @@ class Rule(NamedTuple):
         padded = jnp.pad(log_densities, 1)
         at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > top - 4)
         faults = jnp.where(hidden_peaks(log_densities, top)[1], 1, jnp.where(at_edge, RETRY, 0))
-        return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(faults))
+        return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)))
 
     def read(self, log_densities: Float[Array, " n"]) -> Reading:
         """For a rule on a line, in one pass. The error is NaN if the middle is far from the top."""
         top = lax.stop_gradient(log_densities[len(log_densities) // 2])
         columns = np.hstack([self.points ** np.arange(3), self.probes])
-        columns = (
-            np.pad(columns, ((0, 0), (0, -columns.shape[1] % 4)))
-            * np.exp(self.log_weights)[:, None]
-        )
+        rows = jnp.asarray(columns.T * np.exp(self.log_weights), log_densities.dtype)
         ratios = jnp.exp(jnp.minimum(log_densities - jnp.where(top > -jnp.inf, top, 0), 50))
-        sums = jnp.sum(ratios[:, None] * jnp.asarray(columns, log_densities.dtype), axis=0)
+        sums = jnp.sum(folded(jnp.add, ratios[None] * rows), axis=1)
         total = jnp.where(top > -jnp.inf, sums[0], 1)
         averages = sums * (1 / total)
         error = self._judge(*lax.stop_gradient((averages[3:], log_densities)), top)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._backend.accelerator import by_platform
+from bellmanjax._backend.cpu import folded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import RETRY, Reading, line_rule
 from bellmanjax._numerics.derivatives import expand_once
@@ -79,7 +80,7 @@ def _has_one_peak(
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
         log_densities = jax.vmap(product)(centre + 10 * state[0] * points)
         rises = (log_densities[1:] - log_densities[:-1]) * jnp.asarray(sides, points.dtype)
-        return 10 * state[0], ~jnp.any(rises > 0)
+        return 10 * state[0], ~jnp.any(folded(jnp.logical_or, jnp.append(rises > 0, False)))
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         return state[1] & (_REACH * state[0] < reach) & (state[0] > 0)
