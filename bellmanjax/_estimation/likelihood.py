@@ -33,7 +33,7 @@ from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.propagation import propagate
 from bellmanjax._step.method import DEFAULT, MOMENTS, Method
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import is_kalman, set_up, trace_for
+from bellmanjax._step.step import has_scalar_mixture, is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
@@ -171,6 +171,7 @@ class Likelihood(eqx.Module):
         method = self.setup.method
         # Those predictions are integrals of their own.
         is_costly = method._matches and isinstance(self.build.shapes.trans, General)
+        is_costly &= not has_scalar_mixture(self.build.shapes)
         is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES
         return is_short and not is_costly and not method.checkpoint
 

@@ -80,7 +80,7 @@ def report(
     codes = np.atleast_1d(status)
     if codes.any():
         raise_if_invalid(codes, model, series, labels, state, method._matches)
-        warn(" ".join(describe_searches(codes, labels, method)), ConvergenceWarning)
+        warn(" ".join(_describe_searches(codes, labels, method, model)), ConvergenceWarning)
     if narrow is not None and narrow:
         warn(NARROW_START, ConvergenceWarning)
     check_precision(model, series)
@@ -115,7 +115,7 @@ NARROW_START = (
 )
 
 
-def _untried(code: Status, method: Method) -> list[str]:
+def _untried(code: Status, method: Method, model: TracedModel) -> list[str]:
     """The options that may mend a search, less those that are in use or would be refused."""
     if method._matches:
         return []
@@ -123,6 +123,7 @@ def _untried(code: Status, method: Method) -> list[str]:
         options = {"a larger max_steps": True, 'solver="newton"': method.solver != "newton"}
     else:
         options = {
+            "a bj.Signal for what the density sees": model.size > 1 and model.obs.Z is None,
             'information="fisher" for a family': method.order == 1
             and method.information != "fisher",
             'start="observation"': method.start != "observation",
@@ -130,13 +131,15 @@ def _untried(code: Status, method: Method) -> list[str]:
     return [name for name, may_help in options.items() if may_help]
 
 
-def describe_searches(codes: np.ndarray, labels: Labels | None, method: Method) -> list[str]:
+def _describe_searches(
+    codes: np.ndarray, labels: Labels | None, method: Method, model: TracedModel
+) -> list[str]:
     messages = []
     for code, template in (_UNRESOLVED if method._matches else _SEARCH_FAILURES).items():
         times = np.flatnonzero(codes == code)
         if len(times):
             where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"
-            options = " or ".join(_untried(code, method))
+            options = " or ".join(_untried(code, method, model))
             messages.append(
                 template.format(where=where) + (options and f", or try {options}") + "."
             )

@@ -52,6 +52,12 @@ class Rule(NamedTuple):
     probes: np.ndarray
     kind: Literal["gauss", "line", "scattered"]
 
+    @property
+    def chances(self) -> np.ndarray:
+        """The weights for an average over the standard normal law."""
+        weights = np.exp(self.log_weights - np.sum(self.points**2, axis=1) / 2)
+        return weights / weights.sum()
+
     def error(
         self, shares: Float[Array, " n"], log_densities: Float[Array, " n"]
     ) -> Float[Array, ""]:
@@ -140,6 +146,14 @@ def line_rule(nodes: int | None = None) -> Rule:
     change = np.linalg.solve(moments @ shapes.T, np.array([1, 1, 3, 15]) - moments.sum(axis=1))
     probes = _line_probes(u / (np.abs(u) + 0.8), np)
     return Rule(u[:, None], np.log(weights * (1 + change @ shapes)), probes, "line")
+
+
+@functools.cache
+def even_rule(nodes: int) -> Rule:
+    """A trapezoid rule for a function with a Gaussian's tails, and perhaps several peaks."""
+    u = np.linspace(-6, 6, nodes)
+    probes = _line_probes(u / (np.abs(u) + 0.8), np)
+    return Rule(u[:, None], np.full(nodes, np.log(u[1] - u[0])), probes, "line")
 
 
 def _line_probes(sides: Any, arrays: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -59,8 +58,7 @@ def by_regression(
     """
     size, dtype = len(previous.mean), previous.mean.dtype
     rule = gaussian_rule(size, _NODES if size <= _MOST_AXES else None)
-    chances = np.exp(rule.log_weights - np.sum(rule.points**2, axis=1) / 2)
-    u, weights = (jnp.asarray(x, dtype) for x in (rule.points, chances[:, None] / chances.sum()))
+    u, weights = (jnp.asarray(x, dtype) for x in (rule.points, rule.chances[:, None]))
 
     root = sampling_root(previous)
     nodes = (previous.mean[None] + la.matmul(u, root.T)).reshape(-1, *parts.shape)

@@ -28,7 +28,15 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General, ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
-from bellmanjax._step import general, general_matching, linear, linearised, matching, mixture
+from bellmanjax._step import (
+    general,
+    general_matching,
+    linear,
+    linearised,
+    matching,
+    mixture,
+    scalar_mixture,
+)
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import Law
 from bellmanjax._step.method import Method
@@ -75,6 +83,14 @@ def is_kalman(model: TracedModel, method: Method) -> bool:
     return _is_normal(model, method) and not isinstance(model.trans, General)
 
 
+def has_scalar_mixture(model: TracedModel) -> bool:
+    """Whether a general transition has one state, which is Gaussian given `a_prev`."""
+    trans = model.trans
+    if model.size > 1 or not isinstance(trans, General):
+        return False
+    return isinstance(trans, ShockDriven) or (trans._is_gaussian and trans._is_plain)
+
+
 def choose_step(
     model: TracedModel, method: Method, safeguarded: bool, needs: Needs = "updates"
 ) -> Step:
@@ -99,7 +115,9 @@ def choose_step(
     may_shorten = not safeguarded and needs != "shocks" and not method.nodes
     if may_shorten and model.size > 1 and trans._may_be_nearly_linear:
         return functools.partial(linearised.by_regression, update)
-    if is_driven or (may_shorten and model.size == 1 and trans._is_gaussian and trans._is_plain):
+    if may_shorten and has_scalar_mixture(model):
+        return functools.partial(scalar_mixture.step, update)
+    if is_driven:
         rough = _choose_update(model, _ROUGH, safeguarded)
         return functools.partial(mixture.step, update, rough, method.nodes, safeguarded)
     return functools.partial(general_matching.step, method, safeguarded)

@@ -24,7 +24,8 @@ def _work(name: str) -> Callable[[], Any]:
     else:
         model, method, y = HARD[name].model, bj.Method(order="moments"), HARD[name].simulate(5000)
     y = jax.device_put(y)
-    return lambda: bj.filter(model, y, method=method)
+    run = jax.jit(lambda y: workloads.filter_outputs(model, y, method=method))
+    return lambda: run(y)
 
 
 @contextlib.contextmanager

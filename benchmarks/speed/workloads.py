@@ -39,9 +39,9 @@ def poisson_data(n: int, series: int | None = None) -> tuple[np.ndarray, np.ndar
     return states, rng.poisson(np.exp(states)).astype(float)
 
 
-def filter_outputs(model: bj.Model, y: Any) -> tuple[Any, Any, Any]:
+def filter_outputs(model: bj.Model, y: Any, **options: Any) -> tuple[Any, Any, Any]:
     """What every peer returns too."""
-    result = bj.filter(model, y)
+    result = bj.filter(model, y, **options)
     return result.filtered.mean, result.filtered.cov, result.log_likelihood
 
 

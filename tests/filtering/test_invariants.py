@@ -62,7 +62,7 @@ def test_a_batch_equals_its_separate_runs(seed, rank, share):
 def test_a_small_sweep_finds_nothing_silently_wrong():
     for name, form in [("Weibull", "linear"), ("StudentT", "plain"), ("Poisson", "signal")]:
         outcome = sweep.run(name, form, cases=100)
-        assert outcome.silently_wrong == 0
+        assert outcome.silently_wrong == outcome.wrongly_certified == 0
         assert outcome.flagged == 0 or name == "StudentT"
 
 

@@ -112,7 +112,8 @@ def test_a_linear_log_trans_gets_all_that_a_linear_gaussian_has():
         model = bj.Model(bj.Signal(bj.families.Poisson(), [1.0, 0.5]), trans)
         result = bj.smooth(model, Y, method=bj.Method(order=2))
         ahead = bj.forecast(model, result.state, 3, draws=10)
-        return result.smoothed, result.log_likelihood, ahead, bj.simulate(model, KEY(0), 5)
+        futures = ahead.states, ahead.state_draws, ahead.y
+        return result.smoothed, result.log_likelihood, futures, bj.simulate(model, KEY(0), 5)
 
     trees_close(everything(_with_precision), everything(bj.LinearGaussian(T, Q)))
 

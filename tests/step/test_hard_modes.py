@@ -168,7 +168,8 @@ def test_the_gradients_memory_does_not_depend_on_max_steps():
         compiled = jax.jit(jax.grad(likelihood)).lower(0.9, np.zeros(100_000)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    np.testing.assert_allclose(memory(5), memory(100), rtol=0.001)
+    # From eight steps on there are two passes.
+    np.testing.assert_allclose(memory(8), memory(200), rtol=0.001)
 
 
 @pytest.mark.parametrize("as_function", [False, True])

@@ -1,0 +1,178 @@
+"""The fast step by moments for one state that is Gaussian given `a_prev`.
+
+A linearised step says where to expand the likelihood. Given that expansion each node for `a_prev`
+has a closed form, and a few nodes for `a` correct it to the true likelihood. Nothing is searched.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.cpu import computed_once
+from bellmanjax._backend.rules import gate
+from bellmanjax._model.callback import replaced
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import RETRY, even_rule, gaussian_rule
+from bellmanjax._numerics.derivatives import expand
+from bellmanjax._numerics.mode import solved
+from bellmanjax._numerics.moments import LOG_TWO_PI, from_cov, sampling_root
+from bellmanjax._numerics.nodes import log_densities_at
+from bellmanjax._step import linear
+from bellmanjax._step.law import RootForm
+from bellmanjax._step.linearised import linearised
+from bellmanjax._step.outcome import Kernel, Outcome, Parts
+from bellmanjax._step.status import Status, worst
+from bellmanjax._step.update import StateUpdate
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.staging import stage, stage_density
+from bellmanjax._tracing.structure import is_quadratic, merge_repeats
+
+_OUTER, _INNER, _AHEAD = 32, 7, 16
+# The outer nodes spread this much wider than the linearised step asks, as it knows of no bend.
+_MARGIN = 1.5
+
+
+class _Site(NamedTuple):
+    """Stands in for a log likelihood: `score * t - curvature * t² / 2`, with `t = a - anchor`."""
+
+    anchor: Float[Array, "*n"]
+    score: Float[Array, "*n"]
+    curvature: Float[Array, "*n"]
+
+    def __call__(self, t: Array) -> Array:
+        return (self.score - self.curvature * t / 2) * t
+
+    def absorbed(self, means: Array, variances: Array) -> tuple[Array, Array, Array]:
+        """For Gaussians times the site: the mean of `t`, its variance, and the log of the mass."""
+        d, kept = means - self.anchor, 1 / (1 + self.curvature * variances)
+        log_mass = kept * (self(d) + variances * self.score**2 / 2) + jnp.log(kept) / 2
+        return kept * (d + variances * self.score), kept * variances, log_mass
+
+
+def _once(equation: Any, values: Any) -> Any:
+    """XLA would take a sine again for each of its readers."""
+    results = jaxprs.apply(equation, values)
+    is_wave = equation.primitive in (lax.sin_p, lax.cos_p)
+    return [computed_once(x) for x in results] if is_wave else results
+
+
+def _guess(update: StateUpdate, previous: RootForm, parts: Parts) -> tuple[Any, ...]:
+    """A site, and the centre and scale of the nodes for the standardised `a_prev`."""
+    own = linearised(parts, previous.mean)
+    own = own._replace(trans=jax.tree.map(computed_once, own.trans))
+    predicted, filtered, _, status, iterations, *_ = linear.step(update, previous, own, False)
+    before, after = predicted.cov[0, 0], filtered.cov[0, 0]
+    score = (filtered.mean - predicted.mean)[0] / before
+    site = _concave(_Site(filtered.mean[0], score, 1 / after - 1 / before))
+    slope = own.trans.T[0, 0] * jnp.sqrt(previous.cov[0, 0])
+    kept = (own.trans.noise.cov[0, 0] + slope**2 * after / before) / before
+    return site, slope * score, jnp.minimum(_MARGIN * jnp.sqrt(kept), 1), status, iterations
+
+
+def _expanded(log_obs: Any, anchors: Float[Array, " n"]) -> tuple[Array, _Site]:
+    """The value at each anchor, and the site that agrees with the likelihood there."""
+    values, scores, curvatures = jax.vmap(lambda a: expand(log_obs, a[None], False))(anchors)
+    return values, _Site(anchors, scores[:, 0], curvatures[:, 0])
+
+
+def _concave(sites: _Site) -> _Site:
+    is_usable = jnp.isfinite(sites.score + sites.curvature)
+    parts = sites.score, jnp.maximum(sites.curvature, 0)
+    return _Site(sites.anchor, *(jnp.where(is_usable, part, 0) for part in parts))
+
+
+def _corrected(
+    log_obs: Any, sites: _Site, shifts: Array, stds: Array, log_masses: Array
+) -> tuple[Array, Float[Array, "3 n"], Float[Array, " n"], Array]:
+    """Each node's sums of 1, z and z² under the true likelihood, for `t = shift + std * z`.
+
+    Before them the log of their unit; after them the log height at z = 0, and the summed error.
+    """
+    rule = gaussian_rule(1, _INNER)
+    t = shifts[None] + jnp.asarray(rule.points, shifts.dtype) * stds[None]
+    fits = log_densities_at(log_obs, (sites.anchor[None] + t).reshape(-1, 1))[0].reshape(t.shape)
+    heights = log_masses[None] + fits - jax.vmap(sites)(t)
+    top = lax.stop_gradient(jnp.max(middle := heights[_INNER // 2]))
+    rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.chances[:, None]
+    ratios = jnp.exp(heights - top)
+    sums = sum(jnp.asarray(row, t.dtype)[:, None] * ratios[j][None] for j, row in enumerate(rows))
+    mass, *probes = lax.stop_gradient((sums[0], sums[3], sums[4]))
+    errors = 2 * jnp.maximum(probes[0] ** 2, probes[1] ** 2) / jnp.where(mass > 0, mass, 1)
+    return top, sums[:3], middle, jnp.sum(errors)
+
+
+def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
+    (obs, trans, observation, shape, _), dtype = parts, previous.mean.dtype
+    frozen = lax.stop_gradient((previous, parts[:3]))
+    guess = _guess(update, frozen[0], Parts(*frozen[1], shape))
+    site, centre, scale, status, iterations = solved(guess)
+    std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
+    law = stage(lambda a: trans._law(a.reshape(shape)), site.anchor)
+    law = replaced(law, code=Keyed(merge_repeats(law.program)))
+
+    def laws(u: Array) -> tuple[Array, Array]:
+        means, covs = jax.vmap(lambda a: law(a, apply=_once))(previous.mean + std * u)
+        return computed_once(means[:, 0]), covs[:, 0, 0]
+
+    def log_likelihood(a: Array) -> Array:
+        signal = obs._signal(a.reshape(shape))
+        value = obs.obs._log_likelihood(observation.y, observation.elements, signal)[0]
+        return value.astype(dtype)
+
+    density = stage_density(log_likelihood, site.anchor[None]).gated(observed)
+    log_obs = stage(lambda a: jnp.where(observed, density(gate(observed, a)), 0), site.anchor[None])
+
+    rule = even_rule(_OUTER)
+    gaps = scale * jnp.asarray(rule.points[:, 0], dtype)
+    means, variances = laws(centre + gaps)
+    if is_exact := is_quadratic(density.program):
+        value, sites = _expanded(log_obs, site.anchor[None])
+    else:
+        anchors = site.anchor + site.absorbed(means, variances)[0]
+        sites = _concave(_expanded(*lax.stop_gradient((log_obs, anchors)))[1])
+    shifts, spreads, log_masses = sites.absorbed(means, variances)
+    stds = jnp.sqrt(jnp.where(spreads > 0, spreads, 1)) * (spreads > 0)
+    heights = log_masses - (centre + gaps) ** 2 / 2
+    if is_exact:
+        peak = lax.stop_gradient(jnp.max(heights))
+        top, mass, error = peak + value[0], jnp.exp(heights - peak), jnp.zeros((), dtype)
+        first, second = 0 * mass, mass
+    else:
+        top, (mass, first, second), heights, error = _corrected(
+            log_obs, sites, shifts, stds, heights
+        )
+
+    shifts += sites.anchor - site.anchor
+    total, t = jnp.sum(mass), shifts * mass + stds * first
+    squares = shifts * (t + stds * first) + spreads * second
+    now, now_now, then, then_then, now_then = (
+        jnp.sum(x) / total for x in (t, squares, gaps * mass, gaps**2 * mass, gaps * t)
+    )
+    mean = jnp.stack([site.anchor + now, previous.mean[0] + std * (centre + then)])
+    own, cross = now_now - now**2, std * (now_then - now * then)
+    cov = jnp.array([[own, cross], [cross, std**2 * (then_then - then**2)]])
+    filtered = from_cov(mean[:1], own.reshape(1, 1))[0]
+    term = top + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
+
+    ahead = gaussian_rule(1, _AHEAD)
+    u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.chances, dtype)
+    means, noises = laws(u)
+    expected = jnp.sum(chances * means)
+    variance = jnp.sum(chances * (noises + (means - expected) ** 2))
+    predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
+
+    error = jnp.maximum(rule.error(mass / total, heights), error / total)
+    holds = (error < RETRY) & jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
+    return Outcome(
+        la.select(observed, predicted, filtered),
+        RootForm(*filtered),
+        jnp.where(observed, term, 0),
+        worst((True, status), (~holds, Status.NOT_CONVERGED)),
+        iterations,
+        Kernel.from_joint(mean, cov, 1, 1) if smoothing else None,
+    )
