@@ -39,7 +39,8 @@ def with_value(value: Array, formula: Array) -> Array:
 def from_root(mean: Array, root: Float[Array, "m r"], formula: Float[Array, "m m"]) -> Moments:
     """Moments whose covariance has the value `root @ root.T` and the derivatives of `formula`."""
     root = lax.stop_gradient(root)
-    return Moments(mean, with_value(la.gram(root), formula), root)
+    # An asymmetry in a derivative can double at every update, until it overflows.
+    return Moments(mean, with_value(la.gram(root), la.symmetrize(formula)), root)
 
 
 def from_cov(mean: Array, cov: Float[Array, "m m"]) -> tuple[Moments, Bool[Array, ""]]:

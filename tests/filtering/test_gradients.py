@@ -41,6 +41,17 @@ def test_after_a_long_gap():
     close(with_slopes(1, False)(np.array([1.5, 3, 2, 1]), y)[1][0], -0.657443, 1e-5)
 
 
+@pytest.mark.parametrize("order", [1, pytest.param("moments", marks=pytest.mark.slow)])
+def test_over_a_long_track_in_the_safeguarded_pass(order):
+    rng, params = np.random.default_rng(0), np.array([1.5, 8, 0.5, 1])
+    y = np.cumsum(rng.normal(size=(N, 2)), axis=0) + rng.standard_t(3, (N, 2))
+    # So wide a start is more than the fast pass certifies.
+    y[:3], params[3] = np.nan, 1e14
+    run, way = with_slopes(order, False), params * [1, -1, 1, 0]
+    above, below = (run(params + step * way, y)[0][0] for step in (1e-5, -1e-5))
+    close(run(params, y)[1] @ way, (above - below) / 2e-5, 2e-2)
+
+
 @pytest.mark.parametrize(
     ("order", "is_flat", "tol"),
     [
