@@ -28,6 +28,7 @@ from bellmanjax._numerics.mode import find_mode
 from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
 from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
+from bellmanjax._step import funnel
 from bellmanjax._step.linear import update_at_mode
 from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
@@ -198,4 +199,11 @@ def _all_at_once(
         found = la.rarely(
             ~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found
         )
+    if len(prior.mean) == 2 and safeguarded:
+
+        def as_funnel() -> tuple[Array, ...]:
+            other = funnel.match(objective.obs, prior, *found[:2])
+            return la.select(other[3] < RETRY, other, found)
+
+        found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)
     return from_cov(*found[:2])[0], *found[2:], solution.steps

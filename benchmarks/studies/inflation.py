@@ -14,11 +14,22 @@ from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 MOMENTS = bj.Method(order="moments")
-PATHS = "Trend", "Log variance of its shock", "Log variance of the noise"
+PATHS = "Trend", "Log variance, next shock", "Log variance, next noise"
 
 
 def inflation(gamma: Any) -> bj.Model:
-    """The state holds the trend, and the log variances of its next shock and of the noise."""
+    """The state holds the trend, the log variances of the next shock and noise, and the noise."""
+
+    def variances(a_prev: Any) -> Any:
+        return jnp.array([jnp.exp(a_prev[1]), gamma**2, gamma**2, jnp.exp(a_prev[2])])
+
+    moves = bj.NonlinearGaussian(lambda a_prev: a_prev * np.array([1, 1, 1, 0]), variances)
+    start = bj.Gaussian(np.array([2.0, -1, 0, 0]), jnp.array([4, 1 + gamma**2, 1 + gamma**2, 0]))
+    return bj.Model(bj.Signal(bj.families.Normal(0.0), [1, 0, 0, 1]), moves, start)
+
+
+def with_a_density(gamma: Any) -> bj.Model:
+    """The same law of y, with the noise in `log_obs`, where a particle filter needs it."""
 
     def log_obs(y: Any, a: Any) -> Any:
         return stats.norm.logpdf(y, a[0], jnp.exp(a[2] / 2))
@@ -46,7 +57,9 @@ def study(quick: bool) -> tuple[Any, Any]:
     return fit, figure
 
 
+def check(fit: Any) -> str:
+    return particle_likelihood(with_a_density(**fit.params), data(), None, 100_000)
+
+
 if __name__ == "__main__":
-    runner.run(
-        "inflation", study, lambda fit: particle_likelihood(fit.model, data(), None, 100_000)
-    )
+    runner.run("inflation", study, check)

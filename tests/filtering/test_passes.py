@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import bellmanjax as bj
 from bellmanjax._tracing.compiled import _program_for
+from benchmarks.hard_models import HARD
 from benchmarks.passes import distance, smoothed_by
 from benchmarks.speed import first_session
 from tests.support import close, compilations, equals_kalman, gaussian_model, kalman, noise
@@ -59,6 +60,16 @@ def test_a_certified_result_is_the_safeguarded_one(family, order, is_diffuse, to
 
     check()
     assert 0.1 < np.mean(verdicts) < 1
+
+
+@pytest.mark.parametrize("name", ["Ricker", "Double well"])
+def test_one_state_with_gaussian_shocks_is_certified_and_as_near_the_grid(name):
+    hard = HARD[name]
+    y = hard.simulate(300)
+    y[50:53] = np.nan
+    result, exact = bj.smooth(hard.model, y, method=bj.Method(order="moments")), hard.exact(y)
+    assert not result.safeguarded
+    assert abs(result.log_likelihood - exact.log_likelihood) < 0.02 * len(y)
 
 
 def trend(variance, noise=1.0):

@@ -208,3 +208,28 @@ def test_mistakes_are_named():
         bj.Method(order="moments", nodes=1)
     with pytest.raises(ValueError, match="leave information"):
         bj.Method(information="fisher", order="moments")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_level_and_its_log_variance_against_a_grid(level):
+    def log_obs(y, a):
+        return stats.norm.logpdf(y, a[level], jnp.exp(a[1 - level] / 2))
+
+    def run(shift):
+        way = np.array([[0.0, 1.0], [-7.0, 3.0]])[[level, 1 - level]]
+        start = bj.Gaussian(way[:, 0] + shift, way[:, 1])
+        model = bj.Model(log_obs, bj.LinearGaussian(1.0, 0.0), start)
+        return bj.filter(model, [0.7], method=bj.Method(order="moments"))
+
+    # Given the log variance, the level has a closed form.
+    h = np.linspace(-25, 10, 2001)
+    weights = stats.norm.pdf(h, -7, 3**0.5) * stats.norm.pdf(0.7, 0, np.sqrt(1 + np.exp(h)))
+    shares, kept = weights / weights.sum(), 1 / (1 + np.exp(-h))
+    result = run(0.0)
+    close(result.log_likelihood, np.log(weights.sum() * (h[1] - h[0])), 1e-3)
+    close(result.filtered.mean[0, 1 - level], shares @ h, 1e-3)
+    variance = shares @ (kept + (0.7 * kept) ** 2) - (shares @ (0.7 * kept)) ** 2
+    close(result.filtered.std[0, level] ** 2 / variance, 1, 0.02)
+    slope = shares @ (0.7 * (1 - kept) + (h + 7) / 3)
+    close(jax.grad(lambda shift: run(shift).log_likelihood)(0.0), slope, 0.01)

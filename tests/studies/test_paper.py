@@ -31,6 +31,7 @@ def test_errors_at_the_true_parameters(name):
     result = bj.smooth(design(**design.truth), drawn.y)
     errors = [np.abs(law.mean - drawn.states).mean() for law in (result.filtered, result.smoothed)]
     np.testing.assert_allclose(errors, published.MODE_MAE[name], rtol=0.03)
+    assert name in NON_CONCAVE or not result.safeguarded
     if name in NON_CONCAVE:
         plain = bj.filter(Design(name, plain=True)(**design.truth), drawn.y).filtered
         np.testing.assert_allclose(np.abs(plain.mean - drawn.states).mean(), errors[0], rtol=0.02)

@@ -34,6 +34,7 @@ def test_the_demo_matches_an_independent_implementation():
     fit, _ = fit_volatility()
     np.testing.assert_allclose(flat(fit.params), [0.0704, 0.0034, 0.9766, 0.2175], atol=6e-5)
     assert abs(fit.log_likelihood + 9704.49) < 0.01
+    assert not fit.safeguarded
 
 
 def test_polio_joint_mode_and_exact_likelihood():
