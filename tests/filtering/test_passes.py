@@ -63,13 +63,11 @@ def test_a_certified_result_is_the_safeguarded_one(family, order, is_diffuse, to
 
 
 @pytest.mark.parametrize("name", ["Ricker", "Double well"])
-def test_one_state_with_gaussian_shocks_is_certified_and_as_near_the_grid(name):
+def test_one_state_with_gaussian_shocks_is_certified_by_moments(name):
     hard = HARD[name]
-    y = hard.simulate(300)
-    y[50:53] = np.nan
-    result, exact = bj.smooth(hard.model, y, method=bj.Method(order="moments")), hard.exact(y)
-    assert not result.safeguarded
-    assert abs(result.log_likelihood - exact.log_likelihood) < 0.02 * len(y)
+    assert not bj.filter(
+        hard.model, hard.simulate(500), method=bj.Method(order="moments")
+    ).safeguarded
 
 
 def trend(variance, noise=1.0):

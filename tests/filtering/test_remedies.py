@@ -26,6 +26,7 @@ def test_a_mode_on_a_kink_leads_to_moments_first():
     )
 
 
+@pytest.mark.slow
 def test_a_kinked_transition_leads_to_moments():
     hard = HARD["Laplace shocks"]
     y = hard.simulate(30)
