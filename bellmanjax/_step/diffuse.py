@@ -95,7 +95,8 @@ def _limits(
     information = jnp.maximum(la.diagonal(la.densify(curvature)), slope**2)
     width = lax.rsqrt(information)
     moves = la.densify(width / 2)
-    around = jax.vmap(slopes)(jnp.concatenate([peak[None] - moves, peak[None] + moves, 0 * moves]))
+    points = peak[None] - moves, peak[None] + moves, jnp.zeros_like(moves)
+    around = jax.vmap(slopes)(jnp.concatenate(points))
     below, above, at_zero = jax.vmap(la.diagonal)(around.reshape(3, len(peak), -1))
     has_limit = (below * width > 0.1) & (above * width < -0.1)
     # This wide, the prior biases a result as little as rounding does: by half the digits.
@@ -105,7 +106,9 @@ def _limits(
         # Elements that each have a limit may still have none together.
         both = has_limit[:, None] & has_limit[None] & ~jnp.eye(len(peak), dtype=bool)
         shares = jnp.where(both, curvature * la.outer(width, width), la.identity(peak))
-        is_whole = la.diagonal(la.cholesky(shares, 1 + 0 * peak, 0.0)[0]) > la.epsilon(peak) ** 0.25
+        is_whole = (
+            la.diagonal(la.cholesky(shares, jnp.ones_like(peak), 0.0)[0]) > la.epsilon(peak) ** 0.25
+        )
         suits, variance = suits & is_whole, jnp.where(is_whole, variance, 0)
     return jnp.where(has_limit, peak, 0), variance, suits
 

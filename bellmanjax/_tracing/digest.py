@@ -55,7 +55,8 @@ def _described(value: Any) -> Any:
     elif isinstance(value, dict):
         parts = value.items()
     elif isinstance(value, Primitive):
-        if value not in _known_primitives():
+        # JAX does not export the second, which `jnp.diagonal` uses.
+        if value not in _known_primitives() and value.name != "platform_index":
             raise _Nameless
         parts = [value.name]
     elif dataclasses.is_dataclass(value):
