@@ -35,13 +35,15 @@ Direction = Callable[[Coordinates, Array, Array], tuple[Array, Any]]
 class Settings(NamedTuple):
     """`kind` says what the curvature is: exact, a stand-in for it, or to be learnt.
 
-    A search that is not `safeguarded` may give up where the other would succeed.
+    A search that is not `safeguarded` may give up where the other would succeed. It gives up less
+    often if `any_mode` will do, as when there is only one.
     """
 
     kind: Literal["newton", "scoring", "bfgs"] = "newton"
     tol: float | None = None
     max_steps: int = 100
     safeguarded: bool = True
+    any_mode: bool = False
 
 
 class Solution(NamedTuple):
@@ -120,26 +122,30 @@ def _undamped(
 ) -> Solution:
     """Whole steps, with so little else that a batch fills the vector units.
 
-    It gives up at any fall, after which it might reach another mode than the damped search.
+    After a fall it might reach another mode than the damped search. So it gives up, or if any
+    mode will do it goes back most of the way.
     """
     root, tol = coordinates.root[0], _halley_tolerance(settings, start)
 
     def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        moved, _, floor, steps = search
+        moved, _, floor, steps, last = search
         x = start + root * moved
         expansion, change = jax.jvp(expand, (x,), (root,))
         value, gradient = _whitened(expansion, coordinates, whitened_start + moved)
-        gradient = jnp.where(value >= floor, gradient, jnp.nan)
         step, size = _halley_step(coordinates, expansion, change, gradient)
-        return moved + step, size, value - _rounding_noise(x, expansion, value), steps + 1
+        onward = moved + step, size, value - _rounding_noise(x, expansion, value), steps + 1, step
+        if settings.any_mode:
+            back = moved - 0.8 * last, jnp.full_like(size, jnp.inf), floor, steps + 1, 0.2 * last
+            return la.select(value >= floor, onward, back)
+        return onward[0], jnp.where(value >= floor, size, jnp.nan), *onward[2:4], last
 
     def unfinished(search: tuple[Array, ...]) -> Array:
         return (search[1] > tol**2) & (search[3] < settings.max_steps)
 
     # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
     zero = 0 * (start[0] + root[0])
-    first = zero[None], zero + jnp.inf, zero - jnp.inf, zero.astype(jnp.int32) - 1
-    moved, size, _, steps = search_loop(unfinished, turn, first)
+    first = zero[None], zero + jnp.inf, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
+    moved, size, _, steps, _ = search_loop(unfinished, turn, first)
     # Whether a failure was fatal is for the safeguarded search to say.
     converged, w = size <= tol**2, whitened_start + moved
     point = start + root * jnp.where(converged, moved, 0)

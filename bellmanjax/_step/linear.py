@@ -70,7 +70,8 @@ def update_at_mode(
     # 3. Start.
     a, whitened = peak.start(obs.obs, reduction.to_signal, prior, prior, y, method)
     # 4 and 5. Optimise, and stop.
-    mode = find_mode(log_obs, prior, a, method._settings(safeguarded), whitened)
+    settings = method._settings(safeguarded)._replace(any_mode=obs.obs._is_concave)
+    mode = find_mode(log_obs, prior, a, settings, whitened)
     # 6. Update.
     found = peak.update(obs.obs, log_obs, prior, prior, mode, y, method, safeguarded)
     return Updated(lift(found.posterior), found.fit - found.penalty, found.status, found.iterations)

@@ -57,7 +57,7 @@ def _place(
     def expand(x: Array) -> Any:
         return expand_once(log_likelihood, x, True)
 
-    settings = Settings(tol=0.3, max_steps=30, safeguarded=safeguarded)
+    settings = Settings(tol=0.3, max_steps=30, safeguarded=safeguarded, any_mode=True)
     search = maximise(expand, spread[None, None], origin[None], 0 * origin[None], settings)
     local, change = jax.jvp(expand, (search.point,), (jnp.ones_like(search.point),))
     (curvature,), sharpness = local.curvature, 1 + spread**2 * local.curvature[0]

@@ -70,6 +70,16 @@ def test_one_state_with_gaussian_shocks_is_certified_by_moments(name):
     ).safeguarded
 
 
+@pytest.mark.parametrize("order", [1, "moments"])
+def test_sparse_counts_under_a_diffuse_start_stay_in_the_fast_pass(order):
+    parts = bj.components.Level() + bj.components.Seasonal(4)
+    model = bj.components.Structural(parts, bj.families.Poisson)(
+        sigma_level=0.05, sigma_seasonal=0.01
+    )
+    for y in np.random.default_rng(0).poisson(0.7, (20, N)):
+        assert not bj.filter(model, y, method=bj.Method(order=order)).safeguarded
+
+
 def trend(variance, noise=1.0):
     system = {"T": TREND, "Q": np.diag([0.1, 0.01]), "Z": [[1.0, 0.0]], "H": [[noise]]}
     return system | {"mean": np.zeros(2), "cov": variance * np.eye(2)}
