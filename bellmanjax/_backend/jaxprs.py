@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, get_opaque_trace_state
 
+_unstaged: Any = None
 _NOTHING = np.zeros(0, np.int8)
 _JAX, _OURS = (str(folder) for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
@@ -77,4 +78,10 @@ def is_traced(*values: Any) -> bool:
 
 def is_staged(*values: Any) -> bool:
     """Whether the caller is being traced. Under `jit` even a new array is."""
-    return is_traced(values) or is_traced(jax.device_put(_NOTHING))
+    global _unstaged
+    # The probe is slow beside a warm call, and its answer depends on the current trace alone.
+    if (state := get_opaque_trace_state()) != _unstaged:
+        if is_traced(jax.device_put(_NOTHING)):
+            return True
+        _unstaged = state
+    return is_traced(values)
