@@ -148,6 +148,11 @@ class Patterned(LinearGaussian):
     def _compact(self, size: int) -> System:
         return super()._compact(size)._replace(full_rows=np.array(self.full_rows, np.int32))
 
+    def _suited(self, size: int, length: int) -> LinearGaussian:
+        """For a small state, the pattern repays its compilation only over a long series."""
+        pays = size > la.SMALL or (size > la.SMALL // 2 and length > 512)
+        return self if pays else LinearGaussian(self.T, self.Q, self.c)
+
 
 class TimeInvariant(_Part):
     """The prediction `c + T a_prev` with the same `information` at every step.

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import accelerator
+from bellmanjax._backend.cpu import FUSED_REDUCTION
 from bellmanjax._backend.rules import anywhere, sandwich_change
 from bellmanjax._numerics import linalg as la
 
@@ -63,6 +64,12 @@ def _found(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded,
     return _split(matrix, reach, jnp.nonzero(is_full, size=rows, fill_value=len(matrix))[0])
 
 
+def _by_rows(a: Float[Array, "i k"], b: Float[Array, "j k"]) -> Float[Array, "i j"]:
+    """`a @ b.T`. XLA puts a small sum in the vector units only if it runs along the last axis."""
+    is_fused = a.size * len(b) < FUSED_REDUCTION
+    return jnp.sum(a[:, None, :] * b[None, :, :], axis=2) if is_fused else la.matmul(a, b.T)
+
+
 def sandwich(
     matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: Any = None
 ) -> Float[Array, "m m"]:
@@ -76,7 +83,7 @@ def sandwich(
         banded, is_all = _split(matrix, 1, full_rows)
         return banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
     if len(matrix) <= la.SMALL:
-        return la.sandwich(matrix, cov)
+        return _by_rows(_by_rows(matrix, cov), matrix)
     frozen = lax.stop_gradient(matrix)
     forms = [_found(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
     misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)

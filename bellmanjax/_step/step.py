@@ -25,7 +25,7 @@ from bellmanjax._model.traced_model import (
     trace_model,
     working_dtype,
 )
-from bellmanjax._model.transition import General, ImpliedLinear, Linear
+from bellmanjax._model.transition import General, ImpliedLinear, Linear, Patterned
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
 from bellmanjax._step import (
@@ -257,6 +257,8 @@ def set_up(
     dtype, shape, size = model.dtype, model.shape, model.size
     if isinstance(model.trans, ImpliedLinear):
         model = replaced(model, trans=model.trans._worked_out(size))
+    if isinstance(model.trans, Patterned):
+        model = replaced(model, trans=model.trans._suited(size, len(series.y)))
     inputs = _as_floats(series.inputs, dtype)
     y, past = jnp.asarray(series.y, dtype).reshape(-1, *model.y_shape), blank_past(model)
     if (discrete := model.obs.obs._discrete) is not False:

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.host import on_host
-from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import LinearGaussian, Patterned
+from bellmanjax._model.transition import Patterned
 from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax.components import _noise
 from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend, block_diag
@@ -172,10 +170,7 @@ class Structural(eqx.Module):
             d if fixed or self.exposure is not None else d(None),
         )
         T, Q = block_diag([b.T for b in blocks]), block_diag([b.Q for b in blocks])
-        # A `T` of known values shows its own pattern. One that follows parameters cannot, and a
-        # fit of a large one need not compile the search for it.
-        is_patterned = is_traced(T) or (is_traced(Q) and len(T) > SMALL)
-        trans = Patterned(T, Q, _full_rows(blocks)) if is_patterned else LinearGaussian(T, Q)
+        trans = Patterned(T, Q, _full_rows(blocks))
         init, burn_in = self._init(blocks)
         return Model(obs, trans, init, burn_in=burn_in)
 
