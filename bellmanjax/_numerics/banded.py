@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import accelerator
-from bellmanjax._backend.cpu import FUSED_REDUCTION
+from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
 from bellmanjax._backend.rules import anywhere, sandwich_change
 from bellmanjax._numerics import linalg as la
 
@@ -81,7 +81,8 @@ def sandwich(
         return cov * (la.outer(matrix, matrix) if matrix.ndim else matrix**2)
     if full_rows is not None:
         banded, is_all = _split(matrix, 1, full_rows)
-        return banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
+        product = banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
+        return computed_once(product) if len(matrix) <= la.SMALL else product
     if len(matrix) <= la.SMALL:
         return _by_rows(_by_rows(matrix, cov), matrix)
     frozen = lax.stop_gradient(matrix)
