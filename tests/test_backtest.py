@@ -39,6 +39,7 @@ def test_each_origin_is_a_fit_of_its_own_with_gaussian_scores():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_hundred_refits_compile_nothing_more():
     run(step=99)
     with compilations() as found:

@@ -28,6 +28,7 @@ def test_any_size_equals_vmap(series, chunk):
     trees_close(bj.batch(run, chunk=chunk)(many(series)), jax.vmap(run)(many(series)), 1e-12)
 
 
+@pytest.mark.slow
 def test_large_states_equal_their_separate_runs_and_leave_the_threads_as_they_were():
     model = bj.models.Cloud(40)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
     y = np.random.default_rng(0).poisson(1.0, (16, 5, 40))
@@ -145,6 +146,7 @@ def test_a_list_of_rows_is_an_array_and_a_list_of_arrays_is_refused():
         run([np.ones(3), np.ones(3)])
 
 
+@pytest.mark.slow
 def test_two_processes_each_run_their_own_rows_and_fit_a_panel_together(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -13,7 +13,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {p.name: re.findall(r"```python\n(.*?)```", p.read_text(), re.DOTALL) for p in PAGES}
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=[] if name in ("README.md", "index.md") else pytest.mark.slow)
+        for name, blocks in EXAMPLES.items()
+        if blocks
+    ],
+)
 def test_page(page):
     names = {"__name__": "__main__"}
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), names)

@@ -86,7 +86,9 @@ def gains_much(
                 wanted.append(slope @ way > needed)
         # No slope leads off a plateau, so look back to the start, and at the middle of the scale.
         trials += [xp.where(loose, there, here) for there in (first, (first + here) / 2, 0 * here)]
-        wanted += [loose.any() & (state.rounds == 0)] * 3
+        # The other parameters may have led the way there.
+        trials.append(first)
+        wanted += [loose.any() & (state.rounds == 0)] * 4
         points = xp.stack(trials)
 
         def try_next(search: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
@@ -121,7 +123,7 @@ def _climbs_far(
 ) -> Bool[Array, ""]:
     at = functools.partial(evaluate, matched, safeguarded=safeguarded)
     here = at(optimum.point)
-    if not safeguarded and not np.isfinite(here.value):
+    if not safeguarded and not np.isfinite(here.value + np.sum(here.gradient)):
         return _climbs_far(matched, optimum, count, may_forget=may_forget, engine=engine)
     is_far = gains_much(engine, at, Layout(matched.starts).has_edges, optimum, count, here)
     if not may_forget:

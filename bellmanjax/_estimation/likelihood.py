@@ -212,7 +212,7 @@ class Likelihood(eqx.Module):
                 options: Any = (
                     {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
                 )
-                run = run_forwards(problem, safeguarded, rows=self.rows, **options)
+                run = run_forwards(problem, safeguarded, rows=self.rows, gated=False, **options)
                 total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
                 status, certified = run.outcomes.status, run.certified
             else:

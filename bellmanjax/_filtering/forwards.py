@@ -94,10 +94,12 @@ def run_forwards(
     needs: Needs = "updates",
     frozen_laws: bool = False,
     rows: Rows | None = None,
+    gated: bool = True,
 ) -> Run:
     """`rows` may be given, as with sites.
 
-    `frozen_laws` come without derivatives, which saves tracing those.
+    `frozen_laws` come without derivatives, which saves tracing those. A run that is not
+    `gated` has derivatives even without a certificate.
     """
     model, method, start = problem.model, problem.method, problem.start
     steps, past, seen, diffuse = all_rows(problem, smoothing) if rows is None else rows
@@ -129,7 +131,7 @@ def run_forwards(
     is_large = by_covariances and problem.size > la.SMALL
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
-    is_used = holds if may_be_dropped else None
+    is_used = holds if may_be_dropped and gated else None
     last, outputs = _loop_for(problem, keep, may_be_dropped)(advance, law, steps, is_used)
     moments, (outcomes, watch) = Moments(*last[:3]), outputs
     if by_covariances:

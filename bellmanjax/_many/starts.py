@@ -34,7 +34,7 @@ def _guessed_together(build: Any, start: Any, sound: list[Member]) -> dict[int, 
                 template = split_start(read_start(build, start, sound[rows[0]].series))[0]
                 series = stacked([sound[j].series for j in rows])
                 starts = in_lanes(_guess, snapshot((build, start)), series)
-                found |= {j: (template, take(starts, k)) for k, j in enumerate(rows)}
+                found |= {int(j): (template, take(starts, k)) for k, j in enumerate(rows)}
     return found
 
 

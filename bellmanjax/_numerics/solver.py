@@ -127,7 +127,7 @@ def _undamped(
     """
     root, tol = coordinates.root[0], _halley_tolerance(settings, start)
 
-    def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def turn(search: Any) -> Any:
         moved, _, floor, steps, last = search
         x = start + root * moved
         expansion, change = jax.jvp(expand, (x,), (root,))

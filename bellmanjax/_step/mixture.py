@@ -75,8 +75,9 @@ def _guess(
         holds = is_clear & jnp.isfinite(jnp.sum(shift) + jnp.sum(jnp.log(la.diagonal(root))))
         return la.select(holds, new, state), None
 
-    first = previous.mean, 0 * eye[0], eye
-    return (turn(first, None) if turns == 1 else lax.scan(turn, first, length=turns))[0][1:]
+    first: tuple[Array, ...] = previous.mean, 0 * eye[0], eye
+    last = (turn(first, None) if turns == 1 else lax.scan(turn, first, length=turns))[0]
+    return last[1], last[2]
 
 
 def _pooled(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
@@ -98,11 +99,9 @@ def step(
     count = split.slopes.shape[1]
     rule = gaussian_rule(count, nodes or _NODES[safeguarded].get(count))
     points, log_weights = (jnp.asarray(x, previous.mean.dtype) for x in rule[:2])
-    frozen = jax.tree.map(lax.stop_gradient, (previous, parts[:3], split.slopes))
+    before, slopes = lax.stop_gradient((previous, split.slopes))
     turns = _RELINEARISATIONS if safeguarded else 1
-    centre, root = solved(
-        _guess(rough, frozen[0], Parts(*frozen[1], parts.shape), frozen[2], turns)
-    )
+    centre, root = solved(_guess(rough, before, parts.frozen(), slopes, turns))
 
     def usable(u: Array, centre: Array) -> tuple[Array, Array]:
         """States from which the transition is undefined were never possible."""
@@ -136,11 +135,12 @@ def step(
     laws, terms, statuses, iterations = lax.map(at, u) if safeguarded else jax.vmap(at)(u)
     log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
     shares, log_mass = normalised(log_densities + log_weights)
-    mean, cov = _pooled(*laws, shares)
+    mean, cov = _pooled(laws[0], laws[1], shares)
     filtered = from_cov(mean[:size], cov[:size, :size])[0]
 
     u, log_prior = usable(points, 0 * centre)
-    predicted = from_cov(*_pooled(*jax.vmap(ahead)(u), normalised(log_prior + log_weights)[0]))[0]
+    means, covs = jax.vmap(ahead)(u)
+    predicted = from_cov(*_pooled(means, covs, normalised(log_prior + log_weights)[0]))[0]
     observed = jnp.any(parts.observation.observed)
 
     # A node that failed counts by its share, unless its fault is the data's or the parameters'.

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._model.signal import Signal
@@ -20,6 +21,11 @@ class Parts(NamedTuple):
     observation: MaskedObservation
     shape: tuple[int, ...]
     diffuse: DiffuseStep | None = None
+
+    def frozen(self) -> "Parts":
+        """The same, with no derivatives."""
+        obs, trans, observation = lax.stop_gradient(self[:3])
+        return self._replace(obs=obs, trans=trans, observation=observation)
 
 
 class Updated(NamedTuple):

@@ -4,6 +4,7 @@ A linearised step says where to expand the likelihood. Given that expansion each
 has a closed form, and a few nodes for `a` correct it to the true likelihood. Nothing is searched.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -44,13 +45,13 @@ class _Site(NamedTuple):
     score: Float[Array, "*n"]
     curvature: Float[Array, "*n"]
 
-    def __call__(self, t: Array) -> Array:
+    def at(self, t: Array) -> Array:
         return (self.score - self.curvature * t / 2) * t
 
     def absorbed(self, means: Array, variances: Array) -> tuple[Array, Array, Array]:
         """For Gaussians times the site: the mean of `t`, its variance, and the log of the mass."""
         d, kept = means - self.anchor, 1 / (1 + self.curvature * variances)
-        log_mass = kept * (self(d) + variances * self.score**2 / 2) + jnp.log(kept) / 2
+        log_mass = kept * (self.at(d) + variances * self.score**2 / 2) + jnp.log(kept) / 2
         return kept * (d + variances * self.score), kept * variances, log_mass
 
 
@@ -96,11 +97,12 @@ def _corrected(
     rule = gaussian_rule(1, _INNER)
     t = shifts[None] + jnp.asarray(rule.points, shifts.dtype) * stds[None]
     fits = log_densities_at(log_obs, (sites.anchor[None] + t).reshape(-1, 1))[0].reshape(t.shape)
-    heights = log_masses[None] + fits - jax.vmap(sites)(t)
+    heights = log_masses[None] + fits - jax.vmap(sites.at)(t)
     top = lax.stop_gradient(jnp.max(middle := heights[_INNER // 2]))
     rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.chances[:, None]
     ratios = jnp.exp(heights - top)
-    sums = sum(jnp.asarray(row, t.dtype)[:, None] * ratios[j][None] for j, row in enumerate(rows))
+    terms = (jnp.asarray(row, t.dtype)[:, None] * ratios[j][None] for j, row in enumerate(rows))
+    sums = functools.reduce(jnp.add, terms)
     mass, *probes = lax.stop_gradient((sums[0], sums[3], sums[4]))
     errors = 2 * jnp.maximum(probes[0] ** 2, probes[1] ** 2) / jnp.where(mass > 0, mass, 1)
     return top, sums[:3], middle, jnp.sum(errors)
@@ -108,8 +110,7 @@ def _corrected(
 
 def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
     (obs, trans, observation, shape, _), dtype = parts, previous.mean.dtype
-    frozen = lax.stop_gradient((previous, parts[:3]))
-    guess = _guess(update, frozen[0], Parts(*frozen[1], shape))
+    guess = _guess(update, lax.stop_gradient(previous), parts.frozen())
     site, centre, scale, status, iterations = solved(guess)
     std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
     law = stage(lambda a: trans._law(a.reshape(shape)), site.anchor)

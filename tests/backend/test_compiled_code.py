@@ -61,6 +61,7 @@ def test_the_search_of_a_large_state_is_one_kernel():
     assert " while(" not in computations[scan]
 
 
+@pytest.mark.slow
 def test_no_call_to_lapack_is_batched():
     def everything(y):
         smoothed = bj.smooth(cloud(0.1), y).smoothed
@@ -163,6 +164,7 @@ def test_on_a_cpu_it_has_and_so_has_the_loop_that_prepares_a_diffuse_start():
     assert sorted(fast_pass_branches(model, 1, (), "cuda"))[-2:] == [0, 1]
 
 
+@pytest.mark.slow
 def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
     y = np.random.default_rng(0).poisson(2.0, (6, 20)).astype(float)
     # The outlier sends its step through the safeguarded search.

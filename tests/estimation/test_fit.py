@@ -75,6 +75,7 @@ def test_optax_optimisers(fit, optimizer):
     close(vector(other.params), vector(fit.params), 1e-3)
 
 
+@pytest.mark.slow
 def test_many_fits_at_once_each_with_its_own_verdict(fit):
     y = np.array([Y, np.r_[-1, Y[1:]], counts(400, 5), np.full(400, nan)])
     fits = bj.batch(lambda y: bj.fit(build, y, START))(y)

@@ -57,6 +57,7 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
     close(refined.components()["level"].mean, path, 0.05)
 
 
+@pytest.mark.slow
 def test_under_jit_the_verdict_is_data():
     launch, steady = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.array([5.0, 4, 6, 5] * 15)
     build = Structural(Level(), bj.families.Poisson)

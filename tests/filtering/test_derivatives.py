@@ -162,6 +162,7 @@ def test_the_importance_likelihood():
     )
 
 
+@pytest.mark.slow
 def test_a_large_state_with_and_without_checkpoints():
     y = with_gaps(np.random.default_rng(0).poisson(2, (7, 20)))
     point = np.array([0.1, 0.4, 0.1, 0.2, 0.8, 3.0])

@@ -120,6 +120,7 @@ def test_a_direction_is_left_out_when_it_is_first_seen_also_in_pieces():
         assert np.isinf(bj.forecast(model, early.state, 2, inputs=[0.0, 1.0]).y.std[1])
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(-9, 9), st.integers(-9, 9), st.sampled_from(["Normal", "StudentT", "Poisson"]))
 def test_no_result_depends_on_units(y_power, x_power, name):
@@ -228,6 +229,7 @@ def test_a_wide_start_on_the_wrong_scale_says_so():
         bj.filter(bj.Model(censored, bj.LinearGaussian(1.0, 1.0), FLAT), [0.0, 1e6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [F.Normal, F.Poisson])
 def test_a_yearly_wave_seen_day_by_day_keeps_its_gradient_and_can_be_fitted(family):
     # The first days can barely tell the harmonics apart, so variances pass through 1e10.

@@ -74,6 +74,7 @@ def test_at_uneven_times_both_sdes_give_the_kalman_filter():
     equals_kalman(bj.smooth(general, y, inputs=GAPS, method=MOMENTS), exact_run(y), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_linear_sde_starts_from_its_stationary_law_and_has_derivatives():
     def run(scale, dt=GAPS):
         trans = bj.LinearSDE(scale * DRIFT, DIFFUSION, dt=gap)

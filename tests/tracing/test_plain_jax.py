@@ -27,6 +27,7 @@ def uncached_step(log_obs, y):
     return mode, 1 / (1 - bend), log_obs(y, mode) - (mode**2 + jnp.log(1 - bend)) / 2
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(
     st.lists(st.sampled_from(list(WAYS)), min_size=2, max_size=4),
@@ -112,6 +113,7 @@ def doubled(x):
 doubled.defjvp(lambda x, dx: (doubled(*x), doubled(*dx)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "root", [cube_root, cube_root_backwards, lambda x: jnp.cbrt(doubled(x) / 2)]
 )

@@ -119,6 +119,7 @@ def test_a_function_may_keep_a_log():
     assert calls == [()]
 
 
+@pytest.mark.slow
 def test_compiled_code_is_dropped_beyond_a_bound():
     double = compiled.compiled(lambda x: 2 * x)
     client = jax.devices()[0].client
