@@ -41,6 +41,18 @@ def test_heavy_tailed_shocks(refines):
 
 
 @pytest.mark.slow
+def test_a_fit_is_checked_also_where_the_fast_pass_cannot_certify_the_check():
+    def build(nu, scale):
+        return Hard(*noise(0.3), *t_shocks(nu, 0.8, scale))
+
+    y, start = build(3, 0.45).simulate(800), {"nu": bj.Positive(4.0), "scale": bj.Positive(0.4)}
+    with pytest.warns(bj.ApproximationWarning):
+        fit = bj.fit(lambda nu, scale: build(nu, scale).model, y, start)
+    assert not fit.safeguarded
+    assert bj.filter(fit.model, y, method=bj.Method(order="moments")).safeguarded
+
+
+@pytest.mark.slow
 def test_a_launch_after_many_zeros_takes_the_whole_path():
     def build(log_sigma):
         return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))
