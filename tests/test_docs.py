@@ -29,11 +29,8 @@ def test_page(page):
     assert all(value.converged for value in names.values() if hasattr(value, "aic"))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [NOTEBOOKS[0], *(pytest.param(p, marks=pytest.mark.slow) for p in NOTEBOOKS[1:])],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -127,8 +127,9 @@ def tilt(
         return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
 
     if safeguarded:
-        # At a kink the estimate runs low, and the errors of all steps add up.
-        retry = ~(reading.error < RETRY / 2) & ~is_known & jnp.isfinite(origin)
+        # At a kink, which no concave family has, the estimate runs low.
+        retry = ~(reading.error < (RETRY if is_concave else RETRY / 2))
+        retry &= ~is_known & jnp.isfinite(origin)
         reading = la.rarely(retry, lambda: finely(product), reading)
     log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
     score = (reading.mean - product.drift) * product.precision

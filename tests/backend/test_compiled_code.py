@@ -223,6 +223,7 @@ bj.smooth(bj.Model(lambda y, a: -(y - a) ** 4, bj.LinearGaussian(0.9, 0.1)), [1,
     assert any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_configure_alone_fuses_the_scalar_filter():
     # The other tests run under flags that hurry the compiler; a user's program does not.
     code = """

@@ -11,6 +11,7 @@ from tests.support import KEY, ar1_states, close, noise
 numpyro = pytest.importorskip("numpyro")
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_mean_and_its_states_is_the_closed_form():
     y, lags = ar1_states(30) + noise(30, seed=1), np.abs(np.subtract.outer(*[np.arange(30)] * 2))
 

@@ -88,6 +88,7 @@ def test_many_fits_at_once_each_with_its_own_verdict(fit):
     assert not found
 
 
+@pytest.mark.slow
 def test_a_panel_of_unequal_lengths():
     members = [Y[:150], Y[150:220], Y[220:]]
     fit = bj.fit(build, members, START, panel=True)

@@ -113,6 +113,7 @@ def test_a_prior_on_a_partly_fixed_vector_is_a_ridge():
     assert fit.cov.shape == (2, 2) and "fixed" in str(fit)
 
 
+@pytest.mark.slow
 def test_a_network_of_thousands_of_parameters(tmp_path):
     x, y = noise(N, 2000, seed=4) / 40, Y[:, 0]
     net = eqx.nn.MLP(2000, "scalar", 1, depth=0, use_final_bias=False, key=KEY(0))
@@ -137,6 +138,7 @@ def test_a_network_of_thousands_of_parameters(tmp_path):
         trees_close(again.params["net"](x[0]), fit.params["net"](x[0]), 0)
 
 
+@pytest.mark.slow
 def test_an_edge_where_the_slope_is_lost_in_rounding_counts_as_a_maximum():
     # These counts vary less than a Poisson's, so the dispersion runs to infinity.
     y = np.round(5000 * np.exp(np.cumsum(0.1 * noise(60))))

@@ -71,6 +71,7 @@ def check_gradient(function, point=POINT, tol=1e-6):
     return both
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDS)
 def test_gradient_and_hessian(name):
     def likelihood(p):
@@ -84,6 +85,7 @@ def test_gradient_and_hessian(name):
     close(hessian, differences(lambda p: along(p, p)[0][1], POINT), 1e-6)
 
 
+@pytest.mark.slow
 def test_every_order_of_forward_and_reverse_agrees():
     def likelihood(p):
         return bj.log_likelihood(BUILDS["linear"](p), Y)
@@ -94,6 +96,7 @@ def test_every_order_of_forward_and_reverse_agrees():
         close(jax.jit(outer(inner(likelihood)))(POINT), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_whole_hessian_at_once_under_a_stationary_start_of_several_states():
     def likelihood(p):
         return bj.log_likelihood(singular_signal(p), Y[:5])
@@ -151,6 +154,7 @@ def test_second_order(name):
     check_gradient(lambda p: bj.log_likelihood(BUILDS[name](p), Y, method=bj.Method(order=2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["linear", "lagged_state"])
 def test_the_laplace_likelihood(name):
     check_gradient(lambda p: bj.joint_mode(BUILDS[name](p), Y).log_likelihood)

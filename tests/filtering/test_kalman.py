@@ -144,6 +144,7 @@ def test_burn_in_counts_observed_steps():
     close(bj.log_likelihood(longer, y), terms[5:].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [False, True])
 def test_second_order_joint_mode_and_importance_sampling_are_exact(as_function):
     system, y = random_system(5, 2, 1), with_gaps(noise(20, 1))

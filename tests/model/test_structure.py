@@ -107,6 +107,7 @@ def test_both_paths_agree_on_random_models(seed):
     same_run(run(lambda a: a), run(hidden), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_linear_log_trans_gets_all_that_a_linear_gaussian_has():
     def everything(trans):
         model = bj.Model(bj.Signal(bj.families.Poisson(), [1.0, 0.5]), trans)

@@ -232,6 +232,7 @@ def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_
     close(result.filtered.mean[-1] / scale, least_squares / scale, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_singular_start_and_noise():
     def smooth(q):
         trans = bj.LinearGaussian(0.9, jnp.diag(jnp.array([q, 0])))

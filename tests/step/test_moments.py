@@ -123,6 +123,7 @@ def test_a_state_that_no_observation_allows_is_an_error():
         bj.filter(ar1(obs=log_poisson), [-1], method=MOMENTS)
 
 
+@pytest.mark.slow
 def test_a_transition_needs_no_constant_and_no_smooth_peak():
     hard = HARD["Laplace shocks"]
     y, bare = hard.simulate(30), lambda a, p: -jnp.abs(a - 0.9 * p) / 0.3
@@ -144,6 +145,7 @@ def test_a_spike_where_the_shocks_scale_vanishes_does_not_take_the_nodes():
     assert abs(bj.log_likelihood(hard.model, y, method=MOMENTS) - hard.exact(y).log_likelihood) < 2
 
 
+@pytest.mark.slow
 def test_the_gradient_across_a_kink_is_the_exact_likelihoods():
     hard = HARD["Laplace noise"]
     y = hard.simulate(1)

@@ -48,6 +48,7 @@ def by_dask(work, *arguments):
         return client.submit(work, *arguments).result(timeout=240)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [by_joblib, by_dask])
 def test_workers_compute_in_float64(run, fit):
     def work(model, y, fit):
