@@ -7,6 +7,7 @@ import pytest
 
 import bellmanjax as bj
 from bellmanjax.components import Level, Structural
+from benchmarks import fit_sweep
 from benchmarks.exact_fit import exact_fit
 from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import Hard, ar1, counts, noise, t_shocks
@@ -42,14 +43,9 @@ def test_heavy_tailed_shocks(refines):
 
 @pytest.mark.slow
 def test_a_fit_is_checked_also_where_the_fast_pass_cannot_certify_the_check():
-    def build(nu, scale):
-        return Hard(*noise(0.3), *t_shocks(nu, 0.8, scale))
-
-    y, start = build(3, 0.45).simulate(800), {"nu": bj.Positive(4.0), "scale": bj.Positive(0.4)}
-    with pytest.warns(bj.ApproximationWarning):
-        fit = bj.fit(lambda nu, scale: build(nu, scale).model, y, start)
-    assert not fit.safeguarded
-    assert bj.filter(fit.model, y, method=bj.Method(order="moments")).safeguarded
+    # The second of these has a step that the usual nodes cannot resolve.
+    _, case = fit_sweep.cases("Student t shocks", 2)
+    assert case.default_off > 3 and case.alarm and case.refined_off < 1
 
 
 @pytest.mark.slow
