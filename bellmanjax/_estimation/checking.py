@@ -123,7 +123,7 @@ def _climbs_far(
 ) -> Bool[Array, ""]:
     at = functools.partial(evaluate, matched, safeguarded=safeguarded)
     here = at(optimum.point)
-    if not safeguarded and not np.isfinite(here.value + np.sum(here.gradient)):
+    if not safeguarded and not np.isfinite(np.append(*jax.device_get(here[:2]))).all():
         return _climbs_far(matched, optimum, count, may_forget=may_forget, engine=engine)
     is_far = gains_much(engine, at, Layout(matched.starts).has_edges, optimum, count, here)
     if not may_forget:
