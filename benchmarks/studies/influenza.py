@@ -42,8 +42,9 @@ def study(quick: bool) -> tuple[Any, Any]:
             smoothed, data() if element == 2 else None, element=element, ax=axes[element]
         )
         ax.get_legend().remove()
-        ax.set_title(title)
-    figure.autofmt_xdate()
+        days = data().index[::6]
+        ax.set_xticks(days, days.strftime("%d %b"))
+        ax.set(title=title, xlabel="")
     return fit, figure
 
 
