@@ -16,6 +16,8 @@ from benchmarks.grid import grid_smoother
 from benchmarks.passes import distance, smoothed_by
 from tests.support import KEY, close, counts, equals_kalman, kalman, noise, same_run, trees_close
 
+pytestmark = pytest.mark.slow
+
 MOMENTS = bj.Method(order="moments")
 GAPS = np.array([0.3, 0.0, 1.2, 0.01, 0.0, 2.0, 0.5, 0.7])
 DRIFT, DIFFUSION = np.array([[-0.5, 1.0], [-2.0, -0.3]]), np.array([[0.2], [0.7]])
@@ -74,7 +76,6 @@ def test_at_uneven_times_both_sdes_give_the_kalman_filter():
     equals_kalman(bj.smooth(general, y, inputs=GAPS, method=MOMENTS), exact_run(y), 1e-5)
 
 
-@pytest.mark.slow
 def test_a_linear_sde_starts_from_its_stationary_law_and_has_derivatives():
     def run(scale, dt=GAPS):
         trans = bj.LinearSDE(scale * DRIFT, DIFFUSION, dt=gap)
@@ -146,7 +147,6 @@ def test_a_covariance_that_moves_with_the_state_against_a_grid():
         bj.simulate(bj.Model(Poisson(), bj.NonlinearGaussian(jnp.sin, -1.0), START), KEY(0), 3)
 
 
-@pytest.mark.slow
 def test_a_regression_is_certified_only_where_the_nested_integral_agrees():
     @jax.jit
     def both(bend, variance, y):
@@ -172,7 +172,6 @@ def test_the_pendulum_needs_no_nested_integral():
     assert np.median(np.sqrt(np.mean(errors**2, axis=1))) < pendulum.NOISE
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NonlinearGaussian", "SDE", "LinearSDE"])
 def test_every_verb_agrees_with_the_linear_model(name, tmp_path):
     def build(rate, kind=name):

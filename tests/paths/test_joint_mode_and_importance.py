@@ -11,6 +11,8 @@ import bellmanjax as bj
 from benchmarks.grid import grid_filter
 from tests.support import KEY, ar1, close, counts, every_form, log_poisson
 
+pytestmark = pytest.mark.slow
+
 
 def laplace_by_brute_force(log_joint, size):
     slope, bend = (
@@ -63,7 +65,6 @@ def test_the_joint_mode_through_a_nonlinear_advance():
     close(result.log_likelihood, likelihood)
 
 
-@pytest.mark.slow
 def test_importance_sampling_through_a_nonlinear_advance():
     y = counts(4)
     states = jax.vmap(bent_states)(jax.random.normal(KEY(1), (10**6, 5)))
@@ -72,7 +73,6 @@ def test_importance_sampling_through_a_nonlinear_advance():
     assert abs(result.log_likelihood - exact) < 4 * result.std_error + 0.005
 
 
-@pytest.mark.slow
 def test_importance_sampling_finds_the_exact_likelihood_and_nais_finds_it_sooner():
     model, y = bj.Model(bj.families.Poisson(), bj.LinearGaussian(0.9, 0.25)), counts(100)
     means, exact = grid_filter(log_poisson, 0.0, 0.9, 0.5, y)
