@@ -87,7 +87,8 @@ def _remedy(index: Any, calendar: Calendar | None, row: int, given: Given) -> st
     if index.dtype.kind in "iu" and all(
         is_date_text(str(end)) and end > 9999 for end in index[[0, -1]]
     ):
-        return "If these numbers are dates, convert them with pd.to_datetime(y.index, format=...)."
+        call = "pd.to_datetime(y.index.astype(str), format=...)"
+        return f"If these numbers are dates, convert them with {call}."
     if calendar is None and given.has_inputs:
         return f"If the transition reads the time between rows from the inputs, {_VALUES_ALONE}."
     if calendar is None:

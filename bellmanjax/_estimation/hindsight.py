@@ -37,7 +37,7 @@ def _shortfall(problem: Problem, row: Row, _: Any, filtered: Marginal, smoothed:
 
     def along(share: Array) -> Array:
         signal = obs._signal((filtered[0] + share * (smoothed[0] - filtered[0])).reshape(shape))
-        return obs.obs._log_likelihood(*observation, signal)[0].astype(share.dtype)
+        return obs.obs._log_likelihood(*observation, signal).astype(share.dtype)
 
     zero, one = jnp.zeros((), problem.dtype), jnp.ones((), problem.dtype)
     (value, slope), (_, second) = jax.jvp(lambda x: jax.jvp(along, (x,), (one,)), (zero,), (one,))

@@ -124,8 +124,9 @@ def _untried(code: Status, method: Method, model: TracedModel) -> list[str]:
     else:
         options = {
             "a bj.Signal for what the density sees": model.size > 1 and model.obs.Z is None,
-            'information="fisher" for a family': method.order == 1
-            and method.information != "fisher",
+            'information="fisher"': method.order == 1
+            and method.information != "fisher"
+            and model.obs.obs._has_information,
             'start="observation"': method.start != "observation",
         }
     return [name for name, may_help in options.items() if may_help]
@@ -196,10 +197,13 @@ def _explain(
             "set it to NaN to leave it out."
         )
     if status == Status.PARTLY_MISSING:
+        cause, how = "log_obs returns a scalar", "drop the sum"
+        if isinstance(obs.obs, Observation) and obs.obs._terms and not obs.obs._terms.is_total:
+            cause, how = "the other terms of log_obs depend on it", "each of that element alone"
         return (
-            f"y[{t}] is partly missing {when}, but log_obs returns a scalar, so the missing "
-            "elements cannot be left out. Let log_obs return one term per element of y (drop the "
-            "sum), or set the whole row to NaN."
+            f"y[{t}] is partly missing {when}, but {cause}, so the missing elements cannot be left "
+            f"out. Let log_obs return one term per element of y ({how}), or set the whole row to "
+            "NaN."
         )
     if infinite := find_input(row.inputs, t, np.isinf):
         return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."

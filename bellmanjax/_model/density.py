@@ -65,12 +65,20 @@ class Density(eqx.Module):
         """The distribution function of each element."""
 
     @abc.abstractmethod
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
-        """The log density of the observed elements, and whether single ones may be missing."""
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
+        """The log density of the observed elements."""
 
     @abc.abstractmethod
     def _expected(self, observed: Array, a: Array) -> Float[Array, "p *p"]:
         """The information in the observed elements, as a matrix or a diagonal."""
+
+    def _by_terms(self, y: Array, a: Array, splits: bool) -> "Density":
+        """Knowing which of its terms belongs to which element of y. See `Terms.of`."""
+        return self
+
+    def _needs_missing(self, y: Array, observed: Array, a: Array) -> Bool[Array, ""] | bool:
+        """Whether the observed elements have no density without the others."""
+        return False
 
     def _is_aligned(self, y: Array, a: Array) -> bool:
         """Whether each element of y is known to see just the element of `a` in its own place."""
@@ -104,6 +112,11 @@ class Density(eqx.Module):
     def _density_checks(self) -> list[Check]:
         """Further conditions for the law to have a density, which a search for the mode needs."""
         return []
+
+    @property
+    def _has_information(self) -> bool:
+        """Whether Fisher's methods could be used."""
+        return True
 
     def _offers(self, name: str) -> bool:
         """Whether it has this optional function."""

@@ -16,22 +16,16 @@ from bellmanjax._model.callback import (
     map_callbacks,
     optional_callback,
     parameter,
+    replaced,
     shaped,
 )
 from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.support import OFFER, describe, read_support, tabulated
+from bellmanjax._model.terms import Terms, masked_sum
 from bellmanjax._numerics.tabulation import Support, Tabulation
-from bellmanjax._tracing.dependence import dependence
-from bellmanjax._tracing.staging import stage
-from bellmanjax._tracing.structure import is_elementwise
 from bellmanjax._tracing.traced import Traced
 
 _TABULATED = ("sample", "mean", "cdf")
-
-
-def _masked(keep: Array, terms: Array) -> Array:
-    """`jnp.where` is a call, which would hide a Gaussian's form from `structure`."""
-    return jax.lax.select(jnp.broadcast_to(keep, terms.shape), terms, jnp.zeros_like(terms))
 
 
 class Observation(Density):
@@ -55,6 +49,7 @@ class Observation(Density):
 
     _functions: dict[str, Callback]
     _weight: Any
+    _terms: Terms | None
     _range: Support | None = eqx.field(static=True)
     _choice: str = eqx.field(static=True)
     _discrete: bool = eqx.field(static=True)  # type: ignore[misc]
@@ -82,6 +77,7 @@ class Observation(Density):
             "maximiser": optional_callback(maximiser, "maximiser", "y"),
         }
         self._functions = {name: f for name, f in functions.items() if f is not None}
+        self._terms = None
         self._range = None if support is None else read_support(support, discrete)
         self._discrete = bool(discrete) if self._range is None else self._range.discrete
         named = auto_information is None or isinstance(auto_information, str)
@@ -172,25 +168,28 @@ class Observation(Density):
     def _supports(self, y: Array) -> Array:
         return jnp.isfinite(y) if self._range is None else self._range.contains(y)
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
-        terms = self.log_density(y, a)
-        if terms.shape == y.shape:
-            return jnp.sum(_masked(observed, terms.astype(a.dtype))), True
+    def _by_terms(self, y: Array, a: Array, splits: bool) -> Density:
+        if y.size == 1 or self._terms is not None or not self._offers("log_density"):
+            return self
+        return replaced(self, _terms=Terms.of(self._functions["log_density"], y, a, splits))
+
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
+        if self._terms is not None:
+            return self._terms.total(y, observed, a)
         advice = f"It may also return one term per element of y, whose shape is {y.shape}."
-        total = shaped(terms, (), a.dtype, "log_obs", advice)
-        return _masked(jnp.all(observed), total), y.size == 1
+        term = shaped(self.log_density(y, a), (), a.dtype, "log_obs", advice)
+        return masked_sum(observed.reshape(()), term)
+
+    def _needs_missing(self, y: Array, observed: Array, a: Array) -> Array | bool:
+        return self._terms is not None and self._terms.needs_missing(y, observed, a)
 
     def _is_aligned(self, y: Array, a: Array) -> bool:
-        if y.size == 1 or y.size != a.size:
-            return y.size == a.size
-        terms = stage(lambda a: self.log_density(y, a), a).program
-        return terms.outputs[0].aval.shape == y.shape and is_elementwise(terms)
+        return super()._is_aligned(y, a) if self._terms is None else self._terms.is_aligned(y, a)
 
     def _sees(self, y: Array, a: Array) -> Array:
-        if 1 in (y.size, a.size) or self._is_aligned(y, a):
+        if self._terms is None or a.size == 1 or self._is_aligned(y, a):
             return super()._sees(y, a)
-        found = dependence(lambda a: self.log_density(y, a), jax.lax.stop_gradient(a))
-        return jnp.broadcast_to(found, (y.size, a.size))
+        return self._terms.sees(y, a)
 
     def _expected(self, observed: Array, a: Array) -> Array:
         information = self.information(a).astype(a.dtype)
@@ -214,6 +213,10 @@ class Observation(Density):
             return []
         valid = jnp.all((self._weight >= 0) & (self._weight <= 1))
         return [Check(valid, "auto_information must be a weight between 0 and 1")]
+
+    @property
+    def _has_information(self) -> bool:
+        return "information" in self._functions
 
     def _offers(self, name: str) -> bool:
         """Of the optional functions, a verb has only those that it asked to have traced."""

@@ -80,13 +80,29 @@ class Signal(eqx.Module):
             loadings = jnp.eye(zero.size, dtype=zero.dtype) * (1 if loadings is None else loadings)
         return offset, jnp.broadcast_to(loadings.reshape(-1, zero.size), (offset.size, zero.size))
 
-    def _exposed(self, y_shape: tuple[int, ...]) -> tuple["Signal", Any]:
+    def _by_terms(self, y: Array, state: tuple[int, ...], splits: bool) -> "Signal":
+        signal = jnp.zeros(self._shape(state), self.d.dtype)
+        return replaced(self, obs=self.obs._by_terms(y, signal, splits))
+
+    def _exposed(self, y: Array) -> tuple["Signal", Any]:
         """With a harmless offset for the elements of y without exposure, and which they are."""
-        if self.obs._takes_exposure is False or (self.d.size > 1 and self.d.shape != y_shape):
-            return self, np.zeros(y_shape, bool)
-        unexposed = (self.d == -jnp.inf) & self.obs._takes_exposure
-        offset = jnp.where(unexposed if self.d.size > 1 else jnp.all(unexposed), 0, self.d)
-        return replaced(self, d=offset), jnp.broadcast_to(jnp.squeeze(unexposed), y_shape)
+        if self.obs._takes_exposure is False:
+            return self, np.zeros(y.shape, bool)
+        lacks = self.d == -jnp.inf
+        if self.d.size == 1:
+            unexposed = lacks & self.obs._takes_exposure
+            offset = jnp.where(jnp.all(unexposed), 0, self.d)
+            return replaced(self, d=offset), jnp.broadcast_to(jnp.squeeze(unexposed), y.shape)
+        signal = jnp.zeros_like(self.d)
+        if self.obs._is_aligned(y, signal):
+            unexposed = unused = lacks & self.obs._takes_exposure
+        elif self.obs._takes_exposure is True:
+            sees = self.obs._sees(y, signal)
+            unexposed = jnp.any(sees, axis=1) & jnp.all(~sees | lacks[None], axis=1)
+            unused = lacks & jnp.all(~sees | unexposed[:, None], axis=0)
+        else:
+            return self, np.zeros(y.shape, bool)
+        return replaced(self, d=jnp.where(unused, 0, self.d)), unexposed.reshape(y.shape)
 
     def _checks(self) -> list[Check]:
         loadings = [] if self.Z is None else [finite(self.Z, "Z")]

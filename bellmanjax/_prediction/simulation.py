@@ -1,5 +1,6 @@
 """Drawing states and observations from a model."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from bellmanjax._model.callback import all_hold, bind, whole_number
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.nonlinear import ShockDriven
+from bellmanjax._model.observation import Observation
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import (
     TracedModel,
@@ -89,7 +91,10 @@ def draw_path(
         if not with_y:
             return (a, past), Draws(a, None, None, None)  # type: ignore[arg-type]
         y_shape = past.shape[1:] or np.shape(obs.obs._takes_exposure) or obs.d.shape
-        obs, unexposed = obs._exposed(y_shape)
+        like_y = jnp.zeros(y_shape, dtype)
+        if obs.d.size > 1 and y_shape == model.y_shape:
+            obs = obs._by_terms(like_y, a.shape, splits=True)
+        obs, unexposed = obs._exposed(like_y)
         signal = obs._signal(a)
         if isinstance(obs.obs, Family) and past.ndim > 1:
             # One signal may serve several columns, each with a draw of its own.
@@ -133,14 +138,18 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
     inputs = read_inputs(inputs, n, model)
     dtype = working_dtype(model, inputs)
 
-    def trace(y_shape: tuple[int, ...]) -> TracedModel:
-        return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample"}, key)
+    def trace(y_shape: tuple[int, ...], *uses: str) -> TracedModel:
+        return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample", *uses}, key)
 
     traced = trace(jnp.shape(model.fill))
-    if model.lags:
-        # Only a first draw shows the shape of y, which the past must have.
+    # Which element of y an exposure belongs to is proved from a plain density.
+    has_exposures = (
+        isinstance(traced.obs.obs, Observation) and math.prod(np.shape(traced.obs.d)) > 1
+    )
+    if model.lags or has_exposures:
+        # Only a first draw shows the shape of y, which the past and the density must have.
         drawn = jax.eval_shape(lambda: _simulate(traced, key, inputs, n=n))[0].y
-        traced = trace(drawn.shape[1:])
+        traced = trace(drawn.shape[1:], *["log_obs"] * has_exposures)
     result, finite, totals = _simulate(traced, key, inputs, n=n)
     check_totals(totals)
     if not is_traced(finite) and not np.all(finite):
@@ -156,7 +165,7 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     obs, trans = bind((model.obs, model.trans), context_of(model, x, past), y.dtype)
     if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
-    checks = initial_moments(model)[1], step_checks(obs._exposed(y.shape[1:])[0], trans, model.size)
+    checks = initial_moments(model)[1], step_checks(obs._exposed(y[t])[0], trans, model.size)
     if isinstance(trans, ShockDriven) and all(check.holds for part in checks for check in part):
         return trans._fault(False).format(when=f" {when}") + "."
     return explain_parameters(*checks, when) or (

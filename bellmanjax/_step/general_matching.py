@@ -250,9 +250,7 @@ def step(
 
     def log_obs(z: Array, a_prev: Array) -> Array:
         signal = obs._signal(next_state(z, a_prev))
-        return obs.obs._log_likelihood(observation.y, observation.elements, signal)[0].astype(
-            z.dtype
-        )
+        return obs.obs._log_likelihood(observation.y, observation.elements, signal).astype(z.dtype)
 
     def log_density(z: Array, a_prev: Array) -> Array:
         return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
@@ -317,7 +315,7 @@ def step(
         from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
     )
     predicted = la.select(observed, predicted, filtered)
-    _, status = verdict(obs.obs, objective, observation, found.log_mass, found.error, safeguarded)
+    _, status = verdict(obs.obs, observation, found.log_mass, found.error, safeguarded)
     status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
     kernel = Kernel.from_joint(*found.joint, size, len(near)) if smoothing else None
     term = jnp.where(observed, found.log_mass, 0)

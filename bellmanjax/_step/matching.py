@@ -73,7 +73,7 @@ def factorise(
     if reduction.size == 1:
         return Factorised(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
     (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
-    has_terms = objective.takes_partial and y.shape == others.shape
+    has_terms = y.shape == others.shape
     has_terms = has_terms and obs.obs._is_aligned(y, reduction.to_signal(others))
     constant = 0.0 if has_terms else objective.obs(others)
 
@@ -83,7 +83,7 @@ def factorise(
 
         def log_obs(x: Array) -> Array:
             signal = reduction.to_signal(jnp.where(own, x, others))
-            return obs.obs._log_likelihood(y, counted, signal)[0].astype(x.dtype) - constant
+            return obs.obs._log_likelihood(y, counted, signal).astype(x.dtype) - constant
 
         return MaskedDensity(
             stage_density(log_obs, others[:1]).gated(jnp.any(counted)), jnp.any(counted)
@@ -112,7 +112,7 @@ def update(
         filtered = lift(posterior)
     else:
         filtered, term, error, iterations = _one_by_one(factors, predicted, method, safeguarded)
-    updated, status = verdict(obs.obs, objective, observation, term, error, safeguarded)
+    updated, status = verdict(obs.obs, observation, term, error, safeguarded)
     observed = jnp.any(observation.observed)
     return Updated(
         la.select(updated, filtered, predicted),
@@ -124,7 +124,6 @@ def update(
 
 def verdict(
     density: Density,
-    objective: Objective,
     observation: MaskedObservation,
     term: Array,
     error: Array,
@@ -132,13 +131,11 @@ def verdict(
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
     """Whether the observation updates the state, and the step's status."""
     observed = jnp.any(observation.observed)
-    whole = objective.takes_partial | jnp.all(observation.observed)
     status = worst(
         (~(error < (UNRESOLVED if safeguarded else RETRY)), Status.NOT_CONVERGED),
-        (observed & ~whole, Status.PARTLY_MISSING),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
-    return observed & whole & jnp.isfinite(term), status
+    return observed & jnp.isfinite(term), status
 
 
 def _one_by_one(

@@ -56,7 +56,6 @@ class Objective(eqx.Module):
     trans: Staged | None
     solver: str = eqx.field(static=True)
     separable: bool = eqx.field(static=True)
-    takes_partial: bool = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         return self.obs(x) if self.trans is None else self.obs(x) + self.trans(x)
@@ -111,12 +110,10 @@ def build_objective(
 ) -> Objective:
     """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
     y, observed = observation
-    active, takes_partial = jnp.any(observed), []
+    active = jnp.any(observed)
 
     def log_obs(x: Array) -> Array:
-        value, partial = density._log_likelihood(y, observation.elements, to_signal(x))
-        takes_partial.append(partial)
-        return value.astype(x.dtype)
+        return density._log_likelihood(y, observation.elements, to_signal(x)).astype(x.dtype)
 
     def expected(x: Array) -> Array:
         signal = to_signal(x)
@@ -132,9 +129,7 @@ def build_objective(
     choice = information_choice(density, method)
     needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
     fisher = stage(expected, example) if needs_fisher else None
-    return Objective(
-        MaskedDensity(obs, active), fisher, trans, method.solver, separable, takes_partial[0]
-    )
+    return Objective(MaskedDensity(obs, active), fisher, trans, method.solver, separable)
 
 
 def spread_at(

@@ -58,8 +58,7 @@ def update(
     # Only a converged search claims to be at a maximum.
     peaked = spread.definite & (realised.definite | ~solution.converged)
     observed = jnp.any(observation.observed)
-    whole = objective.takes_partial | jnp.all(observation.observed)
-    updated = observed & whole & solution.defined & peaked
+    updated = observed & solution.defined & peaked
     point = solution.point
     # In the fast pass a step without data ends where it began, and one that fails is dropped.
     if safeguarded or objective.trans is not None:
@@ -70,7 +69,6 @@ def update(
         (observed & ~solution.converged, Status.NOT_CONVERGED),
         (observed & ~peaked, Status.SKIPPED),
         (observed & ~solution.defined, Status.UNDEFINED),
-        (observed & ~whole, Status.PARTLY_MISSING),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
     iterations = jnp.where(observed, solution.steps, 0)

@@ -57,7 +57,8 @@ def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     if density._offers("information") or density._offers("maximiser"):
         return obs
     zero = jnp.zeros(size, y.dtype)
-    staged = stage(lambda a: density.log_density(y, obs._signal(a.reshape(shape))), zero)
+    terms = density.log_density if density._terms is None else density._terms.function
+    staged = stage(lambda a: terms(y, obs._signal(a.reshape(shape))), zero)
     staged = replaced(staged, code=Keyed(merge_repeats(staged.program)))
     seen = bottleneck(staged.program)
     # As many combinations as elements are worth having only if they are other ones.
@@ -69,7 +70,9 @@ def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     offsets, unravel = ravel_pytree(before(zero))
     loadings = jax.jacrev(lambda a: ravel_pytree(before(a))[0])(zero)
 
-    few = replaced(density, _functions={"log_density": _Rest(after, offsets, Keyed(unravel))})
+    rest = _Rest(after, offsets, Keyed(unravel))
+    own = density._terms and replaced(density._terms, function=rest)
+    few = replaced(density, _functions={"log_density": rest}, _terms=own)
     return replaced(obs, obs=few, Z=loadings, d=jnp.zeros((), y.dtype))
 
 

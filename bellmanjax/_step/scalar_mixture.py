@@ -122,7 +122,7 @@ def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool)
 
     def log_likelihood(a: Array) -> Array:
         signal = obs._signal(a.reshape(shape))
-        value = obs.obs._log_likelihood(observation.y, observation.elements, signal)[0]
+        value = obs.obs._log_likelihood(observation.y, observation.elements, signal)
         return value.astype(dtype)
 
     density = stage_density(log_likelihood, site.anchor[None]).gated(observed)

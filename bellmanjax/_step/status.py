@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     NO_PREDICTION = 4
     """The transition has no smooth maximum, or the prediction overflowed."""
     PARTLY_MISSING = 5
-    """Some elements of y are missing, but `log_obs` returns only their total."""
+    """Some elements of y are missing, and `log_obs` has no terms without them."""
     INVALID_OBSERVATION = 6
     """y is infinite, or outside the family's support."""
     INVALID_MODEL = 7

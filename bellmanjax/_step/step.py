@@ -200,7 +200,9 @@ class Problem:
         obs = bind(model.obs, context_of(model, safe, row.past), self.dtype)
         trans = bind(model.trans, context_of(model, inputs, row.past), self.dtype)
         obs.obs._check_parameters(y)
-        obs, unexposed = obs._exposed(y.shape)
+        # An exact diffuse start and an exposure each act on their own terms alone.
+        splits = self.start._diffuse is not None or obs.d.size > 1
+        obs, unexposed = obs._by_terms(y, self.shape, splits)._exposed(y)
         usable = obs.obs._supports(y).reshape(y.shape) & ~(lacks_inputs(inputs) | unexposed)
         observation = MaskedObservation(jnp.where(usable, y, self.stand_ins.y), usable)
         return Parts(obs, trans, observation, self.shape, row.diffuse), unexposed
@@ -219,10 +221,12 @@ class Problem:
             trans, a_prev = jax.lax.stop_gradient((parts.trans, previous.mean))
             exists &= trans._holds(a_prev.reshape(self.shape))
         present = is_present(y, unexposed)
+        signal = parts.obs._signal(outcome.filtered.mean.reshape(self.shape))
         status = worst(
             (True, outcome.status),
             (~jnp.isfinite(outcome.term), Status.UNDEFINED),
             (~exists, Status.NO_PREDICTION),
+            (parts.obs.obs._needs_missing(*parts.observation, signal), Status.PARTLY_MISSING),
             (jnp.any(present & ~observed), Status.INVALID_OBSERVATION),
             (~(self.start._valid & all_hold(parts.obs._checks())), Status.INVALID_MODEL),
             (jnp.any(present) & lacks_inputs(inputs), Status.INVALID_INPUTS),

@@ -54,10 +54,9 @@ def on_signal(update: Update, predicted: Law, parts: Parts) -> tuple[Projection,
     omitted = jnp.where(pins, found.term, 0)
 
     def of_pins_alone() -> Array:
-        alone = update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape)
-        return jnp.where(alone.status == jnp.int8(Status.PARTLY_MISSING), found.term, alone.term)
+        return update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape).term
 
-    if len(signal) == y.y.size > 1 and not isinstance(update, Site):
+    if min(len(signal), y.y.size) > 1 and not isinstance(update, Site):
         is_mixed = pins & jnp.any(y.observed & ~diffuse.pins_y)
         omitted = la.rarely(is_mixed, of_pins_alone, omitted, is_cheap=True)
     return projection, found._replace(term=found.term - omitted), omitted

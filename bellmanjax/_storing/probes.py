@@ -34,7 +34,7 @@ def probes(model: TracedModel, series: Series) -> Float[Array, " 7"]:
 
     def at_step(row: Row) -> tuple[Array, ...]:
         obs, trans, observation, *_ = problem.parts(row)
-        fit = obs.obs._log_likelihood(*observation, obs._signal(a))[0]
+        fit = obs.obs._log_likelihood(*observation, obs._signal(a))
         # Noise without variance has no density.
         fit = jnp.where(jnp.isfinite(fit), fit, _size(obs._signal(a)))
         if isinstance(trans, General):

@@ -22,7 +22,9 @@ class _Flagged(NamedTuple):
     flags: Array
 
 
-def _flags(equation: Any, operands: list[Any], results: list[Array], dtype: Any) -> list[Array]:
+def _flags(
+    equation: Any, operands: list[Any], results: list[Array], dtype: Any, by_value: bool
+) -> list[Array]:
     name = equation.primitive.name
     found = [x.flags for x in operands if isinstance(x, _Flagged)]
     floats = [jnp.result_type(x.value if isinstance(x, _Flagged) else x) == dtype for x in operands]
@@ -30,7 +32,7 @@ def _flags(equation: Any, operands: list[Any], results: list[Array], dtype: Any)
     is_exact = all(
         kept for kept, x in zip(floats, operands, strict=True) if isinstance(x, _Flagged)
     )
-    is_product = name in ("mul", "dot_general") and len(found) == 1 and all(floats)
+    is_product = by_value and name in ("mul", "dot_general") and len(found) == 1 and all(floats)
     if is_product or (is_exact and name in LINEAR - {"sub", "neg"}):
 
         def stand_in(x: Any, is_float: bool) -> Any:
@@ -43,25 +45,29 @@ def _flags(equation: Any, operands: list[Any], results: list[Array], dtype: Any)
     return [jnp.broadcast_to(total, jnp.shape(result)) for result in results]
 
 
-def _run(jaxpr: Any, operands: list[Any], dtype: Any) -> list[Any]:
+def _run(jaxpr: Any, operands: list[Any], dtype: Any, by_value: bool) -> list[Any]:
     def apply(equation: Any, given: list[Any]) -> list[Any]:
         if not any(isinstance(x, _Flagged) for x in given):
             return jaxprs.apply(equation, given)
         if equation.primitive.name in CALLS:
-            return _run(equation.params[CALLS[equation.primitive.name]], given, dtype)
+            return _run(equation.params[CALLS[equation.primitive.name]], given, dtype, by_value)
         results = jaxprs.apply(equation, [x.value if isinstance(x, _Flagged) else x for x in given])
-        flags = (jnp.minimum(x, 1) for x in _flags(equation, given, results, dtype))
+        flags = (jnp.minimum(x, 1) for x in _flags(equation, given, results, dtype, by_value))
         return list(map(_Flagged, results, flags))
 
     program, closed = jaxprs.opened(jaxpr)
     return jaxprs.evaluate(program, [*closed, *operands], apply)
 
 
-def dependence(function: Callable[[Array], Array], x: Array) -> Bool[Array, "results arguments"]:
-    jaxpr = jax.make_jaxpr(function)(x)
+def dependence(
+    function: Callable[..., Array], x: Array, *others: Array, by_value: bool = True
+) -> Bool[Array, "results arguments"]:
+    """On `x`, whatever the `others` are. A constant factor of zero cuts it only `by_value`."""
+    jaxpr = jax.make_jaxpr(function)(x, *others)
+    free = [_Flagged(other, jnp.zeros_like(other)) for other in others]
 
     def on_element(flags: Array) -> Array:
-        (found,) = _run(jaxpr, [_Flagged(x, flags.reshape(x.shape))], x.dtype)
+        (found,) = _run(jaxpr, [_Flagged(x, flags.reshape(x.shape)), *free], x.dtype, by_value)
         return jnp.ravel(found.flags if isinstance(found, _Flagged) else jnp.zeros_like(found)) > 0
 
     return jax.vmap(on_element, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))

@@ -167,6 +167,26 @@ def nonlinear_part(program: Program) -> list[Any] | None:
         held |= dict.fromkeys(variable for variable in found if variable in needed)
 
 
+def addends(program: Program) -> list[Any]:
+    """Values whose elements add up to the result, split while each depends on the last input."""
+    makers = {variable: e for e in program.equations for variable in e.outvars}
+    varying = polynomials(program, program.inputs[-1:])
+
+    def is_zero(atom: Any) -> bool:
+        return jaxprs.is_literal(atom) and not atom.aval.shape and bool(atom.val == 0)
+
+    def split(atom: Any) -> list[Any]:
+        equation: Any = None if isinstance(atom, Literal) else makers.get(atom)
+        name = equation and equation.primitive.name
+        if name in ("reduce_sum", "squeeze") or (name == "add" and atom.aval.size == 1):
+            operands = [x for x in equation.invars if not is_zero(x)]
+            if all(polynomial_of(x, varying).degree for x in operands):
+                return [part for x in operands for part in split(x)]
+        return [atom]
+
+    return split(program.outputs[0])
+
+
 def is_separable(program: Program) -> bool:
     """Whether a function of a vector, the last input, is a sum of terms in one element each."""
     kinds = _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"])

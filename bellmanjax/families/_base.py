@@ -111,12 +111,12 @@ class Family(Density):
                     "inputs."
                 )
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
         self._check_shapes(y, a)
         terms = self._log_density(
             jnp.where(observed, y, self._placeholder), jnp.where(observed, a, 0)
         )
-        return jnp.sum(jnp.where(observed, terms, 0)), True
+        return jnp.sum(jnp.where(observed, terms, 0))
 
     def _expected(self, observed: Array, a: Array) -> Array:
         terms = jnp.where(observed, self._information(jnp.where(observed, a, 0)), 0)

@@ -109,6 +109,10 @@ class Columns(Density):
     def _has_atoms(self) -> bool:
         return any(density._has_atoms for density in self.densities)
 
+    @property
+    def _has_information(self) -> bool:
+        return all(density._has_information for density in self.densities)
+
     def _cdf_ends(self, y: Array, a: Array) -> Array:
         return self._each(lambda density, y, a: density._cdf_ends(y, a), y, a)
 
@@ -133,9 +137,9 @@ class Columns(Density):
             )
         self._apply(lambda density, own: density._check_parameters(own), y.reshape(-1))
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
-        terms = self._apply(lambda d, *column: d._log_likelihood(*column)[0], y, observed, a)
-        return jnp.sum(jnp.stack(terms)), True
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
+        terms = self._apply(lambda d, *column: d._log_likelihood(*column), y, observed, a)
+        return jnp.sum(jnp.stack(terms))
 
     def _expected(self, observed: Array, a: Array) -> Array:
         blocks = self._apply(lambda density, *column: density._expected(*column), observed, a)

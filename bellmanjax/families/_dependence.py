@@ -47,7 +47,7 @@ class _Dependence(Density):
     def _marginal_mean(self, mean: Array, variance: Array) -> Array:
         return self.mean(mean)
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
         if y.shape[-1:] != (2,) or (a.size > 1 and y.shape[:-1] != a.shape):
             raise ValueError(
                 f"{type(self).__name__} observes a pair for each element of the state, so each "
@@ -55,7 +55,7 @@ class _Dependence(Density):
             )
         y, both = jnp.where(observed, y, 0), jnp.all(observed, axis=-1)
         alone = jnp.where(jnp.any(observed, axis=-1), self._marginal(jnp.sum(y * y, axis=-1)), 0)
-        return jnp.sum(jnp.where(both, self.log_density(y, jnp.where(both, a, 0)), alone)), True
+        return jnp.sum(jnp.where(both, self.log_density(y, jnp.where(both, a, 0)), alone))
 
     def _expected(self, observed: Array, a: Array) -> Array:
         terms = jnp.where(jnp.all(observed, axis=-1), self.information(a), 0)

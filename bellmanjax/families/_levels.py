@@ -138,12 +138,12 @@ class Normal(_Level):
     def _check_parameters(self, y: Array) -> None:
         as_matrix(self.cov, y.size, "Normal's cov")
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
         if not self._is_joint:
             return super()._log_likelihood(y, observed, a)
         self._check_shapes(y, a)
         noise = decompose(masked(self._noise(y.size), observed.reshape(-1)))
-        return noise.log_density(jnp.where(observed, y - a, 0).reshape(-1)), True
+        return noise.log_density(jnp.where(observed, y - a, 0).reshape(-1))
 
     def _expected(self, observed: Array, a: Array) -> Array:
         if not self._is_joint:

@@ -133,9 +133,9 @@ class Categorical(Density):
     def _supports(self, y: Array) -> Array:
         return (y >= 0) & (y <= self._last) & (y == jnp.floor(y))
 
-    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> tuple[Array, bool]:
+    def _log_likelihood(self, y: Array, observed: Array, a: Array) -> Array:
         terms = self.log_density(jnp.where(observed, y, 0), a)
-        return jnp.sum(jnp.where(observed, terms, 0)), True
+        return jnp.sum(jnp.where(observed, terms, 0))
 
     def _expected(self, observed: Array, a: Array) -> Array:
         return jnp.where(jnp.all(observed), self.information(a).reshape(a.size, a.size), 0)

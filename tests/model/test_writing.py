@@ -68,6 +68,92 @@ def test_permuting_states_columns_or_statements(order, is_flat, tol):
     check()
 
 
+SUMS = {
+    "terms": lambda terms: terms,
+    "in another order": lambda terms: jnp.stack([terms[2], terms[0], terms[1]]),
+    "jnp.sum": jnp.sum,
+    "statements": lambda terms: sum(terms[j] for j in (1, 2, 0)),
+}
+PARTLY_FLAT = bj.Diffuse(2.0, np.array([np.inf, 1.0]))
+
+
+@functools.cache
+def joined(way, order, init):
+    """Three counts of two states by their family, and by terms that are joined in this way."""
+
+    def run(Q, Z, y):
+        trans, method = bj.LinearGaussian(np.eye(2), Q), bj.Method(order=order)
+        found = [
+            bj.filter(bj.Model(bj.Signal(obs, Z), trans, STARTS[init]), y, method=method)
+            for obs in (Poisson(), lambda y, a: SUMS[way](log_poisson(y, a)))
+        ]
+        return [(x.log_likelihood_terms, x.filtered.mean[-1], x.status) for x in found]
+
+    return jax.jit(run)
+
+
+STARTS = {"flat": FLAT, "partly flat": PARTLY_FLAT, "proper": bj.Gaussian(2.0, 1.0)}
+
+
+@pytest.mark.parametrize(
+    ("way", "order", "init"),
+    [
+        ("jnp.sum", 1, "partly flat"),
+        ("in another order", 1, "proper"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("statements", 1, "flat"),
+                ("in another order", 1, "partly flat"),
+                ("jnp.sum", 2, "flat"),
+                ("jnp.sum", "moments", "partly flat"),
+            ]
+        ),
+    ],
+)
+def test_summing_or_reordering_the_terms(way, order, init):
+    @given(st.integers(0, 10**6))
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        Z = np.array([[1.0, 0.0], [0.0, 1.0], rng.uniform(0.3, 0.7, 2)])[rng.permutation(3)]
+        y = 5.0 + rng.poisson(5, (6, 3))
+        y[rng.random(y.shape if way == "in another order" else 6) < 0.2] = nan
+        y[-2] = 9
+        usual, other = joined(way, order, init)(rng.uniform(0.01, 0.1, 2), Z, y)
+        assert not usual[2].any()
+        trees_close(other, usual, 1e-2 if order == "moments" else 1e-5)
+
+    check()
+
+
+def test_a_term_that_needs_a_missing_element_is_refused():
+    def chained(y, a):
+        return jnp.stack([normal(y[0], a), normal(y[1], a + y[0] / 2)])
+
+    model = bj.Model(chained, bj.LinearGaussian(1.0, 0.0), bj.Gaussian(0.0, 1.0))
+    close(bj.log_likelihood(model, [[1.0, nan]]), normal(1.0, 0, 2**0.5))
+    with pytest.raises(ValueError, match="other terms of log_obs depend on it"):
+        bj.log_likelihood(model, [[nan, 1.0]])
+
+
+def test_an_exposure_belongs_to_the_element_of_y_that_sees_it():
+    def sample(key, a):
+        return jax.random.poisson(key, jnp.exp(a[::-1]))
+
+    def model(obs):
+        signal = bj.Signal(obs, d=lambda exposure: jnp.log(exposure))
+        return bj.Model(signal, bj.LinearGaussian(0.9, 0.1), bj.Gaussian(np.zeros(2), 1.0))
+
+    crossed = model(bj.Observation(lambda y, a: log_poisson(y, a[::-1]), sample=sample))
+    exposure, y = np.array([[0.0, 50.0], [50.0, 0.0]]), np.array([[0.0, 0.0], [40.0, 0.0]])
+    close(
+        bj.log_likelihood(crossed, y[:, ::-1], inputs=exposure),
+        bj.log_likelihood(model(Poisson()), y, inputs=exposure),
+    )
+    drawn = bj.simulate(crossed, jax.random.key(0), 2, inputs=exposure).y
+    assert np.array_equal(drawn > 0, exposure[:, ::-1] > 0)
+
+
 @pytest.mark.parametrize("Z", [[[0.0, 1.0], [1.0, 0.0]], [[1.0, 1.0], [0.0, 1.0]]])
 def test_each_element_of_y_pins_down_what_it_sees(Z):
     y, Z = np.array([[nan, 20], [nan, 20.8], [12, 19.6], [12.4, 20.4]]), np.array(Z)
