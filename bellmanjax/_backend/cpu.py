@@ -19,12 +19,16 @@ ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
 _LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
+_WIDTH = "xla_cpu_prefer_vector_width"
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 
 def with_fused_loops(flags: str) -> str:
-    """The user's XLA flags, with the size limit on single-kernel loops lifted."""
+    """The user's XLA flags, with the widest vectors and no limit on single-kernel loops."""
+    # XLA stops at a flag that it does not know, so only releases that were tried get this one.
+    if _WIDTH not in flags and jax.version.__version_info__ < (0, 13):
+        flags = f"{flags} --{_WIDTH}=512".strip()
     if FUSED_LOOPS in flags:
         return flags
     option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}"

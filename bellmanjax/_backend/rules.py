@@ -14,6 +14,9 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from bellmanjax._backend import jaxprs
+from bellmanjax._backend.logarithm import apply_widely
+
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Rule = Callable[[Any, Any], tuple[Any, Any]]
@@ -29,6 +32,11 @@ def with_rule(leaves: Any, program: Any, rule: Rule, name: str) -> list[Any]:
 
 def _evaluate(*leaves: Any, program: Any, **_: Any) -> Any:
     return jaxpr_as_fun(program)(*leaves)
+
+
+def _lower(*leaves: Any, program: Any, **_: Any) -> Any:
+    opened, closed = jaxprs.opened(program)
+    return jaxprs.evaluate(opened, [*closed, *leaves], apply_widely)
 
 
 def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tuple[Any, Any]:
@@ -67,7 +75,7 @@ _primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_primitive, mlir.lower_fun(_lower))
 
 
 def differentiated_by(

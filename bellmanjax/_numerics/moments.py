@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.logarithm import log
 from bellmanjax._backend.rules import differentiated_by, or_zeros
 from bellmanjax._numerics import flat as flat_part
 from bellmanjax._numerics import linalg as la
@@ -220,7 +221,7 @@ def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Conditional:
     safe = jnp.where(root > 0, cov, 1)
     precision = jnp.where(root > 0, 1 / safe, 0)
     roots = root, lax.stop_gradient(root * precision), factors.basis
-    return Conditional(nothing, nothing[:, :0], precision, jnp.log(safe[0, 0]), nothing, *roots)
+    return Conditional(nothing, nothing[:, :0], precision, log(safe[0, 0]), nothing, *roots)
 
 
 def _root_change(root: Array, arguments: tuple, tangents: tuple) -> Array | None:
@@ -308,12 +309,12 @@ def condition(prior: Moments, curvature: Float[Array, "d *d"]) -> Conditioned:
         definite = ratio > 0
         ratio = jnp.where(definite, ratio, 1)
         root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
-        return Conditioned(prior.cov / ratio, jnp.log(ratio[0, 0]), root, definite[0, 0])
+        return Conditioned(prior.cov / ratio, log(ratio[0, 0]), root, definite[0, 0])
     if len(curvature) == 1:
         definite = curvature.reshape(1, 1) > 0
         information = jnp.where(definite, curvature.reshape(1, 1), 1)
         root = lax.rsqrt(lax.stop_gradient(information))
-        return Conditioned(1 / information, jnp.log(information[0, 0]), root, definite[0, 0])
+        return Conditioned(1 / information, log(information[0, 0]), root, definite[0, 0])
     return _condition(prior.cov, curvature, prior.root)
 
 

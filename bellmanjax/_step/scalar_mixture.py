@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.cpu import computed_once
+from bellmanjax._backend.logarithm import log
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
@@ -51,7 +52,7 @@ class _Site(NamedTuple):
     def absorbed(self, means: Array, variances: Array) -> tuple[Array, Array, Array]:
         """For Gaussians times the site: the mean of `t`, its variance, and the log of the mass."""
         d, kept = means - self.anchor, 1 / (1 + self.curvature * variances)
-        log_mass = kept * (self.at(d) + variances * self.score**2 / 2) + jnp.log(kept) / 2
+        log_mass = kept * (self.at(d) + variances * self.score**2 / 2) + log(kept) / 2
         return kept * (d + variances * self.score), kept * variances, log_mass
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.logarithm import apply_widely, is_logarithm
 from bellmanjax._numerics.gamma import log_gamma
 from bellmanjax._numerics.moments import with_value
 
@@ -48,6 +49,7 @@ def can_rewrite(program: Program) -> bool:
     return any(
         e.primitive is lax.lgamma_p
         or _is_small_solve(e)
+        or is_logarithm(e)
         or (_takes_log(e) and id(e.invars[-1]) in powers)
         for e in program.equations
     )
@@ -74,4 +76,4 @@ class Rewriter:
             *factor, power = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in operands)
             exponent = self._exponents[id(equation.invars[-1])].astype(power.dtype)
             return [_times_log(factor[0] if factor else 1.0, exponent)]
-        return jaxprs.apply(equation, operands)
+        return apply_widely(equation, operands)
