@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 
 from bellmanjax._backend import lapack
 from bellmanjax._backend.accelerator import is_accelerator
-from bellmanjax._backend.cpu import ALIGNMENT, LANES
+from bellmanjax._backend.cpu import ALIGNMENT, LANES, in_whole_lanes
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._backend.shards import spans_processes
 from bellmanjax._data.arrays import as_numbers
@@ -93,7 +93,7 @@ def _plan(work: Traced, length: int, chunk: int, devices: list[Any], is_traced: 
     share = -(-length // count)
     chunks = -(-share // chunk)
     even = -(-share // chunks)
-    chunk = min(chunk, (-(-even // LANES) | 1) * LANES) if on_cpu and even > LANES else even
+    chunk = min(chunk, in_whole_lanes(even)) if on_cpu and even > LANES else even
     return _Plan(chunk, chunks if is_traced else min(chunks, -(-_LEAST_PER_CALL // chunk)), count)
 
 

@@ -11,8 +11,7 @@ import jax
 SMALL = 16
 # XLA hands reductions over this many elements to a library.
 FUSED_REDUCTION = 4096
-# Chunks of a batch are odd multiples of this. It fills the vector units, and with an even multiple
-# a path's rows compete for the same cache sets, so that transposing it takes five times as long.
+# So many doubles fill the widest vector units.
 LANES = 8
 # A host array aligned to this many bytes is adopted without a copy.
 ALIGNMENT = 64
@@ -65,6 +64,12 @@ def folded(combine: Any, values: Any) -> Any:
     if length % LANES or length > 2 * LANES**2:
         return values
     return functools.reduce(combine, (values[..., k : k + LANES] for k in range(0, length, LANES)))
+
+
+def in_whole_lanes(count: int) -> int:
+    """Rounded up, but not to 32 or a multiple, whose rows would compete for the same cache sets."""
+    vectors = -(-count // LANES)
+    return (vectors + (vectors % 4 == 0)) * LANES
 
 
 def cores() -> int:

@@ -1,6 +1,7 @@
 """The likelihood as a compiled function of the unconstrained parameters."""
 
 import dataclasses
+import functools
 import inspect
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.forwards import Run, run_forwards
-from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.passes import by_either_pass, passes_differ, share_a_loop
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
@@ -99,6 +100,29 @@ class _Result(NamedTuple):
     state: FilterState
 
 
+def _example_of(value: Any) -> Any:
+    found = jax.typeof(value)
+    return jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Building:
+    """From the parameters' values to the traced model, for data of these shapes."""
+
+    template: Template
+    method: Method
+    panel: bool
+    series: Any
+    shapes: tuple[Any, ...]
+
+    def __call__(self, build: Any, *values: Array) -> TracedModel:
+        model = traceably("The function that builds the model", build, **self.template.fill(values))
+        if not isinstance(model, Model):
+            raise TypeError(f"fit's function must return a bj.Model, not a {type(model).__name__}.")
+        series = self.series.unflatten(self.shapes)
+        return trace_for(model, series, self.method, leading=1 + self.panel)
+
+
 class Likelihood(eqx.Module):
     build: Traced
     prior: Traced | None
@@ -112,23 +136,23 @@ class Likelihood(eqx.Module):
     def of(
         build: Snapshot, prior: Snapshot | None, starts: list[Start], series: Series, setup: Setup
     ) -> "Likelihood":
-        def traced_model(*values: Array) -> TracedModel:
-            named = setup.template.fill(values)
-            model = traceably("The function that builds the model", build.function(), **named)
-            if not isinstance(model, Model):
-                raise TypeError(
-                    f"fit's function must return a bj.Model, not a {type(model).__name__}."
-                )
-            return trace_for(model, series, setup.method, leading=1 + setup.panel)
+        shapes, tree = jax.tree.flatten(jax.tree.map(_example_of, series))
+        call = _Building(setup.template, setup.method, setup.panel, tree, tuple(shapes))
 
         def log_prior(*values: Array) -> Array:
             assert prior is not None
             found = call_by_name("log_prior", prior.function(), setup.template.fill(values))
             return shaped(found, (), float, "log_prior", "Add its terms with jnp.sum.")
 
-        examples = [example(np.shape(s.value), float) if s._size else s.value for s in starts]
+        examples = [
+            example(np.shape(s.value), float) if s._size else _example_of(s.value) for s in starts
+        ]
         traced_prior = prior and trace(log_prior, *examples)
-        return Likelihood(trace(traced_model, *examples), traced_prior, starts, series, setup)  # type: ignore[arg-type]
+        if setup.template.is_plain:
+            traced = build.trace(call, *examples)
+        else:
+            traced = trace(functools.partial(call, build.function()), *examples)
+        return Likelihood(traced, traced_prior, starts, series, setup)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -278,7 +302,9 @@ def evaluate_by_either_pass(likelihood: Likelihood, free: Float[Array, " k"]) ->
         found = evaluate(likelihood, free, safeguarded=safeguarded)
         return found, found.notes.certified
 
-    found, safeguarded = by_either_pass(run_pass, likelihood.passes_differ)
+    model, setup = likelihood.build.shapes, likelihood.setup
+    share = setup.likelihood == "filter" and share_a_loop(model, setup.method)
+    found, safeguarded = by_either_pass(run_pass, likelihood.passes_differ, share)
     return found._replace(notes=found.notes._replace(certified=~safeguarded))
 
 

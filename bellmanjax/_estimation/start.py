@@ -16,6 +16,7 @@ from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.callback import constant
 from bellmanjax._model.model import Model
 from bellmanjax._tracing.keys import Keyed, value_key
+from bellmanjax._tracing.snapshot import snapshot
 
 SLOT = "<array>"
 
@@ -55,6 +56,11 @@ class Template(Keyed):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (cloudpickle.dumps(self.value),)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds no code, which could read other values another time."""
+        return all(map(_is_slot, self._leaves)) and snapshot(self.value).is_sealed
 
     def fill(self, arrays: Iterable[Any]) -> dict[str, Any]:
         given = iter(arrays)

@@ -12,7 +12,7 @@ from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.forwards import Keep, Run, check_path_fits, run_forwards
-from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.passes import Pass, by_either_pass, passes_differ, share_a_loop
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
 from bellmanjax._filtering.smoother import (
     Smoothed,
@@ -52,7 +52,7 @@ def forwards(
     state: FilterState | None,
     *,
     method: Method,
-    safeguarded: bool,
+    safeguarded: Pass,
     keep: Keep = "laws",
     smoothing: bool = False,
 ) -> Run:
@@ -110,7 +110,7 @@ def _run(
     is_walk = keep == "variances" and is_random_walk(traced) and not may_be_exact(traced.init)
     is_walk = is_walk and traced.size >= 4 * max(series.y[0].size, traced.obs._size(traced.shape))
 
-    def run_pass(safeguarded: bool) -> tuple[Any, Bool[Array, ""]]:
+    def run_pass(safeguarded: Pass) -> tuple[Any, Bool[Array, ""]]:
         options: Any = {"method": method, "safeguarded": safeguarded}
         at_once = smoothing and (keep == "laws" or (is_walk and not safeguarded))
         run = forwards(traced, rows, state, keep=keep, smoothing=at_once, **options)
@@ -126,7 +126,8 @@ def _run(
         return (result, [getattr(result, name)._flat for name in laws], run.narrow), certified
 
     laws = ["predicted", "filtered", "smoothed"][: 2 + smoothing]
-    (result, flats, narrow), safeguarded = by_either_pass(run_pass, passes_differ(traced, method))
+    passes = passes_differ(traced, method), share_a_loop(traced, method)
+    (result, flats, narrow), safeguarded = by_either_pass(run_pass, *passes)
     for name, flat in zip(laws, flats, strict=True):
         with_flat(getattr(result, name), flat)
     report(result.status, narrow, traced, series, labels, method, state)
@@ -171,7 +172,7 @@ def smooth(
 
 @compiled
 def _log_likelihood(
-    model: TracedModel, series: Series, *, method: Method, safeguarded: bool
+    model: TracedModel, series: Series, *, method: Method, safeguarded: Pass
 ) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
     run = run_forwards(set_up(model, series, method), safeguarded, keep="terms")
     return (run.log_likelihood, run.outcomes.status, run.narrow), run.certified
@@ -192,6 +193,7 @@ def log_likelihood(
     (value, status, narrow), _ = by_either_pass(
         lambda safeguarded: _log_likelihood(traced, rows, method=method, safeguarded=safeguarded),
         passes_differ(traced, method),
+        share_a_loop(traced, method),
     )
     report(unpadded(status, series), narrow, traced, series, labels, method)
     return value

@@ -12,7 +12,7 @@ from bellmanjax._backend.memory import check_room
 from bellmanjax._filtering.blocks import SHORTEST
 from bellmanjax._filtering.loop import checkpointed_scan, replayed_scan
 from bellmanjax._filtering.narrow import is_narrow, watch_step
-from bellmanjax._filtering.passes import certifies, has_covariance_form, passes_differ
+from bellmanjax._filtering.passes import Pass, certifies, has_covariance_form, passes_differ
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._model.transition import General, System
@@ -86,7 +86,7 @@ def _account(before: Any, outcome: Outcome, row: Row, burn_in: int) -> tuple[Any
 
 def run_forwards(
     problem: Problem,
-    safeguarded: bool,
+    safeguarded: Pass,
     *,
     keep: Keep = "laws",
     smoothing: bool = False,
@@ -108,14 +108,14 @@ def run_forwards(
         times = jnp.arange(len(y := problem.series.y))
         ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))
         steps = steps._replace(idle=ended if steps.idle is None else steps.idle | ended)
-    step = choose_step(model, method, safeguarded, needs)
     by_covariances = has_covariance_form(model) and not safeguarded
     system, varies = None, any(f.takes_inputs or f.takes_past for f in callbacks(model.trans))
     if by_covariances and smoothing and not varies:
         first = jax.tree.map(lambda leaf: leaf[0], Row(steps.data, steps.past))
         system = problem.parts(first).trans._compact(problem.size)
 
-    def advance(before: Law, row: Row) -> tuple[Law, Any]:
+    def advance(safeguarded: bool, before: Law, row: Row) -> tuple[Law, Any]:
+        step = choose_step(model, method, safeguarded, needs)
         outcome = problem.step(step, before, row, smoothing)
         after, outcome = _account(before, outcome, row, problem.burn_in)
         backward = outcome.backward._replace(system=None) if system else outcome.backward
@@ -131,21 +131,28 @@ def run_forwards(
     is_large = by_covariances and problem.size > la.SMALL
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
-    is_used = holds if may_be_dropped and gated else None
-    last, outputs = _loop_for(problem, keep, may_be_dropped)(advance, law, steps, is_used)
+    is_used = holds if may_be_dropped and (gated or safeguarded is None) else None
+    loop = _loop_for(problem, keep, may_be_dropped)
+    if safeguarded is None:
+        loop = functools.partial(loop, fast=functools.partial(advance, False))
+    body = functools.partial(advance, safeguarded is not False)
+    last, outputs, certified = loop(body, law, steps, is_used)
     moments, (outcomes, watch) = Moments(*last[:3]), outputs
     if by_covariances:
         cov = la.without_negative_variances(moments.cov)
         moments = with_width(from_cov(moments.mean, cov)[0], start._moments.root.shape[1])
     state = replaced(start, _moments=moments, _past=past, _seen=seen, _diffuse=diffuse)
-    verdicts = is_narrow(problem, watch, state), holds(last, outputs)
+    verdicts = (
+        is_narrow(problem, watch, state),
+        holds(last, outputs) if certified is None else certified,
+    )
     total = jnp.sum(outcomes.term)
     return Run(total, outcomes, state, *verdicts, steps.diffuse, problem.idle, system)
 
 
 def _loop_for(problem: Problem, keep: Keep, is_fast: bool) -> Any:
     checkpoint = problem.method.checkpoint
-    if checkpoint is None:
+    if checkpoint is None and problem.size > 1:
         # A gradient stores each step's covariance, and perhaps its root.
         stored = 2 * len(problem.series.y) * problem.size**2
         checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES

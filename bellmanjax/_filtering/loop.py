@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from bellmanjax._backend.rules import differentiated_by, gate
-from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence
+from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence, linear_in_lanes
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
@@ -42,7 +43,7 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
     That recursion is linear, so a gradient is its transpose: one loop backwards, which repeats no
     search. The path has this same rule, so derivatives of any order are exact.
     """
-    (replay, start, rows, solved, _), path = arguments, result[0]
+    (replay, start, rows, solved, _, form), path = arguments, result[0]
     d_replay, d_start, d_rows = tangents[:3]
     count, first = len(start), len(replay.constants)
     moving = [tangent is not None for tangent in (*d_replay.constants, *d_start, *d_rows)]
@@ -56,10 +57,14 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
     outputs = [atom for atom, flag in zip(replay.program.outputs, moved, strict=True) if flag]
     part = replay.between(replay.program.inputs[first:], outputs)
 
-    def advance(d_state: list[Any], item: Any) -> tuple[list[Any], Any]:
-        state, row, d_row, found = item
-        values, changes = [*replay.constants, *state, *row], [*d_replay.constants, *d_state, *d_row]
-        places = [k for k, flag in enumerate(moving) if flag]
+    def change(point: Any, d_state: Any, d_row: Any = None) -> tuple[list[Any], list[Any]]:
+        """Of the next state and the outputs. Without `d_row` only the state moves."""
+        (state, row, found), d_state = point, d_state or [None] * count
+        values = [*replay.constants, *state, *row]
+        changes = (
+            [None] * first + d_state if d_row is None else [*d_replay.constants, *d_state, *d_row]
+        )
+        places = [k for k, tangent in enumerate(changes) if tangent is not None]
 
         def at(*own: Array) -> list[Array]:
             given = list((dict(enumerate(values)) | dict(zip(places, own, strict=True))).values())
@@ -67,60 +72,95 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
 
         new = iter(jax.jvp(at, [values[k] for k in places], [changes[k] for k in places])[1])
         changed = [next(new) if flag else None for flag in moved]
-        return changed[:count], (d_state, changed[count:])
+        return changed[:count], changed[count:]
+
+    def advance(d_state: list[Any], item: Any) -> tuple[list[Any], Any]:
+        following, d_outputs = change(item[0], d_state, item[1])
+        return following, (d_state, d_outputs)
 
     d_start = [
-        jnp.zeros_like(value) if flag and change is None else change
-        for value, change, flag in zip(start, d_start, carried, strict=True)
+        jnp.zeros_like(value) if flag and tangent is None else tangent
+        for value, tangent, flag in zip(start, d_start, carried, strict=True)
     ]
-    step = jax.checkpoint(advance, prevent_cse=False)
-    d_last, (d_path, d_outputs) = lax.scan(step, d_start, (path, rows, d_rows, solved))
+    items = (path, rows, solved), d_rows
+    if form.in_lanes and any(carried):
+        d_last, (d_path, d_outputs) = linear_in_lanes(change, d_start, items)
+    else:
+        step = jax.checkpoint(advance, prevent_cse=False)
+        d_last, (d_path, d_outputs) = lax.scan(step, d_start, items)
     return d_path, d_last, d_outputs
 
 
+class _Form(eqx.Module):
+    in_lanes: bool = eqx.field(static=True)
+
+
 @differentiated_by(_path_change)
-def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any) -> Any:
+def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any, _: _Form) -> Any:
     return results
 
 
-def replayed_scan(
-    body: Body, carry: Any, rows: Any, is_used: Verdict | None = None, agree: Agree | None = None
-) -> tuple[Any, Any]:
-    """`scan` whose gradient stores only each step's carry and mode, and replays the rest.
-
-    A run that is not used passes on no derivative, not even a NaN. Given a test of whether two
-    carries `agree`, it runs in blocks.
-    """
-    step, rows = _prepare(body, carry, rows)
-    program, (start, rows) = step.program, map(jax.tree.leaves, (carry, rows))
-    arguments, count = program.inputs[len(step.constants) :], len(start)
-    found = [e.outvars[0] for e in program.equations if e.params.get("name") == SOLVED]
-    search = step.between(arguments, [*program.outputs, *found])
-    replay = step.between([*arguments, *found], program.outputs)
-    search, first, items = lax.stop_gradient((search, start, rows))
+def _searched(step: Staged, start: Any, rows: Any, agree: Agree | None, tree: Any) -> Any:
+    """The last carry, the one before each step, the outputs, and what each search found."""
+    program, count = step.program, len(start)
+    search = step.between(program.inputs[len(step.constants) :], [*program.outputs, *_found(step)])
 
     def advance(search: Staged, state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
         results, end = search(state, row), len(program.outputs)
         return results[:count], (results[count:end], results[end:])
 
+    def is_same(*pair: Any) -> Any:
+        return agree and agree(*(jax.tree.unflatten(tree, x) for x in pair))
+
+    arguments = lax.stop_gradient((search, start, rows))
     # A user's callback must run once a step, and in order.
     if agree is None or any(equation.effects for equation in program.equations):
-        last, path, (outputs, solved) = in_sequence(advance, search, first, items)
+        last, path, outputs = in_sequence(advance, *arguments)
     else:
-        tree = jax.tree.structure(carry)
-        is_same = lambda *pair: agree(*(jax.tree.unflatten(tree, x) for x in pair))  # noqa: E731
-        last, path, (outputs, solved) = in_blocks(advance, is_same, search, first, items)
-    given = (replay, start, rows)
-    if is_used is not None:
-        flag = is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
-        given = jax.tree.map(lambda leaf: gate(flag, leaf), given)
-    _, last, outputs = _along_path(*given, solved, (path, last, outputs))
-    return jax.tree.unflatten(step.output, [*last, *outputs])
+        last, path, outputs = in_blocks(advance, is_same, *arguments)
+    return last, path, *outputs
+
+
+def _found(step: Staged) -> list[Any]:
+    return [e.outvars[0] for e in step.program.equations if e.params.get("name") == SOLVED]
+
+
+def replayed_scan(
+    body: Body,
+    carry: Any,
+    rows: Any,
+    is_used: Verdict | None = None,
+    agree: Agree | None = None,
+    fast: Body | None = None,
+) -> tuple[Any, Any, Array | None]:
+    """`scan` whose gradient stores only each step's carry and mode, and replays the rest.
+
+    Also gives whether the run `is_used`. If not it passes on no derivative, not even a NaN. Or
+    `fast`, which differs from `body` in its searches alone, runs first and `body` takes over.
+    Given a test of whether two carries `agree`, the first to run does so in blocks.
+    """
+    start, tree = jax.tree.flatten(carry)
+    step, items = first, given = _prepare(body, carry, rows)
+    if fast is not None:
+        first, given = _prepare(fast, carry, rows)
+    last, path, outputs, solved = run = _searched(first, start, jax.tree.leaves(given), agree, tree)
+    flag = is_used and is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
+    program, items = step.program, jax.tree.leaves(items)
+    replay = step.between([*program.inputs[len(step.constants) :], *_found(step)], program.outputs)
+    moving = replay, start, items
+    if fast is not None:
+        frozen = lax.stop_gradient((step, start, items))
+        last, path, outputs, solved = la.rarely(~flag, lambda: _searched(*frozen, None, tree), run)
+    elif flag is not None:
+        moving = jax.tree.map(lambda leaf: gate(flag, leaf), moving)
+    form = _Form(in_lanes=agree is not None)
+    _, last, outputs = _along_path(*moving, solved, (path, last, outputs), form)
+    return *jax.tree.unflatten(step.output, [*last, *outputs]), flag
 
 
 def checkpointed_scan(
     body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, None]:
     """`replayed_scan` whose gradient stores about 2√n steps, and runs each block again."""
     length = len(jax.tree.leaves(rows)[0])
     block = math.isqrt(length - 1) + 1
@@ -134,8 +174,9 @@ def checkpointed_scan(
     def run_block(state: Any, times: Array) -> tuple[Any, Any]:
         # The last block repeats the last row, and its extra steps change nothing.
         own = jax.tree.map(lambda leaf: leaf[jnp.minimum(times, length - 1)], rows)
-        return replayed_scan(guarded, state, (own, times < length), is_used)
+        return replayed_scan(guarded, state, (own, times < length), is_used)[:2]
 
     times = jnp.arange(-(-length // block) * block).reshape(-1, block)
     carry, outputs = scan(jax.checkpoint(run_block, prevent_cse=False), carry, times)
-    return carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
+    return carry, outputs, None

@@ -5,7 +5,7 @@ goes through the safeguarded pass.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.host import on_host
-from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import anywhere
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear
@@ -24,6 +24,8 @@ from bellmanjax._step.status import Status
 from bellmanjax._step.step import is_kalman
 
 Result = TypeVar("Result")
+# Whether a run is safeguarded. None leaves the choice to its loop, which serves both passes.
+Pass = bool | None
 
 
 def has_covariance_form(model: TracedModel) -> bool:
@@ -41,22 +43,29 @@ def passes_differ(model: TracedModel, method: Method) -> bool:
     return has_covariance_form(model) or is_undamped or method._matches or on_accelerator
 
 
+def share_a_loop(model: TracedModel, method: Method) -> bool:
+    """Whether a user's `jit` is to compile both, and they differ in their searches alone."""
+    is_scalar = model.size == 1 and not isinstance(model.trans, General)
+    return is_scalar and not (method._matches or method.checkpoint) and is_staged()
+
+
 def certifies(status: Int[Array, " n"]) -> Bool[Array, ""]:
     """Both passes find the same fault in the data or the parameters."""
     return jnp.all((status == 0) | (status >= jnp.int8(Status.PARTLY_MISSING)))
 
 
 def by_either_pass(
-    run: Callable[[bool], tuple[Result, Bool[Array, ""]]], differ: bool
+    run: Callable[[Any], tuple[Result, Bool[Array, ""]]], differ: bool, share: bool = False
 ) -> tuple[Result, Bool[Array, ""]]:
     """The result, and whether it is the safeguarded pass's.
 
     `run(safeguarded)` gives a result and its certificate. An ordinary call compiles the second pass
     only once it needs it. Under `jit` there is one branch, and under `vmap` one for all members.
+    Passes that `share` a loop branch inside `run(None)`, and so have one derivative.
     """
-    result, certified = run(not differ)
+    result, certified = run(None if differ and share else not differ)
     safeguarded = on_host(lambda xp, flag: xp.logical_not(flag), certified)
-    if not differ:
+    if share or not differ:
         return result, safeguarded
     if not is_traced(safeguarded):
         return run(True)[0] if safeguarded else result, safeguarded

@@ -88,5 +88,5 @@ def all_rows(problem: Problem, smoothing: bool) -> Rows:
         after, found = diffuse_step(obs, T, part, observation, near, floor, is_exact)
         return _unless_idle(row, part, after), found if smoothing else found._replace(flat=None)
 
-    part, diffuse = replayed_scan(advance, part, steps)
+    part, diffuse, _ = replayed_scan(advance, part, steps)
     return Rows(steps._replace(diffuse=diffuse), past, seen, part)

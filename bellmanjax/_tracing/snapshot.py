@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from bellmanjax._backend.jaxprs import is_staged, is_traced
-from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.keys import Keyed, value_key
 from bellmanjax._tracing.traced import Traced, trace
 
 _INSTALLED = (
@@ -39,6 +39,7 @@ _STEADY = {
 }
 # Those of JAX's settings that change what a function traces to.
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl")
+_FEW_NUMBERS = 4096
 _LOOKUPS = {"eval", "globals", "open", "__import__"}
 _DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
 
@@ -64,7 +65,19 @@ class _Outline(NamedTuple):
 class Snapshot:
     def __init__(self, leaves: list[Any], outline: _Outline, is_original: bool) -> None:
         self._leaves, self._outline, self._is_original = leaves, outline, is_original
-        self._traces: dict[Any, Traced] = {}
+
+    @property
+    def is_sealed(self) -> bool:
+        return self._outline.sealed
+
+    @functools.cached_property
+    def _traces(self) -> dict[Any, Traced]:
+        """A sealed function of a few numbers shares them with every equal one."""
+        leaves = self._leaves
+        if not self.is_sealed or is_traced(leaves) or sum(map(np.size, leaves)) > _FEW_NUMBERS:
+            return {}
+        values = [x if hasattr(x, "dtype") else np.float64(x) for x in leaves]
+        return _shared_traces(self._outline, tuple(map(jax.typeof, leaves)), value_key(values, []))
 
     def tree_flatten(self) -> tuple[list[Any], _Outline]:
         return self._leaves, self._outline
@@ -92,7 +105,7 @@ class Snapshot:
         traced = trace(
             lambda *x: call(_rebuild(self._outline.root, self._leaves, {}), *x), *examples
         )
-        if self._outline.sealed and not is_traced(self._leaves):
+        if self.is_sealed and not is_traced(self._leaves):
             self._traces[use] = traced
         return traced
 
@@ -109,6 +122,11 @@ class Snapshot:
             return trace(whole, self._leaves, *jax.tree.unflatten(tree, examples)).fingerprint
         except Exception:  # Whatever cannot be shown to be the same counts as different.
             return object()
+
+
+@functools.lru_cache(maxsize=128)
+def _shared_traces(*identity: Any) -> dict[Any, Traced]:
+    return {}
 
 
 @functools.lru_cache(maxsize=256)
@@ -199,7 +217,7 @@ class _Walk:
             return self._shared(value)
         # The methods of a user's class read what they like.
         self.sealed &= _is_steady(type(value))
-        self.sealed &= not isinstance(value, Snapshot) or value._outline.sealed
+        self.sealed &= not isinstance(value, Snapshot) or value.is_sealed
         return _Node("tree", tree, self._all(children))
 
     def _function(self, function: types.FunctionType) -> _Node:
