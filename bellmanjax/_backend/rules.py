@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.logarithm import apply_widely
+from bellmanjax._backend.elementary import apply_widely
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

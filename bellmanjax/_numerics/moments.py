@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from bellmanjax._backend.logarithm import log
+from bellmanjax._backend.elementary import log
 from bellmanjax._backend.rules import differentiated_by, or_zeros
 from bellmanjax._numerics import flat as flat_part
 from bellmanjax._numerics import linalg as la

@@ -13,9 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bellmanjax._backend import jaxprs
 from bellmanjax._backend.cpu import computed_once
-from bellmanjax._backend.logarithm import log
+from bellmanjax._backend.elementary import log
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
@@ -56,13 +55,6 @@ class _Site(NamedTuple):
         return kept * (d + variances * self.score), kept * variances, log_mass
 
 
-def _once(equation: Any, values: Any) -> Any:
-    """XLA would take a sine again for each of its readers."""
-    results = jaxprs.apply(equation, values)
-    is_wave = equation.primitive in (lax.sin_p, lax.cos_p)
-    return [computed_once(x) for x in results] if is_wave else results
-
-
 def _guess(update: StateUpdate, previous: RootForm, parts: Parts) -> tuple[Any, ...]:
     """A site, and the centre and scale of the nodes for the standardised `a_prev`."""
     own = linearised(parts, previous.mean)
@@ -97,7 +89,8 @@ def _corrected(
     """
     rule = gaussian_rule(1, _INNER)
     t = shifts[None] + jnp.asarray(rule.points, shifts.dtype) * stds[None]
-    fits = log_densities_at(log_obs, (sites.anchor[None] + t).reshape(-1, 1))[0].reshape(t.shape)
+    # Outside a loop XLA would fuse so much with this that it no longer fills the vector units.
+    fits = lax.map(lambda t: log_densities_at(log_obs, (sites.anchor + t)[:, None])[0], t)
     heights = log_masses[None] + fits - jax.vmap(sites.at)(t)
     top = lax.stop_gradient(jnp.max(middle := heights[_INNER // 2]))
     rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.chances[:, None]
@@ -118,7 +111,7 @@ def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool)
     law = replaced(law, code=Keyed(merge_repeats(law.program)))
 
     def laws(u: Array) -> tuple[Array, Array]:
-        means, covs = jax.vmap(lambda a: law(a, apply=_once))(previous.mean + std * u)
+        means, covs = jax.vmap(law.__call__)(previous.mean + std * u)
         return computed_once(means[:, 0]), covs[:, 0, 0]
 
     def log_likelihood(a: Array) -> Array:

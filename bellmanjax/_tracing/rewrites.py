@@ -1,6 +1,7 @@
 """Operations of the same value as those in a density, with cheaper and safer derivatives."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,13 @@ from jaxtyping import Array
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.cpu import SMALL
+from bellmanjax._backend.elementary import apply_widely, has_wide_form
 from bellmanjax._backend.jaxprs import Program
-from bellmanjax._backend.logarithm import apply_widely, is_logarithm
 from bellmanjax._numerics.gamma import log_gamma
 from bellmanjax._numerics.moments import with_value
+
+# The power to which each operation raises its operands.
+_DEGREES = {"mul": (1, 1), "div": (1, -1), "square": (2,), "sqrt": (0.5,), "rsqrt": (-0.5,)}
 
 
 def _times_log(factor: Array | float, exponent: Array) -> Array:
@@ -27,7 +31,7 @@ def _times_log(factor: Array | float, exponent: Array) -> Array:
 
 def _takes_log(equation: Any) -> bool:
     """Of a real number: a complex logarithm wraps its angle, so it does not undo `exp`."""
-    is_log = equation.primitive is lax.log_p or equation.params.get("name") == "jax.xlogy"
+    is_log = equation.primitive.name == "log" or equation.params.get("name") == "jax.xlogy"
     return is_log and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
@@ -45,35 +49,60 @@ def _solved_by_inverse(equation: Any, matrix: Array, right: Array) -> Array:
 
 
 def can_rewrite(program: Program) -> bool:
-    powers = {id(e.outvars[0]) for e in program.equations if e.primitive is lax.exp_p}
     return any(
-        e.primitive is lax.lgamma_p
-        or _is_small_solve(e)
-        or is_logarithm(e)
-        or (_takes_log(e) and id(e.invars[-1]) in powers)
+        e.primitive is lax.lgamma_p or _is_small_solve(e) or _takes_log(e) or has_wide_form(e)
         for e in program.equations
     )
 
 
+class _Power(NamedTuple):
+    """`factor * exp(degree * x)`, where the factor is a constant or None for one."""
+
+    factor: Array | None
+    degree: float
+    x: Array
+
+    def log(self) -> Array:
+        exponent = self.x if self.degree == 1 else self.degree * self.x
+        if self.factor is None:
+            return exponent
+        # A rate of zero, as without exposure, has no derivative to pass on.
+        is_zero = self.factor == 0
+        return exponent + jnp.where(is_zero, -np.inf, jnp.log(jnp.where(is_zero, 1, self.factor)))
+
+
 class Rewriter:
-    """Applies the equations of one run. It cancels `log(exp(x))`, and uses our log-gamma.
+    """Applies the equations of one run. It cancels `log(c exp(x) ** k)`, and uses our log-gamma.
 
     Log links are full of the former, whose derivatives would divide `exp(x)` by itself.
     """
 
-    def __init__(self) -> None:
-        self._exponents: dict[int, Array] = {}
+    def __init__(self, constants: Sequence[Any]) -> None:
+        self._constants = set(map(id, constants))
+        self._powers: dict[int, _Power] = {}
+
+    def _power(self, equation: Any, operands: list[Any]) -> _Power | None:
+        name, known = equation.primitive.name, [self._powers.get(id(x)) for x in equation.invars]
+        if name == "exp" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+            return _Power(None, 1, operands[0])
+        degrees = _DEGREES.get(name) or (name == "integer_pow" and (equation.params["y"],))
+        is_fixed = [jaxprs.is_literal(x) or id(x) in self._constants for x in equation.invars]
+        if not degrees or sum(map(bool, known)) != 1 or sum(is_fixed) != len(known) - 1:
+            return None
+        ((place, own),) = [(j, power) for j, power in enumerate(known) if power]
+        one = jnp.ones((), own.x.dtype) if own.factor is None else own.factor
+        (factor,) = jaxprs.apply(equation, [*operands[:place], one, *operands[place + 1 :]])
+        return _Power(factor, own.degree * degrees[place], own.x)
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
-        primitive = equation.primitive
         if _is_small_solve(equation):
             return [_solved_by_inverse(equation, *operands)]
-        if primitive is lax.lgamma_p:
+        if equation.primitive is lax.lgamma_p:
             return [log_gamma(*operands)]
-        if primitive is lax.exp_p:
-            self._exponents[id(equation.outvars[0])] = operands[0]
-        elif _takes_log(equation) and id(equation.invars[-1]) in self._exponents:
+        if found := self._power(equation, operands):
+            self._powers[id(equation.outvars[0])] = found
+        elif _takes_log(equation) and (found := self._powers.get(id(equation.invars[-1]))):
             *factor, power = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in operands)
-            exponent = self._exponents[id(equation.invars[-1])].astype(power.dtype)
+            exponent = jnp.broadcast_to(found.log(), power.shape).astype(power.dtype)
             return [_times_log(factor[0] if factor else 1.0, exponent)]
         return apply_widely(equation, operands)

@@ -67,7 +67,8 @@ def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:
     staged = stage(function, *examples)
     if not can_rewrite(staged.program):
         return staged
-    return stage(lambda *x: staged(*x, apply=Rewriter()), *examples)
+    constants = staged.program.inputs[: len(staged.constants)]
+    return stage(lambda *x: staged(*x, apply=Rewriter(constants)), *examples)
 
 
 def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:

@@ -23,7 +23,6 @@ ELEMENTWISE = {
     *("exp", "expm1", "integer_pow", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "square"),
     *("atan", "cos", "cosh", "digamma", "erf", "erfc", "lgamma", "sin", "sinh", "tan", "tanh"),
     *("ceil", "convert_element_type", "copy", "floor", "round", "stop_gradient"),
-    *("wide_log", "wide_log1p"),
 }
 # Linear in their float operands together, while any others are constant.
 LINEAR = {

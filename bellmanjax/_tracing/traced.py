@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from bellmanjax._backend import jaxprs
+from bellmanjax._backend.elementary import apply_widely
 from bellmanjax._backend.jaxprs import Program
 from bellmanjax._tracing.custom import CUSTOM, by_its_rule
 from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
@@ -162,7 +163,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
         and (jaxprs.author(params["jaxpr"]) == "bellmanjax")
     )
     if name not in _BODIES or is_verb:
-        return jaxprs.apply(equation, operands)
+        return apply_widely(equation, operands)
     bodies: list[Callable[..., Any]] = []
     for body in params["branches"] if name == "cond" else map(params.get, _BODIES[name]):
         if isinstance(body, _Body):

@@ -60,6 +60,10 @@ def test_a_traced_function_is_the_function(way):
 
 
 REWRITTEN = {
+    "a multiple": lambda a: special.xlogy(2.0, 0.3 * jnp.exp(a)),
+    "a negative multiple": lambda a: jnp.log(-0.3 * jnp.exp(jnp.clip(a, -9, 9))),
+    "a square": lambda a: jnp.log(jnp.square(-jnp.exp(a / 2) / 3)),
+    "an inverse root": lambda a: jnp.log(2 / jnp.sqrt(jnp.exp(a / 2))),
     "log": lambda a: jnp.log(jnp.exp(a)),
     "whole factor": lambda a: special.xlogy(2, jnp.exp(a)),
     "no factor": lambda a: special.xlogy(0.0, jnp.exp(a)),
@@ -78,6 +82,15 @@ def test_no_rewrite_changes_a_value(name):
     # JAX's own rule for xlogy fails on an integer.
     plain = (lambda a: 2 * a) if name == "whole factor" else plain
     close(jax.vmap(jax.hessian(ours))(points[3:5]), jax.vmap(jax.hessian(plain))(points[3:5]))
+
+
+def test_a_rate_that_is_multiplied_by_zero_leaves_the_gradient_finite():
+    def likelihood(q, y, effort):
+        model = ar1(obs=lambda y, a, x: stats.poisson.logpmf(y, q * x * jnp.exp(a)))
+        return bj.log_likelihood(model, y, inputs=effort)
+
+    run = jax.value_and_grad(likelihood)
+    close(run(0.7, [1, 0, 2], [1.0, 0.0, 1.0]), run(0.7, [1, nan, 2], [1.0, 1.0, 1.0]))
 
 
 def test_a_count_of_zero_at_an_exposure_of_zero_says_nothing():
