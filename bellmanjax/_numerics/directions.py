@@ -10,10 +10,14 @@ from bellmanjax._numerics import linalg as la
 
 
 class Coordinates(NamedTuple):
-    """Maps whitened steps to real ones. The first `free` coordinates have no prior."""
+    """Maps whitened steps to real ones. The first `free` coordinates have no prior.
+
+    Without `transposed`, `root` is the covariance itself. Then `w` is the prior's score, and its
+    length is taken with that covariance, so that nothing need be factorised.
+    """
 
     root: Float[Array, "m m"]
-    transposed: Float[Array, "m m"]
+    transposed: Float[Array, "m m"] | None
     free: int
 
     @staticmethod
@@ -31,13 +35,18 @@ class Coordinates(NamedTuple):
         return self._apply(self.root, w)
 
     def whiten(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
-        return self._apply(self.transposed, g)
+        return g if self.transposed is None else self._apply(self.transposed, g)
+
+    def dual(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The vector whose plain product with another is their inner product."""
+        return self.push(w) if self.transposed is None else w
 
     def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
         """`w` with its free coordinates set to zero."""
         return jnp.where(jnp.arange(len(w)) >= self.free, w, 0) if self.free else w
 
     def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
+        assert self.transposed is not None
         if curvature.ndim == 1 and not self.free:
             whitened = la.matmul(self.transposed, la.multiply(curvature, self.root))
         else:
@@ -59,37 +68,32 @@ def iterative_direction(
 
     A direction that curves the wrong way is taken uphill, and ends the iteration.
     """
-    size = la.dot(gradient, gradient)
+    slopes = coordinates.dual(gradient)
+    size = la.dot(slopes, gradient)
     # Asking for more as the gradient shrinks keeps Newton's quadratic convergence. A last step of
     # eps ** 0.375 needs no more than a relative eps ** 0.225 to be right to eps ** 0.6.
     target = size * jnp.clip(size, la.epsilon(gradient) ** 0.45, 3e-3)
 
     def is_close(step: Array, error: Array) -> Array:
         # Under a wide prior, a small share of the gradient can hold most of what is left to gain.
-        return error <= jnp.minimum(target, la.dot(gradient, step))
+        return error <= jnp.minimum(target, la.dot(slopes, step))
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         step, *_, error, count, convex = state
         return ~is_close(step, error) & (count < 2 * len(gradient)) & convex
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, residual, search, error, count, _ = state
-        image = search + coordinates.whiten(la.multiply(curvature, coordinates.push(search)))
-        along = la.dot(search, image)
+        step, residual, search, dual, error, count, _ = state
+        pushed = dual if coordinates.transposed is None else coordinates.push(search)
+        image = search + coordinates.whiten(la.multiply(curvature, pushed))
+        along = la.dot(dual, image)
         length = error / jnp.abs(along)
         step, residual = step + length * search, residual - length * image
-        remaining = la.dot(residual, residual)
-        return (
-            step,
-            residual,
-            residual + remaining / error * search,
-            remaining,
-            count + 1,
-            along > 0,
-        )
+        remaining = la.dot(residual, other := coordinates.dual(residual))
+        onward = residual + remaining / error * search, other + remaining / error * dual
+        return step, residual, *onward, remaining, count + 1, along > 0
 
-    start: Any
-    start = (jnp.zeros_like(gradient), gradient, gradient, size, jnp.int32(0), jnp.array(True))
+    start: Any = (0 * gradient, gradient, gradient, slopes, size, jnp.int32(0), jnp.array(True))
     step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
     return step, ~convex | is_close(step, error)
 

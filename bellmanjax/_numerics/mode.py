@@ -58,7 +58,8 @@ def find_mode(
     if whitened_start is None:
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
-    solution = maximise(frozen.guide, prior.root, start, whitened_start, settings)
+    root = Coordinates(lax.stop_gradient(prior.cov), None, 0) if prior.root is None else prior.root
+    solution = maximise(frozen.guide, root, start, whitened_start, settings)
     if settings.kind != "newton":
         solution = confirm(solution, frozen.expand(solution.point), prior.root, settings)
     solution = solved(solution)

@@ -292,8 +292,23 @@ def _condition_change(result: Conditioned, arguments: tuple, tangents: tuple) ->
     return _no_change(result)._replace(cov=d_posterior, log_det=d_log_det)
 
 
+def scaled_information(
+    cov: Float[Array, "d d"], curvature: Float[Array, " d"]
+) -> tuple[Array, Array]:
+    """The root of a diagonal `curvature`, and the information as `1 + root cov root`."""
+    scales = jnp.sqrt(jnp.maximum(curvature, 0))
+    return scales, la.identity(cov) + la.outer(scales, scales) * cov
+
+
 @differentiated_by(_condition_change)
-def _condition(cov: Array, curvature: Array, root: Array) -> Conditioned:
+def _condition(cov: Array, curvature: Array, root: Array | None) -> Conditioned:
+    if root is None:
+        # Rasmussen and Williams's form, for a curvature that is diagonal and not negative.
+        scales, information = scaled_information(cov, curvature)
+        rows, log_det, definite = la.whiten(information, (cov * scales[None]).T)
+        left = la.symmetrize(cov) - la.gram(rows.T)
+        definite &= jnp.all(la.diagonal(left) >= la.most_cancellation(cov) * la.diagonal(cov))
+        return Conditioned(left, log_det, None, definite)  # type: ignore[arg-type]
     posterior_root, log_det, definite = _condition_values(root, curvature)
     return Conditioned(la.gram(posterior_root), log_det, posterior_root, definite)
 

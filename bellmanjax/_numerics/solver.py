@@ -23,10 +23,11 @@ from bellmanjax._numerics.directions import (
     iterative_direction,
     newton_direction,
 )
+from bellmanjax._numerics.moments import scaled_information
 
 _MAX_REJECTIONS = 60
 # A search with a smaller budget is meant to take the paper's own steps.
-_LEAST_FOR_SHORTCUTS = 8
+LEAST_FOR_SHORTCUTS = 8
 
 # From the curvature and the whitened gradient to a step, and whether that could be solved for.
 Direction = Callable[[Coordinates, Array, Array], tuple[Array, Any]]
@@ -99,13 +100,17 @@ def _by_elimination(coordinates: Coordinates, curvature: Array, gradient: Array)
 
 
 def _by_cholesky(coordinates: Coordinates, curvature: Array, gradient: Array) -> Any:
-    return lapack.solve_definite(coordinates.information(curvature), gradient), True
+    if coordinates.transposed is not None:
+        return lapack.solve_definite(coordinates.information(curvature), gradient), True
+    scales, information = scaled_information(coordinates.root, curvature)
+    taken = lapack.solve_definite(information, scales * coordinates.push(gradient))
+    return gradient - scales * taken, True
 
 
 def has_undamped_search(size: int, free: int, settings: Settings) -> bool:
     """Whether the steps are Halley's, which are seldom too long. The fast pass trusts them."""
     is_scalar = size == 1 and not free and settings.kind == "newton"
-    return is_scalar and settings.max_steps >= _LEAST_FOR_SHORTCUTS
+    return is_scalar and settings.max_steps >= LEAST_FOR_SHORTCUTS
 
 
 def _halley_tolerance(settings: Settings, like: Array) -> float:
@@ -154,13 +159,13 @@ def _undamped(
 
 def maximise(
     expand: Callable[[Array], Expansion],
-    root: Float[Array, "m m"],
+    root: Float[Array, "m m"] | Coordinates,
     start: Float[Array, " d"],
     whitened_start: Float[Array, " d"],
     settings: Settings,
 ) -> Solution:
     """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
-    coordinates = Coordinates.of(root, len(start))
+    coordinates = root if isinstance(root, Coordinates) else Coordinates.of(root, len(start))
     if has_undamped_search(len(start), coordinates.free, settings) and not settings.safeguarded:
         return _undamped(expand, coordinates, start, whitened_start, settings)
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
@@ -184,7 +189,7 @@ def maximise(
         last = search_loop(unfinished, turn_by(_by_elimination), first)
     else:
         # Conjugate gradients call no library, so on a CPU XLA makes the search one kernel.
-        may_iterate = settings.max_steps >= _LEAST_FOR_SHORTCUTS
+        may_iterate = settings.max_steps >= LEAST_FOR_SHORTCUTS
         on_cpu = turn_by(iterative_direction if may_iterate else _by_elimination)
         last = by_platform(
             lambda: lax.while_loop(unfinished, on_cpu, first),
@@ -193,7 +198,7 @@ def maximise(
     best, length, steps, _, converged = last
     polish = jnp.where(converged, length, 0)
     point, w = best.x + polish * best.step_x, best.w + polish * best.step_w
-    penalty, defined = jnp.sum(coordinates.penalised(w) ** 2) / 2, steps >= 0
+    penalty, defined = la.dot(coordinates.penalised(w), coordinates.dual(w)) / 2, steps >= 0
     return Solution(point, w, penalty, jnp.maximum(steps, 0), converged, defined, best.last_length)
 
 
@@ -221,6 +226,7 @@ def _turn(
         else:
             inverse = bfgs_update(inverse, length * old.step_w, old.gradient - gradient)
             step_w = la.matvec(inverse, gradient)
+        gradient = coordinates.dual(gradient)
         size = la.dot(gradient, step_w)
     step_x, slope = coordinates.push(step_w), la.dot(gradient, step_w)
 
@@ -295,7 +301,9 @@ def _is_lost(step: Array, x: Array) -> Array:
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
     """The value and gradient with the prior included."""
     u = coordinates.penalised(w)
-    return expansion.value - la.dot(u, u) / 2, coordinates.whiten(expansion.gradient) - u
+    return expansion.value - la.dot(u, coordinates.dual(u)) / 2, coordinates.whiten(
+        expansion.gradient
+    ) - u
 
 
 def _first_inverse(

@@ -128,12 +128,14 @@ class _Projection:
         else:
             shocks = jnp.sum(Z * (la.matmul(Z, Q) if Q.ndim == 2 else Z * Q.reshape(1, -1)), axis=1)
             peak = la.matvec(Z**2, peak)
-        return self._is_clear & jnp.all(la.most_cancellation(V) * peak <= left + shocks)
+        return jnp.all(la.most_cancellation(V) * peak <= left + shocks)
 
     def lift(self, posterior: Moments) -> tuple[CovarianceForm, Bool[Array, ""]]:
         (Z, _, noise, _), (a, P, variances, peak, _), M = self._view, self._state, self._M
         V = posterior.cov if noise is None else noise.cov
         holds = self._keeps_digits(V)
+        # An update of the whole state may have done without the root.
+        holds &= self._is_clear if Z is not None or posterior.root is not None else True
         if Z is None:
             return CovarianceForm(posterior.mean, V, la.diagonal(V), peak), holds
         K = self.factors.gain
@@ -156,6 +158,7 @@ class _Projection:
         assert self._state.source is not None
         (Z, _, _, loadings), system = self._view, self._state.source[0]
         K, G = None if Z is None else self.factors.gain, self._precision(self.factors)
+        G = jnp.where(self._is_clear, G, jnp.nan) if Z is None else G
         diffuse = self.pins and (self._M, self._F, loadings)
         shift = posterior.mean - self.prior.mean
         return Correction(Z, K, G, shift, posterior.cov, system, diffuse)

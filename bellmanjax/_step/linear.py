@@ -62,11 +62,14 @@ def update_at_mode(
     predicted: Moments,
     y: MaskedObservation,
     shape: tuple[int, ...],
+    needs_root: bool = True,
 ) -> Updated:
     """The paper's update, and its term of the pseudo log likelihood."""
     reduction = Reduction(obs, shape, prefer_signal=method.order == 2)
     prior, lift = reduction.project(predicted)
     log_obs = build_objective(obs.obs, reduction.to_signal, prior.mean, y, method)
+    if not needs_root and log_obs.separable and len(prior.mean) > la.SMALL:
+        prior = prior._replace(root=None)
     # 3. Start.
     a, whitened = peak.start(obs.obs, reduction.to_signal, prior, prior, y, method)
     # 4 and 5. Optimise, and stop.

@@ -28,6 +28,7 @@ from bellmanjax._model.traced_model import (
 from bellmanjax._model.transition import General, ImpliedLinear, Linear, Patterned
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
+from bellmanjax._numerics.solver import LEAST_FOR_SHORTCUTS
 from bellmanjax._step import (
     general,
     general_matching,
@@ -126,8 +127,15 @@ def choose_step(
 def _choose_update(model: TracedModel, method: Method, safeguarded: bool) -> StateUpdate:
     if _is_normal(model, method):
         return kalman
-    update = matching.update if method._matches else linear.update_at_mode
-    return functools.partial(on_signal, functools.partial(update, method, safeguarded))
+    if method._matches:
+        return functools.partial(on_signal, functools.partial(matching.update, method, safeguarded))
+    # A covariance serves Newton's steps down a concave density, which saves two factors of it.
+    is_plain = method.order == 1 and method.start == "prediction" and method.solver == "newton"
+    is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
+    is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
+    options = {"needs_root": safeguarded or not is_plain}
+    update = functools.partial(linear.update_at_mode, method, safeguarded, **options)
+    return functools.partial(on_signal, update)
 
 
 def _is_float(leaf: Array) -> bool:
