@@ -113,6 +113,11 @@ def has_undamped_search(size: int, free: int, settings: Settings) -> bool:
     return is_scalar and settings.max_steps >= LEAST_FOR_SHORTCUTS
 
 
+def _whole_steps(settings: Settings) -> int:
+    """Where the mode that is found may depend on the way, both passes take these steps alike."""
+    return 0 if settings.any_mode else min(12, settings.max_steps // 2)
+
+
 def _halley_tolerance(settings: Settings, like: Array) -> float:
     """The last step cubes the error, which leaves eps ** 0.66."""
     return la.epsilon(like) ** 0.22 if settings.tol is None else tolerance(settings, like)
@@ -145,7 +150,7 @@ def _undamped(
         return onward[0], jnp.where(value >= floor, size, jnp.nan), *onward[2:4], last
 
     def unfinished(search: tuple[Array, ...]) -> Array:
-        return (search[1] > tol**2) & (search[3] < settings.max_steps)
+        return (search[1] > tol**2) & (search[3] < (_whole_steps(settings) or settings.max_steps))
 
     # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
     zero = 0 * (start[0] + root[0])
@@ -213,11 +218,12 @@ def _turn(
     old, length = search.best, search.length
     x, w = old.x + length * old.step_x, old.w + length * old.step_w
     tol, inverse, solved = tolerance(settings, x), old.inverse, True
+    is_whole: Any = False
     if has_undamped_search(len(x), coordinates.free, settings):
         expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
         value, gradient = _whitened(expansion, coordinates, w)
         step_w, size = _halley_step(coordinates, expansion, change, gradient)
-        tol = _halley_tolerance(settings, x)
+        tol, is_whole = _halley_tolerance(settings, x), search.steps < _whole_steps(settings)
     else:
         expansion = expand(x)
         value, gradient = _whitened(expansion, coordinates, w)
@@ -232,7 +238,7 @@ def _turn(
 
     arrival_slope = la.dot(gradient, old.step_w)
     accepted = jnp.isfinite(value + slope) & (value >= old.floor)
-    accepted &= arrival_slope >= -0.8 * old.slope
+    accepted &= (arrival_slope >= -0.8 * old.slope) | (is_whole & (length == 1))
     if settings.kind == "scoring":
         # A secant along the last step corrects the scale of the stand-in curvature.
         drop = old.slope - arrival_slope
@@ -242,7 +248,8 @@ def _turn(
     else:
         # Down an exponential wall Newton's steps never shrink, so they are doubled.
         crawling = la.dot(step_w, old.gradient) > 0.75 * old.slope
-        onward, next_step = jnp.where(crawling, jnp.maximum(2 * length, 1), 1), step_x
+        onward = jnp.where(crawling & jnp.logical_not(is_whole), jnp.maximum(2 * length, 1), 1)
+        next_step = step_x
     converged = accepted & solved & (((size <= tol**2) & ~crawling) | _is_lost(next_step, x))
     backward = length * jnp.where(value > old.floor - 8 * length * old.slope, 0.5, 0.1)
 

@@ -262,7 +262,9 @@ def step(
     if not dynamics.is_plain:
         outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
 
-    usual = gaussian_rule(size, method.nodes)
+    # Here the fast pass has a fine rule of its own, and this one must be no less exact.
+    is_mixture = size == 1 and trans._is_gaussian and trans._is_plain
+    usual = gaussian_rule(size, method.nodes or (21 if is_mixture else None))
     # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
     inner_nodes = method.nodes or (5 if trans._is_gaussian and free == 2 else None)
     inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, inner_nodes)

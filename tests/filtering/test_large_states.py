@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import bellmanjax as bj
-from tests.support import close, differences, gaussian_model, kalman, noise, with_gaps
+from tests.support import close, differences, gaussian_model, kalman, noise, trees_close, with_gaps
 
 M = 50
 
@@ -89,3 +89,34 @@ def test_counts_give_the_same_with_roots_and_without():
     close(lean.filtered.mean, whole.filtered.mean)
     close(lean.filtered.std, whole.filtered.std)
     close(lean.log_likelihood, whole.log_likelihood)
+
+
+def test_counts_of_every_element_take_the_papers_steps_without_a_root():
+    size = 20
+    T, Q = 0.5 * np.eye(size) + 0.3 * np.eye(size, k=1), linalg.toeplitz(0.7 ** np.arange(size))
+    y = with_gaps(np.random.default_rng(0).poisson(3.0, (4, size)))
+
+    def by_the_paper(scale):
+        a, P, total = np.zeros(size), np.eye(size), 0
+        for row in y:
+            seen, counts = ~np.isnan(row), np.nan_to_num(row)
+            a = predicted = T @ a
+            information = np.linalg.inv(T @ P @ T.T + scale * Q)
+            for _ in range(30):
+                P = np.linalg.inv(information + np.diag(seen * np.exp(a)))
+                a = a + P @ (seen * (counts - np.exp(a)) - information @ (a - predicted))
+            penalty = (a - predicted) @ information @ (a - predicted)
+            total += seen @ stats.poisson.logpmf(counts, np.exp(a))
+            total += (np.linalg.slogdet(information @ P)[1] - penalty) / 2
+        return total, a, P
+
+    def run(scale):
+        trans = bj.LinearGaussian(T, scale * Q)
+        found = bj.smooth(bj.Model(bj.families.Poisson(), trans, bj.Gaussian(0.0, 1.0)), y)
+        return found.log_likelihood, found
+
+    slope, found = jax.grad(run, has_aux=True)(0.3)
+    assert not found.safeguarded
+    last = found.log_likelihood, found.smoothed.mean[-1], found.smoothed.cov[-1]
+    trees_close(last, by_the_paper(0.3), 1e-7)
+    close(slope, differences(lambda p: by_the_paper(p[0])[0], np.array([0.3]))[0], 1e-6)

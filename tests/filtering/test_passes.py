@@ -10,13 +10,23 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize
 
 import bellmanjax as bj
 from bellmanjax._tracing.compiled import _program_for
 from benchmarks.hard_models import HARD
 from benchmarks.passes import distance, smoothed_by
 from benchmarks.speed import first_session
-from tests.support import close, compilations, equals_kalman, gaussian_model, kalman, noise
+from tests.support import (
+    ar1,
+    close,
+    compilations,
+    equals_kalman,
+    gaussian_model,
+    kalman,
+    log_poisson,
+    noise,
+)
 
 N = 30
 TREND = np.array([[1.0, 1.0], [0.0, 1.0]])
@@ -164,3 +174,27 @@ def test_a_first_answer_compiles_little(work, most_lines):
         fit = getattr(first_session, work)()
     assert not fit.safeguarded
     assert 0 < len(sizes) <= 15 and sum(sizes) <= most_lines, sizes
+
+
+def test_both_passes_climb_down_a_wall_to_the_same_one_of_two_modes():
+    family, y = bj.families.GaussianDependence(), np.array([[0.289, -0.128]])
+    model = bj.Model(family, bj.LinearGaussian(1.0, 0.0), bj.Gaussian(11.4, 717.0))
+    a = np.linspace(0, 11, 110_001)
+    nearest = a[np.argmax(family.log_density(y, a) - (a - 11.4) ** 2 / 1434)]
+    for safeguarded in (False, True):
+        close(smoothed_by(safeguarded, model, y, bj.Method()).result.filtered.mean, nearest, 1e-4)
+
+
+def test_under_jit_one_derivative_serves_whichever_pass_ran():
+    def likelihood(c, y):
+        return bj.log_likelihood(ar1(obs=log_poisson, c=c), y)
+
+    def exact(c, y):
+        a = optimize.brentq(lambda a: y - np.exp(a) - (a - c) / 0.91, -20, 20, xtol=1e-14)
+        return log_poisson(y, a) - ((a - c) ** 2 / 0.91 + np.log1p(0.91 * np.exp(a))) / 2
+
+    counts = np.array([[2.0], [1e5]])
+    passes = jax.jit(jax.vmap(lambda y: bj.filter(ar1(obs=log_poisson), y).safeguarded))(counts)
+    assert passes.tolist() == [False, True]
+    slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(0.0, counts)
+    close(slopes, [(exact(1e-3, y) - exact(-1e-3, y)) / 2e-3 for (y,) in counts], 1e-5)

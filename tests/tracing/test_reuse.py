@@ -130,3 +130,16 @@ def test_compiled_code_is_dropped_beyond_a_bound():
             gc.collect()
             sizes.append(len(client.live_executables()))
     assert sizes[0] == sizes[1]
+
+
+def test_a_new_model_of_the_same_function_and_numbers_is_not_traced_again():
+    def model(scale):
+        return bj.Model(lambda y, a: -((y - scale * a) ** 2), bj.LinearGaussian(0.9, 0.1))
+
+    def trace(scale):
+        series = bj._data.series.Series(np.zeros(3), None)
+        traced = bj._step.step.trace_for(model(scale), series, bj.Method())
+        return traced.obs.obs._functions["log_density"].function
+
+    assert trace(0.0) is trace(0.0)
+    assert trace(0.0) is not trace(-0.0) and trace(0.0) is not trace(2.0)
