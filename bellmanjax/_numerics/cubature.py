@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._backend.cpu import folded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root, with_value
 
 # An estimate is roughly the error, in standard deviations, of a rule half as fine. The fast pass
 # certifies nothing above the first value. The other then refines, and flags above the second.
@@ -84,12 +84,14 @@ class Rule(NamedTuple):
         columns = np.hstack([self.points ** np.arange(3), self.probes])
         rows = jnp.asarray(columns.T * np.exp(self.log_weights), log_densities.dtype)
         ratios = jnp.exp(jnp.minimum(log_densities - jnp.where(top > -jnp.inf, top, 0), 50))
-        sums = jnp.sum(folded(jnp.add, ratios[None] * rows), axis=1)
-        total = jnp.where(top > -jnp.inf, sums[0], 1)
-        averages = sums * (1 / total)
-        error = self._judge(*lax.stop_gradient((averages[3:], log_densities)), top)
+        sums = jnp.sum(folded(jnp.add, lax.stop_gradient(ratios)[None] * rows), axis=1)
+        # Taken one by one, the derivatives of these sums fill the vector units too.
+        mass, first, second = (with_value(sums[k], la.dot(ratios, rows[k])) for k in range(3))
+        total = jnp.where(top > -jnp.inf, mass, 1)
+        mean, square, averages = (x * (1 / total) for x in (first, second, sums[3:]))
+        error = self._judge(*lax.stop_gradient((averages, log_densities)), top)
         error = jnp.where((top > -jnp.inf) & (total < 1e18), error, jnp.nan)
-        return Reading(top + jnp.log(total), averages[1], averages[2] - averages[1] ** 2, error)
+        return Reading(top + jnp.log(total), mean, square - mean**2, error)
 
 
 def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:

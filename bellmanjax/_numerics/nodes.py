@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.cpu import computed_once
+from bellmanjax._backend.cpu import computed_once, folded
 from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import Reading, hidden_peaks, line_error, normalised
@@ -43,10 +43,17 @@ def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> 
         return jax.vmap(lambda point: function(point, *given))(points)
 
     log_densities = computed_once(_defined(over(*lax.stop_gradient((log_f, points, given)))))
-    counts = log_densities > jnp.max(log_densities) - _FAR_BELOW
-    safe = jnp.where(counts[:, None], points, lax.stop_gradient(points)[jnp.argmax(log_densities)])
+    top, fixed = jnp.max(folded(jnp.maximum, log_densities)), lax.stop_gradient(points)
+    counts = log_densities > top - _FAR_BELOW
+    if points.shape[1] == 1:
+        # Any point that counts will do, and an argmax is slow.
+        harmless = jnp.max(folded(jnp.maximum, jnp.where(counts, fixed[:, 0], -jnp.inf)))
+        harmless = jnp.where(top > -jnp.inf, harmless, fixed[0, 0])
+    else:
+        harmless = fixed[jnp.argmax(log_densities)]
+    safe = jnp.where(counts[:, None], points, harmless)
     # With no usable point at all, even the best one must pass on no derivative.
-    live = jax.tree.map(functools.partial(gate, jnp.any(counts)), (log_f, safe, given))
+    live = jax.tree.map(functools.partial(gate, top > -jnp.inf), (log_f, safe, given))
     # Without a derivative to take, the second evaluation is compiled away.
     return with_value(log_densities, jnp.where(counts, over(*live), 0)), safe
 
