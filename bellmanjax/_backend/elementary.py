@@ -24,7 +24,7 @@ _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
 
 @functools.cache
-def _pade() -> tuple[list[float], list[float]]:
+def _pade() -> tuple[list[Any], list[Any]]:
     """`2 atanh(s) / s` as a ratio of quartics in s². Its error is under 1e-18 for |s| < 0.172."""
     z = np.polynomial.Polynomial([0, 1])
     above, below = z**0, 17 * z**0
@@ -69,28 +69,28 @@ def _primitive(plain: Any, wide: Any, slope: Any, repeats: bool = False) -> Prim
     def on_cpu(x: Array) -> Array:
         if x.size >= LANES and x.dtype == jnp.float64:
             return wide(x)
-        return computed_once(primitive.impl(x)) if repeats else primitive.impl(x)
+        return computed_once(plain(x)) if repeats else plain(x)
 
-    primitive = Primitive(plain.name)
-    primitive.def_impl(getattr(lax, plain.name))
+    primitive = Primitive(plain.__name__)
+    primitive.def_impl(plain)
     primitive.def_abstract_eval(lambda x: x)
     ad.defjvp(primitive, slope)
     batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, mlir.lower_fun(primitive.impl, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
     return primitive
 
 
-_WIDE: dict[Primitive, Primitive] = {
-    plain: _primitive(plain, *rest)
-    for plain, *rest in [
-        (lax.log_p, lambda x: _log(x, 0), lambda change, x: change / x),
-        (lax.log1p_p, lambda x: _log(x, 1), lambda change, x: change / (x + 1)),
-        (lax.sin_p, lambda x: _sine(x, 0), lambda change, x: change * _cos(x), True),
-        (lax.cos_p, lambda x: _sine(x, 0.5), lambda change, x: change * -_sin(x), True),
-    ]
-}
-log, _sin, _cos = (_WIDE[plain].bind for plain in (lax.log_p, lax.sin_p, lax.cos_p))
+_log_p = _primitive(lax.log, lambda x: _log(x, 0), lambda change, x: change / x)
+_log1p_p = _primitive(lax.log1p, lambda x: _log(x, 1), lambda change, x: change / (x + 1))
+_sin_p: Primitive = _primitive(
+    lax.sin, lambda x: _sine(x, 0), lambda change, x: change * _cos_p.bind(x), True
+)
+_cos_p: Primitive = _primitive(
+    lax.cos, lambda x: _sine(x, 0.5), lambda change, x: change * -_sin_p.bind(x), True
+)
+_WIDE = {lax.log_p: _log_p, lax.log1p_p: _log1p_p, lax.sin_p: _sin_p, lax.cos_p: _cos_p}
+log = _log_p.bind
 
 
 def has_wide_form(equation: Any) -> bool:

@@ -111,7 +111,9 @@ def linear_in_lanes(change: Callable[..., Any], d_start: Any, items: Any) -> tup
     """
     length, (leaves, tree) = len(jax.tree.leaves(items)[0]), jax.tree.flatten(d_start)
     count, places = -(-length // _STRETCH), range(len(leaves))
-    units = [tree.unflatten(jnp.full_like(leaves[i], i == j) for i in places) for j in places]
+    units = [
+        jax.tree.unflatten(tree, [jnp.full_like(leaves[i], i == j) for i in places]) for j in places
+    ]
 
     def affine(d_state: Any, u: Any, columns: Any) -> Any:
         for weight, column in zip(jax.tree.leaves(d_state), columns, strict=True):

@@ -144,7 +144,7 @@ def replayed_scan(
     if fast is not None:
         first, given = _prepare(fast, carry, rows)
     last, path, outputs, solved = run = _searched(first, start, jax.tree.leaves(given), agree, tree)
-    flag = is_used and is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
+    flag: Any = is_used and is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
     program, items = step.program, jax.tree.leaves(items)
     replay = step.between([*program.inputs[len(step.constants) :], *_found(step)], program.outputs)
     moving = replay, start, items
@@ -155,7 +155,8 @@ def replayed_scan(
         moving = jax.tree.map(lambda leaf: gate(flag, leaf), moving)
     form = _Form(in_lanes=agree is not None)
     _, last, outputs = _along_path(*moving, solved, (path, last, outputs), form)
-    return *jax.tree.unflatten(step.output, [*last, *outputs]), flag
+    carry, outputs = jax.tree.unflatten(step.output, [*last, *outputs])
+    return carry, outputs, flag
 
 
 def checkpointed_scan(

@@ -69,7 +69,7 @@ def update_at_mode(
     prior, lift = reduction.project(predicted)
     log_obs = build_objective(obs.obs, reduction.to_signal, prior.mean, y, method)
     if not needs_root and log_obs.separable and len(prior.mean) > la.SMALL:
-        prior = prior._replace(root=None)
+        prior = prior._replace(root=None)  # type: ignore[arg-type]
     # 3. Start.
     a, whitened = peak.start(obs.obs, reduction.to_signal, prior, prior, y, method)
     # 4 and 5. Optimise, and stop.

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import RETRY, UNRESOLVED, gaussian_rule, normalised, weighted
 from bellmanjax._numerics.mode import solved
@@ -22,9 +21,8 @@ from bellmanjax._step.linearised import linearised
 from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._step.update import StateUpdate
-from bellmanjax._tracing.keys import Keyed
-from bellmanjax._tracing.staging import stage
-from bellmanjax._tracing.structure import merge_repeats, nonlinear_part
+from bellmanjax._tracing.staging import stage_merged
+from bellmanjax._tracing.structure import nonlinear_part
 
 # The nodes along each axis, by the number of axes: in the fast pass, and in the other.
 _NODES = {1: 16, 2: 7, 3: 5}, {1: 32, 2: 21, 3: 11, 4: 6}
@@ -36,8 +34,7 @@ class _Split:
 
     def __init__(self, previous: RootForm, parts: Parts) -> None:
         self._previous, self._parts, near = previous, parts, lax.stop_gradient(previous.mean)
-        law = stage(lambda a: parts.trans._law(a.reshape(parts.shape)), near)
-        law = replaced(law, code=Keyed(merge_repeats(law.program)))
+        law = stage_merged(lambda a: parts.trans._law(a.reshape(parts.shape)), near)
         held = nonlinear_part(law.program) if len(near) > 1 else None
         self._has_rest = held is not None
         if held is None:

@@ -20,8 +20,8 @@ from bellmanjax._step.law import RootForm, View
 from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import MaskedObservation, Objective, build_objective
 from bellmanjax._tracing.keys import Keyed
-from bellmanjax._tracing.staging import Staged, stage
-from bellmanjax._tracing.structure import bottleneck, merge_repeats, size_of
+from bellmanjax._tracing.staging import Staged, stage_merged
+from bellmanjax._tracing.structure import bottleneck, size_of
 
 
 class _Rest(eqx.Module):
@@ -58,8 +58,7 @@ def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
         return obs
     zero = jnp.zeros(size, y.dtype)
     terms = density.log_density if density._terms is None else density._terms.function
-    staged = stage(lambda a: terms(y, obs._signal(a.reshape(shape))), zero)
-    staged = replaced(staged, code=Keyed(merge_repeats(staged.program)))
+    staged = stage_merged(lambda a: terms(y, obs._signal(a.reshape(shape))), zero)
     seen = bottleneck(staged.program)
     # As many combinations as elements are worth having only if they are other ones.
     is_mixed = y.size > 1 and obs.Z is None and _mixes(staged.program, seen)

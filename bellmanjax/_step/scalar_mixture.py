@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.elementary import log
 from bellmanjax._backend.rules import gate
-from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import RETRY, even_rule, gaussian_rule
 from bellmanjax._numerics.derivatives import expand
@@ -29,9 +28,8 @@ from bellmanjax._step.linearised import linearised
 from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._step.update import StateUpdate
-from bellmanjax._tracing.keys import Keyed
-from bellmanjax._tracing.staging import stage, stage_density
-from bellmanjax._tracing.structure import is_quadratic, merge_repeats
+from bellmanjax._tracing.staging import stage, stage_density, stage_merged
+from bellmanjax._tracing.structure import is_quadratic
 
 _OUTER, _INNER, _AHEAD = 32, 7, 16
 # The outer nodes spread this much wider than the linearised step asks, as it knows of no bend.
@@ -107,8 +105,7 @@ def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool)
     guess = _guess(update, lax.stop_gradient(previous), parts.frozen())
     site, centre, scale, status, iterations = solved(guess)
     std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
-    law = stage(lambda a: trans._law(a.reshape(shape)), site.anchor)
-    law = replaced(law, code=Keyed(merge_repeats(law.program)))
+    law = stage_merged(lambda a: trans._law(a.reshape(shape)), site.anchor)
 
     def laws(u: Array) -> tuple[Array, Array]:
         means, covs = jax.vmap(law.__call__)(previous.mean + std * u)

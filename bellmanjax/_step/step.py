@@ -133,8 +133,8 @@ def _choose_update(model: TracedModel, method: Method, safeguarded: bool) -> Sta
     is_plain = method.order == 1 and method.start == "prediction" and method.solver == "newton"
     is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
     is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
-    options = {"needs_root": safeguarded or not is_plain}
-    update = functools.partial(linear.update_at_mode, method, safeguarded, **options)
+    needs_root = safeguarded or not is_plain
+    update = functools.partial(linear.update_at_mode, method, safeguarded, needs_root=needs_root)
     return functools.partial(on_signal, update)
 
 

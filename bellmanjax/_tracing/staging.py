@@ -19,6 +19,7 @@ from bellmanjax._backend.jaxprs import Program
 from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
+from bellmanjax._tracing.structure import merge_repeats
 
 
 class Staged(eqx.Module):
@@ -60,6 +61,12 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     constants = [jnp.asarray(x) for x in jaxprs.evaluate(_cut(fixed, known, shared), closed)]
     body = _cut(moving, [*shared, *arguments], program.outputs)
     return Staged(constants, Keyed(body), jax.tree.structure(shapes))
+
+
+def stage_merged(function: Callable[..., Any], *examples: Any) -> Staged:
+    """`stage`, with what is written twice computed once, so that proofs see that it is the same."""
+    staged = stage(function, *examples)
+    return Staged(staged.constants, Keyed(merge_repeats(staged.program)), staged.output)
 
 
 def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:
