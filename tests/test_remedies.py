@@ -10,6 +10,7 @@ from bellmanjax.components import Level, Regression, Structural
 from bellmanjax.families import Normal
 from tests.support import close, nan, noise
 
+pytestmark = pytest.mark.slow
 Y = noise(12)
 MEAN = bj.Model(Normal(1.0), bj.LinearGaussian(1.0, 0.0), bj.Gaussian(0.0, 1e12))
 

@@ -11,6 +11,7 @@ import bellmanjax as bj
 from bellmanjax.families import Normal
 from tests.support import close, noise
 
+pytestmark = pytest.mark.slow
 Y = 3 + noise(100)
 START = {"first": bj.Fixed(0.0), "second": 0.0, "sigma": bj.Positive(2.0)}
 
@@ -87,7 +88,6 @@ def test_a_frame_as_a_panel_leads_to_its_columns():
     close(bj.filter(fit.model, frame["north"]).filtered.mean, np.full(50, Y.mean()), 1e-4)
 
 
-@pytest.mark.slow
 def test_a_fit_on_kinks_leads_to_moments():
     def build(c):
         return bj.Model(

@@ -166,6 +166,7 @@ def test_a_choice_is_a_softmax_against_category_zero():
     ],
     ids=["Censored", "ZeroInflated", "Beta", "Categorical"],
 )
+@pytest.mark.slow
 def test_a_structural_model_recovers_its_parameters(parts, family, truth):
     build = Structural(parts, family)
     fit = bj.fit(build, bj.simulate(build(**truth), KEY(1), 500).y)

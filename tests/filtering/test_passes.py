@@ -193,8 +193,9 @@ def test_under_jit_one_derivative_serves_whichever_pass_ran():
         a = optimize.brentq(lambda a: y - np.exp(a) - (a - c) / 0.91, -20, 20, xtol=1e-14)
         return log_poisson(y, a) - ((a - c) ** 2 / 0.91 + np.log1p(0.91 * np.exp(a))) / 2
 
-    counts = np.array([[2.0], [1e5]])
-    passes = jax.jit(jax.vmap(lambda y: bj.filter(ar1(obs=log_poisson), y).safeguarded))(counts)
-    assert passes.tolist() == [False, True]
-    slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(0.0, counts)
-    close(slopes, [(exact(1e-3, y) - exact(-1e-3, y)) / 2e-3 for (y,) in counts], 1e-5)
+    # From 40 the search has a long wall to climb down.
+    shifts, y = np.array([0.0, 40.0]), np.array([2.0])
+    filtered = jax.jit(jax.vmap(lambda c: bj.filter(ar1(obs=log_poisson, c=c), y)))(shifts)
+    assert filtered.safeguarded.tolist() == [False, True]
+    slopes = jax.jit(jax.vmap(jax.grad(likelihood), (0, None)))(shifts, y)
+    close(slopes, [(exact(c + 1e-4, 2.0) - exact(c - 1e-4, 2.0)) / 2e-4 for c in shifts], 1e-6)

@@ -10,6 +10,7 @@ from bellmanjax.families import Normal, StudentT
 from benchmarks.hard_models import HARD
 from tests.support import KEY, ar1, close, counts, hidden, log_poisson, nan, noise
 
+pytestmark = pytest.mark.slow
 MOMENTS = bj.Method(order="moments")
 
 
@@ -27,7 +28,6 @@ def test_a_mode_on_a_kink_leads_to_moments_first():
     )
 
 
-@pytest.mark.slow
 def test_a_kinked_transition_leads_to_moments():
     hard = HARD["Laplace shocks"]
     y = hard.simulate(30)
@@ -129,7 +129,6 @@ def test_a_peak_lost_in_rounding_leads_to_a_tighter_start():
     close(bj.filter(model(1e-12), [1e-6]).filtered.mean[0] * 1e6, [1 / 3, 1 / 3])
 
 
-@pytest.mark.slow
 def test_an_unresolved_posterior_leads_to_more_nodes_or_a_tighter_start():
     def log_obs(y, a):
         return stats.norm.logpdf(y, a[0] * a[1], 0.3)
@@ -185,7 +184,6 @@ def test_a_start_that_is_refused_leads_to_one_that_serves():
         close(walk(trans, bj.Diffuse()), 1 + 2 * 2 / 3, 1e-5)
 
 
-@pytest.mark.slow
 def test_a_joint_mode_that_is_not_reached_leads_to_more_steps_or_the_smoother():
     y = [0, 5000, 0]
     with pytest.warns(bj.ConvergenceWarning, match=r"Raise Method\(max_steps"):
@@ -194,7 +192,6 @@ def test_a_joint_mode_that_is_not_reached_leads_to_more_steps_or_the_smoother():
     assert bj.smooth(ar1(), y).converged
 
 
-@pytest.mark.slow
 def test_collapsed_weights_lead_to_a_shorter_series_or_another_method():
     model = bj.Model(bj.families.Poisson(), bj.LinearGaussian(0.0, 9.0))
     with pytest.warns(bj.ConvergenceWarning, match="more draws or a shorter series"):

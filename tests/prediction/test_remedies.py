@@ -11,6 +11,7 @@ import bellmanjax as bj
 from bellmanjax.families import Normal, Poisson
 from tests.support import KEY, close, log_poisson, nan
 
+pytestmark = pytest.mark.slow
 KNOWN = bj.Gaussian(1.0, 0.0)
 
 
