@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -110,20 +111,21 @@ def linear_in_lanes(change: Callable[..., Any], d_start: Any, items: Any) -> tup
     `A` and `u` need no recursion, so they fill the lanes, and the loop keeps only that sum.
     """
     length, (leaves, tree) = len(jax.tree.leaves(items)[0]), jax.tree.flatten(d_start)
-    count, places = -(-length // _STRETCH), range(len(leaves))
+    count, eye = -(-length // _STRETCH), np.eye(len(leaves))
     units = [
-        jax.tree.unflatten(tree, [jnp.full_like(leaves[i], i == j) for i in places]) for j in places
+        jnp.asarray(row, x.dtype).reshape(-1, *x.shape) for row, x in zip(eye, leaves, strict=True)
     ]
 
     def affine(d_state: Any, u: Any, columns: Any) -> Any:
-        for weight, column in zip(jax.tree.leaves(d_state), columns, strict=True):
-            u = jax.tree.map(lambda a, b, w=weight: a + w.reshape(()) * b, u, column)
+        for j, weight in enumerate(jax.tree.leaves(d_state)):
+            u = jax.tree.map(lambda a, b, j=j, w=weight: a + w.reshape(()) * b[j], u, columns)
         return u
 
     def stretch(d_state: Any, item: Any) -> tuple[Any, Any]:
         (points, d_rows), is_real = item
         u, outputs = jax.vmap(lambda point, d_row: change(point, None, d_row))(points, d_rows)
-        A, slopes = zip(*(jax.vmap(change, (0, None))(points, x) for x in units), strict=True)
+        by_state = jax.vmap(jax.vmap(change, (0, None)), (None, 0), 1)
+        A, slopes = by_state(points, jax.tree.unflatten(tree, units))
 
         def advance(d_state: Any, own: Any) -> tuple[Any, Any]:
             return la.select(own[0], affine(d_state, *own[1:]), d_state), d_state
