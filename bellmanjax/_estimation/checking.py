@@ -22,7 +22,7 @@ from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.hindsight import taken_back
 from bellmanjax._estimation.likelihood import Kept, Likelihood, evaluate
 from bellmanjax._model.transition import General, TimeInvariant
-from bellmanjax._tracing.compiled import compiled_precisely, is_compiled
+from bellmanjax._tracing.compiled import compiled_precisely, is_compiled, lower
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -173,6 +173,9 @@ def preparing_check(likelihood: Likelihood) -> Iterator[Callable[[Kept | None], 
         with jax.enable_x64(anywhere.itemsize == 8):
             evaluate(matched, anywhere, safeguarded=False)
 
+    if not likelihood.setup.panel:
+        # Traced at once, the two would only take turns, and neither core would compile.
+        lower(evaluate, likelihood.for_host(), anywhere, safeguarded=not likelihood.passes_differ)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(prepare)
         yield lambda kept: kept and taken_back(matched, anywhere, False, kept)

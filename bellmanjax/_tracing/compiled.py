@@ -82,6 +82,12 @@ class _Program:
             return self._ordinary(*leaves)
         return self._through(_store, leaves)(*leaves)
 
+    def lower(self, leaves: list[Any]) -> None:
+        # A stored program needs no tracing.
+        if not self.has_run and _store is None and runs_on_first_cpu(leaves):
+            with _without_collecting():
+                self._ordinary.lower(*leaves)
+
     def __call__(self, leaves: list[Any]) -> Any:
         if self.has_run:
             return self._run(leaves)
@@ -121,6 +127,13 @@ def compiled_precisely(function: Callable[Parameters, Result]) -> Callable[Param
             return function(*arguments, **options)
 
     return compiled(precisely)
+
+
+def lower(function: Any, *arguments: Any, **options: Any) -> None:
+    """Do the part of a first call that holds Python's lock. JAX keeps the result for that call."""
+    program, leaves = _program(function.__wrapped__, arguments, options)
+    with jax.debug_nans(False):
+        program.lower(leaves)
 
 
 def is_compiled(function: Any, *arguments: Any, **options: Any) -> bool:
