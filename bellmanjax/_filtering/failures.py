@@ -66,7 +66,7 @@ def raise_if_invalid(
 
 
 def report(
-    status: Array,
+    status: Array | np.ndarray,
     narrow: Array | None,
     model: TracedModel,
     series: Series,

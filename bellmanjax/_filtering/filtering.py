@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.host import on_host
@@ -195,7 +196,8 @@ def log_likelihood(
         passes_differ(traced, method),
         share_a_loop(traced, method),
     )
-    report(unpadded(status, series), narrow, traced, series, labels, method)
+    if not is_traced(status):
+        report(np.asarray(status)[-len(series.y) :], narrow, traced, series, labels, method)
     return value
 
 

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from bellmanjax._backend.accelerator import is_accelerator
-from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import anywhere
 from bellmanjax._model.traced_model import TracedModel
@@ -64,7 +64,8 @@ def by_either_pass(
     Passes that `share` a loop branch inside `run(None)`, and so have one derivative.
     """
     result, certified = run(None if differ and share else not differ)
-    safeguarded = on_host(lambda xp, flag: xp.logical_not(flag), certified)
+    # The host needs the flag anyway, and to send it back would take a third of a short call.
+    safeguarded: Any = ~(certified if is_traced(certified) else np.asarray(certified))
     if share or not differ:
         return result, safeguarded
     if not is_traced(safeguarded):

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.accelerator import by_platform
+from bellmanjax._backend.cpu import LANES, computed_once
 from bellmanjax._model.transition import Linear, System
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
@@ -142,7 +143,9 @@ class _Projection:
         if len(P) <= la.SMALL or len(Z) > la.FEW_ROWS:
             # Joseph's form, (1 - K Z) P (1 - K Z)' + K V K', in which a tiny V survives.
             P = P - la.matmul(K, M)
-            P = la.symmetrize(P - la.matmul(la.matmul(P, Z.T) - la.matmul(K, V), K.T))
+            P = P - la.matmul(la.matmul(P, Z.T) - la.matmul(K, V), K.T)
+            # Fused with a transpose, those products would not fill the vector units.
+            P = la.symmetrize(computed_once(P) if LANES <= len(P) <= la.SMALL else P)
             variances = la.diagonal(P)
         else:
             # The same in one pass over the matrix.
