@@ -225,7 +225,7 @@ def estimate(
         # Only BFGS can shorten a step.
         evaluator = Evaluator(at, likelihood.passes_differ, options["optimizer"].value == "bfgs")
         found = _estimate(searched, resumed, engine=HOST, show=show, evaluator=evaluator, **options)
-        kept = evaluator.kept_at(found.optimum.point) if searched.keeps_path else None
+        kept = evaluator.kept_at(found.optimum.point) if searched.keeps_whole_path else None
         if not likelihood.setup.panel:
             found = found._replace(status=unpadded(found.status, likelihood.series))
         return jax.device_put(found)._replace(kept=kept)

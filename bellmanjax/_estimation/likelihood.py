@@ -19,7 +19,7 @@ from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
-from bellmanjax._filtering.forwards import Run, run_forwards
+from bellmanjax._filtering.forwards import Run, run_forwards, stops_with_data
 from bellmanjax._filtering.passes import by_either_pass, passes_differ, share_a_loop
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed
@@ -27,7 +27,6 @@ from bellmanjax._model.callback import example, replaced, shaped, traceably
 from bellmanjax._model.gaussian import may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.joint import solve_path
@@ -194,10 +193,15 @@ class Likelihood(eqx.Module):
         """Whether an evaluation also gives the path, so that no other verb compiles a filter."""
         method = self.setup.method
         # Those predictions are integrals of their own.
-        is_costly = method._matches and isinstance(self.build.shapes.trans, General)
+        is_costly = stops_with_data(self.build.shapes, method)
         is_costly &= not has_scalar_mixture(self.build.shapes)
         is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES
         return is_short and not is_costly and not method.checkpoint
+
+    @property
+    def keeps_whole_path(self) -> bool:
+        stops = stops_with_data(self.build.shapes, self.setup.method)
+        return self.keeps_path and not (stops and np.isnan(self.series.y[-1]).all())
 
     def using(self, **choices: Any) -> "Likelihood":
         return replaced(self, setup=self.setup._replace(**choices))
@@ -236,7 +240,7 @@ class Likelihood(eqx.Module):
                 options: Any = (
                     {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
                 )
-                run = run_forwards(problem, safeguarded, rows=self.rows, gated=False, **options)
+                run = run_forwards(problem, safeguarded, rows=self.rows, in_fit=True, **options)
                 total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
                 status, certified = run.outcomes.status, run.certified
             else:

@@ -15,6 +15,7 @@ from bellmanjax._filtering.narrow import is_narrow, watch_step
 from bellmanjax._filtering.passes import Pass, certifies, has_covariance_form, passes_differ
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._model.callback import callbacks, replaced
+from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, System
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.mode import solved
@@ -22,6 +23,7 @@ from bellmanjax._numerics.moments import Moments, from_cov, with_width
 from bellmanjax._step.covariance import CovarianceForm
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import Law, RootForm
+from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Outcome
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
@@ -56,6 +58,11 @@ def check_path_fits(problem: Problem, matrices: int) -> None:
         "Pass variances_only=True to bj.filter or bj.smooth, use bj.log_likelihood or bj.update, "
         "which keep no path, or filter in pieces with bj.filter(..., state=previous.state).",
     )
+
+
+def stops_with_data(model: TracedModel, method: Method) -> bool:
+    """Whether a likelihood skips missing rows at the end, where matched moments can run away."""
+    return method._matches and isinstance(model.trans, General)
 
 
 def _kept(law: Law, keep: Keep) -> tuple[Array, Array] | None:
@@ -94,17 +101,16 @@ def run_forwards(
     needs: Needs = "updates",
     frozen_laws: bool = False,
     rows: Rows | None = None,
-    gated: bool = True,
+    in_fit: bool = False,
 ) -> Run:
     """`rows` may be given, as with sites.
 
-    `frozen_laws` come without derivatives, which saves tracing those. A run that is not
-    `gated` has derivatives even without a certificate.
+    `frozen_laws` come without derivatives, which saves tracing those. A run `in_fit` is a
+    likelihood's whatever it keeps, and has derivatives even without a certificate.
     """
     model, method, start = problem.model, problem.method, problem.start
     steps, past, seen, diffuse = all_rows(problem, smoothing) if rows is None else rows
-    if keep == "terms" and method._matches and isinstance(model.trans, General):
-        # Matched moments can run away where a nonlinear state is long unobserved.
+    if (keep == "terms" or in_fit) and stops_with_data(model, method):
         times = jnp.arange(len(y := problem.series.y))
         ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))
         steps = steps._replace(idle=ended if steps.idle is None else steps.idle | ended)
@@ -131,7 +137,7 @@ def run_forwards(
     is_large = by_covariances and problem.size > la.SMALL
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
-    is_used = holds if may_be_dropped and (gated or safeguarded is None) else None
+    is_used = holds if may_be_dropped and (not in_fit or safeguarded is None) else None
     loop = _loop_for(problem, keep, may_be_dropped)
     if safeguarded is None:
         loop = functools.partial(loop, fast=functools.partial(advance, False))

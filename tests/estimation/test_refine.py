@@ -1,5 +1,7 @@
 """A fit that is far from the exact one says so, and `refine` finds the exact one."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from bellmanjax.components import Level, Structural
 from benchmarks import fit_sweep
 from benchmarks.exact_fit import exact_fit
 from benchmarks.grid import grid_smoother
-from benchmarks.hard_models import Hard, ar1, counts, noise, t_shocks
+from benchmarks.hard_models import HARD, Hard, ar1, counts, gaussian, noise, t_shocks
 from tests.support import close, nile
 
 
@@ -77,3 +79,22 @@ def test_an_exact_fit_says_so_and_needs_no_refining():
     fit = bj.fit(Structural(Level()), nile())
     assert "exact (Kalman filter)" in str(fit) and not fit.far_off
     assert fit.refine().params == fit.params
+
+
+@pytest.mark.slow
+def test_missing_rows_at_the_end_do_not_touch_a_nonlinear_fit():
+    hard = HARD["Ricker"]
+
+    def build(sigma):
+        trans = gaussian(lambda p, xp: p + 2 - 0.1 * xp.exp(p), sigma)[0]
+        return bj.Model(hard.log_obs, trans, bj.Gaussian(*hard.start))
+
+    y, options = hard.simulate(60), {"method": bj.Method(order="moments")}
+    plain, padded = (
+        bj.fit(build, x, {"sigma": bj.Positive(0.3)}, **options)
+        for x in (y, np.r_[y, [np.nan] * 60])
+    )
+    assert padded.converged and not padded.safeguarded
+    close(padded.params["sigma"], plain.params["sigma"])
+    with warnings.catch_warnings(action="ignore"):
+        close(padded.filter().filtered.mean[60], plain.forecast(1).states.mean[0], 0.02)
