@@ -32,7 +32,8 @@ from bellmanjax._step.step import Needs, Problem, Row, choose_step
 # What a run keeps of each step's laws: nothing, the means and variances, or the covariances too.
 Keep = Literal["terms", "variances", "laws"]
 
-_GRADIENT_BYTES = 2**30
+# Beyond this, to run each step again is quicker than to fill fresh memory.
+_GRADIENT_BYTES = 2**28
 
 
 class Run(NamedTuple):

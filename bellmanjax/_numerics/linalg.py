@@ -71,7 +71,10 @@ def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
-    return u[:, None] * v[None, :]
+    if u.size * v.size < FUSED_REDUCTION or not isinstance(u, jax.Array):
+        return u[:, None] * v[None, :]
+    # XLA makes the same code of this, but its gradient is two quick products with a vector.
+    return jnp.tensordot(u, v, 0, precision="highest")
 
 
 def gram(root: Float[Array, "i k"]) -> Float[Array, "i i"]:
