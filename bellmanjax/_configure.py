@@ -15,8 +15,9 @@ def configure(
 ) -> None:
     """Set JAX up for fast, precise filtering. Call it before any other JAX computation.
 
-    It also lets XLA compile a whole filter into one CPU kernel. Your own `XLA_FLAGS` are kept.
-    Processes that are started afterwards, such as joblib's workers, inherit that and the precision.
+    It also lets XLA compile a whole filter into one CPU kernel, with the widest vectors. Your own
+    `XLA_FLAGS` are kept. Processes that are started afterwards, such as joblib's workers, inherit
+    all that and the precision.
 
     Args:
         float64: Compute in double precision.
