@@ -19,7 +19,6 @@ FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
 _LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
 _WIDTH = "xla_cpu_prefer_vector_width"
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 
@@ -37,9 +36,9 @@ def with_fused_loops(flags: str) -> str:
 
 
 @functools.cache
-def _knows_older_emitters() -> bool:
+def _knows(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=_OLDER_EMITTERS).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -47,7 +46,9 @@ def _knows_older_emitters() -> bool:
 
 def options_for_loops() -> dict[str, Any]:
     """They halve the time to compile small loops, which then run as fast."""
-    options: dict[str, Any] = dict(_OLDER_EMITTERS) if _knows_older_emitters() else {}
+    # Each part that LLVM compiles has a fixed cost, so more parts than cores only add to it.
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores()}
+    options = {name: value for name, value in wanted.items() if _knows(name, value)}
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 1
     return options

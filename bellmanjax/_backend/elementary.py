@@ -99,7 +99,11 @@ def has_wide_form(equation: Any) -> bool:
     )
 
 
+def widened(equation: Any) -> Any:
+    if not has_wide_form(equation):
+        return equation
+    return equation.replace(primitive=_WIDE[equation.primitive], params={})
+
+
 def apply_widely(equation: Any, operands: list[Any]) -> list[Any]:
-    if has_wide_form(equation):
-        return [_WIDE[equation.primitive].bind(*operands)]
-    return jaxprs.apply(equation, operands)
+    return jaxprs.apply(widened(equation), operands)

@@ -23,19 +23,19 @@ def _checksum(name: str, content: bytes) -> bytes:
 def runs_on_first_cpu(leaves: list[Any]) -> bool:
     """Whether a call with these arguments runs where stored programs do."""
     first = jax.devices()[0]
-    places = (leaf.devices() for leaf in leaves if isinstance(leaf, jax.Array))
-    is_usual = jax.process_count() == 1 and jax.config.values["jax_default_device"] is None
+    places = (leaf.devices() for leaf in leaves if getattr(leaf, "committed", False))
+    is_usual = jax.process_count() == 1 and jax.config.jax_default_device is None  # type: ignore[attr-defined]
     return is_usual and first.platform == "cpu" and all(place == {first} for place in places)
 
 
-def compile_afresh(function: Any, leaves: list[Any], options: dict[str, Any]) -> Any:
+def lowered_afresh(function: Any, leaves: list[Any]) -> Any:
     """A program from JAX's own cache loses its kernels if stored again. A new name avoids one."""
 
     def run(*arguments: Any) -> Any:
         return function(*arguments)
 
     run.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
-    return jax.jit(run).lower(*leaves).compile(options)
+    return jax.jit(run).lower(*leaves)
 
 
 class Store(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, get_opaque_trace_state
+from jax.extend.core import Literal, Var, get_opaque_trace_state
 
 _unstaged: Any = None
 _NOTHING = np.zeros(0, np.int8)
@@ -52,6 +52,33 @@ def evaluate(
     for equation in program.equations:
         known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
     return read(program.outputs)
+
+
+def variables(atoms: Any) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def cut(equations: Sequence[Any], inputs: Sequence[Var], outputs: Sequence[Any]) -> Program:
+    """The equations that `outputs` need, given `inputs`, and those with effects that can run."""
+    given, runnable = set(inputs), []
+    available = set(given)
+    for equation in equations:
+        if available.issuperset(variables(equation.invars)):
+            runnable.append(equation)
+            available.update(equation.outvars)
+    needed, live = set(variables(outputs)), []
+    for equation in reversed(runnable):
+        if equation.effects or any(v in needed and v not in given for v in equation.outvars):
+            live.append(equation)
+            needed.update(variables(equation.invars))
+    return Program(list(inputs), live[::-1], list(outputs))
+
+
+def rebuilt(jaxpr: Any, program: Program) -> Any:
+    """The jaxpr, with these equations and outputs."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    new = inner.replace(eqns=program.equations, outvars=program.outputs)
+    return new if inner is jaxpr else jaxpr.replace(jaxpr=new)
 
 
 def author(jaxpr: Any) -> str:

@@ -7,8 +7,6 @@ program that `refine` needs too.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +18,9 @@ from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.engine import HOST, STAGED, Engine
 from bellmanjax._estimation.hindsight import taken_back
-from bellmanjax._estimation.likelihood import Kept, Likelihood, evaluate
+from bellmanjax._estimation.likelihood import Likelihood, evaluate
 from bellmanjax._model.transition import General, TimeInvariant
-from bellmanjax._tracing.compiled import compiled_precisely, is_compiled, lower
+from bellmanjax._tracing.compiled import compiled_precisely, compiling_ahead
 
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -152,30 +150,17 @@ def is_far_off(
         return jax.device_put(found)
 
 
-@contextlib.contextmanager
-def preparing_check(likelihood: Likelihood) -> Iterator[Callable[[Kept | None], Any]]:
-    """Compile the check on another core, while an ordinary call compiles and runs its search.
+def preparing_check(likelihood: Likelihood) -> contextlib.AbstractContextManager[None]:
+    """Compile the check on another core, while an ordinary call compiles and runs its search."""
+    anywhere: Any = np.zeros(likelihood.size, jnp.result_type(float))
 
-    Gives a function to call with the search's path, which compiles the rest in the meantime.
-    """
-    if is_staged(likelihood) or not can_check(likelihood):
-        yield lambda _: None
-        return
-    with jax.debug_nans(False):
+    def calls() -> None:
+        if not likelihood.setup.panel:
+            evaluate(likelihood.for_host(), anywhere, safeguarded=not likelihood.passes_differ)
         matched = likelihood.matching_moments().for_host()
-    anywhere: Any = np.zeros(matched.size, jnp.result_type(float))
-    if is_compiled(evaluate, matched, anywhere, safeguarded=False):
-        yield lambda _: None
-        return
+        kept = evaluate(matched, anywhere, safeguarded=False).kept
+        if likelihood.setup.likelihood == "filter":
+            taken_back(matched, anywhere, False, kept)
 
-    def prepare() -> None:
-        # A failure here comes again, in its place, when the check runs.
-        with jax.enable_x64(anywhere.itemsize == 8):
-            evaluate(matched, anywhere, safeguarded=False)
-
-    if not likelihood.setup.panel:
-        # Traced at once, the two would only take turns, and neither core would compile.
-        lower(evaluate, likelihood.for_host(), anywhere, safeguarded=not likelihood.passes_differ)
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(prepare)
-        yield lambda kept: kept and taken_back(matched, anywhere, False, kept)
+    is_needed = can_check(likelihood) and not is_staged(likelihood)
+    return compiling_ahead(calls) if is_needed else contextlib.nullcontext()

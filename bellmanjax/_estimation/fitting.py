@@ -104,9 +104,8 @@ def fit(
     objective = Likelihood.of(*kept, starts, series, setup)
     for advice in advice_on_compiling(objective.build.shapes):
         warn(advice)
-    with preparing_check(objective) as meanwhile:
+    with preparing_check(objective):
         found = estimate(objective, None, optimizer, max_evaluations, progress, is_shared)
-        meanwhile(found.kept)
     result = attach(Fit._of(found, *kept, objective), labels)
     return report_fit(
         result, objective, found.status, budget(objective, optimizer, max_evaluations)

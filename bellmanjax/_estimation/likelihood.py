@@ -216,7 +216,8 @@ class Likelihood(eqx.Module):
         series, pads = self.series, self.setup.likelihood != "laplace" and not self.setup.panel
         if pads:
             series = padded(series, self.build.shapes.size, self)
-        ready = jax.device_put(replaced(self, series=series))
+        with jax.debug_nans(False):
+            ready = jax.device_put(replaced(self, series=series))
         # `Normal` has no check or refit to share the rows with.
         model = self.build.shapes
         if ready.keeps_path and may_be_exact(model.init) and not is_kalman(model, DEFAULT):

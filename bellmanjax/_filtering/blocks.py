@@ -20,6 +20,8 @@ from bellmanjax._numerics import linalg as la
 
 # Below this length the second sweep costs what the lanes save.
 SHORTEST = 2048
+# A fit runs a few dozen times, which repays the longer compilation only from here on.
+SHORTEST_IN_A_FIT = 2**17
 # The steps whose derivatives are taken at once. They stay in the cache, and in one kernel.
 _STRETCH = 32
 # From a step's constants, a state and a row to the next state and the outputs.

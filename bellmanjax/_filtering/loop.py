@@ -26,7 +26,9 @@ def _prepare(body: Body, carry: Any, rows: Any) -> tuple[Staged, Any]:
     """Move out of the loop what is the same at every step, and what needs no recursion."""
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     # Log-gammas are slow, and from jaxlib 0.12 they are library calls that break a fused loop.
-    operands, rest = extract_log_gammas(stage(body, carry, row), len(jax.tree.leaves(rows)))
+    operands, rest = extract_log_gammas(
+        stage(body, carry, row, simplify=True), len(jax.tree.leaves(rows))
+    )
     over_time = jax.vmap(operands)(rows) if operands.program.outputs else []
     return rest, (rows, [log_gamma_of_counts(x) for x in over_time])
 

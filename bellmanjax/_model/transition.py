@@ -1,10 +1,12 @@
 """Transitions: how the state moves from one step to the next."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -309,6 +311,7 @@ class ImpliedLinear(Linear):
         matrix, noise, holds = self.known or self._read(size)
         return matrix, noise, list(map(Check, holds, (_NO_PEAK, _LEFT_OVER)))
 
+    @functools.partial(jax.jit, static_argnums=1)
     def _read(self, size: int) -> tuple[Array, Moments, list[Array]]:
         def log_density(x: Array) -> Array:
             return self.source._density(*x.reshape(2, *self.shape))

@@ -1,6 +1,7 @@
 """What can happen at a step."""
 
 import enum
+import functools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -39,7 +40,5 @@ class ApproximationWarning(UserWarning):
 
 def worst(*flags: tuple[Array | bool, int | Array]) -> Int[Array, ""]:
     """The highest status whose flag is set."""
-    status = jnp.zeros((), jnp.int8)
-    for flag, code in flags:
-        status = jnp.maximum(status, jnp.where(flag, jnp.int8(code), jnp.int8(0)))
-    return status
+    codes = (jnp.where(flag, jnp.int8(code), jnp.int8(0)) for flag, code in flags)
+    return functools.reduce(jnp.maximum, codes) if flags else jnp.zeros((), jnp.int8)

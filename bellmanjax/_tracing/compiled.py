@@ -1,27 +1,31 @@
 """`jax.jit` for the verbs, with a bound on what stays compiled."""
 
 import contextlib
+import contextvars
 import functools
 import gc
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import get_abstract_mesh
 
-from bellmanjax._backend.cpu import options_for_loops
-from bellmanjax._backend.executables import Store, compile_afresh, runs_on_first_cpu
+from bellmanjax._backend.cpu import cores, options_for_loops
+from bellmanjax._backend.executables import Store, lowered_afresh, runs_on_first_cpu
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._tracing.digest import digest
 from bellmanjax._tracing.notice import announcing_compilation
+from bellmanjax._tracing.simplify import simplifying
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _KEPT = 128
 _store: Store | None = None
+_rehearsal = contextvars.ContextVar[Executor | None]("rehearsal", default=None)
 _PAUSING = threading.Lock()
 
 
@@ -54,55 +58,77 @@ class _Program:
 
         run.__name__ = function.__name__
         self._identity = function.__module__, function.__qualname__, tree, options
-        self._function, self._jitted = run, jax.jit(run)
-        self.has_run = False
-        self._stored: dict[Any, Any] = {}
+        self._jitted, self._final = jax.jit(run), simplifying(run, is_final=True)
+        self._has_run, self._stored = False, dict[Any, Any]()
+        self._rehearsed: tuple[Any, Future[Any]] | None = None
 
-    def _through(self, store: Store, leaves: list[Any]) -> Any:
+    @functools.cached_property
+    def _ordinary(self) -> Any:
+        """Only the outermost `jit` can choose the compiler's options."""
+        return jax.jit(self._final, compiler_options=options_for_loops())
+
+    def _from_store(self, store: Store, leaves: list[Any]) -> tuple[Any, Callable[[], Any]]:
+        """A lowered or compiled program, and the way to the compiled one."""
         types = tuple(map(jax.typeof, leaves))
         use = types, *jax.config.values.values()
         if use not in self._stored:
             name, program = digest(self._identity, types), self._ordinary
             if name and not (program := store.read(name, jax.tree.structure((tuple(leaves), {})))):
-                program = compile_afresh(self._function, leaves, options_for_loops())
-                store.write(name, program)
+                lowered, options = lowered_afresh(self._final, leaves), options_for_loops()
+
+                def finish() -> Any:
+                    store.write(name, self._stored.setdefault(use, lowered.compile(options)))
+                    return self._stored[use]
+
+                return lowered, finish
             self._stored[use] = program
-        return self._stored[use]
+        return self._stored[use], lambda: self._stored[use]
 
-    @functools.cached_property
-    def _ordinary(self) -> Any:
-        """Only the outermost `jit` can choose the compiler's options."""
-        return jax.jit(self._function, compiler_options=options_for_loops())
-
-    def _run(self, leaves: list[Any]) -> Any:
+    def _stages(self, leaves: list[Any]) -> tuple[Any, Callable[[], Any] | None]:
         if is_staged(leaves) or not runs_on_first_cpu(leaves):
-            return self._jitted(*leaves)
+            return self._jitted, None
         # A stored program knows nothing of these contexts.
         if _store is None or jax.config.jax_disable_jit or not get_abstract_mesh().empty:  # type: ignore[attr-defined]
-            return self._ordinary(*leaves)
-        return self._through(_store, leaves)(*leaves)
+            return self._ordinary, None
+        return self._from_store(_store, leaves)
 
-    def lower(self, leaves: list[Any]) -> None:
-        # A stored program needs no tracing.
-        if not self.has_run and _store is None and runs_on_first_cpu(leaves):
-            with _without_collecting():
-                self._ordinary.lower(*leaves)
+    def rehearse(self, leaves: list[Any], pool: Executor) -> Any:
+        if self._rehearsed is None:
+            program, finish = self._stages(leaves)
+            if not hasattr(program, "out_info"):
+                finish = (program := program.lower(*leaves)).compile
+            shapes = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type),
+                program.out_info,
+            )
+            self._rehearsed = shapes, pool.submit(_as_here(finish))
+        return self._rehearsed[0]
+
+    def _run(self, leaves: list[Any]) -> Any:
+        program, finish = self._stages(leaves)
+        return (finish() if finish else program)(*leaves)
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if self.has_run:
+        if self._has_run:
             return self._run(leaves)
-        self.has_run = True
+        self._has_run = True
         with announcing_compilation(), _without_collecting():
+            wait(self._rehearsed[1:] if self._rehearsed else ())
             return self._run(leaves)
+
+
+def _as_here(work: Any) -> Callable[[], None]:
+    """For another thread. JAX finds compiled code again only under the same settings."""
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run() -> None:
+        with jax.enable_x64(is_double), jax.debug_nans(False):
+            work()
+
+    return run
 
 
 _program_for = functools.lru_cache(maxsize=_KEPT)(_Program)
-
-
-def _program(function: Any, arguments: Any, options: dict[str, Any]) -> tuple[_Program, list[Any]]:
-    leaves, tree = jax.tree.flatten(arguments)
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return _program_for(function, tree, shapes, tuple(options.items())), leaves
 
 
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -110,9 +136,13 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        program, leaves = _program(function, arguments, options)
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        program = _program_for(function, tree, shapes, tuple(options.items()))
         # NaN marks missing data and failed steps here, and the verbs report failures themselves.
         with jax.debug_nans(False):
+            if (pool := _rehearsal.get()) and not is_staged(leaves):
+                return program.rehearse(leaves, pool)
             return program(leaves)
 
     return call
@@ -129,13 +159,18 @@ def compiled_precisely(function: Callable[Parameters, Result]) -> Callable[Param
     return compiled(precisely)
 
 
-def lower(function: Any, *arguments: Any, **options: Any) -> None:
-    """Do the part of a first call that holds Python's lock. JAX keeps the result for that call."""
-    program, leaves = _program(function.__wrapped__, arguments, options)
-    with jax.debug_nans(False):
-        program.lower(leaves)
+@contextlib.contextmanager
+def compiling_ahead(calls: Callable[[], Any]) -> Iterator[None]:
+    """Rehearse `calls`: each compiled function gives only shapes, and compiles on another core.
 
-
-def is_compiled(function: Any, *arguments: Any, **options: Any) -> bool:
-    """Whether a `compiled` function has already run on arguments like these."""
-    return _program(function.__wrapped__, arguments, options)[0].has_run
+    So one program is traced while the last compiles, and the block runs while the rest do.
+    """
+    with ThreadPoolExecutor(cores()) as pool:
+        token = _rehearsal.set(pool)
+        # A failure comes again, in its place, when the call is made in earnest.
+        try:
+            with announcing_compilation(), _without_collecting(), contextlib.suppress(Exception):
+                calls()
+        finally:
+            _rehearsal.reset(token)
+        yield

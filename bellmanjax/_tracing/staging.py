@@ -19,6 +19,7 @@ from bellmanjax._backend.jaxprs import Program
 from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
+from bellmanjax._tracing.simplify import simplified
 from bellmanjax._tracing.structure import merge_repeats
 
 
@@ -46,20 +47,23 @@ class Staged(eqx.Module):
     ) -> "Staged":
         """The part that leads from these variables to those, which come as a list by default."""
         program = self.program
-        part = _cut(program.equations, [*program.inputs[: len(self.constants)], *inputs], outputs)
+        part = jaxprs.cut(
+            program.equations, [*program.inputs[: len(self.constants)], *inputs], outputs
+        )
         return Staged(self.constants, Keyed(part), output or jax.tree.structure([0] * len(outputs)))
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Staged:
-    """Stage `function` for arguments shaped like `examples`."""
+def stage(function: Callable[..., Any], *examples: Any, simplify: bool = False) -> Staged:
+    """Stage `function` for arguments shaped like `examples`. Proofs read it as it was written."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program, closed = jaxprs.opened(jaxpr)
+    program = simplified(program) if simplify else program
     known, arguments = program.inputs[: len(closed)], program.inputs[len(closed) :]
     fixed, moving, varying = _split(program.equations, arguments)
     used = [variable for equation in moving for variable in equation.invars] + list(program.outputs)
-    shared = list(dict.fromkeys(v for v in _variables(used) if v not in varying))
-    constants = [jnp.asarray(x) for x in jaxprs.evaluate(_cut(fixed, known, shared), closed)]
-    body = _cut(moving, [*shared, *arguments], program.outputs)
+    shared = list(dict.fromkeys(v for v in jaxprs.variables(used) if v not in varying))
+    constants = [jnp.asarray(x) for x in jaxprs.evaluate(jaxprs.cut(fixed, known, shared), closed)]
+    body = jaxprs.cut(moving, [*shared, *arguments], program.outputs)
     return Staged(constants, Keyed(body), jax.tree.structure(shapes))
 
 
@@ -88,7 +92,7 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
     known, _, _ = _split(body.program.equations, arguments[:-row_leaves])
     found = [equation for equation in known if equation.primitive is lax.lgamma_p]
     operands = [equation.invars[0] for equation in found]
-    before = _cut(
+    before = jaxprs.cut(
         known, [*body.program.inputs[: len(body.constants)], *arguments[-row_leaves:]], operands
     )
     listed = jax.tree.structure([0] * len(found))
@@ -103,7 +107,7 @@ def moving_outputs(program: Program, moving_inputs: Sequence[bool]) -> list[bool
     moving = {v for v, flag in zip(program.inputs, moving_inputs, strict=False) if flag}
     for equation in program.equations:
         stops = equation.primitive.name == "stop_gradient"
-        if not stops and moving.intersection(_variables(equation.invars)):
+        if not stops and moving.intersection(jaxprs.variables(equation.invars)):
             moving.update(v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
     return [isinstance(atom, Var) and atom in moving for atom in program.outputs]
 
@@ -112,29 +116,9 @@ def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]
     """The equations that do not depend on `sources`, those that do, and the latter's variables."""
     varying, fixed, moving = set(sources), [], []
     for equation in equations:
-        if equation.effects or varying.intersection(_variables(equation.invars)):
+        if equation.effects or varying.intersection(jaxprs.variables(equation.invars)):
             moving.append(equation)
             varying.update(equation.outvars)
         else:
             fixed.append(equation)
     return fixed, moving, varying
-
-
-def _variables(atoms: Any) -> list[Var]:
-    return [atom for atom in atoms if isinstance(atom, Var)]
-
-
-def _cut(equations: Sequence[Any], inputs: Sequence[Var], outputs: Sequence[Any]) -> Program:
-    """The equations that `outputs` need, given `inputs`, and those with effects that can run."""
-    given, runnable = set(inputs), []
-    available = set(given)
-    for equation in equations:
-        if available.issuperset(_variables(equation.invars)):
-            runnable.append(equation)
-            available.update(equation.outvars)
-    needed, live = set(_variables(outputs)), []
-    for equation in reversed(runnable):
-        if equation.effects or any(v in needed and v not in given for v in equation.outvars):
-            live.append(equation)
-            needed.update(_variables(equation.invars))
-    return Program(list(inputs), live[::-1], list(outputs))
