@@ -18,7 +18,7 @@ from bellmanjax._backend.executables import Store, lowered_afresh, runs_on_first
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._tracing.digest import digest
 from bellmanjax._tracing.notice import announcing_compilation
-from bellmanjax._tracing.simplify import simplifying
+from bellmanjax._tracing.simplify import for_compiling
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -58,7 +58,7 @@ class _Program:
 
         run.__name__ = function.__name__
         self._identity = function.__module__, function.__qualname__, tree, options
-        self._jitted, self._final = jax.jit(run), simplifying(run, is_final=True)
+        self._jitted, self._final = jax.jit(run), for_compiling(run)
         self._has_run, self._stored = False, dict[Any, Any]()
         self._rehearsed: tuple[Any, Future[Any]] | None = None
 
