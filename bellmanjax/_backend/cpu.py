@@ -18,6 +18,8 @@ ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
 _LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
+# By default LLVM leaves a loop of under 16 turns, such as a row of 13 states, to the scalar units.
+_LOOP_OPTIONS += ",-vectorizer-min-trip-count=5"
 _WIDTH = "xla_cpu_prefer_vector_width"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
