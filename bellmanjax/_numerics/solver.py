@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend import lapack
 from bellmanjax._backend.accelerator import by_platform, search_loop
+from bellmanjax._backend.cpu import computed_once
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.directions import (
@@ -308,9 +309,8 @@ def _is_lost(step: Array, x: Array) -> Array:
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
     """The value and gradient with the prior included."""
     u = coordinates.penalised(w)
-    return expansion.value - la.dot(u, coordinates.dual(u)) / 2, coordinates.whiten(
-        expansion.gradient
-    ) - u
+    value = computed_once(expansion.value - la.dot(u, coordinates.dual(u)) / 2)
+    return value, coordinates.whiten(expansion.gradient) - u
 
 
 def _first_inverse(

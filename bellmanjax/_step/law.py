@@ -109,6 +109,14 @@ def with_variance(law: Moments, root: Float[Array, "m k"]) -> Moments:
     return la.rarely(jnp.any(root != 0), wider, Moments(*law), is_cheap=True)
 
 
+def _scalar_kernel(previous: Moments, T: Array, Q: Array, predicted: Moments) -> Kernel:
+    """Nothing cancels in these quotients, so they need no roots."""
+    is_known = predicted.cov == 0
+    share = previous.cov / jnp.where(is_known, 1, predicted.cov)
+    gain, cov = jnp.where(is_known, 0, T * share), jnp.where(is_known, previous.cov, Q * share)
+    return Kernel(previous.mean, predicted.mean, gain, cov, jnp.sqrt(lax.stop_gradient(cov)))
+
+
 class _RootProjection:
     def __init__(self, predicted: RootForm, view: View, diffuse: DiffuseStep | None) -> None:
         self._predicted, self._view, self._diffuse = predicted, view, diffuse
@@ -139,6 +147,8 @@ class _RootProjection:
             trans._system(len(previous.mean)),
             self._diffuse and self._diffuse.flat,
         )
+        if len(T) == 1 and path is None:
+            return _scalar_kernel(previous, T, noise.cov, self._predicted)
         regression = regress(previous, T, noise, path and backward_gain(T, path.before))
         kernel = Kernel.of(regression, previous.mean, self._predicted.mean)
         if self._view.Z is None or len(T) == 1:
