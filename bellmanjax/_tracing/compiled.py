@@ -165,6 +165,8 @@ def compiling_ahead(calls: Callable[[], Any]) -> Iterator[None]:
 
     So one program is traced while the last compiles, and the block runs while the rest do.
     """
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        calls = lambda: None  # noqa: E731
     with ThreadPoolExecutor(cores()) as pool:
         token = _rehearsal.set(pool)
         # A failure comes again, in its place, when the call is made in earnest.

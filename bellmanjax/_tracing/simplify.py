@@ -163,12 +163,13 @@ class _Simplifier:
         axes = [k for k, length in enumerate(aval.shape) if length != 1 and sizes != {1}]
         shape = tuple(aval.shape[k] for k in axes)
         # JAX broadcasts a scalar itself, but lowers that anew for each of its readers.
-        may_stay = not self._is_final and math.prod(shape) in sizes
+        name = equation.primitive.name
+        may_stay = not self._is_final and math.prod(shape) in sizes and name != "add_any"
 
         def operand(place: int, value: Any, atom: Any) -> Any:
             if value.aval.size != 1:
                 return self._shaped(value, tuple(atom.aval.shape[k] for k in axes))
-            stays = may_stay and not (equation.primitive is lax.select_n_p and place)
+            stays = may_stay and not (name == "select_n" and place)
             return self._shaped(self._shaped(value, ()), () if stays else shape)
 
         operands = list(map(operand, range(len(values)), values, equation.invars))

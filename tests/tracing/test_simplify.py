@@ -24,6 +24,7 @@ OPERATIONS = [
     lambda x, y: jnp.where(True, y, x),
     lambda x, y: jnp.where(x.sum() > 0, lax.stop_gradient(y), y),
     lambda x, y: jnp.tanh(x).astype(jnp.float32).astype(float),
+    lambda x, y: jax.grad(lambda x: jnp.sum(x) + jnp.sum(jnp.cos(x)))(x),
     lambda x, y: x.T,
     lambda x, y: x.reshape(x.shape[::-1]),
     lambda x, y: lax.reshape(x, x.shape, range(x.ndim)[::-1]),
@@ -50,7 +51,7 @@ def test_values_types_and_derivatives_stay(seed):
         rng, values = np.random.default_rng(seed), list(values)
         for _ in range(80):
             x, y = (values[k] for k in rng.integers(len(values), size=2))
-            values.append(OPERATIONS[rng.integers(len(OPERATIONS) if x.ndim else 11)](x, y))
+            values.append(OPERATIONS[rng.integers(len(OPERATIONS) if x.ndim else 12)](x, y))
         return values
 
     def with_slopes(function):
