@@ -10,8 +10,9 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
 
 
-def execute(path: Path) -> nbformat.NotebookNode:
+def execute(path: Path, last_cell: str | None = None) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells += [nbformat.v4.new_code_cell(last_cell)] if last_cell else []
     # The kernel is whichever `python` comes first, and it should be this one.
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     return NotebookClient(notebook, timeout=1800).execute(env={**os.environ, "PATH": search})

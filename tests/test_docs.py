@@ -34,6 +34,7 @@ def test_page(page):
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
+    fast = "assert not any(globals()[x].safeguarded.any() for x in {'fit', 'fits'} & {*globals()})"
+    outputs = [output for cell in execute(path, fast).cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)

@@ -19,19 +19,20 @@ FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
 _LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
 # By default LLVM leaves a loop of under 16 turns, such as a row of 13 states, to the scalar units.
-_LOOP_OPTIONS += ",-vectorizer-min-trip-count=5"
+_SHORT_LOOPS = ",-vectorizer-min-trip-count=5"
 _WIDTH = "xla_cpu_prefer_vector_width"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 
 def with_fused_loops(flags: str) -> str:
     """The user's XLA flags, with the widest vectors and no limit on single-kernel loops."""
-    # XLA stops at a flag that it does not know, so only releases that were tried get this one.
-    if _WIDTH not in flags and jax.version.__version_info__ < (0, 13):
+    # XLA stops at a flag that it does not know, so only releases that were tried get some of them.
+    is_tried = jax.version.__version_info__ < (0, 13)
+    if _WIDTH not in flags and is_tried:
         flags = f"{flags} --{_WIDTH}=512".strip()
     if FUSED_LOOPS in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}"
+    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}{_SHORT_LOOPS * is_tried}"
     if _EXTRA_OPTIONS in flags:
         return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
     return f"{flags} {option}".strip()
