@@ -150,17 +150,17 @@ def is_far_off(
         return jax.device_put(found)
 
 
+def _search_and_check(likelihood: Likelihood) -> None:
+    anywhere: Any = np.zeros(likelihood.size, jnp.result_type(float))
+    if not likelihood.setup.panel:
+        evaluate(likelihood.for_host(), anywhere, safeguarded=not likelihood.passes_differ)
+    matched = likelihood.matching_moments().for_host()
+    kept = evaluate(matched, anywhere, safeguarded=False).kept
+    if likelihood.setup.likelihood == "filter":
+        taken_back(matched, anywhere, False, kept)
+
+
 def preparing_check(likelihood: Likelihood) -> contextlib.AbstractContextManager[None]:
     """Compile the check on another core, while an ordinary call compiles and runs its search."""
-    anywhere: Any = np.zeros(likelihood.size, jnp.result_type(float))
-
-    def calls() -> None:
-        if not likelihood.setup.panel:
-            evaluate(likelihood.for_host(), anywhere, safeguarded=not likelihood.passes_differ)
-        matched = likelihood.matching_moments().for_host()
-        kept = evaluate(matched, anywhere, safeguarded=False).kept
-        if likelihood.setup.likelihood == "filter":
-            taken_back(matched, anywhere, False, kept)
-
     is_needed = can_check(likelihood) and not is_staged(likelihood)
-    return compiling_ahead(calls) if is_needed else contextlib.nullcontext()
+    return compiling_ahead(_search_and_check, likelihood) if is_needed else contextlib.nullcontext()

@@ -59,7 +59,7 @@ class _Program:
         run.__name__ = function.__name__
         self._identity = function.__module__, function.__qualname__, tree, options
         self._jitted, self._final = jax.jit(run), for_compiling(run)
-        self._has_run, self._stored = False, dict[Any, Any]()
+        self.has_run, self._stored = False, dict[Any, Any]()
         self._rehearsed: tuple[Any, Future[Any]] | None = None
 
     @functools.cached_property
@@ -109,9 +109,9 @@ class _Program:
         return (finish() if finish else program)(*leaves)
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if self._has_run:
+        if self.has_run:
             return self._run(leaves)
-        self._has_run = True
+        self.has_run = True
         with announcing_compilation(), _without_collecting():
             wait(self._rehearsed[1:] if self._rehearsed else ())
             return self._run(leaves)
@@ -131,14 +131,18 @@ def _as_here(work: Any) -> Callable[[], None]:
 _program_for = functools.lru_cache(maxsize=_KEPT)(_Program)
 
 
+def _program(function: Any, arguments: Any, options: dict[str, Any]) -> tuple[_Program, list[Any]]:
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _program_for(function, tree, shapes, tuple(options.items())), leaves
+
+
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Compile `function`. Its positional arguments are pytrees and its keywords are static."""
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        leaves, tree = jax.tree.flatten(arguments)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        program = _program_for(function, tree, shapes, tuple(options.items()))
+        program, leaves = _program(function, arguments, options)
         # NaN marks missing data and failed steps here, and the verbs report failures themselves.
         with jax.debug_nans(False):
             if (pool := _rehearsal.get()) and not is_staged(leaves):
@@ -160,19 +164,18 @@ def compiled_precisely(function: Callable[Parameters, Result]) -> Callable[Param
 
 
 @contextlib.contextmanager
-def compiling_ahead(calls: Callable[[], Any]) -> Iterator[None]:
+def compiling_ahead(calls: Callable[..., Any], *arguments: Any) -> Iterator[None]:
     """Rehearse `calls`: each compiled function gives only shapes, and compiles on another core.
 
     So one program is traced while the last compiles, and the block runs while the rest do.
     """
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        calls = lambda: None  # noqa: E731
+    script = _program(calls, arguments, {})[0]
+    is_needed = not (script.has_run or jax.config.jax_disable_jit)  # type: ignore[attr-defined]
     with ThreadPoolExecutor(cores()) as pool:
-        token = _rehearsal.set(pool)
-        # A failure comes again, in its place, when the call is made in earnest.
-        try:
+        if is_needed:
+            script.has_run, context = True, contextvars.copy_context()
+            context.run(_rehearsal.set, pool)
+            # A failure comes again, in its place, when the call is made in earnest.
             with announcing_compilation(), _without_collecting(), contextlib.suppress(Exception):
-                calls()
-        finally:
-            _rehearsal.reset(token)
+                context.run(calls, *arguments)
         yield
