@@ -76,9 +76,9 @@ def _shortcut(equation: Any, values: list[Any]) -> Any:
     elif name in _NEUTRAL:
         neutral, sides = _NEUTRAL[name]
         place = next((1 - side for side in sides if numbers[side] == neutral), None)
-    found = None if place is None else values[place]
-    fits = found and _is_alike(found.aval, aval)
-    return found if fits and (found.aval.size == aval.size or not found.aval.shape) else None
+    if place is None or not _is_alike(own := values[place].aval, aval):
+        return None
+    return values[place] if own.size == aval.size or not own.shape else None
 
 
 class _Simplifier:

@@ -146,6 +146,7 @@ def test_a_new_model_of_the_same_function_and_numbers_is_not_traced_again():
     assert trace(0.0) is not trace(-0.0) and trace(0.0) is not trace(2.0)
 
 
+@pytest.mark.quick
 def test_a_rehearsal_runs_nothing_and_leaves_nothing_to_compile():
     runs = []
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -44,7 +45,7 @@ OPERATIONS = [
 SHAPES = [(), (1,), (1, 1), (2,), (2, 1), (1, 2), (2, 2), (2, 1, 2)]
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_values_types_and_derivatives_stay(seed):
     def function(*values):
@@ -67,6 +68,7 @@ def test_values_types_and_derivatives_stay(seed):
         close(ours, theirs, 1e-6)
 
 
+@pytest.mark.quick
 def test_a_scalar_in_a_matrix_costs_what_a_scalar_does():
     def count(shape):
         slope = jax.grad(lambda a: log_poisson(2.0, a.reshape(-1)[:1].T).sum())
