@@ -71,7 +71,7 @@ def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
-    if u.size * v.size < FUSED_REDUCTION or not isinstance(u, jax.Array):
+    if not isinstance(u, jax.Array) or u.size * v.size < FUSED_REDUCTION:
         return u[:, None] * v[None, :]
     # XLA makes the same code of this, but its gradient is two quick products with a vector.
     return jnp.tensordot(u, v, 0, precision="highest")
