@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal, Var, new_jaxpr_eqn
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.elementary import widened
@@ -67,8 +67,9 @@ def _shortcut(equation: Any, values: list[Any]) -> Any:
     name, aval, place = equation.primitive.name, equation.outvars[0].aval, None
     numbers = [x.val if is_literal(x) and not x.aval.shape else None for x in values]
     is_number = numbers[0] is not None
-    if name == "convert_element_type" and is_number and aval.dtype == np.float64:
-        return Literal(np.float64(numbers[0]), aval.update(shape=()))
+    if name == "convert_element_type" and is_number and aval.dtype == float and not aval.weak_type:
+        number = np.asarray(numbers[0], values[0].aval.dtype).real
+        return Literal(np.float64(number), aval.update(shape=()))
     if name == "convert_element_type" or (name == "stop_gradient" and is_number):
         place = 0
     elif name == "select_n" and (is_number or len(set(map(_key, values[1:]))) == 1):
@@ -120,9 +121,9 @@ class _Simplifier:
             return self._shaped(source, shape)
         reshape, broadcast = _examples()
         own, name = (reshape, "new_sizes") if value.aval.shape else (broadcast, "shape")
-        (found,) = self._emit(
-            own, [value], [value.aval.update(shape=shape)], own.params | {name: shape}
-        )
+        # Made anew, it has the present mesh and settings.
+        own = new_jaxpr_eqn([], [], own.primitive, own.params | {name: shape}, own.effects)
+        (found,) = self._emit(own, [value], [value.aval.update(shape=shape)], own.params)
         self._reshaped[id(found)] = value
         return found
 
