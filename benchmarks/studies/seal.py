@@ -36,7 +36,7 @@ def data(rows: int | None = None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def study(quick: bool) -> tuple[Any, Any]:
-    y, inputs = data(400 if quick else None)
+    y, inputs = data(800 if quick else None)
     scales = np.outer([0.3, 0.5, 1, 3, 2, 5], [1, 1])
     guesses = {"beta": 0.5, "sigma": 1.5, "nu": 3.0, "scales": scales}
     start = {name: bj.Positive(value) for name, value in guesses.items()}

@@ -33,7 +33,7 @@ def test_albacore_has_the_published_depletion_and_a_larger_quota_more_risk():
 
 @needs("ringed_seal.csv")
 def test_the_seals_track_stays_by_its_best_fixes():
-    fit, (y, inputs) = fitted(seal), seal.data(400)
+    fit, (y, inputs) = fitted(seal), seal.data(800)
     misses = np.abs(fit.smooth().smoothed.mean[:, :2] - y)
     # Argos promises 500 m for its classes 3 and 2.
     assert np.median(misses[inputs["class"] < 2]) < 0.5 < np.median(misses[inputs["class"] == 5])
