@@ -26,6 +26,8 @@ from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.traced import Traced, trace
 
 _LEAST_PER_CALL = 4
+# A call costs about as much as to work out so many bytes of a scalar filter's path.
+_CALL_BYTES = 2**17
 _CPU_CHUNK, _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 56, 1024, 2**30
 _SERIES = PartitionSpec("series")
 
@@ -87,14 +89,16 @@ class _Plan(NamedTuple):
 def _plan(work: Traced, length: int, chunk: int, devices: list[Any], is_traced: bool) -> _Plan:
     """Even out the chunks, so that little is padding."""
     count, on_cpu = 1 if is_traced else min(len(devices), length), not is_accelerator(devices[0])
+    size = max(sum(leaf.size * leaf.dtype.itemsize for leaf in work.shapes), 1)
     if chunk == _CPU_CHUNK and not on_cpu:
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in work.shapes)
-        chunk = max(chunk, min(_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES // max(size, 1)))
+        chunk = max(chunk, min(_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES // size))
     share = -(-length // count)
-    chunks = -(-share // chunk)
-    even = -(-share // chunks)
-    chunk = min(chunk, in_whole_lanes(even)) if on_cpu and even > LANES else even
-    return _Plan(chunk, chunks if is_traced else min(chunks, -(-_LEAST_PER_CALL // chunk)), count)
+    even = -(-share // -(-share // chunk))
+    if on_cpu and even > LANES:
+        choices = [min(chunk, in_whole_lanes(k)) for k in range(even, LANES, -1)]
+        even = min(choices, key=lambda lanes: -(-share // lanes) * (lanes + _CALL_BYTES / size))
+    chunks = -(-share // even)
+    return _Plan(even, chunks if is_traced else min(chunks, -(-_LEAST_PER_CALL // even)), count)
 
 
 @functools.lru_cache(maxsize=128)

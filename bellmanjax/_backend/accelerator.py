@@ -30,9 +30,12 @@ def by_platform(cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
 
 
 def search_loop(
-    unfinished: Callable[[State], Any], turn: Callable[[State], State], state: State
+    unfinished: Callable[[State], Any],
+    turn: Callable[[State], State],
+    state: State,
+    most: int | None = None,
 ) -> State:
-    """`lax.while_loop`. An accelerator takes a fixed number of turns, which needs no host."""
+    """`lax.while_loop` of at `most` turns. An accelerator takes a fixed number, without the host."""
 
     def masked(loop: tuple[Any, State]) -> tuple[Any, State]:
         (count, old), going = loop, unfinished(loop[1])
@@ -40,6 +43,7 @@ def search_loop(
 
     def goes_on(loop: tuple[Any, State]) -> Any:
         needed = anywhere(unfinished(loop[1]))
-        return by_platform(lambda: needed, lambda: loop[0] < _TURNS)
+        needed = needed if most is None else needed & (loop[0] < most)
+        return by_platform(lambda: needed, lambda: loop[0] < min(_TURNS, most or _TURNS))
 
     return lax.while_loop(goes_on, masked, (jnp.int32(0), state))[1]

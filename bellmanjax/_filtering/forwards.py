@@ -81,7 +81,6 @@ def _account(before: Any, outcome: Outcome, row: Row, burn_in: int) -> tuple[Any
         omitted += jnp.where(is_over, 0, term)
         term, counted = jnp.where(is_over, term, 0), counted & is_over
     status = solved(status)
-    term = jnp.where(status >= jnp.int8(Status.UNDEFINED), jnp.nan, term)
     if isinstance(law, CovarianceForm):
         law = law._replace(source=None)
     if row.idle is not None:
@@ -153,7 +152,8 @@ def run_forwards(
         is_narrow(problem, watch, state),
         holds(last, outputs) if certified is None else certified,
     )
-    total = jnp.sum(outcomes.term)
+    terms = jnp.where(outcomes.status >= jnp.int8(Status.UNDEFINED), jnp.nan, outcomes.term)
+    total, outcomes = jnp.sum(terms), outcomes._replace(term=terms)
     return Run(total, outcomes, state, *verdicts, steps.diffuse, problem.idle, system)
 
 

@@ -63,8 +63,9 @@ log_gamma = _derivative(0)
 
 def log_gamma_of_counts(x: Array) -> Array:
     """`log_gamma` for a long array, from a table if it holds only small whole numbers."""
-    frozen = lax.stop_gradient(x)
-    index = jnp.clip(frozen, 1, len(_LOG_FACTORIALS)).astype(jnp.int32)
-    listed = jnp.asarray(_LOG_FACTORIALS, x.dtype).at[index - 1].get(mode="clip")
-    unlisted = jnp.any(index.astype(x.dtype) != frozen)
+    frozen, count, form = lax.stop_gradient(x), len(_LOG_FACTORIALS), jnp.finfo(x.dtype)
+    # The sum leaves `x - 1` in the last bits. A conversion would take twice as long as the gather.
+    bits = lax.bitcast_convert_type(frozen + (2.0**form.nmant - 1), f"int{form.bits}")
+    listed = jnp.take(jnp.asarray(_LOG_FACTORIALS, x.dtype), bits & (count - 1), mode="clip")
+    unlisted = jnp.any(jnp.floor(jnp.clip(frozen, 1, count)) != frozen)
     return with_value(rarely(unlisted, lambda: lax.lgamma(frozen), listed), log_gamma(x))

@@ -313,6 +313,14 @@ def _condition(cov: Array, curvature: Array, root: Array | None) -> Conditioned:
     return Conditioned(la.gram(posterior_root), log_det, posterior_root, definite)
 
 
+def sharpened(prior: Moments, ratio: Float[Array, "1 1"]) -> Conditioned:
+    """A scalar `prior` whose information is multiplied by `ratio`."""
+    definite = ratio > 0
+    ratio = jnp.where(definite, ratio, 1)
+    root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
+    return Conditioned(prior.cov / ratio, log(ratio[0, 0]), root, definite[0, 0])
+
+
 def condition(prior: Moments, curvature: Float[Array, "d *d"]) -> Conditioned:
     """Add `curvature` (a matrix or a diagonal) to the information of `prior`.
 
@@ -320,11 +328,7 @@ def condition(prior: Moments, curvature: Float[Array, "d *d"]) -> Conditioned:
     that of the new information, relative to the prior's.
     """
     if len(curvature) == len(prior.mean) == 1:
-        ratio = 1 + prior.cov * curvature.reshape(1, 1)
-        definite = ratio > 0
-        ratio = jnp.where(definite, ratio, 1)
-        root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
-        return Conditioned(prior.cov / ratio, log(ratio[0, 0]), root, definite[0, 0])
+        return sharpened(prior, 1 + prior.cov * curvature.reshape(1, 1))
     if len(curvature) == 1:
         definite = curvature.reshape(1, 1) > 0
         information = jnp.where(definite, curvature.reshape(1, 1), 1)

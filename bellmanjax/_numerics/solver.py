@@ -144,21 +144,21 @@ def _undamped(
         expansion, change = jax.jvp(expand, (x,), (root,))
         value, gradient = _whitened(expansion, coordinates, whitened_start + moved)
         step, size = _halley_step(coordinates, expansion, change, gradient)
-        onward = moved + step, size, value - _rounding_noise(x, expansion, value), steps + 1, step
+        value = computed_once(value) if settings.any_mode else value
+        climbs, lower = value >= floor, value - _rounding_noise(x, expansion, value)
         if settings.any_mode:
             back = moved - 0.8 * last, jnp.full_like(size, jnp.inf), floor, steps + 1, 0.2 * last
-            return la.select(value >= floor, onward, back)
-        return onward[0], jnp.where(value >= floor, size, jnp.nan), *onward[2:4], last
-
-    def unfinished(search: tuple[Array, ...]) -> Array:
-        return (search[1] > tol**2) & (search[3] < (_whole_steps(settings) or settings.max_steps))
+            return la.select(climbs, (moved + step, size, lower, steps + 1, step), back)
+        # No value reaches a floor of NaN, so a fall is remembered.
+        return moved + step, size, jnp.where(climbs, lower, jnp.nan), steps + 1, last
 
     # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
     zero = 0 * (start[0] + root[0])
     first = zero[None], zero + jnp.inf, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
-    moved, size, _, steps, _ = search_loop(unfinished, turn, first)
+    turns = 1 + (_whole_steps(settings) or settings.max_steps)
+    moved, size, floor, steps, _ = search_loop(lambda now: now[1] > tol**2, turn, first, turns)
     # Whether a failure was fatal is for the safeguarded search to say.
-    converged, w = size <= tol**2, whitened_start + moved
+    converged, w = (size <= tol**2) & ~jnp.isnan(floor), whitened_start + moved
     point = start + root * jnp.where(converged, moved, 0)
     return Solution(point, w, w[0] ** 2 / 2, steps, converged, converged, jnp.ones_like(zero))
 
@@ -235,7 +235,7 @@ def _turn(
             step_w = la.matvec(inverse, gradient)
         gradient = coordinates.dual(gradient)
         size = la.dot(gradient, step_w)
-    step_x, slope = coordinates.push(step_w), la.dot(gradient, step_w)
+    value, step_x, slope = computed_once(value), coordinates.push(step_w), la.dot(gradient, step_w)
 
     arrival_slope = la.dot(gradient, old.step_w)
     accepted = jnp.isfinite(value + slope) & (value >= old.floor)
@@ -309,7 +309,7 @@ def _is_lost(step: Array, x: Array) -> Array:
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
     """The value and gradient with the prior included."""
     u = coordinates.penalised(w)
-    value = computed_once(expansion.value - la.dot(u, coordinates.dual(u)) / 2)
+    value = expansion.value - la.dot(u, coordinates.dual(u)) / 2
     return value, coordinates.whiten(expansion.gradient) - u
 
 

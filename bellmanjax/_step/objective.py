@@ -13,7 +13,7 @@ from bellmanjax._backend.rules import gate
 from bellmanjax._model.density import EASED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
-from bellmanjax._numerics.moments import Conditioned, Moments, condition
+from bellmanjax._numerics.moments import Conditioned, Moments, condition, sharpened
 from bellmanjax._step.method import Method
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 from bellmanjax._tracing.structure import is_separable
@@ -132,6 +132,15 @@ def build_objective(
     return Objective(MaskedDensity(obs, active), fisher, trans, method.solver, separable)
 
 
+def _eased(left: Array) -> Array:
+    """A convex stretch of log_obs takes information away, and `left` is the share that stays.
+
+    As the last of it goes the variance and the likelihood shoot up. So below three quarters it is
+    eased to a half.
+    """
+    return 0.5 + (left / 0.75) ** 3 / 4
+
+
 def spread_at(
     objective: Objective, prior: Moments, x: Array, choice: str | Array | float
 ) -> tuple[Conditioned, Conditioned]:
@@ -143,8 +152,9 @@ def spread_at(
     if not (isinstance(choice, str) and choice == EASED):
         return condition(prior, objective.total(x, curvature)), realised
 
-    # A convex stretch of log_obs takes information away, and as the last of it goes the variance
-    # and the likelihood shoot up. `loss` is the share taken. Past a quarter it is eased to a half.
+    if len(x) == len(prior.mean) == 1 and objective.trans is None:
+        left = 1 + prior.cov * curvature.reshape(1, 1)
+        return sharpened(prior, jnp.where((left > 0) & (left < 0.75), _eased(left), left)), realised
     if curvature.ndim == 1:
         inflation = -curvature * la.diagonal(realised.cov)
     else:
@@ -152,7 +162,7 @@ def spread_at(
 
     def eased() -> Array:
         loss = jnp.maximum(1 - 1 / (1 + jnp.maximum(inflation, 0)), 0.25)
-        return curvature * ((0.5 - ((1 - loss) / 0.75) ** 3 / 4) / loss)
+        return curvature * ((1 - _eased(1 - loss)) / loss)
 
     def spread(curvature: Array) -> Conditioned:
         return condition(prior, objective.total(x, curvature))

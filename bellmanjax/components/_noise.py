@@ -81,7 +81,7 @@ def takes_exposure(family: Any) -> bool:
     return _is(family, _COUNTS) or not _is_builtin(family)
 
 
-def has_wide_formic(family: Any) -> bool:
+def is_logarithmic(family: Any) -> bool:
     """Whether the signal is known to be a log or a logit, and so of modest size."""
     return _is_builtin(family) and not has_units(family)
 

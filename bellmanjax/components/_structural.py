@@ -184,7 +184,7 @@ class Structural(eqx.Module):
         cov = namespace(cov, variance).where(np.diag(diffuse), variance, cov)
         if isinstance(variance, float) and variance == np.inf:
             return replaced(Diffuse(0.0, cov), _is_exact=True), 0
-        if _noise.has_wide_formic(self.families[0]):
+        if _noise.is_logarithmic(self.families[0]):
             return Gaussian(0.0, cov), count
         return replaced(Diffuse(0.0, cov), _is_exact=False), count
 
