@@ -35,7 +35,7 @@ def search_loop(
     state: State,
     most: int | None = None,
 ) -> State:
-    """`lax.while_loop` of at `most` turns. An accelerator takes a fixed number, without the host."""
+    """`lax.while_loop` of at `most` turns. An accelerator takes a fixed number, with no host."""
 
     def masked(loop: tuple[Any, State]) -> tuple[Any, State]:
         (count, old), going = loop, unfinished(loop[1])

@@ -142,6 +142,26 @@ batching.primitive_batchers[_change] = _change_in_batch
 mlir.register_lowering(_change, mlir.lower_fun(_change.impl, multiple_results=False))
 
 
+_diagonal = Primitive("on_diagonal")
+
+
+def on_diagonal(values: Array) -> Array:
+    """A diagonal matrix, whose gradient reads the diagonal and does not sum a whole matrix."""
+    return _diagonal.bind(values)
+
+
+def _read_diagonal(matrix: Array, values: Any) -> list[Array]:
+    *batch, size = values.aval.shape
+    return [ad.instantiate_zeros(matrix).reshape(*batch, -1)[..., :: size + 1]]
+
+
+_diagonal.def_impl(lambda x: jnp.where(jnp.eye(x.shape[-1], dtype=bool), x[..., None, :], 0))
+_diagonal.def_abstract_eval(lambda x: x.update(shape=(*x.shape, x.shape[-1])))
+ad.deflinear2(_diagonal, _read_diagonal)
+batching.primitive_batchers[_diagonal] = lambda x, k: (on_diagonal(jnp.moveaxis(*x, *k, 0)), 0)
+mlir.register_lowering(_diagonal, mlir.lower_fun(_diagonal.impl, multiple_results=False))
+
+
 def or_zeros(tangents: Any, primals: Any) -> Any:
     """Tangents with their Nones written out."""
     return jax.tree.map(lambda p, t: jnp.zeros_like(p) if t is None else t, primals, tangents)

@@ -19,6 +19,7 @@ from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
+from bellmanjax._filtering.forward_mode import MOST_DIRECTIONS, forward_gradient, suits_forward_mode
 from bellmanjax._filtering.forwards import Run, run_forwards, stops_with_data
 from bellmanjax._filtering.passes import by_either_pass, passes_differ, share_a_loop
 from bellmanjax._filtering.rows import Rows, all_rows
@@ -231,7 +232,9 @@ class Likelihood(eqx.Module):
         single = lambda series: function(model, series)  # noqa: E731
         return (jax.vmap(single) if self.setup.panel else single)(self.series)
 
-    def run(self, free: Array, safeguarded: bool, counts: Any = True) -> _Result:
+    def run(
+        self, free: Array, safeguarded: bool, counts: Any = True, forward_mode: bool = False
+    ) -> _Result:
         """`counts` says which series of a panel do."""
         method, kind, keeps = self.setup.method, self.setup.likelihood, self.keeps_path
 
@@ -241,7 +244,8 @@ class Likelihood(eqx.Module):
                 options: Any = (
                     {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
                 )
-                run = run_forwards(problem, safeguarded, rows=self.rows, in_fit=True, **options)
+                options |= {"rows": self.rows, "in_fit": True, "forward_mode": forward_mode}
+                run = run_forwards(problem, safeguarded, **options)
                 total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
                 status, certified = run.outcomes.status, run.certified
             else:
@@ -268,12 +272,18 @@ class Likelihood(eqx.Module):
         self, free: Array, safeguarded: bool, counts: Any = True, prior_weight: Any = 1.0
     ) -> tuple[Evaluation, FilterState]:
         """Also gives the last state. A share of a panel takes only a share of the prior."""
+        is_few = self.setup.likelihood == "filter" and len(free) <= MOST_DIRECTIONS
+        forward_mode = is_few and suits_forward_mode(self.build.shapes, self.setup.method)
+        forward_mode &= not safeguarded
 
-        def loss(free: Array) -> tuple[Array, _Result]:
-            found = self.run(free, safeguarded, counts)
-            return -found.log_likelihood - prior_weight * self.log_prior(free), found
+        def loss(free: Array) -> tuple[Array, tuple[Array, _Result]]:
+            found = self.run(free, safeguarded, counts, forward_mode)
+            value = -found.log_likelihood - prior_weight * self.log_prior(free)
+            return value, (value, found)
 
-        (value, found), gradient = jax.value_and_grad(loss, has_aux=True)(free)
+        gradient, (value, found) = (
+            forward_gradient(loss, free) if forward_mode else jax.grad(loss, has_aux=True)(free)
+        )
         return Evaluation(value, gradient, found.notes, found.kept), found.state
 
     def evaluate(self, free: Array, safeguarded: bool, *share: Any) -> Evaluation:

@@ -1,5 +1,6 @@
 """The verbs that run the filter: `filter`, `smooth`, `log_likelihood` and `update`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from bellmanjax._data.labels import attach
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
+from bellmanjax._filtering.forward_mode import Found, in_cheaper_mode, suits_forward_mode
 from bellmanjax._filtering.forwards import Keep, Run, check_path_fits, run_forwards
 from bellmanjax._filtering.passes import Pass, by_either_pass, passes_differ, share_a_loop
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
@@ -173,10 +175,16 @@ def smooth(
 
 @compiled
 def _log_likelihood(
-    model: TracedModel, series: Series, *, method: Method, safeguarded: Pass
-) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
-    run = run_forwards(set_up(model, series, method), safeguarded, keep="terms")
-    return (run.log_likelihood, run.outcomes.status, run.narrow), run.certified
+    model: TracedModel,
+    series: Series,
+    *,
+    method: Method,
+    safeguarded: Pass,
+    forward_mode: bool = False,
+) -> Found:
+    problem = set_up(model, series, method)
+    run = run_forwards(problem, safeguarded, keep="terms", forward_mode=forward_mode)
+    return run.log_likelihood, run.certified | bool(safeguarded), (run.outcomes.status, run.narrow)
 
 
 def log_likelihood(
@@ -191,11 +199,16 @@ def log_likelihood(
     series, labels = read_series(y, inputs, model)
     traced = trace_for(model, series, method)
     rows = padded(series, traced.size, traced)
-    (value, status, narrow), _ = by_either_pass(
-        lambda safeguarded: _log_likelihood(traced, rows, method=method, safeguarded=safeguarded),
-        passes_differ(traced, method),
-        share_a_loop(traced, method),
-    )
+
+    def run_pass(safeguarded: Pass) -> tuple[Any, Bool[Array, ""]]:
+        run: Any = functools.partial(_log_likelihood, method=method, safeguarded=safeguarded)
+        if is_traced(traced) and suits_forward_mode(traced, method):
+            run = functools.partial(in_cheaper_mode, run)
+        value, certified, notes = run(traced, rows)
+        return (value, *notes), certified
+
+    passes = passes_differ(traced, method), share_a_loop(traced, method)
+    (value, status, narrow), _ = by_either_pass(run_pass, *passes)
     if not is_traced(status):
         report(np.asarray(status)[-len(series.y) :], narrow, traced, series, labels, method)
     return value

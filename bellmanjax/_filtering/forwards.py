@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.memory import check_room
 from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_IN_A_FIT
-from bellmanjax._filtering.loop import checkpointed_scan, replayed_scan
+from bellmanjax._filtering.loop import checkpointed_scan, plain_scan, replayed_scan
 from bellmanjax._filtering.narrow import is_narrow, watch_step
 from bellmanjax._filtering.passes import Pass, certifies, has_covariance_form, passes_differ
 from bellmanjax._filtering.rows import Rows, all_rows
@@ -102,11 +102,13 @@ def run_forwards(
     frozen_laws: bool = False,
     rows: Rows | None = None,
     in_fit: bool = False,
+    forward_mode: bool = False,
 ) -> Run:
     """`rows` may be given, as with sites.
 
     `frozen_laws` come without derivatives, which saves tracing those. A run `in_fit` is a
-    likelihood's whatever it keeps, and has derivatives even without a certificate.
+    likelihood's whatever it keeps, and has derivatives even without a certificate. One in
+    `forward_mode` stores nothing for them.
     """
     model, method, start = problem.model, problem.method, problem.start
     steps, past, seen, diffuse = all_rows(problem, smoothing) if rows is None else rows
@@ -138,7 +140,7 @@ def run_forwards(
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
     is_used = holds if may_be_dropped and (not in_fit or safeguarded is None) else None
-    loop = _loop_for(problem, keep, may_be_dropped, in_fit)
+    loop = plain_scan if forward_mode else _loop_for(problem, keep, may_be_dropped, in_fit)
     if safeguarded is None:
         loop = functools.partial(loop, fast=functools.partial(advance, False))
     body = functools.partial(advance, safeguarded is not False)

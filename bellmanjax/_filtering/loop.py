@@ -161,6 +161,11 @@ def replayed_scan(
     return carry, outputs, flag
 
 
+def plain_scan(body: Body, carry: Any, rows: Any, _: Verdict | None) -> tuple[Any, Any, None]:
+    """`replayed_scan` for derivatives that travel with the carry, which need no path."""
+    return *scan(body, carry, rows), None
+
+
 def checkpointed_scan(
     body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
 ) -> tuple[Any, Any, None]:

@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._backend.cpu import LANES, computed_once
+from bellmanjax._backend.rules import on_diagonal
 from bellmanjax._model.transition import Linear, System
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import Conditional, Moments, factorised, with_value
+from bellmanjax._numerics.moments import Conditional, Moments, factorised
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import View
 
@@ -37,12 +38,6 @@ class Correction(NamedTuple):
     # Under a diffuse start: the covariances of the coordinates with the state and with themselves,
     # and the map to the signal.
     diffuse: tuple[Array, Array, Array | None] | None
-
-
-def _on_diagonal(q: Float[Array, " m"]) -> Float[Array, "m m"]:
-    """`densify`, whose gradient reads the diagonal and does not sum a whole matrix."""
-    spaced = lax.pad(q, jnp.zeros((), q.dtype), [(0, 0, len(q))]).reshape(len(q), len(q))
-    return with_value(la.densify(q), spaced) if len(q) > la.SMALL else la.densify(q)
 
 
 class CovarianceForm(NamedTuple):
@@ -71,8 +66,12 @@ class CovarianceForm(NamedTuple):
     def predict(self, trans: Linear) -> tuple["CovarianceForm", Bool[Array, ""]]:
         T, Q, c, valid, full_rows = system = trans._compact(len(self.mean))
         mean = c + (T * self.mean if T.ndim < 2 else la.matvec(T, self.mean))
+        if is_large := len(mean) > la.SMALL:
+            # Else XLA would work them out again for each element of the matrix.
+            T, Q = (computed_once(x) if x.ndim == 1 else x for x in (T, Q))
         cov = banded.sandwich(T, self.cov, full_rows)
-        cov += Q if Q.ndim == 2 else _on_diagonal(jnp.broadcast_to(Q, mean.shape))
+        spread = on_diagonal if is_large else la.densify
+        cov += Q if Q.ndim == 2 else spread(jnp.broadcast_to(Q, mean.shape))
         variances = T**2 * self.variances + Q if max(T.ndim, Q.ndim) < 2 else la.diagonal(cov)
         peak = jnp.maximum(self.peak * (1 - 1 / len(cov)), lax.stop_gradient(variances))
         return CovarianceForm(mean, cov, variances, peak, (system, self.cov)), valid
