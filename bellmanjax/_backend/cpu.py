@@ -19,7 +19,8 @@ FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
 _LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
 # By default LLVM leaves a loop of under 16 turns, such as a row of 13 states, to the scalar units.
-_SHORT_LOOPS = ",-vectorizer-min-trip-count=5"
+# And one that reads a number twice, because it then carries the second read into the next turn.
+_VECTORISE = ",-vectorizer-min-trip-count=5,-enable-load-pre=false"
 _WIDTH = "xla_cpu_prefer_vector_width"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
@@ -32,7 +33,7 @@ def with_fused_loops(flags: str) -> str:
         flags = f"{flags} --{_WIDTH}=512".strip()
     if FUSED_LOOPS in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}{_SHORT_LOOPS * is_tried}"
+    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}{_VECTORISE * is_tried}"
     if _EXTRA_OPTIONS in flags:
         return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
     return f"{flags} {option}".strip()
