@@ -51,6 +51,8 @@ class Rule(NamedTuple):
     log_weights: np.ndarray
     probes: np.ndarray
     kind: Literal["gauss", "line", "scattered"]
+    # Whether any sharp peak is a fault, with no look at how much it may hide.
+    is_strict: bool = False
 
     @property
     def chances(self) -> np.ndarray:
@@ -72,6 +74,9 @@ class Rule(NamedTuple):
     def _judge(self, averages: Array, log_densities: Array, top: Array) -> Array:
         if self.kind == "gauss":
             return 2 * jnp.max(averages**2)
+        if self.is_strict:
+            faults = _sharp_turns(log_densities, top).astype(averages.dtype)
+            return jnp.sum(jnp.abs(averages)) + jnp.sum(folded(jnp.add, faults))
         # At the edge of a support the error is as large as that of a rule half as fine.
         padded = jnp.pad(log_densities, 1)
         at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > top - 4)
@@ -183,6 +188,14 @@ def hidden_peaks(
     drop = jnp.maximum(left, right)
     excess = jnp.where(is_peak, jnp.where(drop < 12, drop, jnp.maximum(concave, 0)) / 2, 0)
     return log_densities + excess, (excess > 2) & (log_densities + excess > top - 6)
+
+
+def _sharp_turns(log_densities: Float[Array, " n"], top: Array) -> Bool[Array, " n"]:
+    """All nodes that `hidden_peaks` or a support's edge may flag, for a quarter of the work."""
+    padded = jnp.pad(log_densities, 1, mode="edge")
+    left, right = log_densities - padded[:-2], log_densities - padded[2:]
+    at_edge = (left + right == jnp.inf) & (log_densities > top - 4)
+    return ((left >= 0) & (right >= 0) & (left + right > 4)) | at_edge
 
 
 def line_error(points: Array, shares: Array, log_densities: Array) -> Float[Array, ""]:

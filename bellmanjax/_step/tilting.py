@@ -110,7 +110,7 @@ def tilt(
     centre, scale, steps = solved(_place(frozen, origin, spread, safeguarded))
     product = _Product(log_likelihood, origin, mean - origin, 1 / safe_variance)
 
-    rule = line_rule(nodes or _NODES)
+    rule = line_rule(nodes or _NODES)._replace(is_strict=not safeguarded)
     points = jnp.asarray(rule.points, mean.dtype)
     reading = rule.read(log_densities_at(product, centre + scale * points)[0]).moved(centre, scale)
     if not is_concave:
