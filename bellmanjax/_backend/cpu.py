@@ -40,19 +40,20 @@ def with_fused_loops(flags: str) -> str:
 
 
 @functools.cache
-def _knows(option: str, value: Any) -> bool:
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this XLA accepts."""
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return dict(option for option in options if len(options) > 1 and _known(option))
+    return dict(options)
 
 
 def options_for_loops() -> dict[str, Any]:
     """They halve the time to compile small loops, which then run as fast."""
     # Each part that LLVM compiles has a fixed cost, so more parts than cores only add to it.
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores()}
-    options = {name: value for name, value in wanted.items() if _knows(name, value)}
+    options = dict(_known(*wanted.items()))
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 1
     return options

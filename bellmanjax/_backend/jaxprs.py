@@ -12,6 +12,9 @@ _unstaged: Any = None
 _NOTHING = np.zeros(0, np.int8)
 _JAX, _OURS = (str(folder) for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
+# The parameters that hold each one's programs.
+CONTROL_FLOW = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": ["branches"]}
+
 
 class Program(NamedTuple):
     """Equations with their ends. Unlike a jaxpr, it is ours to cut and join."""

@@ -158,7 +158,7 @@ def _read_diagonal(matrix: Array, values: Any) -> list[Array]:
 _diagonal.def_impl(lambda x: jnp.where(jnp.eye(x.shape[-1], dtype=bool), x[..., None, :], 0))
 _diagonal.def_abstract_eval(lambda x: x.update(shape=(*x.shape, x.shape[-1])))
 ad.deflinear2(_diagonal, _read_diagonal)
-batching.primitive_batchers[_diagonal] = lambda x, k: (on_diagonal(jnp.moveaxis(*x, *k, 0)), 0)
+batching.primitive_batchers[_diagonal] = lambda x, k: (on_diagonal(jnp.moveaxis(x[0], k[0], 0)), 0)
 mlir.register_lowering(_diagonal, mlir.lower_fun(_diagonal.impl, multiple_results=False))
 
 

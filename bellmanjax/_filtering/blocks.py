@@ -5,6 +5,7 @@ again from the end of the block before it, until it is back on its own path. If 
 sweep still settles one more block.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from bellmanjax._numerics import linalg as la
 SHORTEST = 2048
 # A fit runs a few dozen times, which repays the longer compilation only from here on.
 SHORTEST_IN_A_FIT = 2**17
+# A longer series runs in segments, whose working copies stay in the cache.
+_SEGMENT = 2**16
 # The steps whose derivatives are taken at once. They stay in the cache, and in one kernel.
 _STRETCH = 32
 # From a step's constants, a state and a row to the next state and the outputs.
@@ -42,11 +45,14 @@ def in_sequence(advance: Advance, constants: Any, first: Any, rows: Any) -> tupl
 
 def _lanes(length: int) -> int:
     """A block should be longer than the filter's memory, which is some hundreds of steps."""
-    most = 4096 if is_accelerator(jax.local_devices()[0]) else 7 * LANES
+    most = 4096 if is_accelerator(jax.local_devices()[0]) else 3 * LANES
     return min(most, max(1, length // (300 * LANES)) * LANES)
 
 
-def _in_lanes(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
+def _in_lanes(
+    advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any, end: Any
+) -> tuple[Any, Any, Any]:
+    """`in_sequence`, but with the state before the row `end` in place of the last."""
     length = len(jax.tree.leaves(rows)[0])
     lanes = _lanes(length)
     # At least one row is added, so that the path holds the last state too.
@@ -76,26 +82,54 @@ def _in_lanes(advance: Advance, agree: Agree, constants: Any, first: Any, rows: 
             (state, outputs),
         )
         ends = j == block - 1
-        shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
-        state, j, sweeps = (
-            la.select(ends, shifted, following),
-            jnp.where(ends, 0, j + 1),
-            sweeps + ends,
-        )
-        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j)))
+        j, sweeps = jnp.where(ends, 0, j + 1), sweeps + ends
+
+        def shifted() -> Any:
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
+
+        # Neither the shift nor the test is vectorised, so most steps go without them.
+        state, before = la.rarely(ends, shifted, following, is_cheap=True), at(stored[0], j)
+        agrees = lambda: jnp.all(jax.vmap(agree)(state, before))  # noqa: E731
+        is_back = la.rarely((sweeps > 0) & (j % 8 == 0), agrees, jnp.array(False), is_cheap=True)
         return state, stored, j, sweeps, ~is_back & (sweeps < lanes)
 
     shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros((block, *leaf.shape), leaf.dtype), shapes)
     start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
     stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
-    last = jax.tree.map(lambda leaf: leaf[length % block, length // block], stored[0])
+    last = jax.tree.map(lambda leaf: leaf[end % block, end // block], stored[0])
     return last, *jax.tree.map(unfolded, stored)
+
+
+def _in_segments(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
+    """Segments of one size, so the last may overlap the one before it."""
+    length = len(jax.tree.leaves(rows)[0])
+    count = 1 if is_accelerator(jax.local_devices()[0]) else max(length // _SEGMENT, 1)
+    if count == 1:
+        return _in_lanes(advance, agree, constants, first, rows, length)
+    size = -(-length // count)
+    starts = np.minimum(size * np.arange(count), length - size)
+
+    @functools.partial(jax.jit, inline=True)
+    def segment(state: Any, start: Array, end: Array) -> Any:
+        own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), rows)
+        return _in_lanes(advance, agree, constants, state, own, end)
+
+    def fill(loop: tuple[Any, Any], span: tuple[Array, Array]) -> tuple[Any, None]:
+        state, *found = segment(loop[0], *span)
+        place = lambda all, own: lax.dynamic_update_slice_in_dim(all, own, span[0], 0)  # noqa: E731
+        return (state, jax.tree.map(place, loop[1], tuple(found))), None
+
+    spans = jnp.asarray(starts), jnp.asarray(np.diff(starts, append=length))
+    shapes = segment.eval_shape(first, spans[0][0], spans[1][0])[1:]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), shapes)
+    last, found = lax.scan(fill, (first, blank), spans)[0]
+    return last, *found
 
 
 def in_blocks(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
     """`in_sequence`, to within what counts as two states that `agree`."""
-    run: Any = jax.custom_batching.custom_vmap(lambda *x: _in_lanes(advance, agree, *x))
+    run: Any = jax.custom_batching.custom_vmap(lambda *x: _in_segments(advance, agree, *x))
 
     @run.def_vmap
     def in_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:

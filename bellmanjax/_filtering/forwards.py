@@ -140,7 +140,7 @@ def run_forwards(
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
     is_used = holds if may_be_dropped and (not in_fit or safeguarded is None) else None
-    loop = plain_scan if forward_mode else _loop_for(problem, keep, may_be_dropped, in_fit)
+    loop: Any = plain_scan if forward_mode else _loop_for(problem, keep, may_be_dropped, in_fit)
     if safeguarded is None:
         loop = functools.partial(loop, fast=functools.partial(advance, False))
     body = functools.partial(advance, safeguarded is not False)

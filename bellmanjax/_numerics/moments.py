@@ -317,7 +317,8 @@ def sharpened(prior: Moments, ratio: Float[Array, "1 1"]) -> Conditioned:
     """A scalar `prior` whose information is multiplied by `ratio`."""
     definite = ratio > 0
     ratio = jnp.where(definite, ratio, 1)
-    root = prior.root / jnp.sqrt(lax.stop_gradient(ratio))
+    # XLA would turn a division by a root into an `rsqrt`, which it does not vectorise.
+    root = prior.root * jnp.sqrt(1 / lax.stop_gradient(ratio))
     return Conditioned(prior.cov / ratio, log(ratio[0, 0]), root, definite[0, 0])
 
 

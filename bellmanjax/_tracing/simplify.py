@@ -16,10 +16,9 @@ from jax.extend.core import Literal, Var, new_jaxpr_eqn
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.elementary import widened
-from bellmanjax._backend.jaxprs import Program, is_literal
+from bellmanjax._backend.jaxprs import CONTROL_FLOW, Program, is_literal
 from bellmanjax._tracing.structure import CALLS, ELEMENTWISE
 
-_BODIES = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": ["branches"]}
 # These matter only to a transformation that is still to come.
 _MARKS, _RULED = ("stop_gradient", "name"), CALLS | {"custom_vmap_call": "call"}
 _MOVES = ("reshape", "squeeze", "broadcast_in_dim", "slice", "transpose")
@@ -151,7 +150,7 @@ class _Simplifier:
                     return [self._shaped(values[0], ())]
                 if _keeps_elements(equation):
                     return values[:1]
-            params = params | {key: self._body(params[key]) for key in _BODIES.get(name, ())}
+            params = params | {key: self._body(params[key]) for key in CONTROL_FLOW.get(name, ())}
         return self._emit(equation, self.restored(values, equation.invars), avals, params)
 
     def _body(self, jaxpr: Any) -> Any:

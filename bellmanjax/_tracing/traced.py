@@ -26,9 +26,7 @@ _BODIES = {
     "remat2": ["jaxpr"],
     "checkpoint": ["jaxpr"],
     "closed_call": ["call_jaxpr"],
-    "cond": ["branches"],
-    "scan": ["jaxpr"],
-    "while": ["cond_jaxpr", "body_jaxpr"],
+    **jaxprs.CONTROL_FLOW,
 }
 
 
@@ -171,7 +169,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
             bodies.append(functools.partial(_run_body, body.program, numbers))
         else:
             bodies.append(functools.partial(_run_jaxpr, body))
-    is_call = name not in ("cond", "scan", "while")
+    is_call = name not in jaxprs.CONTROL_FLOW
     return bodies[0](*operands) if is_call else _control(equation, bodies, operands)
 
 

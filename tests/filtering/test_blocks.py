@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bellmanjax as bj
+from bellmanjax._filtering import blocks as cutting
 from bellmanjax._filtering.blocks import SHORTEST
 from tests.support import close, compilations, counts, log_poisson, noise
 
@@ -56,6 +57,17 @@ def test_blocks_equal_the_sequence(case):
         close((found.mean - expected.mean) / expected.std, 0, 1e-9)
         close(found.std / expected.std, 1, 1e-9)
     close(blocks.log_likelihood_terms, sequence.log_likelihood_terms, 1e-9)
+
+
+def test_so_do_segments(monkeypatch):
+    # Three of them, of which the last overlaps.
+    monkeypatch.setattr(cutting, "_SEGMENT", 700)
+    filtered = lambda phi, y: bj.filter(bj.Model(log_poisson, bj.LinearGaussian(phi, 1e-3)), y)  # noqa: E731
+    for phi in (0.5, 0.9999):
+        blocks, sequence = (way(np.float64(phi), counts(N + 1)) for way in both_ways(filtered))
+        for law in (lambda r: r.filtered, lambda r: r.state.filtered):
+            close((law(blocks).mean - law(sequence).mean) / law(sequence).std, 0, 1e-9)
+            close(law(blocks).std / law(sequence).std, 1, 1e-9)
 
 
 def test_so_does_the_gradient():
