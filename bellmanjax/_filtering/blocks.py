@@ -21,8 +21,9 @@ from bellmanjax._numerics import linalg as la
 
 # Below this length the second sweep costs what the lanes save.
 SHORTEST = 2048
-# A fit runs a few dozen times, which repays the longer compilation only from here on.
-SHORTEST_IN_A_FIT = 2**17
+# A user's `jit` is there to run often. An ordinary call or a fit repays the longer compilation only
+# from here on.
+SHORTEST_OTHERWISE = 2**17
 # A longer series runs in segments, whose working copies stay in the cache.
 _SEGMENT = 2**16
 # The steps whose derivatives are taken at once. They stay in the cache, and in one kernel.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.memory import check_room
-from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_IN_A_FIT
+from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_OTHERWISE
 from bellmanjax._filtering.loop import checkpointed_scan, plain_scan, replayed_scan
 from bellmanjax._filtering.narrow import is_narrow, watch_step
 from bellmanjax._filtering.passes import Pass, certifies, has_covariance_form, passes_differ
@@ -140,7 +140,8 @@ def run_forwards(
     law = CovarianceForm.of(start._moments) if by_covariances else RootForm(*start._moments)
     may_be_dropped = not safeguarded and passes_differ(model, method)
     is_used = holds if may_be_dropped and (not in_fit or safeguarded is None) else None
-    loop: Any = plain_scan if forward_mode else _loop_for(problem, keep, may_be_dropped, in_fit)
+    runs_often = safeguarded is None and not in_fit
+    loop: Any = plain_scan if forward_mode else _loop_for(problem, keep, may_be_dropped, runs_often)
     if safeguarded is None:
         loop = functools.partial(loop, fast=functools.partial(advance, False))
     body = functools.partial(advance, safeguarded is not False)
@@ -159,7 +160,7 @@ def run_forwards(
     return Run(total, outcomes, state, *verdicts, steps.diffuse, problem.idle, system)
 
 
-def _loop_for(problem: Problem, keep: Keep, is_fast: bool, in_fit: bool) -> Any:
+def _loop_for(problem: Problem, keep: Keep, is_fast: bool, runs_often: bool) -> Any:
     checkpoint = problem.method.checkpoint
     if checkpoint is None and problem.size > 1:
         # A gradient stores each step's covariance, and perhaps its root.
@@ -169,7 +170,7 @@ def _loop_for(problem: Problem, keep: Keep, is_fast: bool, in_fit: bool) -> Any:
         return checkpointed_scan
     # Matched moments fill the vector units with their nodes.
     in_blocks = is_fast and problem.size == 1 and not problem.method._matches
-    in_blocks &= len(problem.series.y) >= (SHORTEST_IN_A_FIT if in_fit else SHORTEST)
+    in_blocks &= len(problem.series.y) >= (SHORTEST if runs_often else SHORTEST_OTHERWISE)
     return functools.partial(replayed_scan, agree=_agree if in_blocks else None)
 
 

@@ -37,7 +37,7 @@ class Method:
         start: Where each search begins: at the `"prediction"`, or at the `"observation"`'s own
             maximiser if it has one.
         checkpoint: Whether the likelihood's gradient recomputes steps to save memory. By default
-            it does when storing them would take over 256 MiB.
+            it does when storing them would take over 256 MiB, unless it can do without them.
         nodes: For `order="moments"`, the nodes along each dimension of an integral. By default the
             number suits the dimension.
     """

@@ -171,11 +171,14 @@ def leverage() -> Iterator[Row]:
 
 def first_calls() -> Iterator[Row]:
     for gradient, work in [(False, "First call, filter"), (True, "First call, gradient")]:
+        names = "ours", "dynamax", "ours without blocks"
         runs = [
-            [fresh.measure("first_call", name, gradient)["seconds"] for name in ("ours", "dynamax")]
-            for _ in range(3)
+            [fresh.measure("first_call", x, gradient)["seconds"] for x in names] for _ in range(5)
         ]
-        yield Row(work, "dynamax", *map(statistics.median, zip(*runs, strict=True)))
+        ours, *others = map(statistics.median, zip(*runs, strict=True))
+        yield from (
+            Row(work, name, ours, time) for name, time in zip(names[1:], others, strict=True)
+        )
 
 
 _RACES = scalar, many, baseline, nonlinear, seasonal, ratings, decay, cloud, fits

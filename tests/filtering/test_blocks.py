@@ -86,6 +86,11 @@ def test_only_a_lone_series_is_cut_into_blocks():
     assert shape in alone and shape not in together.as_text()
 
 
+def test_an_ordinary_call_does_not_wait_for_blocks_to_compile(monkeypatch):
+    monkeypatch.setattr(cutting, "_in_lanes", None)
+    assert bj.filter(bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1)), counts(N)).converged
+
+
 def test_a_warm_batch_compiles_nothing_for_another_number_of_series():
     one, y = bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1)), counts(3000).reshape(300, 10)
     likelihoods = bj.batch(lambda y: bj.log_likelihood(one, y))
