@@ -22,10 +22,10 @@ _DEGREES = {"mul": (1, 1), "div": (1, -1), "square": (2,), "sqrt": (0.5,), "rsqr
 def _times_log(factor: Array | float, exponent: Array) -> Array:
     """`xlogy(factor, exp(exponent))`, also once that power is zero or infinite."""
     limits = np.finfo(exponent.dtype)
-    low, high = np.log(limits.tiny), np.log(limits.max)
-    large = jnp.where(jnp.abs(exponent - (high + low) / 2) > (high - low) / 2, limits.max, 1)
+    beyond = (exponent < np.log(limits.tiny)) | (exponent > np.log(limits.max))
     # Unless the factor is zero, this overflows. A test of the factor would slow a batch by half.
-    value = factor * exponent * large * large
+    large = jnp.where(beyond, jnp.where(exponent > 0, limits.max, -limits.max), exponent)
+    value = factor * large * jnp.where(beyond, limits.max, 1)
     return with_value(lax.stop_gradient(value), factor * exponent)
 
 
