@@ -67,8 +67,8 @@ def in_cheaper_mode(function: Callable[..., Found], *arguments: Any) -> Found:
         at = functools.partial(run, values, forward_mode=is_few)
         if is_few:
             slopes, found = forward_gradient(at, point)
-            # A run that is discarded must not pass on a NaN.
-            slope = jnp.where(found[1], slopes, 0)
+            # A likelihood of NaN has no slope, but a run that is discarded must not pass that on.
+            slope = jnp.where(found[1], jnp.where(jnp.isnan(found[0]), jnp.nan, slopes), 0)
             change = la.dot(slope, ravel_pytree(moving)[0]).astype(found[0].dtype)
         else:
             _, change, found = jax.jvp(at, (point,), (moving,), has_aux=True)

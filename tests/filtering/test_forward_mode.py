@@ -43,6 +43,10 @@ def test_few_numbers_and_many_give_the_kalman_filters_gradient(point):
     close(np.array(jax.grad(ours)(point)), differences(exact, np.array(point)), 1e-6)
 
 
+def test_a_negative_variance_has_no_gradient():
+    assert np.isnan(jax.jit(jax.grad(ours))((0.1, -0.5))).all()
+
+
 def test_few_numbers_store_no_path():
     def room(length):
         slope = jax.grad(lambda rate, y: bj.log_likelihood(decaying(rate, 0.5), y, inputs=y))
