@@ -83,15 +83,11 @@ def _in_lanes(
             (state, outputs),
         )
         ends = j == block - 1
+        # A branch would save most of the shifts and tests, but XLA may then copy the whole path.
+        shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
+        state = la.select(ends, shifted, following)
         j, sweeps = jnp.where(ends, 0, j + 1), sweeps + ends
-
-        def shifted() -> Any:
-            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
-
-        # Neither the shift nor the test is vectorised, so most steps go without them.
-        state, before = la.rarely(ends, shifted, following, is_cheap=True), at(stored[0], j)
-        agrees = lambda: jnp.all(jax.vmap(agree)(state, before))  # noqa: E731
-        is_back = la.rarely((sweeps > 0) & (j % 8 == 0), agrees, jnp.array(False), is_cheap=True)
+        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j)))
         return state, stored, j, sweeps, ~is_back & (sweeps < lanes)
 
     shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
