@@ -191,11 +191,15 @@ def hidden_peaks(
 
 
 def _sharp_turns(log_densities: Float[Array, " n"], top: Array) -> Bool[Array, " n"]:
-    """All nodes that `hidden_peaks` or a support's edge may flag, for a quarter of the work."""
-    padded = jnp.pad(log_densities, 1, mode="edge")
-    left, right = log_densities - padded[:-2], log_densities - padded[2:]
-    at_edge = (left + right == jnp.inf) & (log_densities > top - 4)
-    return ((left >= 0) & (right >= 0) & (left + right > 4)) | at_edge
+    """All nodes that `hidden_peaks` or a support's edge may flag, for a third of the work."""
+    padded = jnp.pad(log_densities, 2, constant_values=-jnp.inf)
+    far_left, left, right, far_right = (
+        log_densities - padded[k : k + len(log_densities)] for k in (0, 1, 3, 4)
+    )
+    drops, needed = left + right, 2 * (top - 6 - log_densities)
+    may_matter = (drops > needed) | ((far_left > needed) & (far_right > needed))
+    at_edge = (drops == jnp.inf) & (log_densities > top - 4)
+    return ((left >= 0) & (right >= 0) & (drops > 4) & may_matter) | at_edge
 
 
 def line_error(points: Array, shares: Array, log_densities: Array) -> Float[Array, ""]:

@@ -119,7 +119,7 @@ def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool)
     density = stage_density(log_likelihood, site.anchor[None]).gated(observed)
     log_obs = stage(lambda a: jnp.where(observed, density(gate(observed, a)), 0), site.anchor[None])
 
-    rule = even_rule(_OUTER)._replace(is_strict=True)
+    rule = even_rule(_OUTER)
     gaps = scale * jnp.asarray(rule.points[:, 0], dtype)
     means, variances = laws(centre + gaps)
     if is_exact := is_quadratic(density.program):
