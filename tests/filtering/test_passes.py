@@ -154,7 +154,7 @@ def test_a_fit_says_which_pass_it_took():
     close(fits[1].params["noise"], fits[0].params["noise"], 1e-3)
 
 
-@pytest.mark.parametrize(("work", "most_lines"), [("readme", 3930), ("seasonal", 9720)])
+@pytest.mark.parametrize(("work", "most_lines"), [("readme", 3750), ("seasonal", 9650)])
 def test_a_first_answer_compiles_little(work, most_lines):
     """The bounds are a fifth above what it takes with jax 0.10."""
     from jax._src import compiler
