@@ -51,7 +51,7 @@ class Rule(NamedTuple):
     log_weights: np.ndarray
     probes: np.ndarray
     kind: Literal["gauss", "line", "scattered"]
-    # Whether any sharp peak is a fault, with no look at how much it may hide.
+    # Whether a sharp peak is judged by a cheap bound on what it may hide.
     is_strict: bool = False
 
     @property

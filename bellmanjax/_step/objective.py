@@ -142,7 +142,7 @@ def _eased(left: Array) -> Array:
 
 
 def spread_at(
-    objective: Objective, prior: Moments, x: Array, choice: str | Array | float
+    objective: Objective, prior: Moments, x: Array, choice: str | Array | float, safeguarded: bool
 ) -> tuple[Conditioned, Conditioned]:
     """The posterior spread at `x` by the chosen information, and by the realised Hessian."""
     realised = condition(prior, objective.expand(x).curvature)
@@ -152,7 +152,8 @@ def spread_at(
     if not (isinstance(choice, str) and choice == EASED):
         return condition(prior, objective.total(x, curvature)), realised
 
-    if len(x) == len(prior.mean) == 1 and objective.trans is None:
+    # The same in closed form, but for a step that has no peak, which the fast pass drops anyway.
+    if len(x) == len(prior.mean) == 1 and objective.trans is None and not safeguarded:
         left = 1 + prior.cov * curvature.reshape(1, 1)
         return sharpened(prior, jnp.where((left > 0) & (left < 0.75), _eased(left), left)), realised
     if curvature.ndim == 1:

@@ -48,7 +48,7 @@ def update(
 ) -> Peak:
     """Update `predicted`, which is `prior` itself unless a transition adds free coordinates."""
     choice = information_choice(density, method)
-    spread, realised = spread_at(objective, prior, solution.point, choice)
+    spread, realised = spread_at(objective, prior, solution.point, choice, safeguarded)
     posterior = Moments(solution.point, spread.cov, spread.root)
     penalty = solution.penalty + spread.log_det / 2
     if method.order == 2:
