@@ -64,6 +64,11 @@ def computed_once(values: Any) -> Any:
     return values / jax.numpy.where(values != values, 2, 1).astype(values.dtype)
 
 
+def any_of_many(flags: Any) -> Any:
+    """`jnp.any`. XLA has a library reduce a long array of numbers, but takes flags one by one."""
+    return jax.numpy.max(flags.astype("int8")) > 0
+
+
 def folded(combine: Any, values: Any) -> Any:
     """`values` with a last axis so short that XLA reduces it in one step, and not by windows."""
     length = values.shape[-1]

@@ -4,9 +4,9 @@ import copy
 import dataclasses
 from typing import Any, ClassVar, TypeVar
 
-import equinox as eqx
 import numpy as np
 
+from bellmanjax._backend.modules import Public
 from bellmanjax._data import timeline
 from bellmanjax._data.calendars import Calendar
 from bellmanjax._data.tables import plain_index, require_pandas
@@ -77,7 +77,7 @@ class Labels:
         return dataclasses.replace(self.names, index=index)
 
 
-class Labelled(eqx.Module):
+class Labelled(Public):
     _labels: ClassVar[Labels | None] = None
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.tables import (
@@ -29,7 +30,7 @@ class Series(NamedTuple):
     idle: Bool[Array, " n"] | None = None
 
 
-class Keys(eqx.Module):
+class Keys(Private):
     """PRNG keys among the inputs travel as their bits, which NumPy can pad, slice and store."""
 
     bits: UInt32[Array, "..."]

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.host import on_host
+from bellmanjax._backend.modules import Private
 from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Layout, Start
@@ -123,7 +124,7 @@ class _Building:
         return trace_for(model, series, self.method, leading=1 + self.panel)
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Private):
     build: Traced
     prior: Traced | None
     starts: list[Start]

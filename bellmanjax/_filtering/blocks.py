@@ -26,6 +26,8 @@ SHORTEST = 2048
 SHORTEST_OTHERWISE = 2**17
 # A longer series runs in segments, whose working copies stay in the cache.
 _SEGMENT = 2**16
+# A block that runs again is compared with its last run once in so many steps.
+_TESTED = 8
 # The steps whose derivatives are taken at once. They stay in the cache, and in one kernel.
 _STRETCH = 32
 # From a step's constants, a state and a row to the next state and the outputs.
@@ -46,7 +48,7 @@ def in_sequence(advance: Advance, constants: Any, first: Any, rows: Any) -> tupl
 
 def _lanes(length: int) -> int:
     """A block should be longer than the filter's memory, which is some hundreds of steps."""
-    most = 4096 if is_accelerator(jax.local_devices()[0]) else 3 * LANES
+    most = 4096 if is_accelerator(jax.local_devices()[0]) else 2 * LANES
     return min(most, max(1, length // (300 * LANES)) * LANES)
 
 
@@ -64,7 +66,7 @@ def _in_lanes(
         return jnp.concatenate([leaf, extra]).reshape(lanes, block, *leaf.shape[1:]).swapaxes(0, 1)
 
     def unfolded(leaf: Array) -> Array:
-        return leaf.swapaxes(0, 1).reshape(lanes * block, *leaf.shape[2:])[:length]
+        return leaf[:block].swapaxes(0, 1).reshape(lanes * block, *leaf.shape[2:])[:length]
 
     rows, step = jax.tree.map(folded, rows), jax.jit(jax.vmap(advance, (None, 0, 0)), inline=True)
     guesses = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape)), first)
@@ -72,26 +74,36 @@ def _in_lanes(
     def at(tree: Any, j: Any) -> Any:
         return jax.tree.map(lambda leaf: la.take(leaf, j), tree)
 
+    def shifted(ends: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, ends)
+
     def turn(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         state, stored, j, sweeps, _ = loop
+        earlier = at(stored[0], j)
+        is_back = la.rarely(
+            (sweeps > 0) & (j % _TESTED == 0),
+            lambda: jnp.all(jax.vmap(agree)(state, earlier)),
+            jnp.array(False),
+            is_cheap=True,
+        )
+        # The last turn fills a spare row. Unless the write waits for the read, XLA copies the path.
+        place = jnp.where(is_back, block, j)
         following, outputs = step(constants, state, at(rows, j))
         stored = jax.tree.map(
             lambda all, own: lax.dynamic_update_index_in_dim(
-                all, own, j, 0, allow_negative_indices=False
+                all, own, place, 0, allow_negative_indices=False
             ),
             stored,
             (state, outputs),
         )
         ends = j == block - 1
-        # A branch would save most of the shifts and tests, but XLA may then copy the whole path.
-        shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, following)
-        state = la.select(ends, shifted, following)
+        # As a branch, the shift does not keep the step out of the vector units.
+        state = la.rarely(ends, lambda: shifted(following), following, is_cheap=True)
         j, sweeps = jnp.where(ends, 0, j + 1), sweeps + ends
-        is_back = (sweeps > 0) & jnp.all(jax.vmap(agree)(state, at(stored[0], j)))
         return state, stored, j, sweeps, ~is_back & (sweeps < lanes)
 
     shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((block, *leaf.shape), leaf.dtype), shapes)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((block + 1, *leaf.shape), leaf.dtype), shapes)
     start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
     stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
     last = jax.tree.map(lambda leaf: leaf[end % block, end // block], stored[0])

@@ -168,8 +168,11 @@ def _loop_for(problem: Problem, keep: Keep, is_fast: bool, runs_often: bool) -> 
         checkpoint = stored * problem.dtype.itemsize > _GRADIENT_BYTES
     if checkpoint and keep == "terms":
         return checkpointed_scan
-    # Matched moments fill the vector units with their nodes.
-    in_blocks = is_fast and problem.size == 1 and not problem.method._matches
+    # Their nodes fill the vector units, and in a long series some step is likely to be in doubt.
+    if problem.method._matches:
+        is_long = isinstance(problem.model.trans, General) and len(problem.series.y) >= SHORTEST
+        return functools.partial(replayed_scan, stops_early=is_long)
+    in_blocks = is_fast and problem.size == 1
     in_blocks &= len(problem.series.y) >= (SHORTEST if runs_often else SHORTEST_OTHERWISE)
     return functools.partial(replayed_scan, agree=_agree if in_blocks else None)
 

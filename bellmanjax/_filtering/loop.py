@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import differentiated_by, gate
 from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence, linear_in_lanes
 from bellmanjax._numerics import linalg as la
@@ -93,7 +94,7 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
     return d_path, d_last, d_outputs
 
 
-class _Form(eqx.Module):
+class _Form(Private):
     in_lanes: bool = eqx.field(static=True)
 
 
@@ -102,24 +103,44 @@ def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any
     return results
 
 
-def _searched(step: Staged, start: Any, rows: Any, agree: Agree | None, tree: Any) -> Any:
+def _searched(
+    step: Staged,
+    start: Any,
+    rows: Any,
+    tree: Any,
+    agree: Agree | None = None,
+    holds: Verdict | None = None,
+) -> Any:
     """The last carry, the one before each step, the outputs, and what each search found."""
-    program, count = step.program, len(start)
+    program, count, end = step.program, len(start), len(step.program.outputs)
     search = step.between(program.inputs[len(step.constants) :], [*program.outputs, *_found(step)])
 
     def advance(search: Staged, state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
-        results, end = search(state, row), len(program.outputs)
+        results = search(state, row)
         return results[:count], (results[count:end], results[end:])
+
+    def advance_if_held(search: Staged, loop: tuple[Any, Array], row: list[Array]) -> Any:
+        assert holds is not None
+        zeros = [jnp.zeros(atom.aval.shape, atom.aval.dtype) for atom in search.program.outputs]
+        skipped, (state, held) = (zeros[count:end], zeros[end:]), loop
+        state, outputs = la.rarely(
+            held, lambda: advance(search, state, row), (state, skipped), is_cheap=True
+        )
+        return (state, held & holds(*step.output.unflatten([*state, *outputs[0]]))), outputs
 
     def is_same(*pair: Any) -> Any:
         return agree and agree(*(jax.tree.unflatten(tree, x) for x in pair))
 
-    arguments = lax.stop_gradient((search, start, rows))
+    search, start, rows = lax.stop_gradient((search, start, rows))
+    if holds is not None:
+        (last, _), (path, _), outputs = in_sequence(
+            advance_if_held, search, (start, jnp.array(True)), rows
+        )
     # A user's callback must run once a step, and in order.
-    if agree is None or any(equation.effects for equation in program.equations):
-        last, path, outputs = in_sequence(advance, *arguments)
+    elif agree is None or any(equation.effects for equation in program.equations):
+        last, path, outputs = in_sequence(advance, search, start, rows)
     else:
-        last, path, outputs = in_blocks(advance, is_same, *arguments)
+        last, path, outputs = in_blocks(advance, is_same, search, start, rows)
     return last, path, *outputs
 
 
@@ -134,25 +155,30 @@ def replayed_scan(
     is_used: Verdict | None = None,
     agree: Agree | None = None,
     fast: Body | None = None,
+    stops_early: bool = False,
 ) -> tuple[Any, Any, Array | None]:
     """`scan` whose gradient stores only each step's carry and mode, and replays the rest.
 
     Also gives whether the run `is_used`. If not it passes on no derivative, not even a NaN. Or
     `fast`, which differs from `body` in its searches alone, runs first and `body` takes over.
-    Given a test of whether two carries `agree`, the first to run does so in blocks.
+    Given a test of whether two carries `agree`, the first to run does so in blocks. One that
+    `stops_early` skips the steps after the first for which it is not used.
     """
     start, tree = jax.tree.flatten(carry)
     step, items = first, given = _prepare(body, carry, rows)
     if fast is not None:
         first, given = _prepare(fast, carry, rows)
-    last, path, outputs, solved = run = _searched(first, start, jax.tree.leaves(given), agree, tree)
+    holds = is_used if stops_early else None
+    last, path, outputs, solved = run = _searched(
+        first, start, jax.tree.leaves(given), tree, agree, holds
+    )
     flag: Any = is_used and is_used(*jax.tree.unflatten(step.output, [*last, *outputs]))
     program, items = step.program, jax.tree.leaves(items)
     replay = step.between([*program.inputs[len(step.constants) :], *_found(step)], program.outputs)
     moving = replay, start, items
     if fast is not None:
         frozen = lax.stop_gradient((step, start, items))
-        last, path, outputs, solved = la.rarely(~flag, lambda: _searched(*frozen, None, tree), run)
+        last, path, outputs, solved = la.rarely(~flag, lambda: _searched(*frozen, tree), run)
     elif flag is not None:
         moving = jax.tree.map(lambda leaf: gate(flag, leaf), moving)
     form = _Form(in_lanes=agree is not None)

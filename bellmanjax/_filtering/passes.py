@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.cpu import any_of_many
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import anywhere
 from bellmanjax._model.traced_model import TracedModel
@@ -51,7 +52,7 @@ def share_a_loop(model: TracedModel, method: Method) -> bool:
 
 def certifies(status: Int[Array, " n"]) -> Bool[Array, ""]:
     """Both passes find the same fault in the data or the parameters."""
-    return jnp.all((status == 0) | (status >= jnp.int8(Status.PARTLY_MISSING)))
+    return ~any_of_many((status > 0) & (status < jnp.int8(Status.PARTLY_MISSING)))
 
 
 def by_either_pass(

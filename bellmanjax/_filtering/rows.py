@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._filtering.loop import replayed_scan, scan
@@ -32,7 +33,7 @@ def _unless_idle(row: Row, old: la.Tree, new: la.Tree) -> la.Tree:
 def data_rows(problem: Problem) -> Rows:
     """The rows with their past observations, but without the diffuse start."""
     series, idle, past = problem.series, problem.idle, problem.start._past
-    if idle is not None:
+    if idle is not None and problem.start._diffuse is None:
         # Padding repeats the first step, so its derivatives are finite wherever that step's are.
         first = series.y[jnp.sum(idle)][None]
         is_idle = idle.reshape(-1, *(1,) * (first.ndim - 1))
@@ -85,8 +86,11 @@ def all_rows(problem: Problem, smoothing: bool) -> Rows:
     def advance(part: DiffusePart, row: Row) -> tuple[DiffusePart, DiffuseStep]:
         obs, trans, observation, *_ = problem.parts(row)
         obs, T = narrowed(obs, observation.y, shape), trans._system(problem.size)[0]
-        after, found = diffuse_step(obs, T, part, observation, near, floor, is_exact)
-        return _unless_idle(row, part, after), found if smoothing else found._replace(flat=None)
+        # Pinning is slow, and an idle row has nothing to pin.
+        own = part._replace(is_left=_unless_idle(row, np.False_, part.is_left))
+        after, found = diffuse_step(obs, T, own, observation, near, floor, is_exact)
+        after = after._replace(is_left=_unless_idle(row, part.is_left, after.is_left))
+        return after, found if smoothing else found._replace(flat=None)
 
     part, diffuse, _ = replayed_scan(advance, part, steps)
     return Rows(steps._replace(diffuse=diffuse), past, seen, part)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from bellmanjax._backend.cpu import SMALL
+from bellmanjax._backend.modules import Private
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.series import with_keys
 from bellmanjax._tracing.diagonal import diagonal_if_all
@@ -79,7 +80,7 @@ class _Call:
         return result
 
 
-class Callback(eqx.Module):
+class Callback(Private):
     """A user's function of `arguments`; of none, for a parameter that follows the inputs."""
 
     function: Snapshot | Traced | None

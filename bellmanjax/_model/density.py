@@ -3,11 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.modules import Public
 from bellmanjax._model.callback import (
     Check,
 )
@@ -31,7 +31,7 @@ class Draw(NamedTuple):
     total: Float[Array, "*p"]
 
 
-class Density(eqx.Module):
+class Density(Public):
     """The law of an observation `y` given a state or signal `a`.
 
     This is the whole protocol between the verbs and a density. Underscores keep a part from users.

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from bellmanjax._backend import lapack
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.modules import Public
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._model.callback import constant
@@ -152,7 +153,7 @@ def with_flat(law: Gaussian, flat: Any) -> Gaussian:
     return law
 
 
-class Diffuse(eqx.Module):
+class Diffuse(Public):
     """A start that says nothing, or next to nothing.
 
     Args:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bellmanjax._backend.modules import Public
 from bellmanjax._model.callback import (
     Check,
     finite,
@@ -19,7 +19,7 @@ from bellmanjax._model.observation import as_density
 from bellmanjax._numerics import linalg as la
 
 
-class Signal(eqx.Module):
+class Signal(Public):
     """An observation density that sees `d + Z a` in place of the state `a`.
 
     The filter then solves for the signal alone, which is much faster when the state is larger.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import shaped
 from bellmanjax._numerics import linalg as la
 from bellmanjax._tracing.dependence import dependence
@@ -15,7 +16,7 @@ from bellmanjax._tracing.staging import Staged, stage
 from bellmanjax._tracing.structure import addends, is_elementwise
 
 
-class _Joined(eqx.Module):
+class _Joined(Private):
     parts: Staged
 
     def __call__(self, y: Array, a: Array) -> Array:
@@ -23,7 +24,7 @@ class _Joined(eqx.Module):
         return parts[0] if len(parts) == 1 else jnp.concatenate([x.ravel() for x in parts])
 
 
-class Terms(eqx.Module):
+class Terms(Private):
     """Without `owners`, term j belongs to element j; a lone term, to the whole of y."""
 
     function: Any

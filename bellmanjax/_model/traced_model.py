@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import (
     Check,
     Context,
@@ -44,7 +45,7 @@ _NOT_LINEAR = (
 )
 
 
-class TracedModel(eqx.Module):
+class TracedModel(Private):
     obs: Signal
     trans: General | Linear | TimeInvariant
     init: Gaussian | Diffuse | None

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.modules import Public
 from bellmanjax._model.callback import (
     Callback,
     Check,
@@ -81,7 +82,7 @@ class System(NamedTuple):
     full_rows: Any
 
 
-class _Part(eqx.Module):
+class _Part(Public):
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """Those of its arrays whose last axis, if they have one, runs over the state."""

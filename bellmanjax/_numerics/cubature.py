@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.cpu import folded
+from bellmanjax._backend.elementary import log
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root, with_value
@@ -34,11 +35,6 @@ class Reading(NamedTuple):
     mean: Float[Array, ""]
     variance: Float[Array, ""]
     error: Float[Array, ""]
-
-    def moved(self, centre: Array, scale: Array) -> "Reading":
-        """For points that stood at `centre` plus `scale` times the rule's."""
-        mean, variance = centre + scale * self.mean, scale**2 * self.variance
-        return Reading(self.log_mass + jnp.log(scale), mean, variance, self.error)
 
 
 class Rule(NamedTuple):
@@ -83,8 +79,11 @@ class Rule(NamedTuple):
         faults = jnp.where(hidden_peaks(log_densities, top)[1], 1, jnp.where(at_edge, RETRY, 0))
         return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)))
 
-    def read(self, log_densities: Float[Array, " n"]) -> Reading:
-        """For a rule on a line, in one pass. The error is NaN if the middle is far from the top."""
+    def read(self, log_densities: Float[Array, " n"], centre: Array, scale: Array) -> Reading:
+        """For a rule on a line, whose points stood at `centre` plus `scale` times its own.
+
+        The error is NaN if the middle is far from the top.
+        """
         top = lax.stop_gradient(log_densities[len(log_densities) // 2])
         columns = np.hstack([self.points ** np.arange(3), self.probes])
         rows = jnp.asarray(columns.T * np.exp(self.log_weights), log_densities.dtype)
@@ -96,7 +95,8 @@ class Rule(NamedTuple):
         mean, square, averages = (x * (1 / total) for x in (first, second, sums[3:]))
         error = self._judge(*lax.stop_gradient((averages, log_densities)), top)
         error = jnp.where((top > -jnp.inf) & (total < 1e18), error, jnp.nan)
-        return Reading(top + jnp.log(total), mean, square - mean**2, error)
+        moments = centre + scale * mean, scale**2 * (square - mean**2)
+        return Reading(top + log(total * scale), *moments, error)
 
 
 def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bellmanjax._backend.rules import differentiated_by
-from bellmanjax._numerics.linalg import rarely
+from bellmanjax._backend.cpu import any_of_many
+from bellmanjax._backend.rules import anywhere, differentiated_by
 from bellmanjax._numerics.moments import with_value
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
@@ -62,10 +62,12 @@ log_gamma = _derivative(0)
 
 
 def log_gamma_of_counts(x: Array) -> Array:
-    """`log_gamma` for a long array, from a table if it holds only small whole numbers."""
+    """`log_gamma` for a long array, with small whole numbers from a table."""
     frozen, count, form = lax.stop_gradient(x), len(_LOG_FACTORIALS), jnp.finfo(x.dtype)
     # The sum leaves `x - 1` in the last bits. A conversion would take twice as long as the gather.
     bits = lax.bitcast_convert_type(frozen + (2.0**form.nmant - 1), f"int{form.bits}")
     listed = jnp.take(jnp.asarray(_LOG_FACTORIALS, x.dtype), bits & (count - 1), mode="clip")
-    unlisted = jnp.any(jnp.floor(jnp.clip(frozen, 1, count)) != frozen)
-    return with_value(rarely(unlisted, lambda: lax.lgamma(frozen), listed), log_gamma(x))
+    unlisted = jnp.floor(jnp.clip(frozen, 1, count)) != frozen
+    all_values = lambda: jnp.where(unlisted, lax.lgamma(frozen), listed)  # noqa: E731
+    values = lax.cond(anywhere(any_of_many(unlisted)), all_values, lambda: listed)
+    return with_value(values, log_gamma(x))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics import linalg as la
@@ -51,15 +51,21 @@ def find_mode(
     start: Float[Array, " d"],
     settings: Settings,
     whitened_start: Float[Array, " d"] | None = None,
+    unmasked: tuple[Target, Bool[Array, ""]] | None = None,
 ) -> Solution:
-    """Maximise from `start`, which ends in the prior mean unless `whitened_start` locates it."""
+    """Maximise from `start`, which ends in the prior mean unless `whitened_start` locates it.
+
+    `unmasked` is the objective without its mask, which would cost at every turn, and whether that
+    mask makes it zero.
+    """
     if is_truncated(settings):
         return _take_steps(objective, prior, start, settings)
     if whitened_start is None:
         whitened_start = jnp.zeros_like(start)
     frozen, start, whitened_start = lax.stop_gradient((objective, start, whitened_start))
     root = Coordinates(lax.stop_gradient(prior.cov), None, 0) if prior.root is None else prior.root
-    solution = maximise(frozen.guide, root, start, whitened_start, settings)
+    searched, idle = (frozen, False) if unmasked is None else lax.stop_gradient(unmasked)
+    solution = maximise(searched.guide, root, start, whitened_start, settings, idle)
     if settings.kind != "newton":
         solution = confirm(solution, frozen.expand(solution.point), prior.root, settings)
     solution = solved(solution)

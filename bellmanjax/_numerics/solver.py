@@ -130,6 +130,7 @@ def _undamped(
     start: Float[Array, " 1"],
     whitened_start: Float[Array, " 1"],
     settings: Settings,
+    idle: Any,
 ) -> Solution:
     """Whole steps, with so little else that a batch fills the vector units.
 
@@ -154,7 +155,8 @@ def _undamped(
 
     # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
     zero = 0 * (start[0] + root[0])
-    first = zero[None], zero + jnp.inf, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
+    size = jnp.where(idle, 0, zero + jnp.inf)
+    first = zero[None], size, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
     turns = 1 + (_whole_steps(settings) or settings.max_steps)
     moved, size, floor, steps, _ = search_loop(lambda now: now[1] > tol**2, turn, first, turns)
     # Whether a failure was fatal is for the safeguarded search to say.
@@ -169,18 +171,22 @@ def maximise(
     start: Float[Array, " d"],
     whitened_start: Float[Array, " d"],
     settings: Settings,
+    idle: Bool[Array, ""] | bool = False,
 ) -> Solution:
-    """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`."""
+    """Maximise `f(x) - |u|² / 2`, where the last m coordinates of `x` are `mean + root @ u`.
+
+    An `idle` search takes its start for the mode.
+    """
     coordinates = root if isinstance(root, Coordinates) else Coordinates.of(root, len(start))
     if has_undamped_search(len(start), coordinates.free, settings) and not settings.safeguarded:
-        return _undamped(expand, coordinates, start, whitened_start, settings)
+        return _undamped(expand, coordinates, start, whitened_start, settings, idle)
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
     # A first step of length zero evaluates the start.
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     nowhere = _Iterate(
         start, whitened_start, zero - jnp.inf, zeros, zeros, zeros, zero, zero, inverse
     )
-    first = _Search(nowhere, zero + 1, jnp.int32(-1), jnp.int32(0), jnp.zeros((), bool))
+    first = _Search(nowhere, zero + 1, jnp.int32(idle) - 1, jnp.int32(0), jnp.asarray(idle))
 
     def unfinished(search: _Search) -> Array:
         within_budget = (search.steps < settings.max_steps) & (search.rejections < _MAX_REJECTIONS)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
@@ -17,7 +18,7 @@ from bellmanjax._tracing.compiled import compiled
 _CHANCE = 4.5
 
 
-class Seed(eqx.Module):
+class Seed(Private):
     """The random numbers of the paths."""
 
     start: Moments
@@ -31,7 +32,7 @@ class Seed(eqx.Module):
         return jax.vmap(draw, (0, None))(keys[:, 0], self.start), keys[:, 1]
 
 
-class LinearPaths(eqx.Module):
+class LinearPaths(Private):
     """They are drawn again on request, because a large state's would outweigh the whole forecast.
 
     `trans` holds each step's transition, and `lost` is NaN for the elements that have no law.

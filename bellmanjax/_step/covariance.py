@@ -144,13 +144,14 @@ class _Projection:
         holds &= self._is_clear if Z is not None or posterior.root is not None else True
         if Z is None:
             return CovarianceForm(posterior.mean, V, la.diagonal(V), peak), holds
-        K = self.factors.gain
+        K, is_small_in_lanes = self.factors.gain, LANES <= len(P) <= la.SMALL
         if len(P) <= la.SMALL or len(Z) > la.FEW_ROWS:
             # Joseph's form, (1 - K Z) P (1 - K Z)' + K V K', in which a tiny V survives.
+            K = computed_once(K) if is_small_in_lanes else K
             P = P - la.matmul(K, M)
             P = P - la.matmul(la.matmul(P, Z.T) - la.matmul(K, V), K.T)
             # Fused with a transpose, those products would not fill the vector units.
-            P = la.symmetrize(computed_once(P) if LANES <= len(P) <= la.SMALL else P)
+            P = la.symmetrize(computed_once(P) if is_small_in_lanes else P)
             variances = la.diagonal(P)
         else:
             # The same in one pass over the matrix.

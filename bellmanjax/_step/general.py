@@ -17,11 +17,11 @@ where `a = advance(z, a_prev)`. A plain transition has `z = a`; any other is the
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import shaped
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
@@ -83,7 +83,7 @@ def trace_dynamics(trans: General, shape: tuple[int, ...], dtype: jnp.dtype) -> 
     return Dynamics(log_density, advance, free, trans._is_plain)
 
 
-class _GivenPrevious(eqx.Module):
+class _GivenPrevious(Private):
     """The transition's log density as a function of `z` alone."""
 
     log_density: Staged

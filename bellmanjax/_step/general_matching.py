@@ -8,12 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.cpu import computed_once
+from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import (
@@ -40,6 +41,7 @@ from bellmanjax._step.method import EXACT, Method
 from bellmanjax._step.objective import build_objective
 from bellmanjax._step.outcome import Kernel, Outcome, Parts
 from bellmanjax._step.status import Status, worst
+from bellmanjax._tracing.additive import additive_shock
 from bellmanjax._tracing.periodic import period_of
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
@@ -115,7 +117,7 @@ def _peak(log_f: Callable[[Array], Array], z: Array, steps: int) -> tuple[Array,
     return trial, root
 
 
-class _Joint(eqx.Module):
+class _Joint(Private):
     """The log density of `z` and perhaps of y, given `a_prev`.
 
     With the two arguments apart, what depends on `a_prev` alone is computed once for all `z`.
@@ -168,7 +170,7 @@ def _integrate(
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
         if free == 1 and outputs is None:
-            read = rule.read(log_densities_at(log_f, z, a_prev)[0]).moved(centre[0], root[0, 0])
+            read = rule.read(log_densities_at(log_f, z, a_prev)[0], centre[0], root[0, 0])
             found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.error)
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
@@ -256,6 +258,7 @@ def step(
         return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
 
     log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
+    shock = None if trans._is_gaussian else additive_shock(lax.stop_gradient(log_trans.trans))
     observed = jnp.any(observation.observed)
     log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
     outputs = None
@@ -276,9 +279,18 @@ def step(
                 log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
             )
 
+        def over_one_shock(outer: Array) -> _Inner:
+            """Where `a_prev` only shifts the density, one integral serves all nodes."""
+            found = over_shocks(near[None, free:])
+            found = jax.tree.map(lambda x: jnp.repeat(x, len(outer), axis=0), found)
+            is_defined = jax.vmap(lambda p: jnp.all(jnp.isfinite(shock(near[:free], p))))(outer)
+            return found._replace(log_mass=jnp.where(is_defined, found.log_mass, -jnp.inf))
+
         outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
-        moves = over_shocks(outer)
-        posterior = _integrate(log_both, ridge, outer, inner, insist, outputs)
+        outer = computed_once(outer)
+        moves = over_shocks(outer) if shock is None else over_one_shock(outer)
+        own = inner._replace(is_strict=not insist)
+        posterior = _integrate(log_both, ridge, outer, own, insist, outputs)
         # States from which the transition is undefined were never possible.
         possible = moves.log_mass > -jnp.inf
         log_weights += jnp.where(

@@ -74,7 +74,7 @@ def update_at_mode(
     a, whitened = peak.start(obs.obs, reduction.to_signal, prior, prior, y, method)
     # 4 and 5. Optimise, and stop.
     settings = method._settings(safeguarded)._replace(any_mode=obs.obs._is_concave)
-    mode = find_mode(log_obs, prior, a, settings, whitened)
+    mode = find_mode(log_obs, prior, a, settings, whitened, log_obs.unmasked())
     # 6. Update.
     found = peak.update(obs.obs, log_obs, prior, prior, mode, y, method, safeguarded)
     return Updated(lift(found.posterior), found.fit - found.penalty, found.status, found.iterations)

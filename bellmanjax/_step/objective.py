@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
+from bellmanjax._model.callback import replaced
 from bellmanjax._model.density import EASED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
@@ -31,7 +33,7 @@ class MaskedObservation(NamedTuple):
         return self.observed if self.observed.size > 1 else np.ones(self.observed.shape, bool)
 
 
-class MaskedDensity(eqx.Module):
+class MaskedDensity(Private):
     """A log density that is zero, with all its derivatives, unless the step was observed.
 
     The mask stays outside the expansion, where it would be repeated in every derivative.
@@ -48,7 +50,7 @@ class MaskedDensity(eqx.Module):
         return jax.tree.map(lambda part: jnp.where(self.active, part, 0), expansion)
 
 
-class Objective(eqx.Module):
+class Objective(Private):
     """The observation's log density, plus the transition's where that is not in the prior."""
 
     obs: MaskedDensity
@@ -65,6 +67,10 @@ class Objective(eqx.Module):
         if self.trans is None:
             return obs
         return jax.tree.map(jnp.add, obs, expand_once(self.trans, x, False))
+
+    def unmasked(self) -> tuple["Objective", Bool[Array, ""]]:
+        """As if the step was observed, and whether it was not."""
+        return replaced(self, obs=replaced(self.obs, active=np.True_)), ~self.obs.active
 
     def guide(self, x: Array) -> Expansion:
         exact = self.expand(x)

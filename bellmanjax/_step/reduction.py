@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.jaxprs import Program, is_literal
+from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.signal import Signal
@@ -24,7 +25,7 @@ from bellmanjax._tracing.staging import Staged, stage_merged
 from bellmanjax._tracing.structure import bottleneck, size_of
 
 
-class _Rest(eqx.Module):
+class _Rest(Private):
     """What a density does with the combinations that it sees."""
 
     after: Staged

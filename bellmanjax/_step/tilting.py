@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._backend.cpu import folded
+from bellmanjax._backend.modules import Private
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import RETRY, Reading, line_rule
 from bellmanjax._numerics.derivatives import expand_once
@@ -34,7 +34,7 @@ class Tilted(NamedTuple):
     iterations: Int[Array, ""]
 
 
-class _Product(eqx.Module):
+class _Product(Private):
     """The log of prior times likelihood, up to a constant, at an offset from a fixed `origin`."""
 
     log_likelihood: Any
@@ -112,7 +112,7 @@ def tilt(
 
     rule = line_rule(nodes or _NODES)._replace(is_strict=not safeguarded)
     points = jnp.asarray(rule.points, mean.dtype)
-    reading = rule.read(log_densities_at(product, centre + scale * points)[0]).moved(centre, scale)
+    reading = rule.read(log_densities_at(product, centre + scale * points)[0], centre, scale)
     if not is_concave:
         # A second peak could lie wherever the prior has weight.
         reach = jnp.abs(centre) + 4 * spread

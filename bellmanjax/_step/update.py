@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
@@ -87,7 +88,7 @@ def kalman(predicted: Law, parts: Parts) -> tuple[Projection, Updated, float]:
     return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
 
 
-class Site(eqx.Module):
+class Site(Private):
     """A quadratic that stands in for one step's log density. As an update it knows no density.
 
     Its coordinates are those of a `Reduction`, which prefers the signal if it is `by_element`.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
@@ -23,7 +24,7 @@ from bellmanjax._tracing.simplify import simplified
 from bellmanjax._tracing.structure import merge_repeats
 
 
-class Staged(eqx.Module):
+class Staged(Private):
     constants: list[Array]
     code: Keyed = eqx.field(static=True)
     output: Any = eqx.field(static=True)

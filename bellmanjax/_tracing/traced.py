@@ -17,6 +17,7 @@ from jax import lax
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.elementary import apply_widely
 from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.modules import Private
 from bellmanjax._tracing.custom import CUSTOM, by_its_rule
 from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
 
@@ -37,7 +38,7 @@ class _Slot:
     aval: Any
 
 
-class Traced(eqx.Module):
+class Traced(Private):
     """Callable on arguments of the shapes that it was traced for."""
 
     constants: list[Any]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.modules import Public
 from bellmanjax._estimation.constraints import Bounded, Positive
 from bellmanjax._estimation.shapes import Stationary
 from bellmanjax._model.model import whole_number
@@ -59,7 +60,7 @@ class Clues(NamedTuple):
     columns: tuple["Clues", ...] = ()
 
 
-class Component(eqx.Module):
+class Component(Public):
     """Something that adds to the signal. Join parts with `+`."""
 
     def __add__(self, other: "Component") -> "Component":

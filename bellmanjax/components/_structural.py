@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.host import on_host
+from bellmanjax._backend.modules import Public
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.callback import replaced
@@ -25,7 +26,7 @@ from bellmanjax.components._regression import Regression
 from bellmanjax.families import Columns, Normal
 
 
-class Structural(eqx.Module):
+class Structural(Public):
     """Components that add up to the signal of a family: a ready-made model for `fit`.
 
     Levels, trends, seasonals, differences and varying coefficients have an exact diffuse start.
