@@ -1,5 +1,8 @@
 """The verbs that run the filter: `filter`, `smooth`, `log_likelihood` and `update`."""
 
+# To work out the annotations of an inner function would take a twentieth of a short call.
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -202,7 +205,7 @@ def log_likelihood(
 
     def run_pass(safeguarded: Pass) -> tuple[Any, Bool[Array, ""]]:
         run: Any = functools.partial(_log_likelihood, method=method, safeguarded=safeguarded)
-        if is_traced(traced) and suits_forward_mode(traced, method):
+        if suits_forward_mode(traced, method) and is_traced(traced):
             run = functools.partial(in_cheaper_mode, run)
         value, certified, notes = run(traced, rows)
         return (value, *notes), certified

@@ -1,16 +1,15 @@
 """A model with its functions traced for one shape of data. This is what the verbs compile."""
 
+import dataclasses
 import math
 from collections.abc import Collection
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import (
     Check,
     Context,
@@ -39,22 +38,27 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary
 from bellmanjax._numerics.moments import Moments
 
+_STATIC = {"static": True}
 _NOT_LINEAR = (
     "An infinite variance needs a linear Gaussian transition. Give bj.Diffuse a finite one, large "
     "beside the square of the state"
 )
 
 
-class TracedModel(Private):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedModel:
+    """Every call makes one, and a module of Equinox's would take ten times as long."""
+
     obs: Signal
     trans: General | Linear | TimeInvariant
     init: Gaussian | Diffuse | None
     fill: Any
-    burn_in: int | None = eqx.field(static=True)
-    lags: int = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
-    y_shape: tuple[int, ...] = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
+    burn_in: int | None = dataclasses.field(metadata=_STATIC)
+    lags: int = dataclasses.field(metadata=_STATIC)
+    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    y_shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    dtype: Any = dataclasses.field(metadata=_STATIC)
 
     @property
     def size(self) -> int:
@@ -63,11 +67,10 @@ class TracedModel(Private):
 
 def working_dtype(*trees: Any) -> Any:
     """The widest floating type among the arrays; Python numbers have no say."""
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(trees) if type(leaf) is not float]
-    firm = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
-    widest = max(
-        firm, key=lambda dtype: dtype.itemsize, default=jax.dtypes.canonicalize_dtype(float)
-    )
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if hasattr(leaf, "dtype"))
+    types = {leaf.dtype for leaf in arrays if not getattr(leaf, "weak_type", False)}
+    firm = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating)]
+    widest = jax.dtypes.canonicalize_dtype(max(firm, key=lambda t: t.itemsize, default=float))
     return widest if widest.itemsize >= 4 else jnp.dtype(jnp.float32)
 
 
