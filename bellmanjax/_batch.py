@@ -98,7 +98,11 @@ def _plan(work: Traced, length: int, chunk: int, devices: list[Any], is_traced: 
         choices = [min(chunk, in_whole_lanes(k)) for k in range(even, LANES, -1)]
         even = min(choices, key=lambda lanes: -(-share // lanes) * (lanes + _CALL_BYTES / size))
     chunks = -(-share // even)
-    return _Plan(even, chunks if is_traced else min(chunks, -(-_LEAST_PER_CALL // even)), count)
+    per_call = min(chunks, -(-_LEAST_PER_CALL // even))
+    if on_cpu and even > LANES:
+        # Chunks that were cut down to save padding share their calls.
+        per_call = max(k for k in range(1, (chunk + LANES) // even + 1) if chunks % k == 0)
+    return _Plan(even, chunks if is_traced else per_call, count)
 
 
 @functools.lru_cache(maxsize=128)

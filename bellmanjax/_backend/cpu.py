@@ -61,7 +61,7 @@ def options_for_loops() -> dict[str, Any]:
 
 def computed_once(values: Any) -> Any:
     """XLA repeats all that it thinks cheap, even a sine, for each reader, but no division."""
-    return values / jax.numpy.where(values != values, 2, 1).astype(values.dtype)
+    return values / jax.numpy.where(values != values, values.dtype.type(2), values.dtype.type(1))
 
 
 def any_of_many(flags: Any) -> Any:
