@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bellmanjax._filtering.loop import replayed_scan, scan
@@ -87,7 +86,7 @@ def all_rows(problem: Problem, smoothing: bool) -> Rows:
         obs, trans, observation, *_ = problem.parts(row)
         obs, T = narrowed(obs, observation.y, shape), trans._system(problem.size)[0]
         # Pinning is slow, and an idle row has nothing to pin.
-        own = part._replace(is_left=_unless_idle(row, np.False_, part.is_left))
+        own = part._replace(is_left=_unless_idle(row, jnp.array(False), part.is_left))
         after, found = diffuse_step(obs, T, own, observation, near, floor, is_exact)
         after = after._replace(is_left=_unless_idle(row, part.is_left, after.is_left))
         return after, found if smoothing else found._replace(flat=None)

@@ -279,7 +279,7 @@ def step(
                 log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
             )
 
-        def over_one_shock(outer: Array) -> _Inner:
+        def over_one_shock(shock: Staged, outer: Array) -> _Inner:
             """Where `a_prev` only shifts the density, one integral serves all nodes."""
             found = over_shocks(near[None, free:])
             found = jax.tree.map(lambda x: jnp.repeat(x, len(outer), axis=0), found)
@@ -288,7 +288,7 @@ def step(
 
         outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
         outer = computed_once(outer)
-        moves = over_shocks(outer) if shock is None else over_one_shock(outer)
+        moves = over_shocks(outer) if shock is None else over_one_shock(shock, outer)
         own = inner._replace(is_strict=not insist)
         posterior = _integrate(log_both, ridge, outer, own, insist, outputs)
         # States from which the transition is undefined were never possible.

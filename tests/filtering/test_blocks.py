@@ -1,6 +1,7 @@
 """A long series in blocks, against the same filter run one step after another."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 
 import bellmanjax as bj
+from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._filtering import blocks as cutting
 from bellmanjax._filtering.blocks import SHORTEST
+from bellmanjax._tracing.simplify import for_compiling
 from tests.support import close, compilations, counts, log_poisson, noise
 
 N = SHORTEST + 451
@@ -89,6 +92,17 @@ def test_only_a_lone_series_is_cut_into_blocks():
 def test_an_ordinary_call_does_not_wait_for_blocks_to_compile(monkeypatch):
     monkeypatch.setattr(cutting, "_in_lanes", None)
     assert bj.filter(bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1)), counts(N)).converged
+
+
+def test_the_stored_path_is_not_copied_at_every_step():
+    """XLA decides that for itself, and then a million steps take twenty times as long."""
+    one = bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1))
+    run = for_compiling(lambda y: jax.tree.leaves(bj.filter(one, y)))
+    text = jax.jit(run, compiler_options=options_for_loops()).lower(counts(N)).compile().as_text()
+    path, bodies = rf"\[{N // 8 + 2},8\b\S*", re.findall(r"body=(%[\w.-]+)", text)
+    steps = [part for part in text.split("\n\n") if part.strip().split(" ")[0] in bodies]
+    assert any(re.search(rf"{path} fusion\(", step) for step in steps)
+    assert not any(re.search(rf"{path} copy\(", step) for step in steps)
 
 
 def test_a_warm_batch_compiles_nothing_for_another_number_of_series():
