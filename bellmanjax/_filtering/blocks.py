@@ -28,6 +28,8 @@ SHORTEST_OTHERWISE = 2**17
 _SEGMENT = 2**16
 # A block that runs again is compared with its last run once in so many steps.
 _TESTED = 8
+# The steps whose derivatives are taken at once. They stay in the cache, and in one kernel.
+_STRETCH = 32
 # From a step's constants, a state and a row to the next state and the outputs.
 Advance = Callable[[Any, Any, Any], tuple[Any, Any]]
 Agree = Callable[[Any, Any], Bool[Array, ""]]
@@ -146,3 +148,41 @@ def in_blocks(advance: Advance, agree: Agree, constants: Any, first: Any, rows: 
         return found, jax.tree.map(lambda _: True, found)
 
     return run(constants, first, rows)
+
+
+def linear_in_lanes(change: Callable[..., Any], d_start: Any, items: Any) -> tuple[Any, Any]:
+    """A scan of the linear `change(point, d_state, d_row)`, which is `A d_state + u`.
+
+    `A` and `u` need no recursion, so they fill the lanes, and the loop keeps only that sum.
+    """
+    length, (leaves, tree) = len(jax.tree.leaves(items)[0]), jax.tree.flatten(d_start)
+    count, eye = -(-length // _STRETCH), np.eye(len(leaves))
+    units = [
+        jnp.asarray(row, x.dtype).reshape(-1, *x.shape) for row, x in zip(eye, leaves, strict=True)
+    ]
+
+    def affine(d_state: Any, u: Any, columns: Any) -> Any:
+        for j, weight in enumerate(jax.tree.leaves(d_state)):
+            u = jax.tree.map(lambda a, b, j=j, w=weight: a + w.reshape(()) * b[j], u, columns)
+        return u
+
+    def stretch(d_state: Any, item: Any) -> tuple[Any, Any]:
+        (points, d_rows), is_real = item
+        u, outputs = jax.vmap(lambda point, d_row: change(point, None, d_row))(points, d_rows)
+        by_state = jax.vmap(jax.vmap(change, (0, None)), (None, 0), 1)
+        A, slopes = by_state(points, jax.tree.unflatten(tree, units))
+
+        def advance(d_state: Any, own: Any) -> tuple[Any, Any]:
+            return la.select(own[0], affine(d_state, *own[1:]), d_state), d_state
+
+        d_state, d_path = lax.scan(advance, d_state, (is_real, u, A))
+        return d_state, (d_path, jax.vmap(affine)(d_path, outputs, slopes))
+
+    def cut(leaf: Array) -> Array:
+        extra = jnp.broadcast_to(leaf[-1:], (count * _STRETCH - length, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, extra]).reshape(count, _STRETCH, *leaf.shape[1:])
+
+    is_real = jnp.arange(count * _STRETCH).reshape(count, -1) < length
+    step = jax.checkpoint(stretch, prevent_cse=False)
+    d_last, found = lax.scan(step, d_start, (jax.tree.map(cut, items), is_real))
+    return d_last, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)

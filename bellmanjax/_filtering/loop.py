@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import differentiated_by, gate
-from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence
+from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence, linear_in_lanes
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.gamma import log_gamma_of_counts
 from bellmanjax._numerics.mode import SOLVED
@@ -44,7 +46,7 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
     That recursion is linear, so a gradient is its transpose: one loop backwards, which repeats no
     search. The path has this same rule, so derivatives of any order are exact.
     """
-    (replay, start, rows, solved, _), path = arguments, result[0]
+    (replay, start, rows, solved, _, form), path = arguments, result[0]
     d_replay, d_start, d_rows = tangents[:3]
     count, first = len(start), len(replay.constants)
     moving = [tangent is not None for tangent in (*d_replay.constants, *d_start, *d_rows)]
@@ -58,9 +60,13 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
     outputs = [atom for atom, flag in zip(replay.program.outputs, moved, strict=True) if flag]
     part = replay.between(replay.program.inputs[first:], outputs)
 
-    def advance(d_state: list[Any], item: Any) -> tuple[list[Any], Any]:
-        (state, row, found), d_row = item
-        values, changes = [*replay.constants, *state, *row], [*d_replay.constants, *d_state, *d_row]
+    def change(point: Any, d_state: Any, d_row: Any = None) -> tuple[list[Any], list[Any]]:
+        """Of the next state and the outputs. Without `d_row` only the state moves."""
+        (state, row, found), d_state = point, d_state or [None] * count
+        values = [*replay.constants, *state, *row]
+        changes = (
+            [None] * first + d_state if d_row is None else [*d_replay.constants, *d_state, *d_row]
+        )
         places = [k for k, tangent in enumerate(changes) if tangent is not None]
 
         def at(*own: Array) -> list[Array]:
@@ -69,19 +75,31 @@ def _path_change(result: Any, arguments: Any, tangents: Any) -> Any:
 
         new = iter(jax.jvp(at, [values[k] for k in places], [changes[k] for k in places])[1])
         changed = [next(new) if flag else None for flag in moved]
-        return changed[:count], (d_state, changed[count:])
+        return changed[:count], changed[count:]
+
+    def advance(d_state: list[Any], item: Any) -> tuple[list[Any], Any]:
+        following, d_outputs = change(item[0], d_state, item[1])
+        return following, (d_state, d_outputs)
 
     d_start = [
         jnp.zeros_like(value) if flag and tangent is None else tangent
         for value, tangent, flag in zip(start, d_start, carried, strict=True)
     ]
-    step, items = jax.checkpoint(advance, prevent_cse=False), ((path, rows, solved), d_rows)
-    d_last, (d_path, d_outputs) = lax.scan(step, d_start, items)
+    items = (path, rows, solved), d_rows
+    if form.in_lanes and any(carried):
+        d_last, (d_path, d_outputs) = linear_in_lanes(change, d_start, items)
+    else:
+        step = jax.checkpoint(advance, prevent_cse=False)
+        d_last, (d_path, d_outputs) = lax.scan(step, d_start, items)
     return d_path, d_last, d_outputs
 
 
+class _Form(Private):
+    in_lanes: bool = eqx.field(static=True)
+
+
 @differentiated_by(_path_change)
-def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any) -> Any:
+def _along_path(replay: Staged, start: Any, rows: Any, solved: Any, results: Any, _: _Form) -> Any:
     return results
 
 
@@ -163,7 +181,8 @@ def replayed_scan(
         last, path, outputs, solved = la.rarely(~flag, lambda: _searched(*frozen, tree), run)
     elif flag is not None:
         moving = jax.tree.map(lambda leaf: gate(flag, leaf), moving)
-    _, last, outputs = _along_path(*moving, solved, (path, last, outputs))
+    form = _Form(in_lanes=agree is not None)
+    _, last, outputs = _along_path(*moving, solved, (path, last, outputs), form)
     carry, outputs = jax.tree.unflatten(step.output, [*last, *outputs])
     return carry, outputs, flag
 
