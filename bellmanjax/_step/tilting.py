@@ -22,6 +22,8 @@ from bellmanjax._numerics.solver import Settings, maximise
 _NODES = 40
 # The rule reaches this many of its scales from its centre.
 _REACH = 300
+# At a wall the log of the curvature grows by more than this in a standard deviation.
+_STEEP = 2.5
 
 
 class Tilted(NamedTuple):
@@ -62,13 +64,19 @@ def _place(
     local, change = jax.jvp(expand, (search.point,), (jnp.ones_like(search.point),))
     (curvature,), sharpness = local.curvature, 1 + spread**2 * local.curvature[0]
     std = spread * lax.rsqrt(jnp.where(search.converged & (sharpness > 0.5), sharpness, 1))
-    # A curvature that grows by this rate ends in a wall, as for a count of zero. If that is near
-    # and steep beside the posterior's width, the nodes crowd there.
-    rate = change.curvature[0] / curvature
-    distance = jnp.log(rate**2 / curvature) / rate
-    crowding = jnp.where(jnp.abs(distance) < 4 * std, jnp.clip(jnp.abs(rate) * std / 2.5, 1, 6), 1)
-    shift = jnp.where(crowding > 1, distance * (1 - 1 / crowding**2), 0)
-    return search.point[0] - origin + shift, std / crowding, search.steps
+    centre, growth = search.point[0] - origin, change.curvature[0]
+
+    def crowded() -> tuple[Array, Array]:
+        rate = growth / curvature
+        distance = jnp.log(rate**2 / curvature) / rate
+        is_near = jnp.abs(distance) < 4 * std
+        crowding = jnp.where(is_near, jnp.clip(jnp.abs(rate) * std / _STEEP, 1, 6), 1)
+        return centre + jnp.where(crowding > 1, distance * (1 - 1 / crowding**2), 0), std / crowding
+
+    # A curvature that grows fast ends in a wall, as for a count of zero. If that is near and steep
+    # beside the posterior's width, the nodes crowd there.
+    is_steep = jnp.abs(growth) * std > _STEEP * jnp.abs(curvature)
+    return *la.rarely(is_steep, crowded, (centre, std), is_cheap=True), search.steps
 
 
 def _has_one_peak(
