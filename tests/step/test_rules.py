@@ -13,7 +13,8 @@ def test_the_strict_error_is_never_the_smaller_one():
     spike = draw(-30, 5) - (x - draw(-9, 9)) ** 2 / np.exp(draw(-8, 2))
     curves = np.where(x > draw(-9, 0), np.logaddexp(bell, spike), -np.inf)
     plain, strict = (
-        jax.jit(jax.vmap(own.read))(curves).error for own in (rule, rule._replace(is_strict=True))
+        jax.jit(jax.vmap(own.read, (0, None, None)))(curves, 0.0, 1.0).error
+        for own in (rule, rule._replace(is_strict=True))
     )
     assert 0.1 < np.mean(strict < RETRY) < 0.9
     assert not np.any(strict < plain - 1e-12)
