@@ -24,7 +24,7 @@ def _run(model: Any, series: Any, key: Any, count: int) -> Any:
             jax.random.split(item[1]),
         )
         states = jax.vmap(trans._sample)(jax.random.split(move_key, count), states)
-        log_weights = jax.vmap(lambda a: obs.obs._log_likelihood(*y, obs._signal(a))[0])(states)
+        log_weights = jax.vmap(lambda a: obs.obs._log_likelihood(*y, obs._signal(a)))(states)
         log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
         weights = jax.nn.softmax(log_weights)
         levels = (jnp.arange(count) + jax.random.uniform(pick_key)) / count

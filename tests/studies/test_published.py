@@ -3,9 +3,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 
 import bellmanjax as bj
 from benchmarks.data import data_file
+from benchmarks.particles import particle_likelihood
 from benchmarks.studies import albacore, inflation, influenza, league, seal
 
 OPTIMISED = True
@@ -21,6 +23,13 @@ def fitted(module):
     plt.close(figure)
     assert fit.converged
     return fit
+
+
+def test_the_particle_filter_that_checks_the_studies_finds_a_gaussian_likelihood():
+    model = bj.Model(bj.families.Normal(1.0), bj.LinearGaussian(0.8, 0.36))
+    y, lags = np.sin(np.arange(20.0)), np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
+    exact = stats.multivariate_normal.logpdf(y, cov=0.8**lags + np.eye(20))
+    assert abs(float(particle_likelihood(model, y, None, 10_000).split()[0]) - exact) < 0.05
 
 
 @needs("albacore.csv")
