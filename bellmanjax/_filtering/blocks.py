@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Shaped
 
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.cpu import LANES
@@ -46,6 +46,12 @@ def in_sequence(advance: Advance, constants: Any, first: Any, rows: Any) -> tupl
     return last, path, outputs
 
 
+def _cut(leaf: Shaped[Array, "n ..."], count: int, size: int) -> Shaped[Array, "count size ..."]:
+    """Pieces of one size. The last row is repeated to fill them."""
+    extra = jnp.broadcast_to(leaf[-1:], (count * size - len(leaf), *leaf.shape[1:]))
+    return jnp.concatenate([leaf, extra]).reshape(count, size, *leaf.shape[1:])
+
+
 def _lanes(length: int) -> int:
     """A block should be longer than the filter's memory, which is some hundreds of steps."""
     most = 4096 if is_accelerator(jax.local_devices()[0]) else 2 * LANES
@@ -62,8 +68,7 @@ def _in_lanes(
     block = length // lanes + 1
 
     def folded(leaf: Array) -> Array:
-        extra = jnp.broadcast_to(leaf[-1:], (lanes * block - length, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, extra]).reshape(lanes, block, *leaf.shape[1:]).swapaxes(0, 1)
+        return _cut(leaf, lanes, block).swapaxes(0, 1)
 
     def unfolded(leaf: Array) -> Array:
         return leaf[:block].swapaxes(0, 1).reshape(lanes * block, *leaf.shape[2:])[:length]
@@ -178,11 +183,8 @@ def linear_in_lanes(change: Callable[..., Any], d_start: Any, items: Any) -> tup
         d_state, d_path = lax.scan(advance, d_state, (is_real, u, A))
         return d_state, (d_path, jax.vmap(affine)(d_path, outputs, slopes))
 
-    def cut(leaf: Array) -> Array:
-        extra = jnp.broadcast_to(leaf[-1:], (count * _STRETCH - length, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, extra]).reshape(count, _STRETCH, *leaf.shape[1:])
-
+    stretches = jax.tree.map(lambda leaf: _cut(leaf, count, _STRETCH), items)
     is_real = jnp.arange(count * _STRETCH).reshape(count, -1) < length
     step = jax.checkpoint(stretch, prevent_cse=False)
-    d_last, found = lax.scan(step, d_start, (jax.tree.map(cut, items), is_real))
+    d_last, found = lax.scan(step, d_start, (stretches, is_real))
     return d_last, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)
