@@ -22,7 +22,7 @@ from bellmanjax._filtering.filtering import filter
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model, whole_number
 from bellmanjax._prediction.forecasting import Forecast, forecast
-from bellmanjax._step.method import DEFAULT, MOMENTS, Method
+from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import FilterState
 
 
@@ -140,7 +140,9 @@ def _log_scores(model: Model, state: FilterState, future: Series, ahead: Forecas
         if not np.isnan(row).all() and np.isfinite(spreads[:, step]).all():
             alone = np.full_like(future.y, np.nan)
             alone[step] = row
-            run = filter(model, alone, inputs=future.inputs, method=MOMENTS, state=state)
+            run = filter(
+                model, alone, inputs=future.inputs, method=Method(order="moments"), state=state
+            )
             scores[step] = np.asarray(run.log_likelihood_terms)[step]
     return scores
 

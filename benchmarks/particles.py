@@ -11,12 +11,12 @@ import bellmanjax as bj
 from bellmanjax._data.series import read_series
 from bellmanjax._filtering.rows import data_rows
 from bellmanjax._numerics.moments import draw
-from bellmanjax._step.step import set_up, trace_for
+from bellmanjax._step.problem import set_up, trace_for
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _run(model: Any, series: Any, key: Any, count: int) -> Any:
-    problem, (first, rest) = set_up(model, series, bj.Method()), jax.random.split(key)
+    problem, (first, rest) = set_up(model, series), jax.random.split(key)
 
     def step(states: Any, item: Any) -> tuple[Any, Any]:
         (obs, trans, y, *_), (move_key, pick_key) = (
@@ -39,6 +39,6 @@ def _run(model: Any, series: Any, key: Any, count: int) -> Any:
 def particle_likelihood(model: bj.Model, y: Any, inputs: Any, count: int, runs: int = 4) -> str:
     """The mean of several runs' log likelihoods, with its standard error."""
     series, keys = read_series(y, inputs, model)[0], jax.random.split(jax.random.key(0), runs)
-    traced = trace_for(model, series, bj.Method(), uses=("sample",), key=keys[0])
+    traced = trace_for(model, series, uses=("sample",), key=keys[0])
     found = np.array([_run(traced, series, key, count) for key in keys])
     return f"{found.mean():.2f} ± {found.std(ddof=1) / runs**0.5:.2f} ({count:,} particles)"

@@ -1,5 +1,6 @@
 """One pass on its own, to compare it with the other."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import bellmanjax as bj
 from bellmanjax._data.series import read_series
 from bellmanjax._filtering.filtering import forwards, result_of
-from bellmanjax._filtering.smoother import run_backwards
-from bellmanjax._step.step import trace_for
+from bellmanjax._filtering.forwards import SMOOTHING
+from bellmanjax._filtering.plan import functions_for, plan
+from bellmanjax._step.problem import trace_for
 
 
 class Pass(NamedTuple):
@@ -18,9 +20,12 @@ class Pass(NamedTuple):
 
 def smoothed_by(safeguarded: bool, model: bj.Model, y: Any, method: bj.Method) -> Pass:
     series = read_series(y, None)[0]
-    traced = trace_for(model, series, method)
-    run = forwards(traced, series, None, method=method, safeguarded=safeguarded, smoothing=True)
-    smoothed = run_backwards(run)
+    traced = trace_for(model, series, uses=functions_for(method))
+    last = plan(traced, method)[-1]
+    filter = dataclasses.replace(last, first_try=None, blocks_from=None)
+    filter = filter if safeguarded else last.first_try or plan(traced, method)[0]
+    run = forwards(traced, series, None, filter=filter, keep=SMOOTHING)
+    smoothed = filter.backward(run)
     return Pass(result_of(run, smoothed, series), smoothed.certified)
 
 

@@ -7,14 +7,12 @@ import jax
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.shards import gathered, spans_processes
-from bellmanjax._data.labels import attach
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
-from bellmanjax._estimation.checking import preparing_check
-from bellmanjax._estimation.estimating import budget, estimate
+from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
-from bellmanjax._estimation.result import Fit, report_fit
+from bellmanjax._estimation.result import Fit, fitted
 from bellmanjax._estimation.start import read_start, split_start
 from bellmanjax._model.model import whole_number
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
@@ -100,13 +98,9 @@ def fit(
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
         template, starts = split_start(read_start(build, start, jax.tree.map(pool, series)))
     setup = Setup(template, method, likelihood, covariance, panel)
-    kept = snapshot(build), None if log_prior is None else snapshot(log_prior)
-    objective = Likelihood.of(*kept, starts, series, setup)
+    functions = snapshot(build), None if log_prior is None else snapshot(log_prior)
+    objective = Likelihood.of(*functions, starts, series, setup)
     for advice in advice_on_compiling(objective.build.shapes):
         warn(advice)
-    with preparing_check(objective):
-        found = estimate(objective, None, optimizer, max_evaluations, progress, is_shared)
-    result = attach(Fit._of(found, *kept, objective), labels)
-    return report_fit(
-        result, objective, found.status, budget(objective, optimizer, max_evaluations)
-    )
+    options = Options.of(objective, optimizer, max_evaluations)
+    return fitted(objective, functions, labels, options, progress, across_processes=is_shared)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.modules import Private
@@ -21,8 +21,15 @@ from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.forward_mode import MOST_DIRECTIONS, forward_gradient, suits_forward_mode
-from bellmanjax._filtering.forwards import Run, run_forwards, stops_with_data
-from bellmanjax._filtering.passes import by_either_pass, passes_differ, share_a_loop
+from bellmanjax._filtering.forwards import LIKELIHOOD, Keep, Run, run_forwards
+from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._filtering.plan import (
+    first_certified,
+    functions_for,
+    has_scalar_mixture,
+    plan,
+    settled,
+)
 from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
@@ -30,12 +37,14 @@ from bellmanjax._model.gaussian import may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.namespace import namespace
 from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.joint import solve_path
-from bellmanjax._paths.propagation import propagate
-from bellmanjax._step.method import DEFAULT, MOMENTS, Method
+from bellmanjax._paths.propagation import can_propagate, propagate
+from bellmanjax._step.method import Method
+from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import has_scalar_mixture, is_kalman, set_up, trace_for
+from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
@@ -60,23 +69,50 @@ def call_by_name(name: str, function: Any, params: dict[str, Any]) -> Array:
 
 
 class Setup(NamedTuple):
-    """`likelihood` is "filter", "laplace" or "propagation"."""
+    """A fit's options. `likelihood` is "filter", "laplace" or "propagation".
+
+    `is_default` says that the library chose the method's order.
+    """
 
     template: Template
     method: Method
     likelihood: str
     covariance: str | None
     panel: bool
+    is_default: bool = False
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the fit goes on to the most accurate likelihood by itself."""
+        return self.is_default and self.likelihood != "laplace"
 
 
 class Notes(NamedTuple):
-    """What an evaluation tells besides the loss."""
+    """What an evaluation tells besides the loss. They travel as one vector of floats.
 
-    status: Int[Array, "*series n"]
-    narrow: Bool[Array, ""]
-    # How many steps the likelihood counts.
-    counted: Int[Array, ""]
-    certified: Bool[Array, ""]
+    Attributes:
+        narrow: Whether a diffuse start was too narrow.
+        counted: How many steps the likelihood counts.
+        certified: Whether the filter vouches for it.
+        flagged: How many steps have a status other than OK.
+        code: The status of the first invalid step, if there is one.
+        place: That step's time index; in a panel, counted through all series.
+    """
+
+    narrow: Any
+    counted: Any
+    certified: Any
+    flagged: Any
+    code: Any
+    place: Any
+
+    @staticmethod
+    def of(packed: Float[Array, "*rows 6"]) -> "Notes":
+        return Notes(*(packed[..., k] for k in range(len(Notes._fields))))
+
+    def packed(self, like: Array) -> Float[Array, "*rows 6"]:
+        xp = namespace(self, like)
+        return xp.stack([xp.asarray(note, like.dtype) for note in self], axis=-1)
 
 
 class Kept(NamedTuple):
@@ -87,18 +123,28 @@ class Kept(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    value: Float[Array, ""]
-    gradient: Float[Array, " k"]
-    notes: Notes
-    kept: Kept | None = None
+    """The loss, which is minus the log likelihood and the log prior."""
+
+    value: Float[Array, "*rows"]
+    gradient: Float[Array, "*rows k"]
+    notes: Float[Array, "*rows 6"]
+
+
+class Byproducts(NamedTuple):
+    """The last state, as the likelihood believes it to be, and perhaps the whole path."""
+
+    state: FilterState
+    kept: Kept | None
 
 
 class _Result(NamedTuple):
     log_likelihood: Array
     terms: Array | None
-    notes: Notes
-    kept: Kept | None
-    state: FilterState
+    status: Int[Array, "*series n"]
+    narrow: Array
+    counted: Array
+    certified: Array
+    byproducts: Byproducts
 
 
 def _example_of(value: Any) -> Any:
@@ -111,7 +157,7 @@ class _Building:
     """From the parameters' values to the traced model, for data of these shapes."""
 
     template: Template
-    method: Method
+    uses: tuple[str, ...]
     panel: bool
     series: Any
     shapes: tuple[Any, ...]
@@ -121,7 +167,7 @@ class _Building:
         if not isinstance(model, Model):
             raise TypeError(f"fit's function must return a bj.Model, not a {type(model).__name__}.")
         series = self.series.unflatten(self.shapes)
-        return trace_for(model, series, self.method, leading=1 + self.panel)
+        return trace_for(model, series, uses=self.uses, leading=1 + self.panel)
 
 
 class Likelihood(Private):
@@ -138,7 +184,8 @@ class Likelihood(Private):
         build: Snapshot, prior: Snapshot | None, starts: list[Start], series: Series, setup: Setup
     ) -> "Likelihood":
         shapes, tree = jax.tree.flatten(jax.tree.map(_example_of, series))
-        call = _Building(setup.template, setup.method, setup.panel, tree, tuple(shapes))
+        uses = tuple(sorted(functions_for(setup.method)))
+        call = _Building(setup.template, uses, setup.panel, tree, tuple(shapes))
 
         def log_prior(*values: Array) -> Array:
             assert prior is not None
@@ -153,7 +200,8 @@ class Likelihood(Private):
             traced = build.trace(call, *examples)
         else:
             traced = trace(functools.partial(call, build.function()), *examples)
-        return Likelihood(traced, traced_prior, starts, series, setup)  # type: ignore[arg-type]
+        found = Likelihood(traced, traced_prior, starts, series, setup)  # type: ignore[arg-type]
+        return found.by(setup.method) if setup.method.order == "auto" else found
 
     @property
     def size(self) -> int:
@@ -174,8 +222,22 @@ class Likelihood(Private):
         return 0.0 if self.prior is None else self.prior(*Layout(self.starts).values(free))
 
     @property
+    def filters(self) -> tuple[GaussianFilter, ...]:
+        """The plan of this likelihood."""
+        method, kind = self.setup.method, self.setup.likelihood
+        if kind == "laplace" and self.setup.is_default:
+            method = Method(checkpoint=method.checkpoint)
+        return plan(self.build.shapes, method, "fit" if kind == "filter" else "path")
+
+    @property
     def is_exact(self) -> bool:
-        return is_kalman(self.build.shapes, self.setup.method)
+        return self.filters[0].is_kalman
+
+    @property
+    def has_whole_path(self) -> bool:
+        """Whether expectation propagation can go on from this likelihood."""
+        is_forward = self.setup.method.order == "moments" and not self.is_exact
+        return is_forward and can_propagate(self.build.shapes, self.member)
 
     @property
     def member(self) -> Series:
@@ -187,31 +249,31 @@ class Likelihood(Private):
         )
 
     @property
-    def passes_differ(self) -> bool:
-        return passes_differ(self.build.shapes, self.setup.method)
-
-    @property
     def keeps_path(self) -> bool:
         """Whether an evaluation also gives the path, so that no other verb compiles a filter."""
-        method = self.setup.method
-        # Those predictions are integrals of their own.
-        is_costly = stops_with_data(self.build.shapes, method)
+        is_costly = self.filters[0].integrates_transition
         is_costly &= not has_scalar_mixture(self.build.shapes)
         is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES
-        return is_short and not is_costly and not method.checkpoint
+        return is_short and not is_costly and not self.setup.method.checkpoint
 
     @property
-    def keeps_whole_path(self) -> bool:
-        stops = stops_with_data(self.build.shapes, self.setup.method)
-        return self.keeps_path and not (stops and np.isnan(self.series.y[-1]).all())
+    def reaches_the_end(self) -> bool:
+        """Whether an evaluation's byproducts cover the missing rows at the end too."""
+        return not (self.filters[0].integrates_transition and np.isnan(self.series.y[-1]).all())
 
     def using(self, **choices: Any) -> "Likelihood":
         return replaced(self, setup=self.setup._replace(**choices))
 
-    def matching_moments(self) -> "Likelihood":
+    def by(self, method: Method) -> "Likelihood":
+        return self.using(
+            method=settled(self.build.shapes, method), is_default=method.order == "auto"
+        )
+
+    def by_default(self) -> "Likelihood":
+        """That of a default fit. It keeps this one's choice of nodes and checkpoints."""
         own = self.setup.method
-        method = own if own._matches else dataclasses.replace(MOMENTS, checkpoint=own.checkpoint)
-        return self.using(method=method, likelihood="filter")
+        method = Method(order="auto", checkpoint=own.checkpoint, nodes=own.nodes)
+        return self.by(method).using(likelihood="filter")
 
     def for_host(self) -> "Likelihood":
         """Ready for many calls from Python, and padded where that is possible."""
@@ -220,11 +282,9 @@ class Likelihood(Private):
             series = padded(series, self.build.shapes.size, self)
         with jax.debug_nans(False):
             ready = jax.device_put(replaced(self, series=series))
-        # `Normal` has no check or refit to share the rows with.
-        model = self.build.shapes
-        if ready.keeps_path and may_be_exact(model.init) and not is_kalman(model, DEFAULT):
-            plain = ready.using(method=DEFAULT, likelihood="filter", covariance=None)
-            return replaced(ready, rows=_fixed_rows(plain))
+        # The Kalman filter has no second likelihood to share the rows with.
+        if ready.keeps_path and may_be_exact(self.build.shapes.init) and not self.is_exact:
+            return replaced(ready, rows=_fixed_rows(ready.using(likelihood="filter")))
         return ready
 
     def over_series(self, function: Any, free: Array) -> Any:
@@ -233,62 +293,68 @@ class Likelihood(Private):
         single = lambda series: function(model, series)  # noqa: E731
         return (jax.vmap(single) if self.setup.panel else single)(self.series)
 
-    def run(
-        self, free: Array, safeguarded: bool, counts: Any = True, forward_mode: bool = False
-    ) -> _Result:
-        """`counts` says which series of a panel do."""
-        method, kind, keeps = self.setup.method, self.setup.likelihood, self.keeps_path
+    def run(self, filter: GaussianFilter, free: Array, forward_mode: bool = False) -> _Result:
+        """For each series of a panel."""
+        kind, keeps = self.setup.likelihood, self.keeps_path
+        keep = Keep(backward=True, trailing=False) if keeps else LIKELIHOOD
+        keep = keep._replace(derivatives="forwards" if forward_mode else "likelihood")
 
         def single(model: TracedModel, series: Series) -> _Result:
-            problem, no, smoothed = set_up(model, series, method), jnp.zeros((), bool), None
+            problem, narrow, terms, smoothed = set_up(model, series), None, None, None
+            found: Any
             if kind == "filter":
-                options: Any = (
-                    {"smoothing": True, "frozen_laws": True} if keeps else {"keep": "terms"}
+                found = run = run_forwards(filter, problem, keep, self.rows)
+                terms, status, narrow, state = (
+                    run.steps.term,
+                    run.steps.status,
+                    run.narrow,
+                    run.state,
                 )
-                options |= {"rows": self.rows, "in_fit": True, "forward_mode": forward_mode}
-                run = run_forwards(problem, safeguarded, **options)
-                total, terms, narrow = run.log_likelihood, run.outcomes.term, run.narrow
-                status, certified = run.outcomes.status, run.certified
-            else:
+            elif kind == "laplace":
                 check_smoothable(model)
-                if kind == "laplace":
-                    path: Any = solve_path(problem, safeguarded)
-                    run = path.initial.run
-                else:
-                    initial = InitialPath.of(problem, safeguarded, rows=self.rows)
-                    path, run = propagate(problem, initial, safeguarded), initial.run
-                    smoothed = path.smoothed
-                total, terms, narrow = path.log_likelihood, None, None
-                status, certified = path.status, path.certified
-            notes = Notes(status, no if narrow is None else narrow, run.outcomes.counted, certified)
-            return _Result(total, terms, notes, Kept(run, smoothed) if keeps else None, run.state)
+                found = solve_path(filter, problem)
+                run, status, state = found.initial.run, found.status, found.initial.run.state
+            else:
+                initial = InitialPath.of(filter, problem, rows=self.rows)
+                found, run = propagate(filter, problem, initial), initial.run
+                status, smoothed, state = found.status, found.smoothed, found.state(run.state)
+            notes = jnp.asarray(False if narrow is None else narrow), jnp.sum(run.steps.counted)
+            rest = lax.stop_gradient(Byproducts(state, Kept(run, smoothed) if keeps else None))
+            return _Result(found.log_likelihood, terms, status, *notes, found.certified, rest)
 
-        total, terms, (status, narrow, counted, certified), *rest = self.over_series(single, free)
-        counted = jnp.sum(jnp.where(counts, jnp.sum(counted, -1), 0), dtype=jnp.int32)
-        notes = Notes(status, jnp.any(narrow), counted, jnp.all(certified))
-        total = jnp.sum(jnp.where(counts, total, 0)).astype(free.dtype)
-        return _Result(total, terms, notes, *lax.stop_gradient(rest))
+        return self.over_series(single, free)
 
-    def evaluate_to_end(
-        self, free: Array, safeguarded: bool, counts: Any = True, prior_weight: Any = 1.0
-    ) -> tuple[Evaluation, FilterState]:
-        """Also gives the last state. A share of a panel takes only a share of the prior."""
+    def _notes(self, found: _Result, counts: Any) -> Notes:
+        status = jnp.where(jnp.expand_dims(counts, -1), found.status, 0).reshape(-1)
+        first, idle = jnp.argmax(status >= Status.UNDEFINED), self.series.idle
+        return Notes(
+            jnp.any(found.narrow),
+            jnp.sum(jnp.where(counts, found.counted, 0)),
+            jnp.all(found.certified),
+            jnp.sum(status != 0),
+            status[first],
+            first - (0 if idle is None else idle.sum()),
+        )
+
+    def evaluate(
+        self, free: Array, counts: Any = True, prior_weight: Any = 1.0, *, filter: GaussianFilter
+    ) -> tuple[Evaluation, Byproducts]:
+        """A share of a panel says which of its series `count`, and takes a share of the prior."""
         is_few = self.setup.likelihood == "filter" and len(free) <= MOST_DIRECTIONS
-        forward_mode = is_few and suits_forward_mode(self.build.shapes, self.setup.method)
-        forward_mode &= not safeguarded
+        forward_mode = is_few and suits_forward_mode(self.build.shapes, filter.method)
+        forward_mode &= filter.may_be_dropped
 
         def loss(free: Array) -> tuple[Array, tuple[Array, _Result]]:
-            found = self.run(free, safeguarded, counts, forward_mode)
-            value = -found.log_likelihood - prior_weight * self.log_prior(free)
+            found = self.run(filter, free, forward_mode)
+            total = jnp.sum(jnp.where(counts, found.log_likelihood, 0)).astype(free.dtype)
+            value = -total - prior_weight * self.log_prior(free)
             return value, (value, found)
 
         gradient, (value, found) = (
             forward_gradient(loss, free) if forward_mode else jax.grad(loss, has_aux=True)(free)
         )
-        return Evaluation(value, gradient, found.notes, found.kept), found.state
-
-    def evaluate(self, free: Array, safeguarded: bool, *share: Any) -> Evaluation:
-        return self.evaluate_to_end(free, safeguarded, *share)[0]
+        notes = self._notes(found, counts).packed(gradient)
+        return Evaluation(value, gradient, notes), found.byproducts
 
 
 @compiled
@@ -296,7 +362,7 @@ def _fixed_rows(likelihood: Likelihood) -> Rows | None:
     """The rows with their diffuse steps, or None if those may change with the parameters."""
 
     def rows_of(model: TracedModel, series: Series) -> Rows:
-        return all_rows(set_up(model, series, DEFAULT), smoothing=True)
+        return all_rows(set_up(model, series), is_kalman=False, smoothing=True)
 
     free = jnp.zeros(likelihood.size)
     rows = stage(lambda free: likelihood.over_series(rows_of, free), free)
@@ -304,34 +370,28 @@ def _fixed_rows(likelihood: Likelihood) -> Rows | None:
 
 
 prior_at = compiled(Likelihood.log_prior)
+evaluate = compiled(Likelihood.evaluate)
 
 
-@compiled
-def evaluate(likelihood: Likelihood, free: Float[Array, " k"], *, safeguarded: bool) -> Evaluation:
-    return likelihood.evaluate(free, safeguarded)
+def evaluate_by_plan(likelihood: Likelihood, free: Float[Array, " k"]) -> Evaluation:
+    """By the first filter that certifies it. The certificate in the notes is the very first's."""
 
+    def run_by(filter: GaussianFilter) -> tuple[Evaluation, Array]:
+        found = evaluate(likelihood, free, filter=filter)[0]
+        return found, Notes.of(found.notes).certified != 0
 
-def evaluate_by_either_pass(likelihood: Likelihood, free: Float[Array, " k"]) -> Evaluation:
-    """Its certificate is the fast pass's."""
-
-    def run_pass(safeguarded: bool) -> tuple[Evaluation, Array]:
-        found = evaluate(likelihood, free, safeguarded=safeguarded)
-        return found, found.notes.certified
-
-    model, setup = likelihood.build.shapes, likelihood.setup
-    share = setup.likelihood == "filter" and share_a_loop(model, setup.method)
-    found, safeguarded = by_either_pass(run_pass, likelihood.passes_differ, share)
-    return found._replace(notes=found.notes._replace(certified=~safeguarded))
+    found, failed = first_certified(likelihood.filters, run_by)
+    return found._replace(notes=Notes.of(found.notes)._replace(certified=~failed).packed(free))
 
 
 @compiled
 def score_products(
-    likelihood: Likelihood, free: Float[Array, " k"], *, safeguarded: bool
+    likelihood: Likelihood, free: Float[Array, " k"], *, filter: GaussianFilter
 ) -> Float[Array, "k k"]:
     """The sum over steps of each score's outer product."""
 
     def terms(free: Array) -> Array:
-        return jnp.ravel(likelihood.run(free, safeguarded).terms)  # type: ignore[arg-type]
+        return jnp.ravel(likelihood.run(filter, free).terms)  # type: ignore[arg-type]
 
     return la.gram(lax.map(lambda way: jax.jvp(terms, (free,), (way,))[1], la.identity(free)))
 
@@ -341,19 +401,18 @@ def optax_step(
     likelihood: Likelihood,
     point: Array,
     state: Any,
-    found: tuple[Array, Array, Notes],
+    found: Evaluation,
     *,
     optimizer: Keyed,
-    safeguarded: bool,
+    filter: GaussianFilter,
 ) -> tuple[Array, Any]:
     """The optimiser sees the mean loss."""
     value, gradient, notes = found
-    count = jnp.maximum(notes.counted, 1).astype(point.dtype)
+    count = jnp.maximum(Notes.of(notes).counted, 1).astype(point.dtype)
 
     def value_fn(free: Array) -> Array:
-        return (
-            -(likelihood.run(free, safeguarded).log_likelihood + likelihood.log_prior(free)) / count
-        )
+        total = jnp.sum(likelihood.run(filter, free).log_likelihood).astype(free.dtype)
+        return -(total + likelihood.log_prior(free)) / count
 
     extras = {"value": value / count, "grad": gradient / count, "value_fn": value_fn}
     updates, state = optax.with_extra_args_support(optimizer.value).update(

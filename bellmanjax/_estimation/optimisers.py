@@ -185,7 +185,7 @@ def _descend(
     return loss.engine.loop(lambda progress: progress.going, one_round, start)
 
 
-def unmeasured(xp: Any, point: Array, value: Array, square: Array, extra: Any) -> Hessian:
+def _unmeasured(xp: Any, point: Array, value: Array, square: Array, extra: Any) -> Hessian:
     flags = xp.zeros(len(point), bool), xp.asarray(False)
     return Hessian(point, value, point, square, xp.zeros_like(point), extra, *flags)
 
@@ -206,12 +206,16 @@ def minimise(
     Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly.
     """
     engine, xp = loss.engine, loss.engine.arrays
+    if not len(first):
+        value, _, extra = loss.evaluate(first)
+        found, yes = _unmeasured(xp, first, value, xp.diag(first), extra), xp.asarray(True)
+        return found, Metric(found.hessian, first, first.sum(), yes, ~yes), engine.count()
     zero, square, no = (
         xp.zeros((), first.dtype),
         xp.eye(0 if loss.is_large else len(first), dtype=first.dtype),
         xp.asarray(False),
     )
-    unseen = unmeasured(xp, first, zero + xp.inf, square, blank_extra)
+    unseen = _unmeasured(xp, first, zero + xp.inf, square, blank_extra)
     spectrum = None if loss.is_large else (first, square, first)
     blank = Metric(zero if loss.is_large else square, first, zero, no, unseen.at_wall, spectrum)
 

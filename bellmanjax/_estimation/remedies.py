@@ -8,9 +8,9 @@ import numpy as np
 
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.padding import sharing_code_up_to
-from bellmanjax._estimation.checking import Optimum
 from bellmanjax._estimation.constraints import Layout
-from bellmanjax._estimation.likelihood import Likelihood, evaluate_by_either_pass
+from bellmanjax._estimation.estimating import Optimum
+from bellmanjax._estimation.likelihood import Likelihood, evaluate_by_plan
 from bellmanjax._estimation.summary import Advice, Findings
 from bellmanjax._filtering.failures import _when
 from bellmanjax._model.callback import replaced
@@ -25,7 +25,7 @@ _UNBOUNDED = (
 def _moments_first(likelihood: Likelihood) -> str:
     """The remedy for a filter that fails at a mode, unless it is in use or would be refused."""
     setup, is_rule = likelihood.setup, isinstance(likelihood.build.shapes.trans, TimeInvariant)
-    if setup.method._matches or likelihood.is_exact or is_rule:
+    if setup.method.order == "moments" or likelihood.is_exact or is_rule:
         return ""
     also = ' and likelihood="filter"' * (setup.likelihood == "laplace")
     return f'Fit with method=bj.Method(order="moments"){also}, which needs no peak. '
@@ -34,7 +34,7 @@ def _moments_first(likelihood: Likelihood) -> str:
 def _is_finite(likelihood: Likelihood, point: Any, rows: Any) -> bool:
     part = replaced(likelihood, series=jax.tree.map(lambda x: x[rows], likelihood.series))
     with sharing_code_up_to(likelihood.series.y.shape[isinstance(rows, tuple)]):
-        return bool(np.isfinite(evaluate_by_either_pass(part.for_host(), point).gradient).all())
+        return bool(np.isfinite(evaluate_by_plan(part.for_host(), point).gradient).all())
 
 
 def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) -> str:
@@ -85,7 +85,7 @@ def _why_short(
     if not distance < 0.1 and (cause := _unbounded(y, -travel.min(initial=0), log_likelihood)):
         return cause
     if not np.isfinite(distance):
-        gradient = evaluate_by_either_pass(likelihood.for_host(), point).gradient
+        gradient = evaluate_by_plan(likelihood.for_host(), point).gradient
         if not np.isfinite(gradient).all():
             return _broken_gradient(likelihood, point, labels)
     remedy = spent or _moments_first(likelihood) + (

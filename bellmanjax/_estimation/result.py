@@ -12,33 +12,50 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.host import on_host
-from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._data.arrays import position
-from bellmanjax._data.labels import Labelled, attach, knowing
+from bellmanjax._data.labels import Labelled, Labels, attach, knowing
 from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
-from bellmanjax._estimation.checking import Optimum, can_check, is_far_off
+from bellmanjax._estimation.cohort import Alone
 from bellmanjax._estimation.constraints import Fixed, Start
 from bellmanjax._estimation.errors import Derived, derive, interval_within
-from bellmanjax._estimation.estimating import Estimate, budget
+from bellmanjax._estimation.estimating import (
+    Estimate,
+    Optimum,
+    Options,
+    estimate_staged,
+    refuse_derivatives,
+)
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
-from bellmanjax._estimation.refining import refine
+from bellmanjax._estimation.progress import watching
+from bellmanjax._estimation.refining import (
+    ONE,
+    compiling_together,
+    estimate_each,
+    is_far_off,
+    restarts,
+    resumed_staged,
+)
 from bellmanjax._estimation.remedies import advice_on
+from bellmanjax._estimation.stacks import as_one_row, take
 from bellmanjax._estimation.summary import Advice, Findings, Summary
 from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
 from bellmanjax._filtering.filtering import check_smoothable, filter, result_of, smooth
-from bellmanjax._filtering.passes import by_either_pass
+from bellmanjax._filtering.plan import first_certified, plan
 from bellmanjax._filtering.results import FilterResult, SmoothResult
 from bellmanjax._filtering.smoother import run_backwards
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
+from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import Forecast, forecast
-from bellmanjax._step.method import MOMENTS
-from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning
-from bellmanjax._step.step import trace_for
+from bellmanjax._step.method import Method
+from bellmanjax._step.problem import trace_for
+from bellmanjax._step.state import FilterState
+from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._tracing.snapshot import Snapshot
 
 # Without standard errors, a longer array takes one row of the table.
@@ -80,7 +97,8 @@ class Fit(Labelled):
     _series: Series
     _setup: Setup = eqx.field(static=True)
     _is_exact: bool = eqx.field(static=True)
-    _can_check: bool = eqx.field(static=True)
+    # The last state, where the likelihood believes another than the filter's.
+    _state: FilterState | None = None
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
     _advice: ClassVar[Advice] = Advice()
@@ -91,53 +109,56 @@ class Fit(Labelled):
     def _of(
         found: Estimate, build: Snapshot, prior: Snapshot | None, likelihood: Likelihood
     ) -> "Fit":
-        kind = likelihood.is_exact, can_check(likelihood)
         with jax.debug_nans(False):
             series = jax.device_put(
                 jax.tree.map(
                     lambda x: x.copy() if isinstance(x, np.ndarray) else x, likelihood.series
                 )
             )
-        fit = Fit(*found[:-2], build, prior, likelihood.starts, series, likelihood.setup, *kind)
-        object.__setattr__(fit, "_kept", found.kept)
-        return fit
+        own = likelihood.starts, series, likelihood.setup, likelihood.is_exact
+        return Fit(*found[:-1], build, prior, *own)
 
     def _likelihood(self) -> Likelihood:
         if self._prior is None and self._log_prior is not None:
             raise TypeError("This needs the fit's prior. Pass it again: bj.load(..., log_prior=).")
         return Likelihood.of(self._build, self._prior, self._starts, self._series, self._setup)
 
-    def _check(self, likelihood: Likelihood) -> Bool[Array, ""]:
-        verdict = is_far_off(likelihood, self._optimum, self.observations, self.safeguarded)
-        if not is_traced(verdict):
-            object.__setattr__(self, "_verdict", verdict)
-        return verdict
+    @property
+    def method(self) -> Method:
+        """The filter's method, with its order settled. The fit's other verbs go on with it."""
+        return self._setup.method
 
     @property
     def far_off(self) -> Bool[Array, ""]:
         """Whether a more accurate likelihood puts the estimates about three standard errors away.
 
-        It is False where there is no check: for exact and refined fits, and for large models.
+        It is worked out on request, by fitting again with matched moments and over the whole path.
+        It is also true if those give no likelihood at the estimates.
         """
-        if not self._can_check:
-            return jnp.zeros(jnp.shape(self.converged), bool)
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.far_off)(self)
-        return self._check(self._likelihood()) if self._verdict is None else self._verdict
+        if self._verdict is not None:
+            return self._verdict
+        # These two are their own exact filters.
+        if self._is_exact or isinstance(self.model.trans, TimeInvariant):
+            return jnp.zeros((), bool)
+        verdict = is_far_off(self._likelihood(), self._optimum, self.observations)
+        if not is_traced(verdict):
+            object.__setattr__(self, "_verdict", verdict)
+        return verdict
 
     def refine(self, *, progress: bool | None = None) -> "Fit":
-        """A new fit from these estimates, by the most accurate likelihood that suits.
+        """The fit that the default method gives, searched for from these estimates.
 
-        That is the filter's with `order="moments"`, unless expectation propagation over the whole
-        path disagrees with it. Under `jit` and `vmap` it is always the former.
+        A default fit is returned as it is.
         """
+        if self._is_exact or self._setup.is_refined:
+            return self
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.refine())(self)
-        if self._is_exact:
-            return self
-        likelihood, found = refine(self._likelihood().matching_moments(), self._optimum, progress)
-        result = attach(Fit._of(found, self._build, self._prior, likelihood), self._labels)
-        return report_fit(result, likelihood, found.status, budget(likelihood, "bfgs", None), True)
+        likelihood, functions = self._likelihood().by_default(), (self._build, self._prior)
+        options = Options.of(likelihood)
+        return fitted(likelihood, functions, self._labels, options, progress, self._optimum)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -213,7 +234,7 @@ class Fit(Labelled):
             smoothed = smoothed if verb is smooth else None
             if smoothed is None or smoothed.certified or self.safeguarded:
                 result = result_of(run, smoothed, self._series)
-                traced = trace_for(self.model, self._series, method)
+                traced = trace_for(self.model, self._series)
                 report(result.status, run.narrow, traced, self._series, None, method)
                 return attach(replaced(result, safeguarded=self.safeguarded), self._labels)
         return attach(verb(self.model, y, inputs=inputs, method=method), self._labels)
@@ -228,13 +249,16 @@ class Fit(Labelled):
         if self._setup.likelihood != "propagation":
             return result
         if self._kept is None:
-            traced = trace_for(self.model, self._series, MOMENTS)
-            path, safeguarded = by_either_pass(
-                lambda safeguarded: propagated(traced, self._series, safeguarded=safeguarded), True
+            traced = trace_for(self.model, self._series)
+            path, safeguarded = first_certified(
+                plan(traced, self.method, "path"),
+                lambda filter: propagated(traced, self._series, filter=filter),
             )
             smoothed = as_gaussian(path.smoothed[:2], traced.shape, path.smoothed.unknown)
             result = replaced(result, smoothed=smoothed, safeguarded=safeguarded)
-        return attach(replaced(result, log_likelihood=self.log_likelihood), self._labels)
+        state = result.state if self._state is None else replaced(self._state)
+        result = replaced(result, log_likelihood=self.log_likelihood, state=state)
+        return attach(result, self._labels)
 
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
         """The `residuals` of the fitted data."""
@@ -243,9 +267,10 @@ class Fit(Labelled):
         return residuals_of(self.model, self._series, self._labels, key, self._setup.method, known)
 
     def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
-        """`forecast` from the end of the fitted data. It takes the same keywords."""
-        options = {"method": self._setup.method} | options
-        return forecast(self.model, self.filter().state, steps, **options)
+        """`forecast` from the state that the fit believes. It takes the same keywords."""
+        self._check_single("forecast")
+        state = self.filter().state if self._state is None else replaced(self._state)
+        return forecast(self.model, attach(state, self._labels), steps, **options)
 
     def components(self) -> dict[str, Gaussian]:
         """Each part's smoothed path by name, for a model made of components."""
@@ -295,10 +320,10 @@ class Fit(Labelled):
             return "exact (Kalman filter)"
         if kind == "propagation":
             return "expectation propagation over the whole path"
-        if kind == "filter" and method._matches:
+        if kind == "filter" and method.order == "moments":
             return "filter, matching moments"
         name = "Laplace" if kind == "laplace" else f"filter, order {method.order}"
-        return f"{name} (approximate; see fit.refine())"
+        return name if self._setup.is_refined else f"{name} (approximate; see fit.refine())"
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table that a fit prints as, with intervals at `level`."""
@@ -337,44 +362,79 @@ class Fit(Labelled):
         return None if jnp.ndim(self.log_likelihood) else self.summary()._repr_html_()
 
 
-def raise_if_unfit(result: Fit, likelihood: Likelihood, status: Array) -> None:
-    codes, series, is_panel = np.asarray(status), likelihood.series, likelihood.setup.panel
-    if is_panel:
-        worst = int(np.argmax(codes.max(axis=1)))
-        codes, series = codes[worst], jax.tree.map(lambda leaf: leaf[worst], series)
+def raise_if_unfit(result: Fit, likelihood: Likelihood, fault: Array) -> None:
+    """`fault` holds the status of the first invalid step, if there is one, and its place."""
+    (code, place), series, is_panel = np.asarray(fault), likelihood.series, likelihood.setup.panel
+    member, place = divmod(place, length := series.y.shape[is_panel])
     try:
-        if codes.any():
-            model, matches = likelihood.build(*result._values), likelihood.setup.method._matches
-            raise_if_invalid(codes, model, series, result._labels, matches=matches)
+        if code >= Status.UNDEFINED:
+            series = jax.tree.map(lambda leaf: leaf[member], series) if is_panel else series
+            model, codes = likelihood.build(*result._values), code * (np.arange(length) == place)
+            raise_if_invalid(
+                codes, model, series, result._labels, None, likelihood.filters[0].method
+            )
     except ValueError as error:
-        where = f" in series {worst}" if is_panel else ""
+        where = f" in series {member}" if is_panel else ""
         raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
     if not result.observations:
         raise ValueError("There is nothing to fit: y has no observed step after the burn-in.")
 
 
-def advise(result: Fit, likelihood: Likelihood, most: int, is_refined: bool) -> None:
-    """Give a fit that did not converge its remedies. Its search could take `most` gradients."""
+def advise(result: Fit, likelihood: Likelihood, budget: int) -> None:
+    """Give a fit that did not converge its remedies. Its search could take `budget` gradients."""
     if not result.converged:
-        spent = "Call refine() again to go on." if is_refined else "Raise max_evaluations."
-        spent *= bool(result.evaluations >= most)
+        spent = "Raise max_evaluations." * bool(result.evaluations >= budget)
         found = result._optimum, result._findings, result.log_likelihood
         object.__setattr__(result, "_advice", advice_on(likelihood, *found, result._labels, spent))
 
 
-def report_fit(
-    result: Fit, likelihood: Likelihood, status: Array, most: int, is_refined: bool = False
-) -> Fit:
-    """In an ordinary call, raise for invalid input and warn of what makes the fit doubtful."""
-    if is_traced(status):
-        return result
-    raise_if_unfit(result, likelihood, status)
+def _report(result: Fit, likelihood: Likelihood, fault: Array, budget: int) -> None:
+    """Raise for invalid input, and warn of what makes the fit doubtful."""
+    raise_if_unfit(result, likelihood, fault)
     check_precision(likelihood.build.shapes, likelihood.member)
-    advise(result, likelihood, most, is_refined)
+    advise(result, likelihood, budget)
     findings = result._findings
     names = result._element_names() if np.asarray(findings.unidentified).any() else []
     if problems := findings.problems(names, result.log_likelihood, result._advice):
         warn(" ".join(problems), ConvergenceWarning)
-    if result._can_check and findings.arrived and result._check(likelihood):
-        warn(_FAR_OFF, ApproximationWarning)
+
+
+def fitted(
+    likelihood: Likelihood,
+    functions: tuple[Snapshot, Snapshot | None],
+    labels: Labels | None,
+    options: Options,
+    progress: bool | None,
+    earlier: Optimum | None = None,
+    across_processes: bool = False,
+) -> Fit:
+    """Search from the starting values, or from an `earlier` fit's. `functions` are the user's."""
+    if is_staged(likelihood, earlier):
+        refuse_derivatives(likelihood)
+        if earlier is None:
+            found = estimate_staged(likelihood, None, options.budget, optimizer=options.optimizer)
+        else:
+            found = resumed_staged(likelihood, earlier)
+        return attach(Fit._of(found, *functions, likelihood), labels)
+    with (
+        compiling_together(likelihood),
+        watching(progress) as show,
+        Alone(show, across_processes) as cohort,
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+    ):
+        first = earlier and restarts(cohort, likelihood, ONE, as_one_row(earlier))
+        found, is_whole = take(estimate_each(cohort, likelihood, ONE, first, options), 0)
+        likelihood = likelihood.using(likelihood="propagation") if is_whole else likelihood
+        result, ready = (
+            Fit._of(jax.device_put(found), *functions, likelihood),
+            cohort.ready(likelihood),
+        )
+        if not likelihood.setup.panel and (
+            is_whole or (ready.keeps_path and ready.reaches_the_end)
+        ):
+            filter = likelihood.filters[-1 if found.safeguarded else 0]
+            state, kept = cohort.byproducts(likelihood, found.optimum.point, filter)
+            result = replaced(result, _state=state if is_whole else None, _kept=kept)
+    _report(attach(result, labels), likelihood, found.fault, options.budget)
     return result

@@ -1,6 +1,7 @@
 """A panel's gradient as a sum over devices and processes, each of which takes some series."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import lapack
 from bellmanjax._estimation.likelihood import Evaluation, Likelihood, Notes
+from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._model.callback import replaced
+from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled
 
 _ALL, _SERIES = PartitionSpec(), PartitionSpec("series")
@@ -24,13 +27,13 @@ def _shares(
     own: tuple[Any, Bool[Array, " series"], Float[Array, " devices"]],
     free: Float[Array, " k"],
     *,
-    safeguarded: bool,
+    filter: GaussianFilter,
     mesh: Mesh,
 ) -> Any:
     """`own` has the series, which of them count, and each device's weight for the prior."""
 
     def on_device(shared: Likelihood, own: Any, free: Array) -> Any:
-        found = replaced(shared, series=own[0]).evaluate(free, safeguarded, own[1], own[2][0])
+        found = replaced(shared, series=own[0]).evaluate(free, own[1], own[2][0], filter=filter)[0]
         return jax.tree.map(lambda x: x[None], found)
 
     specs = (_ALL, _SERIES, _ALL)
@@ -47,7 +50,7 @@ def is_worth_sharding(likelihood: Likelihood, across_processes: bool) -> bool:
 @contextlib.contextmanager
 def sharded_gradient(
     likelihood: Likelihood, across_processes: bool
-) -> Iterator[Callable[[Array, bool], Evaluation]]:
+) -> Iterator[Callable[[Array, GaussianFilter], Evaluation]]:
     """`evaluate` for an ordinary call. Every process gets the same sum, and so the same fit."""
     count, here = len(likelihood.series.y), jax.process_index()
     processes = range(jax.process_count()) if across_processes else [here]
@@ -62,15 +65,20 @@ def sharded_gradient(
     own = jax.device_put((series, rows < count, weights), NamedSharding(mesh, _SERIES))
     shared = jax.device_put(replaced(likelihood, series=None), NamedSharding(mesh, _ALL))
 
-    def evaluate(free: Any, safeguarded: bool) -> Evaluation:
+    def evaluate(free: Any, filter: GaussianFilter) -> Evaluation:
         free = np.asarray(free)
-        found = jax.device_get(_shares(shared, own, free, safeguarded=safeguarded, mesh=mesh))
+        found = jax.device_get(_shares(shared, own, free, filter=filter, mesh=mesh))
         if across_processes:
             found = multihost_utils.process_allgather(found, tiled=True)
-        values, gradients, (status, narrow, counted, certified), _ = found
-        status = status.reshape(-1, status.shape[-1])[:count]
-        notes = Notes(status, narrow.any(), counted.sum(dtype=np.int32), certified.all())
-        return Evaluation(values.sum(), gradients.sum(0), notes)
+        values, gradients, each = found[0], found[1], Notes.of(found[2])
+        first, steps = (
+            np.argmax(each.code >= Status.UNDEFINED),
+            series.y[: len(rows) // len(devices)],
+        )
+        totals = each.narrow.any(), each.counted.sum(), each.certified.all(), each.flagged.sum()
+        place = each.place[first] + first * math.prod(steps.shape[:2])
+        notes = Notes(*totals, each.code[first], place)
+        return Evaluation(values.sum(), gradients.sum(0), notes.packed(values))
 
     with lapack.one_thread() if devices[0].platform == "cpu" else contextlib.nullcontext():
         yield evaluate

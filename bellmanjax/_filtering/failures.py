@@ -17,11 +17,11 @@ from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import Check
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
-from bellmanjax._model.transition import General, ImpliedLinear
-from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._model.transition import IMPROPER, General, ImpliedLinear
+from bellmanjax._step.method import Method
+from bellmanjax._step.problem import is_present, set_up
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning, Status
-from bellmanjax._step.step import is_present, set_up
 
 _MOMENTS_FIRST = 'Use Method(order="moments"), which needs no peak. To keep this order, '
 _SEARCH_FAILURES = {
@@ -34,6 +34,12 @@ _SEARCH_FAILURES = {
         f"{_MOMENTS_FIRST}tighten a wide init, under which rounding can hide the peak"
     ),
 }
+_NO_JOINT_PEAK = (
+    "The transition has no smooth maximum{when}. If it has a kink, or a scale that moves with the "
+    'state, use Method(order="moments"), which needs none. Else check its sign and its parameters: '
+    "its log density must be finite where the search starts (at a_prev, or at z = 0) and curve "
+    "downwards at its peak, and a given mode must be that peak"
+)
 _UNRESOLVED = {
     Status.NOT_CONVERGED: (
         "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
@@ -54,14 +60,14 @@ def raise_if_invalid(
     series: Series,
     labels: Labels | None,
     state: FilterState | None = None,
-    matches: bool = False,
+    method: Method | None = None,
 ) -> None:
     invalid = status >= Status.UNDEFINED
     if invalid.any():
         t = int(np.argmax(invalid))
         model, series, state = jax.lax.stop_gradient((model, series, state))
         raise ValueError(
-            _explain(Status(status[t]), model, series, state, t, _when(t, labels), matches)
+            _explain(Status(status[t]), model, series, state, t, _when(t, labels), method)
         )
 
 
@@ -79,7 +85,7 @@ def report(
         return
     codes = np.atleast_1d(status)
     if codes.any():
-        raise_if_invalid(codes, model, series, labels, state, method._matches)
+        raise_if_invalid(codes, model, series, labels, state, method)
         warn(" ".join(_describe_searches(codes, labels, method, model)), ConvergenceWarning)
     if narrow is not None and narrow:
         warn(NARROW_START, ConvergenceWarning)
@@ -117,7 +123,7 @@ NARROW_START = (
 
 def _untried(code: Status, method: Method, model: TracedModel) -> list[str]:
     """The options that may mend a search, less those that are in use or would be refused."""
-    if method._matches:
+    if method.order == "moments":
         return []
     if code == Status.NOT_CONVERGED:
         options = {"a larger max_steps": True, 'solver="newton"': method.solver != "newton"}
@@ -136,7 +142,7 @@ def _describe_searches(
     codes: np.ndarray, labels: Labels | None, method: Method, model: TracedModel
 ) -> list[str]:
     messages = []
-    for code, template in (_UNRESOLVED if method._matches else _SEARCH_FAILURES).items():
+    for code, template in (_UNRESOLVED if method.order == "moments" else _SEARCH_FAILURES).items():
         times = np.flatnonzero(codes == code)
         if len(times):
             where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"
@@ -169,9 +175,9 @@ def _explain(
     state: FilterState | None,
     t: int,
     when: str,
-    matches: bool,
+    method: Method | None,
 ) -> str:
-    problem = set_up(model, series, DEFAULT, state)
+    problem = set_up(model, series, state)
     step = jax.tree.map(lambda leaf: leaf[t], data_rows(problem).steps)
     ((obs, trans, observation, *_), unexposed), row = problem.screen(step), step.data
 
@@ -207,7 +213,9 @@ def _explain(
         )
     if infinite := find_input(row.inputs, t, np.isinf):
         return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."
-    faults = [trans._fault(matches)] if isinstance(trans, General) else []
+    faults = [trans._fault] if isinstance(trans, General) else []
+    if faults == [IMPROPER] and (method is None or method.order != "moments"):
+        faults = [_NO_JOINT_PEAK]
     if isinstance(trans, ImpliedLinear):
         faults = [check.message for check in trans._system(problem.size)[2] if not check.holds]
     if status == Status.NO_PREDICTION and faults:

@@ -17,13 +17,21 @@ from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.forward_mode import Found, in_cheaper_mode, suits_forward_mode
-from bellmanjax._filtering.forwards import Keep, Run, check_path_fits, run_forwards
-from bellmanjax._filtering.passes import Pass, by_either_pass, passes_differ, share_a_loop
+from bellmanjax._filtering.forwards import (
+    LAWS,
+    LIKELIHOOD,
+    Filter,
+    Keep,
+    Run,
+    check_path_fits,
+    run_forwards,
+)
+from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._filtering.plan import first_certified, functions_for, plan, settled
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
 from bellmanjax._filtering.smoother import (
     Smoothed,
     is_random_walk,
-    run_backwards,
     smooth_in_blocks,
 )
 from bellmanjax._model.callback import replaced
@@ -31,9 +39,10 @@ from bellmanjax._model.gaussian import as_gaussian, may_be_exact, with_flat
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import TimeInvariant
+from bellmanjax._step.covariance import CovarianceForm
 from bellmanjax._step.method import DEFAULT, Method, check_method
+from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.state import FilterState, check_state
-from bellmanjax._step.step import set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 
@@ -41,6 +50,12 @@ def check_arguments(model: Any, method: Any, state: Any = None) -> None:
     check_model(model)
     check_method(method)
     check_state(state)
+
+
+def method_for(model: Any, method: Method | None, state: Any) -> Method:
+    """The one that is named, or else the state's own. It checks all three arguments."""
+    check_arguments(model, DEFAULT if method is None else method, state)
+    return method or (DEFAULT if state is None else state.method)
 
 
 def check_smoothable(model: Model | TracedModel) -> None:
@@ -57,40 +72,29 @@ def forwards(
     series: Series,
     state: FilterState | None,
     *,
-    method: Method,
-    safeguarded: Pass,
-    keep: Keep = "laws",
-    smoothing: bool = False,
+    filter: Filter[Any],
+    keep: Keep = LAWS,
 ) -> Run:
-    problem = set_up(model, series, method, state)
-    if keep == "laws":
-        check_path_fits(problem, 5 if smoothing else 2)
-    options: Any = {"keep": keep, "smoothing": smoothing, "resumed": state is not None}
-    return run_forwards(problem, safeguarded, **options)
+    problem = set_up(model, series, state)
+    if keep.laws == "covariances":
+        check_path_fits(problem, 5 if keep.backward else 2)
+    return run_forwards(filter, problem, keep)
 
 
 @compiled
 def _smoothed_variances(
-    model: TracedModel,
-    series: Series,
-    state: FilterState | None,
-    *,
-    method: Method,
-    safeguarded: bool,
+    model: TracedModel, series: Series, state: FilterState | None, *, filter: Filter[Any]
 ) -> Smoothed:
-    return smooth_in_blocks(set_up(model, series, method, state), safeguarded)
+    return smooth_in_blocks(filter, set_up(model, series, state))
 
 
 def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     """The result for the rows of `series`. It does not say yet which pass made it."""
-    found, unknown = (
-        run.outcomes,
-        (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None),
-    )
-    laws = {"predicted": (*found.predicted, unknown[0]), "filtered": (*found.filtered, unknown[1])}
+    flat = (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None)
+    laws = {"predicted": (*run.path.predicted, flat[0]), "filtered": (*run.path.filtered, flat[1])}
     laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
-    steps = {"status": found.status, "iterations": found.iterations}
-    laws, steps = unpadded((laws, steps | {"log_likelihood_terms": found.term}), series)
+    steps = {"status": run.steps.status, "iterations": run.steps.iterations}
+    laws, steps = unpadded((laws, steps | {"log_likelihood_terms": run.steps.term}), series)
     steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
     kind: Any = FilterResult if smoothed is None else SmoothResult
     return kind(**steps, log_likelihood=run.log_likelihood, state=run.state, safeguarded=None)
@@ -100,43 +104,41 @@ def _run(
     model: Model,
     y: Any,
     inputs: Any,
-    method: Method,
+    method: Method | None,
     state: FilterState | None,
     variances_only: bool,
     smoothing: bool,
 ) -> Any:
-    check_arguments(model, method, state)
+    method = method_for(model, method, state)
     if smoothing:
         check_smoothable(model)
     series, labels = read_series(y, inputs, model, state)
-    traced = trace_for(model, series, method, state)
+    traced = trace_for(model, series, state, functions_for(method))
     rows = padded(series, traced.size, traced, state)
-    keep: Keep = "variances" if variances_only and traced.shape else "laws"
+    is_whole = not (variances_only and traced.shape)
     # A large random walk, seen through few elements, has a smoother in O(m²).
-    is_walk = keep == "variances" and is_random_walk(traced) and not may_be_exact(traced.init)
+    is_walk = not is_whole and is_random_walk(traced) and not may_be_exact(traced.init)
     is_walk = is_walk and traced.size >= 4 * max(series.y[0].size, traced.obs._size(traced.shape))
 
-    def run_pass(safeguarded: Pass) -> tuple[Any, Bool[Array, ""]]:
-        options: Any = {"method": method, "safeguarded": safeguarded}
-        at_once = smoothing and (keep == "laws" or (is_walk and not safeguarded))
-        run = forwards(traced, rows, state, keep=keep, smoothing=at_once, **options)
+    def run_by(filter: GaussianFilter) -> tuple[Any, Bool[Array, ""]]:
+        at_once = smoothing and (is_whole or (is_walk and filter.law is CovarianceForm))
+        keep = Keep("covariances" if is_whole else "variances", at_once)
+        run = forwards(traced, rows, state, filter=filter, keep=keep)
         smoothed, certified = None, run.certified
-        if smoothing:
-            found = (
-                run_backwards(run)
-                if at_once
-                else _smoothed_variances(traced, rows, state, **options)
-            )
-            smoothed, certified = found, on_host(lambda _, a, b: a & b, certified, found.certified)
+        if at_once:
+            smoothed = filter.backward(run)
+        elif smoothing:
+            smoothed = _smoothed_variances(traced, rows, state, filter=filter)
+        if smoothed is not None:
+            certified = on_host(lambda _, a, b: a & b, certified, smoothed.certified)
         result = result_of(run, smoothed, series)
         return (result, [getattr(result, name)._flat for name in laws], run.narrow), certified
 
     laws = ["predicted", "filtered", "smoothed"][: 2 + smoothing]
-    passes = passes_differ(traced, method), share_a_loop(traced, method)
-    (result, flats, narrow), safeguarded = by_either_pass(run_pass, *passes)
+    (result, flats, narrow), safeguarded = first_certified(plan(traced, method), run_by)
     for name, flat in zip(laws, flats, strict=True):
         with_flat(getattr(result, name), flat)
-    report(result.status, narrow, traced, series, labels, method, state)
+    report(result.status, narrow, traced, series, labels, result.method, state)
     return attach(replaced(result, safeguarded=safeguarded), labels)
 
 
@@ -145,7 +147,7 @@ def filter(
     y: Any,
     *,
     inputs: Any = None,
-    method: Method = DEFAULT,
+    method: Method | None = None,
     state: FilterState | None = None,
     variances_only: bool = False,
 ) -> FilterResult:
@@ -155,7 +157,7 @@ def filter(
         model: The model.
         y: The observations, with time as the first axis and NaN where missing.
         inputs: A pytree of arrays over time. Functions that ask for it get each step's slice.
-        method: How each update is computed.
+        method: How each update is computed. By default the `state`'s method, or else `Method()`.
         state: An earlier result's `.state`, to go on from there instead of from `init`.
         variances_only: Keep only the diagonal of each step's `cov`, so that a large state fits in
             memory. The result's `.state` stays whole.
@@ -168,7 +170,7 @@ def smooth(
     y: Any,
     *,
     inputs: Any = None,
-    method: Method = DEFAULT,
+    method: Method | None = None,
     state: FilterState | None = None,
     variances_only: bool = False,
 ) -> SmoothResult:
@@ -178,42 +180,38 @@ def smooth(
 
 @compiled
 def _log_likelihood(
-    model: TracedModel,
-    series: Series,
-    *,
-    method: Method,
-    safeguarded: Pass,
-    forward_mode: bool = False,
+    model: TracedModel, series: Series, *, filter: GaussianFilter, forward_mode: bool = False
 ) -> Found:
-    problem = set_up(model, series, method)
-    run = run_forwards(problem, safeguarded, keep="terms", forward_mode=forward_mode)
-    return run.log_likelihood, run.certified | bool(safeguarded), (run.outcomes.status, run.narrow)
+    keep = LIKELIHOOD._replace(derivatives="forwards") if forward_mode else LIKELIHOOD
+    run = run_forwards(filter, set_up(model, series), keep)
+    is_used = run.certified | (not filter.may_be_dropped)
+    return run.log_likelihood, is_used, (run.steps.status, run.narrow)
 
 
 def log_likelihood(
     model: Model, y: Any, *, inputs: Any = None, method: Method = DEFAULT
 ) -> Float[Array, ""]:
-    """The pseudo log likelihood, without storing the path. Arguments are as in `filter`.
+    """The log likelihood, without storing the path. Arguments are as in `filter`.
 
     It can be differentiated repeatedly, forward and reverse, also with respect to values that the
     model's functions close over.
     """
     check_arguments(model, method)
     series, labels = read_series(y, inputs, model)
-    traced = trace_for(model, series, method)
+    traced = trace_for(model, series, uses=functions_for(method))
     rows = padded(series, traced.size, traced)
 
-    def run_pass(safeguarded: Pass) -> tuple[Any, Bool[Array, ""]]:
-        run: Any = functools.partial(_log_likelihood, method=method, safeguarded=safeguarded)
+    def run_by(filter: GaussianFilter) -> tuple[Any, Bool[Array, ""]]:
+        run: Any = functools.partial(_log_likelihood, filter=filter)
         if suits_forward_mode(traced, method) and is_traced(traced):
             run = functools.partial(in_cheaper_mode, run)
         value, certified, notes = run(traced, rows)
         return (value, *notes), certified
 
-    passes = passes_differ(traced, method), share_a_loop(traced, method)
-    (value, status, narrow), _ = by_either_pass(run_pass, *passes)
+    (value, status, narrow), _ = first_certified(plan(traced, method), run_by)
     if not is_traced(status):
-        report(np.asarray(status)[-len(series.y) :], narrow, traced, series, labels, method)
+        codes = np.asarray(status)[-len(series.y) :]
+        report(codes, narrow, traced, series, labels, settled(traced, method))
     return value
 
 
@@ -223,10 +221,10 @@ def _as_series(row: Series) -> Series:
 
 @compiled
 def _update(
-    model: TracedModel, row: Series, state: FilterState | None, *, method: Method, safeguarded: bool
+    model: TracedModel, row: Series, state: FilterState | None, *, filter: Filter[Any]
 ) -> tuple[UpdateResult, Bool[Array, ""]]:
     series = _as_series(row)
-    run = run_forwards(set_up(model, series, method, state), safeguarded, resumed=True)
+    run = run_forwards(filter, set_up(model, series, state))
     whole = result_of(run, None, series)
     step = (
         whole.predicted,
@@ -245,7 +243,7 @@ def update(
     y_t: Any,
     *,
     inputs: Any = None,
-    method: Method = DEFAULT,
+    method: Method | None = None,
 ) -> UpdateResult:
     """Filter one more observation, in constant time and memory.
 
@@ -254,16 +252,15 @@ def update(
         state: An earlier result's `.state`, or `None` to start from `init`.
         y_t: The observation, without a time axis. A row of a frame is matched by name and date.
         inputs: This step's inputs, without a time axis.
-        method: How the update is computed.
+        method: As in `filter`.
     """
-    check_arguments(model, method, state)
+    method = method_for(model, method, state)
     row, labels = read_step(y_t, inputs, model, state)
-    traced = trace_for(model, row, method, state, leading=0)
-    result, safeguarded = by_either_pass(
-        lambda safeguarded: _update(traced, row, state, method=method, safeguarded=safeguarded),
-        passes_differ(traced, method),
+    traced = trace_for(model, row, state, functions_for(method), leading=0)
+    result, safeguarded = first_certified(
+        plan(traced, method), lambda filter: _update(traced, row, state, filter=filter)
     )
     if not is_traced(result.status) and result.status:
-        report(result.status, None, traced, _as_series(row), labels, method, state)
+        report(result.status, None, traced, _as_series(row), labels, result.method, state)
     attach(result.state, labels)
     return replaced(result, safeguarded=safeguarded)

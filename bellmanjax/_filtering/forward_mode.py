@@ -27,7 +27,7 @@ Found = tuple[Float[Array, ""], Bool[Array, ""], Any]
 
 
 def suits_forward_mode(model: TracedModel, method: Method) -> bool:
-    """Whether the fast pass's step is one sweep over a large matrix."""
+    """Whether a step in covariances is one sweep over a large matrix."""
     if model.size < _LEAST_SIZE or method.checkpoint is not None:
         return False
     is_diagonal = isinstance(model.trans, LinearGaussian) and len(jnp.shape(model.trans.T)) < 2

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -187,14 +187,9 @@ def replayed_scan(
     return carry, outputs, flag
 
 
-def plain_scan(body: Body, carry: Any, rows: Any, _: Verdict | None) -> tuple[Any, Any, None]:
-    """`replayed_scan` for derivatives that travel with the carry, which need no path."""
-    return *scan(body, carry, rows), None
-
-
 def checkpointed_scan(
     body: Body, carry: Any, rows: Any, is_used: Verdict | None = None
-) -> tuple[Any, Any, None]:
+) -> tuple[Any, Any]:
     """`replayed_scan` whose gradient stores about 2√n steps, and runs each block again."""
     length = len(jax.tree.leaves(rows)[0])
     block = math.isqrt(length - 1) + 1
@@ -213,4 +208,44 @@ def checkpointed_scan(
     times = jnp.arange(-(-length // block) * block).reshape(-1, block)
     carry, outputs = scan(jax.checkpoint(run_block, prevent_cse=False), carry, times)
     outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
-    return carry, outputs, None
+    return carry, outputs
+
+
+class Loop(NamedTuple):
+    """How a filter's steps are run and differentiated.
+
+    Attributes:
+        filter: Whose steps.
+        stores: For a gradient: each step's carry, about 2√n of them, or none.
+        may_be_dropped: Whether a run without a certificate is discarded. It then passes on no
+            derivative.
+        first_try: A filter that differs in its searches alone, and runs first.
+        agree: Given this test of two carries, blocks of the series run side by side.
+        stops_early: Whether the steps after the first doubt are skipped.
+    """
+
+    filter: Any
+    stores: Literal["path", "checkpoints", "nothing"] = "path"
+    may_be_dropped: bool = False
+    first_try: Any = None
+    agree: Agree | None = None
+    stops_early: bool = False
+
+    def run(
+        self, body_of: Callable[[Any], Body], carry: Any, rows: Any, certify: Verdict
+    ) -> tuple[Any, Any, Array]:
+        """The last carry, the outputs, and the certificate of the first filter that ran."""
+        body, fast, certified = (
+            body_of(self.filter),
+            self.first_try and body_of(self.first_try),
+            None,
+        )
+        is_used = certify if self.may_be_dropped or fast else None
+        if self.stores == "nothing":
+            last, outputs = scan(body, carry, rows)
+        elif self.stores == "checkpoints":
+            last, outputs = checkpointed_scan(body, carry, rows, is_used)
+        else:
+            options = self.agree, fast, self.stops_early
+            last, outputs, certified = replayed_scan(body, carry, rows, is_used, *options)
+        return last, outputs, certify(last, outputs) if certified is None else certified

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Int
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._numerics import linalg as la
 from bellmanjax._step.law import Law
+from bellmanjax._step.problem import Problem, Row
 from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
-from bellmanjax._step.step import Problem, Row
 
 
 class Watch(NamedTuple):
@@ -30,7 +30,8 @@ def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[
 
 
 def watch_step(problem: Problem, row: Row, filtered: Law, status: Int[Array, ""]) -> Watch | None:
-    if row.seen is None or not isinstance(problem.model.init, Diffuse):
+    is_first_run = not problem.is_resumed and row.site is None
+    if row.seen is None or not (is_first_run and isinstance(problem.model.init, Diffuse)):
         return None
     width = la.diagonal(problem.start._moments.cov)
     diffuse = diffuse_elements(problem.start._moments)

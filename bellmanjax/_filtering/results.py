@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._step.method import Method
 from bellmanjax._step.state import FilterState
 
 
@@ -20,7 +21,7 @@ class FilterResult(Labelled):
     Attributes:
         predicted: The state at each step, given the observations before it.
         filtered: The state at each step, given the observations up to it.
-        log_likelihood: The pseudo log likelihood; exact for linear Gaussian models.
+        log_likelihood: The log likelihood: exact for linear Gaussian models, and else the method's.
         log_likelihood_terms: Each step's share of it.
         status: Each step's `Status`.
         iterations: The steps that each search took.
@@ -41,6 +42,11 @@ class FilterResult(Labelled):
     def converged(self) -> Bool[Array, ""]:
         """Whether every step's status is OK."""
         return jnp.all(self.status == 0, axis=-1)
+
+    @property
+    def method(self) -> Method:
+        """The method that was used, with its order settled."""
+        return self.state.method
 
     def _columns(self) -> dict[str, Array]:
         return columns_of("predicted", self.predicted) | columns_of("filtered", self.filtered)
@@ -79,3 +85,8 @@ class UpdateResult(Labelled):
     def converged(self) -> Bool[Array, ""]:
         """Whether the step's status is OK."""
         return self.status == 0
+
+    @property
+    def method(self) -> Method:
+        """The method that was used, with its order settled."""
+        return self.state.method

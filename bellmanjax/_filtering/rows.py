@@ -11,9 +11,9 @@ from bellmanjax._model.callback import is_callback
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import faintest
 from bellmanjax._step.diffuse import DiffuseStep, diffuse_step
+from bellmanjax._step.problem import Problem, Row, is_present
 from bellmanjax._step.reduction import narrowed
 from bellmanjax._step.state import DiffusePart, remember
-from bellmanjax._step.step import Problem, Row, is_kalman, is_present
 
 
 class Rows(NamedTuple):
@@ -72,24 +72,29 @@ def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
     return faintest(zeros) * scan(widen, zeros, jax.lax.stop_gradient(steps))[0]
 
 
-def all_rows(problem: Problem, smoothing: bool) -> Rows:
+def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:
     steps, past, seen, part = rows = data_rows(problem)
     if part is None:
         return rows
     floor, shape = _floor(problem, steps), problem.shape
-    near, is_exact = (
-        problem.start._moments.mean.reshape(shape),
-        is_kalman(problem.model, problem.method),
-    )
+    near = problem.start._moments.mean.reshape(shape)
 
     def advance(part: DiffusePart, row: Row) -> tuple[DiffusePart, DiffuseStep]:
         obs, trans, observation, *_ = problem.parts(row)
         obs, T = narrowed(obs, observation.y, shape), trans._system(problem.size)[0]
         # Pinning is slow, and an idle row has nothing to pin.
         own = part._replace(is_left=_unless_idle(row, jnp.array(False), part.is_left))
-        after, found = diffuse_step(obs, T, own, observation, near, floor, is_exact)
+        after, found = diffuse_step(obs, T, own, observation, near, floor, is_kalman)
         after = after._replace(is_left=_unless_idle(row, part.is_left, after.is_left))
         return after, found if smoothing else found._replace(flat=None)
 
     part, diffuse, _ = replayed_scan(advance, part, steps)
     return Rows(steps._replace(diffuse=diffuse), past, seen, part)
+
+
+def until_last_observation(problem: Problem, rows: Rows) -> Rows:
+    """With the missing rows at the end made idle."""
+    y, idle = problem.series.y, rows.steps.idle
+    times = jnp.arange(len(y))
+    ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))
+    return rows._replace(steps=rows.steps._replace(idle=ended if idle is None else idle | ended))

@@ -15,9 +15,9 @@ from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.rules import gate
 from bellmanjax._filtering import adjoint
 from bellmanjax._filtering.adjoint import Later, Marginal
-from bellmanjax._filtering.forwards import Run, run_forwards
+from bellmanjax._filtering.forwards import SMOOTHING, Filter, Keep, Run, run_forwards
 from bellmanjax._filtering.loop import scan
-from bellmanjax._model.callback import is_callback
+from bellmanjax._model.callback import is_callback, replaced
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import LinearGaussian
 from bellmanjax._numerics import flat
@@ -26,8 +26,8 @@ from bellmanjax._numerics.flat import Unknown
 from bellmanjax._step import linear
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.problem import Problem
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem
 from bellmanjax._tracing.compiled import compiled
 
 
@@ -86,14 +86,14 @@ def smooth_kernels(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Arr
 
 
 def _with_system(run: Run, own: Correction) -> Correction:
-    return own if run.system is None else own._replace(system=run.system)
+    return own if run.path.system is None else own._replace(system=run.path.system)
 
 
 def _retreat(
     run: Run, later: Any, left: Array, whole_path: bool = False, variances_only: bool = False
 ) -> tuple[Any, Array | None, Smoothed]:
     """Smooth a run, given what follows it. `left` marks the directions that are never pinned."""
-    backward, unknown, certified = run.outcomes.backward, None, run.certified
+    backward, unknown, certified = run.path.backward, None, run.certified
     if isinstance(backward, Kernel):
         later, (laws, _) = scan(_by_kernel, later, backward, reverse=True)
         laws = laws[0], jax.vmap(la.diagonal)(laws[1]) if variances_only else laws[1]
@@ -107,8 +107,8 @@ def _retreat(
             return (later, certified & (holds if idle is None else holds | idle)), law
 
         items = (
-            None if whole_path else run.outcomes.predicted,
-            run.outcomes.filtered,
+            None if whole_path else run.path.predicted,
+            run.path.filtered,
             backward,
             run.diffuse,
             run.idle,
@@ -142,11 +142,11 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
 
     For the `whole_path`, the fast pass takes a wide start as a prior on the earlier states too.
     """
-    last, backward = run.state._moments[:2], run.outcomes.backward
+    last, backward = run.state._moments[:2], run.path.backward
     if isinstance(backward, Correction):
         # A run that is not used passes on no derivative.
         run = jax.tree.map(lambda leaf: gate(run.certified, jnp.asarray(leaf)), run)
-    if run.outcomes.filtered[1].ndim == 3:
+    if run.path.filtered[1].ndim == 3:
         return _retreat(run, _end(last, backward), la.identity(last[0]), whole_path)[2]
 
     def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
@@ -154,7 +154,7 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
 
     r, N, *_ = Later.nothing(last[0], False)
     end = (last[0], la.diagonal(last[1]), r, N, N)
-    mean, variances = scan(step_back, end, run.outcomes.backward, True)[1]
+    mean, variances = scan(step_back, end, run.path.backward, True)[1]
     return Smoothed(mean, variances, None, run.certified)
 
 
@@ -169,7 +169,7 @@ def is_random_walk(model: TracedModel) -> bool:
     return bool(np.all(identity == trans.T) and not np.any(trans.c))
 
 
-def smooth_in_blocks(problem: Problem, safeguarded: bool) -> Smoothed:
+def smooth_in_blocks(filter: Filter[Any], problem: Problem) -> Smoothed:
     """Variances alone: keep the state before each of √n blocks, and filter it again going back."""
     length = len(problem.series.y)
     block = math.isqrt(length - 1) + 1
@@ -177,24 +177,24 @@ def smooth_in_blocks(problem: Problem, safeguarded: bool) -> Smoothed:
     check_room(6 * block * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states.")
     times = jnp.arange(-(-length % block), length).reshape(-1, block)
 
-    def run_block(start: FilterState, steps: Array, **options: Any) -> Run:
+    def run_block(start: FilterState, steps: Array, keep: Keep) -> Run:
         series, idle = jax.tree.map(
             lambda leaf: leaf[jnp.maximum(steps, 0)], (problem.series, problem.idle)
         )
         idle = steps < 0 if idle is None else idle | (steps < 0)
-        part = dataclasses.replace(problem, series=series, start=start, idle=idle)
-        return run_forwards(part, safeguarded, resumed=True, **options)
+        part = dataclasses.replace(problem, series=series, start=start, idle=idle, is_resumed=True)
+        return run_forwards(filter, part, keep)
 
     def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
-        return run_block(start, steps, keep="terms").state, start
+        return run_block(start, steps, Keep("none")).state, start
 
     def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
-        run = run_block(*item, smoothing=True)
+        run = run_block(*item, SMOOTHING)
         *earlier, found = _retreat(run, later[0], later[1], variances_only=True)
         return tuple(earlier), found
 
-    state, starts = lax.scan(advance, problem.start, times)
-    example = jax.eval_shape(lambda: run_block(state, times[0], smoothing=True).outcomes.backward)
+    state, starts = lax.scan(advance, replaced(problem.start, method=filter.method), times)
+    example = jax.eval_shape(lambda: run_block(state, times[0], SMOOTHING).path.backward)
     end = _end(state._moments[:2], example), la.identity(state._moments.mean)
     *laws, certified = lax.scan(retreat, end, (starts, times), reverse=True)[1]
     laws = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[-length:], laws)

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from bellmanjax._backend.cpu import LANES
 from bellmanjax._data.padding import padded_to
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
-from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._many.lanes import in_lanes, merged, stacked, take
+from bellmanjax._estimation.estimating import lowest_loss
+from bellmanjax._estimation.hindsight import first_correction
+from bellmanjax._estimation.likelihood import Evaluation, Likelihood
+from bellmanjax._estimation.stacks import merged, stacked, take
+from bellmanjax._filtering.forwards import run_forwards
+from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._many.lanes import in_lanes
 from bellmanjax._model.callback import replaced
+from bellmanjax._step.problem import set_up
+from bellmanjax._step.state import FilterState
 
 # A fit spends about as long on this many idle rows as on compiling for another length.
 _IDLE_ROWS, _MOST_LENGTHS = 100_000, 3
@@ -48,8 +54,12 @@ def _of_member(shared: Any, starts: Any, series: Any, *own: Any, work: Any, **op
     return work(replaced(shared, starts=starts, series=series), *own, **options)
 
 
-class Cohort:
-    """`starts` are stacked. Rows count its series."""
+def _filtered(likelihood: Likelihood, point: Any, *, filter: GaussianFilter) -> FilterState:
+    return likelihood.over_series(lambda *x: run_forwards(filter, set_up(*x)), point).state
+
+
+class Many:
+    """The `Cohort` of `fit_each`. `starts` are stacked."""
 
     def __init__(self, series: list[Series], starts: list[Start]) -> None:
         self.series, self.starts = series, starts
@@ -62,12 +72,16 @@ class Cohort:
             self._groups[length, pad] = stacked([pad(self.series[row], length) for row in rows])
         return rows, self._groups[length, pad]
 
-    def _is_heavy(self, likelihood: Likelihood) -> bool:
-        """Matched moments fill the vector units with their nodes."""
+    def _is_heavy(self, likelihood: Likelihood, filter: GaussianFilter | None) -> bool:
+        """Matched moments fill the vector units with their nodes. A later filter serves few."""
         is_long = self._lengths.sum() > _IDLE_ROWS and len(self._lengths) >= 8 * LANES
-        return bool(is_long) and not likelihood.setup.method._matches
+        is_first = filter is None or filter.may_be_dropped
+        return bool(is_long) and is_first and likelihood.setup.method.order != "moments"
 
-    def run(
+    def lowest_losses(self, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
+        return np.array([lowest_loss(np, self.series[row].y) for row in rows])
+
+    def map(
         self,
         work: Callable[..., Any],
         likelihood: Likelihood,
@@ -76,7 +90,6 @@ class Cohort:
         with_data: bool = True,
         **options: Any,
     ) -> Any:
-        """`work(likelihood, *own, **options)` for each row, with that row's starts and data."""
         shared = _Pathless(likelihood.build, likelihood.prior, None, None, likelihood.setup)  # type: ignore[arg-type]
         pad = _lengthened if likelihood.setup.likelihood == "laplace" else padded_to
         lengths, parts = self._lengths[rows] * with_data, []
@@ -85,39 +98,25 @@ class Cohort:
             if with_data:
                 members, group = self._group(length, pad)
                 series = take(group, np.searchsorted(members, rows[mask]))
-                # Few series need the safeguarded pass, and its searches keep no common pace.
-                options["is_heavy"] = self._is_heavy(likelihood) and not options.get("safeguarded")
+                options["is_heavy"] = self._is_heavy(likelihood, options.get("filter"))
             each = take(self.starts, rows[mask]), series, *take(own, mask)
             parts.append((mask, in_lanes(_of_member, shared, *each, work=work, **options)))
         return merged(parts)
 
-    def by_pass(
-        self,
-        work: Any,
-        likelihood: Likelihood,
-        rows: np.ndarray,
-        safeguarded: Any,
-        *own: Any,
-        **options: Any,
-    ) -> Any:
-        """`run`, with each row by the pass that its flag names."""
-        parts = []
-        flags = np.broadcast_to(safeguarded | (not likelihood.passes_differ), rows.shape)
-        for flag in np.unique(flags).tolist():
-            mask = flags == flag
-            found = self.run(
-                work, likelihood, rows[mask], *take(own, mask), **options, safeguarded=flag
-            )
-            parts.append((mask, found))
-        return merged(parts)
+    def evaluate(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    ) -> Evaluation:
+        return self.map(Likelihood.evaluate, likelihood, rows, points, part=0, filter=filter)
 
+    def corrections(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    ) -> np.ndarray:
+        return self.map(first_correction, likelihood, rows, points, filter=filter)
 
-def overwrite(tree: Any, rows: Any, new: Any) -> Any:
-    """A copy with these rows replaced."""
-
-    def one(leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
-        leaf = leaf.copy()
-        leaf[rows] = part
-        return leaf
-
-    return jax.tree.map(one, tree, new)
+    def last_states(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    ) -> FilterState:
+        """From the search's own program, unless that stops at the last observation."""
+        if filter.integrates_transition:
+            return self.map(_filtered, likelihood, rows, points, filter=filter)
+        return self.map(Likelihood.evaluate, likelihood, rows, points, part=1, filter=filter).state

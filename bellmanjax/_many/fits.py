@@ -12,20 +12,23 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import read_future as read_ahead
 from bellmanjax._data.tables import require_pandas
+from bellmanjax._estimation.cohort import by_stage
 from bellmanjax._estimation.errors import interval_within
-from bellmanjax._estimation.estimating import Estimate, search_options
+from bellmanjax._estimation.estimating import Estimate, Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.progress import counting
-from bellmanjax._estimation.refining import over_whole_path
+from bellmanjax._estimation.refining import estimate_each, restarts
 from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
+from bellmanjax._estimation.stacks import merged, overwrite, stacked, take
 from bellmanjax._filtering.filtering import check_smoothable
-from bellmanjax._many import searching, verdicts
-from bellmanjax._many.cohort import Cohort, overwrite
+from bellmanjax._many import verdicts
+from bellmanjax._many.cohort import Many
 from bellmanjax._many.forecasts import Forecasts, laws_ahead
-from bellmanjax._many.lanes import stacked, take
 from bellmanjax._many.reading import Member, Names, form_of, one_each, read_future
 from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._prediction.simulation import check_key
+from bellmanjax._step.method import Method
+from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning
 
 
@@ -40,18 +43,26 @@ class Fits:
         self,
         members: dict[Any, Member],
         names: Names,
-        cohort: Cohort,
+        cohort: Many,
         functions: tuple[Any, Any],
         setup: Setup,
-        search: Callable[[Likelihood], tuple[Estimate, int]],
+        search: Callable[[Likelihood], tuple[Estimate, np.ndarray, int]],
     ) -> None:
         self._members, self._names, self._cohort = members, names, cohort
         self._functions, self._setup = functions, setup
         sound = [key for key, member in members.items() if not member.fault]
         # Each key's row in the cohort and in the estimates.
         self._rows = {key: row for row, key in enumerate(sound)}
-        self._found, self._most = search(self._likelihood())
-        self._is_refined, self._is_whole = False, np.zeros(len(sound), bool)
+        likelihood = self._likelihood()
+        self._setup, (self._found, self._is_whole, self._budget) = (
+            likelihood.setup,
+            search(likelihood),
+        )
+
+    @property
+    def method(self) -> Method:
+        """As `Fit.method`, for all series."""
+        return self._setup.method
 
     def _likelihood(self, row: int = 0) -> Likelihood:
         """It is traced again, since a trace cannot be pickled."""
@@ -70,7 +81,9 @@ class Fits:
     def _fit(self, key: Any) -> tuple[Fit, Likelihood]:
         row = self._rows[key]
         likelihood, found = self._likelihood(row), jax.device_put(take(self._found, row))
-        likelihood = over_whole_path(likelihood) if self._is_whole[row] else likelihood
+        likelihood = (
+            likelihood.using(likelihood="propagation") if self._is_whole[row] else likelihood
+        )
         likelihood = replaced(likelihood, starts=jax.device_put(likelihood.starts))
         fit = Fit._of(found, *self._functions, likelihood)
         return attach(fit, self._members[key].labels), likelihood
@@ -81,15 +94,27 @@ class Fits:
         try:
             if self._members[key].fault:
                 raise ValueError(self._members[key].fault)
-            (fit, likelihood), (_, code, place) = (
-                self._fit(key),
-                self._found.status[self._rows[key]],
-            )
-            raise_if_unfit(fit, likelihood, code * (np.arange(len(fit._series.y)) == place))
+            (fit, likelihood), row = self._fit(key), self._rows[key]
+            raise_if_unfit(fit, likelihood, self._found.fault[row])
         except ValueError as error:
             raise ValueError(f"The series {key!r} has no fit. {error}") from None
-        advise(fit, likelihood, self._most, self._is_refined)
-        return fit
+        advise(fit, likelihood, self._budget)
+        if not self._is_whole[row]:
+            return fit
+        state = jax.device_put(take(self._last_states(np.array([row])), 0))
+        return attach(replaced(fit, _state=state), fit._labels)
+
+    def _last_states(self, rows: np.ndarray) -> FilterState:
+        """As each row's own likelihood believes them to be."""
+        likelihood, parts = self._likelihood(), []
+        for is_whole in np.unique(self._is_whole[rows]):
+            own = rows[mask := self._is_whole[rows] == is_whole]
+            kind = likelihood.using(likelihood="propagation" if is_whole else "filter")
+            # The Laplace likelihood's certificate says nothing of the filter.
+            stages = self._found.safeguarded[own] | (self._setup.likelihood == "laplace")
+            points = self._found.optimum.point[own]
+            parts.append((mask, by_stage(self._cohort.last_states, kind, own, stages, points)))
+        return merged(parts)
 
     def _for_all(self, values: Any, blank: Any) -> np.ndarray:
         """From the cohort's rows to all series."""
@@ -157,16 +182,15 @@ class Fits:
         """New fits from these estimates, each as `Fit.refine` makes it."""
         likelihood, has_fit = self._likelihood(), self._has_fit()
         rows = np.array([row for key, row in self._rows.items() if has_fit[key]], int)
-        if likelihood.is_exact or not len(rows):
+        if likelihood.is_exact or self._setup.is_refined or not len(rows):
             return self
-        forward, result = likelihood.matching_moments(), copy.copy(self)
-        options = search_options(forward, "bfgs", None)
+        forward, result = likelihood.by_default(), copy.copy(self)
+        options = Options.of(forward)
         with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
-            own = rows, take(self._found, rows), options, count_done
-            new = searching.refine(self._cohort, forward, *own)
+            first = restarts(self._cohort, forward, rows, take(self._found.optimum, rows))
+            new = estimate_each(self._cohort, forward, rows, first, options, count_done)
         result._found, result._is_whole = overwrite((self._found, self._is_whole), rows, new)
-        result._setup, result._most = forward.setup, options["max_evaluations"]
-        result._is_refined = True
+        result._setup, result._budget = forward.setup, options.budget
         return result._reported()
 
     def _futures(self, steps: int, inputs: Any) -> dict[Any, Member]:
@@ -228,7 +252,8 @@ class Fits:
         if not (ready := [name for name, fault in problems.items() if not fault]):
             raise ValueError(f"No series can be forecast. {verdicts.listed(problems)}".strip())
         rows = np.array([self._rows[name] for name in ready])
-        own = take(self._found, rows), stacked([futures[name].series for name in ready])
+        future = stacked([futures[name].series for name in ready])
+        own = take(self._found, rows), self._last_states(rows), future
         laws = laws_ahead(
             self._cohort, likelihood, rows, *own, self._functions[0], key, steps, draws
         )

@@ -9,13 +9,13 @@ import numpy as np
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._estimation.advice import advice_on_compiling
-from bellmanjax._estimation.estimating import Estimate, search_options
+from bellmanjax._estimation.estimating import Estimate, Options
 from bellmanjax._estimation.fitting import check_options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.progress import counting
+from bellmanjax._estimation.refining import estimate_each
 from bellmanjax._filtering.failures import check_precision
-from bellmanjax._many import searching
-from bellmanjax._many.cohort import Cohort
+from bellmanjax._many.cohort import Many
 from bellmanjax._many.fits import Fits
 from bellmanjax._many.reading import Names, read_members
 from bellmanjax._many.starts import read_starts
@@ -71,19 +71,19 @@ def fit_each(
     members = read_members(table, names)
     with jax.debug_nans(False):
         template, starts = read_starts(build, start, members)
-    cohort = Cohort([member.series for member in members.values() if not member.fault], starts)
+    cohort = Many([member.series for member in members.values() if not member.fault], starts)
 
-    def search(objective: Likelihood) -> tuple[Estimate, int]:
+    def search(objective: Likelihood) -> tuple[Estimate, np.ndarray, int]:
         for advice in advice_on_compiling(objective.build.shapes):
             warn(advice)
         for member in members.values():
             if not member.fault and objective.build.shapes.dtype == np.float32:
                 with member.listening():
                     check_precision(objective.build.shapes, member.series)
-        rows, options = np.arange(len(cohort.series)), search_options(objective, optimizer, most)
+        rows, options = np.arange(len(cohort.series)), Options.of(objective, optimizer, most)
         with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
-            found = searching.search(cohort, objective, rows, None, options, count_done)
-        return found, options["max_evaluations"]
+            found = estimate_each(cohort, objective, rows, None, options, count_done)
+        return *found, options.budget
 
     functions = snapshot(build), None if log_prior is None else snapshot(log_prior)
     setup = Setup(template, method, likelihood, covariance, False)

@@ -12,19 +12,19 @@ from bellmanjax._data.series import Series, with_keys
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.likelihood import Likelihood
-from bellmanjax._many.cohort import Cohort
-from bellmanjax._many.lanes import in_lanes, take
+from bellmanjax._estimation.stacks import take
+from bellmanjax._filtering.plan import plan
+from bellmanjax._many.cohort import Many
+from bellmanjax._many.lanes import in_lanes
 from bellmanjax._many.quantiles import Mixture, mixture, quantile
-from bellmanjax._many.searching import last_states
 from bellmanjax._model.callback import callbacks
 from bellmanjax._model.gaussian import check_level, normal_quantile, read_probabilities
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._prediction.caveats import Caveats
-from bellmanjax._prediction.forecasting import _gaussian_y, _predictions, _signal_law, forecast
-from bellmanjax._step.method import DEFAULT
+from bellmanjax._prediction.forecasting import _gaussian_y, _signal_law, forecast, predictions
+from bellmanjax._step.problem import set_up
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import set_up
 from bellmanjax.families import Normal
 from bellmanjax.families._base import Family
 
@@ -56,8 +56,10 @@ def _by_quadrature(
 ) -> Laws:
     model = likelihood.build(*Layout(likelihood.starts).values(point))
     blank = Series(jnp.full((steps, *model.y_shape), jnp.nan, model.dtype), inputs)
-    problem = set_up(model, blank, DEFAULT, state)
-    predicted, status, flat = _predictions(problem, safeguarded=False)[0]
+    problem = set_up(model, blank, state)
+    predicted, status, flat = predictions(
+        plan(model, likelihood.setup.method, "forecast")[0], problem
+    )[0]
     unknown = flat[1].reshape(blank.y.shape) if flat else jnp.zeros(blank.y.shape, bool)
     poison = jnp.where(jnp.any(status != 0), jnp.nan, jnp.zeros((), model.dtype))
 
@@ -90,10 +92,11 @@ def _by_draws(
 
 
 def laws_ahead(
-    cohort: Cohort,
+    cohort: Many,
     likelihood: Likelihood,
     rows: np.ndarray,
     found: Any,
+    states: FilterState,
     inputs: Any,
     build: Any,
     key: Any,
@@ -101,12 +104,12 @@ def laws_ahead(
     draws: int,
 ) -> Laws:
     """`found` and `inputs` are those of the `rows`."""
-    states, model = last_states(cohort, likelihood, rows, found), likelihood.build.shapes
+    model = likelihood.build.shapes
     density, uses_past = model.obs.obs, any(f.takes_past for f in callbacks(model))
     is_known = isinstance(density, Family) and density._has_variance
     if is_known and isinstance(model.trans, Linear) and not uses_past:
         own = found.optimum.point, states, inputs
-        return cohort.run(_by_quadrature, likelihood, rows, *own, with_data=False, steps=steps)
+        return cohort.map(_by_quadrature, likelihood, rows, *own, with_data=False, steps=steps)
     options: Any = {"setup": likelihood.setup, "steps": steps, "draws": draws}
     return in_lanes(_by_draws, (build, key), found.values, states, inputs, **options)
 

@@ -14,27 +14,12 @@ from jaxtyping import Array
 from bellmanjax._backend import lapack
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.cpu import LANES
+from bellmanjax._estimation.stacks import stacked, take
 from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
 # A call copies its whole block, however few members it holds, so blocks stay small.
 _MOST_MEMBERS, _MOST_NUMBERS, _ACCELERATOR_LANES = 256, 2**16, 256
-
-
-def take(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
-def stacked(trees: list[Any], join: Any = np.stack) -> Any:
-    return jax.tree.map(lambda *leaves: join(leaves), *trees) if trees else None
-
-
-def merged(parts: list[tuple[np.ndarray, Any]]) -> Any:
-    """Results in their rows' order. Each part says by a mask which rows it holds."""
-    if len(parts) == 1:
-        return parts[0][1]
-    order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask, _ in parts]))
-    return take(stacked([result for _, result in parts], np.concatenate), order)
 
 
 @compiled_precisely

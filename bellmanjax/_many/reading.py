@@ -16,7 +16,7 @@ from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import is_table_of_numbers, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, plain_index, require_pandas, with_time_at
 from bellmanjax._data.timeline import as_times, is_ordered_kind
-from bellmanjax._many.lanes import take
+from bellmanjax._estimation.stacks import take
 
 
 @dataclasses.dataclass

@@ -8,8 +8,9 @@ import numpy as np
 
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
+from bellmanjax._estimation.stacks import stacked, take
 from bellmanjax._estimation.start import Template, read_start, split_start
-from bellmanjax._many.lanes import in_lanes, stacked, take
+from bellmanjax._many.lanes import in_lanes
 from bellmanjax._many.reading import Member, form_of, keep_alike
 from bellmanjax._many.verdicts import listed
 from bellmanjax._tracing.snapshot import Snapshot, snapshot

@@ -29,7 +29,8 @@ def problem(member: Member, found: Estimate, row: int | None) -> str:
     """In a few words. The whole explanation takes a trace, so it waits for `fits[key]`."""
     if row is None:
         return member.fault
-    (flagged, code, place), findings, y = found.status[row], found.findings, member.series.y
+    (code, place), findings, y = found.fault[row], found.findings, member.series.y
+    flagged = findings.flagged_steps[row]
     if code in _INVALID:
         return f"{_INVALID[code]} {_when(int(np.clip(place, 0, len(y) - 1)), member.labels)}."
     if not found.observations[row]:

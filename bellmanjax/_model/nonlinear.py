@@ -91,7 +91,8 @@ class NonlinearGaussian(ShockDriven):
         mean, cov = self._law(a_prev)
         return jnp.all(jnp.isfinite(mean)) & la.semidefinite_root(cov)[1]
 
-    def _fault(self, matches: bool) -> str:
+    @property
+    def _fault(self) -> str:
         return (
             "The transition has no law{when}. At the last state its mean must be finite, and its "
             "cov finite, symmetric and positive semidefinite. Check its parameters, and "

@@ -159,7 +159,8 @@ class SDE(ShockDriven):
             jnp.abs(cov - better_cov) <= 2 * _RESOLUTION * la.outer(unit, unit)
         )
 
-    def _fault(self, matches: bool) -> str:
+    @property
+    def _fault(self) -> str:
         return (
             f"The SDE cannot be integrated in {self._substeps} substeps{{when}}. Raise "
             "SDE(substeps=...), or split a long gap with rows whose y is NaN. If neither helps, "

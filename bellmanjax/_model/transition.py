@@ -45,13 +45,7 @@ _NO_PEAK = (
     "starts (at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be "
     "that peak. Check its sign and its parameters"
 )
-_NO_JOINT_PEAK = (
-    "The transition has no smooth maximum{when}. If it has a kink, or a scale that moves with the "
-    'state, use Method(order="moments"), which needs none. Else check its sign and its parameters: '
-    "its log density must be finite where the search starts (at a_prev, or at z = 0) and curve "
-    "downwards at its peak, and a given mode must be that peak"
-)
-_IMPROPER = (
+IMPROPER = (
     "The transition has no smooth maximum{when}, or no finite integral. Its log density must be "
     "finite near a_prev, or near z = 0, and fall away on all sides. Check its sign and parameters"
 )
@@ -237,9 +231,10 @@ class General(_Part):
         """False where it knows of a fault that its density does not show."""
         return True
 
-    def _fault(self, matches: bool) -> str:
-        """Why there may be no prediction, with or without matched moments."""
-        return _IMPROPER if matches else _NO_JOINT_PEAK
+    @property
+    def _fault(self) -> str:
+        """Why there may be no prediction."""
+        return IMPROPER
 
     @property
     def _can_sample(self) -> bool:

@@ -37,14 +37,14 @@ Direction = Callable[[Coordinates, Array, Array], tuple[Array, Any]]
 class Settings(NamedTuple):
     """`kind` says what the curvature is: exact, a stand-in for it, or to be learnt.
 
-    A search that is not `safeguarded` may give up where the other would succeed. It gives up less
-    often if `any_mode` will do, as when there is only one.
+    A `persistent` search keeps its line search and its exact solves whatever they cost. The other
+    may give up, though less often if `any_mode` will do, as when there is only one.
     """
 
     kind: Literal["newton", "scoring", "bfgs"] = "newton"
     tol: float | None = None
     max_steps: int = 100
-    safeguarded: bool = True
+    persistent: bool = True
     any_mode: bool = False
 
 
@@ -178,7 +178,7 @@ def maximise(
     An `idle` search takes its start for the mode.
     """
     coordinates = root if isinstance(root, Coordinates) else Coordinates.of(root, len(start))
-    if has_undamped_search(len(start), coordinates.free, settings) and not settings.safeguarded:
+    if has_undamped_search(len(start), coordinates.free, settings) and not settings.persistent:
         return _undamped(expand, coordinates, start, whitened_start, settings, idle)
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
     # A first step of length zero evaluates the start.
@@ -195,7 +195,7 @@ def maximise(
     def turn_by(direction: Direction) -> Callable[[_Search], _Search]:
         return functools.partial(_turn, expand, coordinates, direction, settings)
 
-    if settings.safeguarded:
+    if settings.persistent:
         last = lax.while_loop(unfinished, turn_by(_by_elimination), first)
     elif len(start) <= la.SMALL or coordinates.free:
         last = search_loop(unfinished, turn_by(_by_elimination), first)

@@ -15,8 +15,9 @@ from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
+from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
-from bellmanjax._filtering.passes import passes_differ
+from bellmanjax._filtering.plan import functions_for, plan
 from bellmanjax._filtering.smoother import smooth_kernels
 from bellmanjax._model.callback import whole_number
 from bellmanjax._model.model import Model
@@ -30,8 +31,8 @@ from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
 from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.status import ConvergenceWarning
-from bellmanjax._step.step import is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _NODES = 20
@@ -145,17 +146,17 @@ def _importance_sample(
     key: PRNGKeyArray,
     *,
     draws: int,
-    method: Method,
+    filters: tuple[GaussianFilter, ...],
     refine: bool,
 ) -> ImportanceSample:
-    problem = set_up(model, series, method)
+    problem = set_up(model, series)
     length = len(series.y)
     what = f"{draws:,} paths of {length:,} steps"
     check_room(4 * draws * length * problem.size, problem.dtype, what, "Ask for fewer draws.")
-    # Drawing backwards takes the roots that only the safeguarded pass has.
-    laplace = solve_path(problem, safeguarded=True)
-    density = PathDensity(problem, laplace.initial.rows, safeguarded=True)
-    proposal, exact = laplace.approximation, is_kalman(model, method)
+    # Drawing backwards takes the roots that only the last filter of a plan has.
+    laplace = solve_path(filters[-1], problem)
+    density = PathDensity(filters[-1], problem, laplace.initial.rows)
+    proposal, exact = laplace.approximation, filters[-1].is_kalman
     if refine and not exact and not density.is_general and proposal.sites.point.shape[1] == 1:
         proposal = _refined(density, proposal)
     (mean, _), earlier_mean = smooth_kernels(proposal.last[:2], proposal.kernels)
@@ -186,7 +187,7 @@ def _importance_sample(
         jnp.std(pairs, ddof=1) * len(pairs) ** 0.5,
         1 / jnp.sum(weights**2),
         laplace.status,
-        passes_differ(model, method) | ~laplace.certified,
+        (len(filters) > 1) | ~laplace.certified,
     )
 
 
@@ -219,8 +220,9 @@ def importance_sample(
     check_key(key)
     series, labels = read_series(y, inputs, model)
     draws = whole_number(draws, "draws", 4)
-    traced = trace_for(model, series, method)
-    result = _importance_sample(traced, series, key, draws=draws, method=method, refine=refine)
+    traced = trace_for(model, series, uses=functions_for(method))
+    filters = plan(traced, method, "path")
+    result = _importance_sample(traced, series, key, draws=draws, filters=filters, refine=refine)
     report_path(result.status, traced, series, labels)
     if not is_traced(result.effective_size) and result._collapsed:
         warn(

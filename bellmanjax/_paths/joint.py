@@ -15,7 +15,9 @@ from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import raise_if_invalid
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
-from bellmanjax._filtering.passes import by_either_pass, certifies, passes_differ
+from bellmanjax._filtering.forwards import SMOOTHING, has_no_doubt
+from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._filtering.plan import first_certified, functions_for, plan
 from bellmanjax._filtering.smoother import run_backwards, smooth_kernels
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
@@ -26,8 +28,8 @@ from bellmanjax._numerics.solver import Settings, tolerance
 from bellmanjax._paths.initial import InitialPath
 from bellmanjax._paths.paths import Approximation, Path, PathDensity
 from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._step.problem import Problem, set_up, trace_for
 from bellmanjax._step.status import ConvergenceWarning, Status, worst
-from bellmanjax._step.step import Problem, is_kalman, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 
 _MAX_HALVINGS = 40
@@ -69,7 +71,7 @@ class Laplace(NamedTuple):
     @property
     def certified(self) -> Bool[Array, ""]:
         passes = self.initial.run.certified & self.approximation.smoothed.certified
-        return passes & certifies(self.status)
+        return passes & has_no_doubt(self.status)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -78,7 +80,7 @@ class Laplace(NamedTuple):
 
 def _climb(density: PathDensity, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
     """Damped Newton steps. Also says where the path has stopped moving."""
-    method, eps = density.problem.method, la.epsilon(path.free)
+    method, eps = density.filter.method, la.epsilon(path.free)
     tol = tolerance(Settings(tol=method.tol), path.free)
 
     def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -119,28 +121,28 @@ def _climb(density: PathDensity, path: Path) -> tuple[Path, Bool[Array, " n"], I
     return path, settled, count
 
 
-def solve_path(problem: Problem, safeguarded: bool) -> Laplace:
-    is_exact = is_kalman(problem.model, problem.method)
-    rows, run = initial = InitialPath.of(problem, safeguarded, frozen_laws=not is_exact)
-    if is_exact:
+def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
+    keep = SMOOTHING._replace(derivatives="all" if filter.is_kalman else "likelihood")
+    rows, run = initial = InitialPath.of(filter, problem, keep)
+    if filter.is_kalman:
         smoothed, total = run_backwards(run), run.log_likelihood + initial.left_out
-        found: Any = (total, None, None, run.outcomes.backward, run.state._moments)
+        found: Any = (total, None, None, run.path.backward, run.state._moments)
         exact = Approximation(Path(smoothed.mean), smoothed, *found)
         return Laplace(exact, initial, initial.invalid, jnp.int32(0))
 
-    density = PathDensity(problem.frozen(), lax.stop_gradient(rows), safeguarded)
+    density = PathDensity(filter, problem.frozen(), lax.stop_gradient(rows))
     if density.is_general:
-        (mean, _), earlier = smooth_kernels(run.state._moments[:2], run.outcomes.backward)
+        (mean, _), earlier = smooth_kernels(run.state._moments[:2], run.path.backward)
         path = density.path_of(mean, earlier)
     else:
-        path = Path(run.outcomes.filtered[0])
+        path = Path(run.path.filtered[0])
         path = path._replace(scores=jnp.zeros_like(density.points(path)))
     path, settled, iterations = _climb(density, lax.stop_gradient(path))
-    if not safeguarded:
+    if filter.may_be_dropped:
         # A run that is not used passes on no derivative.
         is_used = run.certified & jnp.all(settled)
         problem = problem.map(lambda leaf: gate(is_used, jnp.asarray(leaf)))
-    density = PathDensity(problem, rows, safeguarded)
+    density = PathDensity(filter, problem, rows)
 
     # From the mode each Newton step doubles the order to which the path's derivatives are those of
     # the implicit function: two steps make the third pass right to third order.
@@ -173,9 +175,9 @@ def report_path(status: Array, model: TracedModel, series: Series, labels: Label
 
 @compiled
 def _joint_mode(
-    model: TracedModel, series: Series, *, method: Method, safeguarded: bool
+    model: TracedModel, series: Series, *, filter: GaussianFilter
 ) -> tuple[JointMode, Bool[Array, ""]]:
-    laplace = solve_path(set_up(model, series, method), safeguarded)
+    laplace = solve_path(filter, set_up(model, series))
     mean, cov, unknown, _ = laplace.approximation.smoothed
     found: Any = (laplace.log_likelihood, laplace.status, laplace.iterations, None)
     return JointMode(as_gaussian((mean, cov), model.shape, unknown), *found), laplace.certified
@@ -191,10 +193,9 @@ def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEF
     check_arguments(model, method)
     check_smoothable(model)
     series, labels = read_series(y, inputs, model)
-    traced = trace_for(model, series, method)
-    result, safeguarded = by_either_pass(
-        lambda safeguarded: _joint_mode(traced, series, method=method, safeguarded=safeguarded),
-        passes_differ(traced, method),
+    traced = trace_for(model, series, uses=functions_for(method))
+    result, safeguarded = first_certified(
+        plan(traced, method, "path"), lambda filter: _joint_mode(traced, series, filter=filter)
     )
     report_path(result.status, traced, series, labels)
     return attach(replaced(result, safeguarded=safeguarded), labels)

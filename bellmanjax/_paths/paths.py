@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.rows import Rows
 from bellmanjax._filtering.smoother import Smoothed, smooth_kernels
@@ -16,12 +17,11 @@ from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Moments, decompose, from_root, regress
 from bellmanjax._paths.initial import GaussianPass
 from bellmanjax._step.general import trace_dynamics
-from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import Objective, build_objective
 from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.problem import Problem, Row
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.status import Status
-from bellmanjax._step.step import Problem, Row
 from bellmanjax._step.update import Site
 
 # Replaces the Taylor expansion, given the objective, the point and its smoothed variance.
@@ -53,8 +53,8 @@ class Approximation(NamedTuple):
 
 
 class PathDensity:
-    def __init__(self, problem: Problem, rows: Rows, safeguarded: bool) -> None:
-        self.problem, self._rows, self._safeguarded = problem, rows, safeguarded
+    def __init__(self, filter: GaussianFilter, problem: Problem, rows: Rows) -> None:
+        self.filter, self.problem, self._rows = filter, problem, rows
         self.rows = Row(rows.steps.data, rows.steps.past)
         self.is_general = isinstance(trans := problem.model.trans, General)
         self._is_degenerate = isinstance(trans, General) and not trans._is_plain
@@ -84,20 +84,19 @@ class PathDensity:
         return jnp.concatenate([path.free, previous], axis=1)
 
     def _general(self, row: Row) -> tuple[Objective, Any]:
-        obs, trans, observation, shape, _ = self.problem.parts(row)
+        obs, trans, observation, shape, *_ = self.problem.parts(row)
         dynamics = trace_dynamics(trans, shape, self.problem.dtype)
         objective = build_objective(
             obs.obs,
             lambda x: obs._signal(dynamics.advance(x).reshape(shape)),
             jnp.zeros(dynamics.free + self.problem.size, self.problem.dtype),
             observation,
-            EXACT,
             dynamics.log_density,
         )
         return objective, dynamics.advance
 
     def _linear(self, row: Row) -> tuple[Objective, Reduction]:
-        obs, _, observation, shape, _ = self.problem.parts(row)
+        obs, _, observation, shape, *_ = self.problem.parts(row)
         obs = narrowed(obs, observation.y, shape)
         reduction = Reduction(obs, shape)
         return reduction.objective(observation), reduction
@@ -145,15 +144,15 @@ class PathDensity:
             return None, Site(point, fitter(objective, point, reduction.covariance(item[2])))
 
         sites = scan(site_at, None, (self.rows, points, cov))[1]
-        run, smoothed, total = GaussianPass.of(self.problem, self._rows, sites, self._safeguarded)
-        definite = run.outcomes.status != jnp.int8(Status.SKIPPED)
+        run, smoothed, total = GaussianPass.of(self.filter, self.problem, self._rows, sites)
+        definite = run.steps.status != jnp.int8(Status.SKIPPED)
         sites, moves = (
             jax.vmap(Site.climbing)(sites, definite),
             self.points(Path(smoothed.mean)) - points,
         )
         scores = sites.expansion.gradient - jax.vmap(la.multiply)(sites.expansion.curvature, moves)
         path, last = Path(smoothed.mean, scores=scores), run.state._moments
-        return Approximation(path, smoothed, total, sites, definite, run.outcomes.backward, last)
+        return Approximation(path, smoothed, total, sites, definite, run.path.backward, last)
 
     def _approximate_general(self, points: Array) -> Approximation:
         def step(previous: Moments, item: Any) -> tuple[Moments, Any]:

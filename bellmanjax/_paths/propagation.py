@@ -4,6 +4,7 @@ A forward pass keeps only a Gaussian of the past, which forgets a one-sided dens
 a run of zeros. Here each observation's Gaussian stand-in, its site, is fitted against all others.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,21 +14,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._data.series import Series
 from bellmanjax._filtering.adjoint import Marginal
+from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import Smoothed
-from bellmanjax._model.callback import example
+from bellmanjax._model.callback import example, replaced
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import RETRY, UNRESOLVED
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.moments import with_value
+from bellmanjax._numerics.moments import from_cov, with_value
 from bellmanjax._paths.initial import GaussianPass, InitialPath
 from bellmanjax._step.matching import Factorised, factorise
-from bellmanjax._step.method import MOMENTS
+from bellmanjax._step.problem import Problem, Row, set_up
 from bellmanjax._step.reduction import Reduction, narrowed
+from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import Status
-from bellmanjax._step.step import Problem, Row, set_up
+from bellmanjax._step.tilting import Line
 from bellmanjax._step.update import Site
 from bellmanjax._tracing.compiled import compiled
 
@@ -51,9 +53,14 @@ class Propagated(NamedTuple):
     status: Int[Array, " n"]
     certified: Bool[Array, ""]
 
+    def state(self, forward: FilterState) -> FilterState:
+        """A forward pass's last state, with the law that the whole path gives it."""
+        cov = la.without_negative_variances(self.smoothed.cov[-1])
+        return replaced(forward, _moments=from_cov(self.smoothed.mean[-1], cov)[0])
+
 
 def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factorised | None]:
-    obs, _, observation, shape, _ = problem.parts(row)
+    obs, _, observation, shape, *_ = problem.parts(row)
     obs = narrowed(obs, observation.y, shape)
     reduction = Reduction(obs, shape, prefer_signal=True)
     return reduction, factorise(obs, reduction, reduction.objective(observation), observation, near)
@@ -61,17 +68,21 @@ def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factor
 
 def can_propagate(model: TracedModel, series: Series) -> bool:
     """Whether the transition is linear Gaussian and the density has factors of one dimension."""
-    found = []
+    if not isinstance(model.trans, Linear):
+        return False
+    row = jax.tree.map(lambda leaf: example((1, *leaf.shape[1:]), leaf.dtype), series)
+    leaves, tree = jax.tree.flatten((model, row))
+    return _has_factors(tree, *(example(leaf.shape, leaf.dtype) for leaf in leaves))
 
-    def attempt(model: TracedModel, series: Series) -> None:
-        problem = set_up(model, series, MOMENTS)
+
+@functools.lru_cache(maxsize=128)
+def _has_factors(tree: Any, *shapes: Any) -> bool:
+    def attempt(model: TracedModel, series: Series) -> bool | None:
+        problem = set_up(model, series)
         row = Row(jax.tree.map(lambda leaf: leaf[0], problem.series), problem.start._past)
-        found.append(_factors(problem, row, problem.start._moments.mean)[1])
+        return None if _factors(problem, row, problem.start._moments.mean)[1] is None else True
 
-    if isinstance(model.trans, Linear):
-        shapes = jax.tree.map(lambda leaf: example(leaf.shape, leaf.dtype), model)
-        jax.eval_shape(attempt, shapes, series)
-    return bool(found) and found[0] is not None
+    return jax.eval_shape(attempt, *tree.unflatten(shapes)) is not None
 
 
 def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Array]:
@@ -80,7 +91,7 @@ def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Arr
 
 def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> _Sites:
     """The site of a filter's own update, shared out where several factors made it."""
-    obs, _, (y, observed), shape, diffuse = problem.parts(row)
+    obs, _, (y, observed), shape, diffuse, _ = problem.parts(row)
     reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
     (old, wide), (new, narrow) = marginals(reduction, *before), marginals(reduction, *after)
     if diffuse is not None:
@@ -95,7 +106,7 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
 
 
 def _refit(
-    factors: Factorised, safeguarded: bool, j: Any, site: _Sites, mean: Array, variance: Array
+    line: Line, factors: Factorised, j: Any, site: _Sites, mean: Array, variance: Array
 ) -> tuple[_Sites, Array, Array]:
     """A factor's new site, its correction to the log likelihood, and how far it is from settled."""
     point, score, curvature = site
@@ -105,27 +116,25 @@ def _refit(
     wide = variance / jnp.where(usable, share, 1)
     push = score - curvature * (mean - point)
     centre = mean - wide * push
-    found = factors.tilt(j, centre, wide, MOMENTS, safeguarded)
+    found = factors.tilt(line, j, centre, wide)
     matched = centre + found.score * wide
     curvature = (1 / found.kept - 1) / jnp.where(varies, wide, 1)
     new = _Sites(point, found.score + curvature * (matched - point), curvature)
     site_mass = ((mean - point) * (score + push) - wide * push**2 + jnp.log(share)) / 2
     move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / share - 1)
-    fits = usable & (found.error < (UNRESOLVED if safeguarded else RETRY))
+    fits = usable & (found.error < line.tolerance)
     fits &= jnp.isfinite(found.log_mass)
     move = jnp.where(fits, jnp.where(varies, move, 0), jnp.inf)
     return la.select(fits, new, site), found.log_mass - site_mass, move
 
 
 def _sweep(
-    problem: Problem, initial: InitialPath, sites: _Sites, safeguarded: bool
+    filter: GaussianFilter, problem: Problem, initial: InitialPath, sites: _Sites
 ) -> tuple[_Sites, Propagated, Array]:
     """New sites, the result under the old ones, and the largest move."""
     expansion = Expansion(jnp.zeros_like(sites.point[:, 0]), *sites[1:])
-    gaussian = GaussianPass.of(
-        problem, initial.rows, Site(sites.point, expansion, True), safeguarded
-    )
-    smoothed, near = lax.stop_gradient((gaussian.smoothed, initial.run.outcomes.filtered[0]))
+    gaussian = GaussianPass.of(filter, problem, initial.rows, Site(sites.point, expansion, True))
+    smoothed, near = lax.stop_gradient((gaussian.smoothed, initial.run.path.filtered[0]))
 
     def step(_: None, item: Any) -> tuple[None, Any]:
         row, near, site, law = item
@@ -138,7 +147,7 @@ def _sweep(
                 row.idle, (reduction.coordinates(near), 0 * near[:1] + 1), (mean, variance)
             )
         items = (jnp.arange(reduction.size), site, mean, variance)
-        new, corrections, moves = lax.map(lambda own: _refit(factors, safeguarded, *own), items)
+        new, corrections, moves = lax.map(lambda own: _refit(filter.line, factors, *own), items)
         found: Any = factors.constant + jnp.sum(corrections), jnp.max(moves)
         if row.idle is not None:
             new, found = la.select(row.idle, (site, (0, 0)), (new, found))
@@ -146,30 +155,30 @@ def _sweep(
 
     items = (initial.rows.steps._replace(diffuse=None), near, sites, smoothed[:2])
     new, corrections, moves = scan(step, None, items)[1]
-    is_definite = jnp.all(gaussian.run.outcomes.status == 0)
+    is_definite = jnp.all(gaussian.run.steps.status == 0)
     total = jnp.where(is_definite, gaussian.log_mass + jnp.sum(corrections), jnp.nan)
     status = jnp.where(moves < _SETTLED, jnp.int8(0), jnp.int8(Status.NOT_CONVERGED))
     return new, Propagated(smoothed, total, status, smoothed.certified), jnp.max(moves)
 
 
 def propagate(
-    problem: Problem, initial: InitialPath, safeguarded: bool, with_gradient: bool = True
+    filter: GaussianFilter, problem: Problem, initial: InitialPath, with_gradient: bool = True
 ) -> Propagated:
     frozen, fixed = problem.frozen(), lax.stop_gradient(initial)
 
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
         sites, *_, count = state
-        new, found, move = _sweep(frozen, fixed, sites, safeguarded)
+        new, found, move = _sweep(filter, frozen, fixed, sites)
         # Sites that overshoot together settle once they are damped harder.
         damping = _DAMPING / (1 + count.astype(problem.dtype) / 30)
         damped = jax.tree.map(lambda a, b: a + damping * (b - a), sites, new)
         return damped, sites, found, move, count + 1
 
-    run, items = fixed.run, (fixed.rows.steps, *fixed.run.outcomes[:2])
+    run, items = fixed.run, (fixed.rows.steps, *fixed.run.path[:2])
     sites = scan(lambda _, item: (None, filters_site(frozen, *item)), None, items)[1]
-    mean, cov = run.outcomes.filtered
+    mean, cov = run.path.filtered
     smoothed = Smoothed(mean, cov, run.diffuse and run.diffuse.filtered, run.certified)
-    blank = Propagated(smoothed, run.log_likelihood, run.outcomes.status, run.certified)
+    blank = Propagated(smoothed, run.log_likelihood, run.steps.status, run.certified)
     start = (sites, sites, blank, jnp.full((), jnp.inf, problem.dtype), jnp.int32(0))
     _, sites, found, *_ = lax.while_loop(
         lambda s: (s[3] > _GOAL) & (s[4] < _MAX_SWEEPS), sweep, start
@@ -177,7 +186,7 @@ def propagate(
     total = found.log_likelihood
     if with_gradient:
         # Settled sites make the likelihood stationary, so its gradient may hold them still.
-        total = with_value(total, _sweep(problem, initial, sites, safeguarded)[1].log_likelihood)
+        total = with_value(total, _sweep(filter, problem, initial, sites)[1].log_likelihood)
     certified = run.certified & found.certified & jnp.all(found.status == 0) & jnp.isfinite(total)
     status = jnp.maximum(found.status, initial.invalid)
     return Propagated(found.smoothed, total - initial.left_out, status, certified)
@@ -185,11 +194,9 @@ def propagate(
 
 @compiled
 def propagated(
-    model: TracedModel, series: Series, *, safeguarded: bool
+    model: TracedModel, series: Series, *, filter: GaussianFilter
 ) -> tuple[Propagated, Bool[Array, ""]]:
     """With its certificate."""
-    problem = set_up(model, series, MOMENTS)
-    found = propagate(
-        problem, InitialPath.of(problem, safeguarded), safeguarded, with_gradient=False
-    )
+    problem = set_up(model, series)
+    found = propagate(filter, problem, InitialPath.of(filter, problem), with_gradient=False)
     return found, found.certified

@@ -11,8 +11,8 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._model.gaussian import Diffuse
 from bellmanjax._model.traced_model import initial_moments
 from bellmanjax._numerics import linalg as la
+from bellmanjax._step.problem import Problem
 from bellmanjax._step.status import ConvergenceWarning
-from bellmanjax._step.step import Problem
 
 _UNPINNED = (
     "The forecast rests on a state that the data never pinned down, {where}, so it is vague or "

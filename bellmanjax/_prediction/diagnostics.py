@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +14,9 @@ from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.filtering import check_arguments, forwards
-from bellmanjax._filtering.forwards import Run
+from bellmanjax._filtering.forwards import Filter, Run
 from bellmanjax._filtering.loop import scan
-from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.plan import first_certified, functions_for, plan
 from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import whole_number
 from bellmanjax._model.model import Model
@@ -26,7 +27,7 @@ from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._numerics.tabulation import integrates_to_one
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.step import Problem, set_up, trace_for
+from bellmanjax._step.problem import Problem, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Columns, Normal
 from bellmanjax.families._base import Family
@@ -50,10 +51,12 @@ class Residuals(Labelled):
         values: Independent standard normal if the model is right. NaN where y is missing,
             during the burn-in, and where a diffuse start leaves y unpredictable.
         safeguarded: Whether the safeguarded pass made the predictions.
+        method: The filter's method, with its order settled.
     """
 
     values: Float[Array, "n *p"]
     safeguarded: Bool[Array, ""]
+    method: Method = eqx.field(static=True)
 
     def _centred(self) -> tuple[Array, Array]:
         present = ~jnp.isnan(self.values)
@@ -181,14 +184,14 @@ def _residuals(
     model: TracedModel, series: Series, run: Run, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:
     """From the stored predictions, with no filter of its own."""
-    problem, length = set_up(model, series, DEFAULT), len(series.y)
+    problem, length = set_up(model, series), len(series.y)
     keys = jax.random.split(jax.random.key(0) if key is None else key, length)
     if problem.idle is not None:
         # A row gets the key that it has without padding.
         keys = keys[jnp.maximum(jnp.arange(length) - jnp.sum(problem.idle), 0)]
-    items = (data_rows(problem).steps, *run.outcomes[:2], keys)
+    items = (data_rows(problem).steps, *run.path[:2], keys)
     values, totals = scan(lambda _, item: (None, _residual(problem, item)), None, items)[1]
-    kept = run.outcomes.counted & ~jnp.isnan(run.log_likelihood)
+    kept = run.steps.counted & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))
     if run.diffuse is not None:
         kept &= ~run.diffuse.unknown_y
@@ -206,22 +209,22 @@ def residuals_of(
     """`known` is a run of the filter that is at hand, and whether it is safeguarded."""
     if key is not None:
         check_key(key)
-    traced = trace_for(model, series, method, uses=("cdf",))
+    traced = trace_for(model, series, uses=("cdf",))
     rows = padded(series, traced.size, traced, key)
-    if known is None or len(known[0].outcomes.term) != len(rows.y):
-        plain = trace_for(model, series, method)
+    if known is None or len(known[0].steps.term) != len(rows.y):
+        plain = trace_for(model, series, uses=functions_for(method))
 
-        def run_pass(safeguarded: bool) -> tuple[Run, Array]:
-            run = forwards(plain, rows, None, method=method, safeguarded=safeguarded)
+        def run_by(filter: Filter[Any]) -> tuple[Run, Array]:
+            run = forwards(plain, rows, None, filter=filter)
             return run, run.certified
 
-        known = by_either_pass(run_pass, passes_differ(plain, method))
+        known = first_certified(plan(plain, method), run_by)
     run, safeguarded = known
-    found = *_residuals(traced, rows, run, key), run.outcomes.status
+    found = *_residuals(traced, rows, run, key), run.steps.status
     values, totals, status = unpadded(found, series)
-    report(status, run.narrow, traced, series, labels, method)
+    report(status, run.narrow, traced, series, labels, run.state.method)
     check_totals(totals)
-    return attach(Residuals(values, safeguarded), labels)
+    return attach(Residuals(values, safeguarded, run.state.method), labels)
 
 
 def residuals(

@@ -14,9 +14,9 @@ from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.series import Series, read_future
 from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.failures import find_input, report
-from bellmanjax._filtering.filtering import check_arguments, check_smoothable
-from bellmanjax._filtering.forwards import run_forwards
-from bellmanjax._filtering.passes import by_either_pass, passes_differ
+from bellmanjax._filtering.filtering import check_smoothable, method_for
+from bellmanjax._filtering.forwards import Filter, run_forwards
+from bellmanjax._filtering.plan import first_certified, functions_for, plan
 from bellmanjax._filtering.results import columns_of
 from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._model.gaussian import (
@@ -37,9 +37,9 @@ from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._prediction.caveats import Caveats
 from bellmanjax._prediction.futures import LinearPaths, Seed, draw_states, moments_of
 from bellmanjax._prediction.simulation import Draws, check_key, draw_path
-from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._step.method import Method
+from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.step import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 
@@ -96,12 +96,14 @@ class Forecast(Labelled):
     Attributes:
         states: The law of the state at each step ahead. Under a general transition it has the
             mean and covariance of `state_draws`, or the filter's if these bear them out.
+        method: The method that was used, with its order settled.
         safeguarded: Whether the safeguarded pass made it.
     """
 
     states: Gaussian
     _y: Gaussian | Sampled | None
     _paths: LinearPaths | Array | None
+    method: Method = eqx.field(static=True)
     safeguarded: Bool[Array, ""] | None = None
 
     @property
@@ -164,17 +166,17 @@ def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
     return jax.vmap(at_step)(problem.series, predicted)
 
 
-def _predictions(problem: Problem, safeguarded: bool) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
-    run = run_forwards(problem, safeguarded, resumed=True, needs="predictions")
+def predictions(filter: Filter[Any], problem: Problem) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
+    run = run_forwards(filter, problem)
     unknown = run.diffuse and (run.diffuse.predicted, run.diffuse.unknown_y)
-    return (run.outcomes.predicted, run.outcomes.status, unknown), run.certified
+    return (run.path.predicted, run.steps.status, unknown), run.certified
 
 
 @compiled
 def _predict(
-    model: TracedModel, state: FilterState, blank: Series, *, method: Method, safeguarded: bool
+    model: TracedModel, state: FilterState, blank: Series, *, filter: Filter[Any]
 ) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
-    return _predictions(set_up(model, blank, method, state), safeguarded)
+    return predictions(filter, set_up(model, blank, state))
 
 
 @compiled
@@ -185,11 +187,12 @@ def _forecast(
     ahead: tuple[Any, ...] | None,
     key: PRNGKeyArray | None,
     *,
+    filter: Filter[Any],
     draws: int,
 ) -> tuple[Forecast, Array, Array | None, Caveats]:
     """A linear transition's predictions need no update, and so no safeguard."""
-    problem = set_up(model, blank, DEFAULT, state)
-    predicted, status, flat = ahead or _predictions(problem, safeguarded=False)[0]
+    problem = set_up(model, blank, state)
+    predicted, status, flat = ahead or predictions(filter, problem)[0]
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
     lacking = jax.vmap(lambda row: lacks_inputs(row.inputs))(problem.series)
@@ -245,7 +248,12 @@ def _forecast(
     if is_plain_linear:
         each = jax.vmap(lambda row: problem.parts(Row(row, problem.start._past)).trans)
         futures = LinearPaths(seed, each(problem.series), lost)
-    return Forecast(as_gaussian(predicted, shape, flat), y, futures), status, totals, caveats
+    return (
+        Forecast(as_gaussian(predicted, shape, flat), y, futures, filter.method),
+        status,
+        totals,
+        caveats,
+    )
 
 
 def forecast(
@@ -257,7 +265,7 @@ def forecast(
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
     draws: int = 4000,
-    method: Method = DEFAULT,
+    method: Method | None = None,
 ) -> Forecast:
     """Predict the next `steps` states and observations.
 
@@ -272,9 +280,9 @@ def forecast(
         key: Seeds the simulation that is used where y's law has no closed form. Fixed by default.
         inputs: The inputs of the future steps, if the model takes any.
         draws: How many paths to simulate.
-        method: How the state's law passes through a general transition.
+        method: How the state's law passes through a general transition. By default the state's.
     """
-    check_arguments(model, method, state)
+    method = method_for(model, method, state)
     check_smoothable(model)
     if state is None:
         raise TypeError("forecast needs a state to start from, such as bj.filter(model, y).state.")
@@ -297,19 +305,21 @@ def forecast(
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
     seed = jax.eval_shape(lambda: jax.random.key(0)) if key is None else key
-    traced = trace_for(model, blank, method, state, ("sample", "mean"), seed)
+    traced = trace_for(model, blank, state, {"sample", "mean", *functions_for(method)}, seed)
+    filters = plan(traced, method, "forecast")
     ahead, safeguarded = None, jax.device_put(np.False_)
     if isinstance(traced.trans, General):
-        ahead, safeguarded = by_either_pass(
-            lambda second: _predict(traced, state, blank, method=method, safeguarded=second),
-            passes_differ(traced, method),
+        ahead, safeguarded = first_certified(
+            filters, lambda filter: _predict(traced, state, blank, filter=filter)
         )
     is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
     if is_exact and state._diffuse and not is_traced(state) and not state._diffuse.is_left:
         # All is pinned down, so nothing need be compiled for what is flat.
         state = replaced(state, _diffuse=None)
-    result, status, totals, caveats = _forecast(traced, state, blank, ahead, key, draws=draws)
-    report(status, None, traced, blank, labels, method, state)
+    result, status, totals, caveats = _forecast(
+        traced, state, blank, ahead, key, filter=filters[0], draws=draws
+    )
+    report(status, None, traced, blank, labels, result.method, state)
     if totals is not None:
         check_totals(totals)
     if not is_traced(status):

@@ -167,7 +167,7 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
         return f"{name} is NaN {when}. Fill it in."
     checks = initial_moments(model)[1], step_checks(obs._exposed(y[t])[0], trans, model.size)
     if isinstance(trans, ShockDriven) and all(check.holds for part in checks for check in part):
-        return trans._fault(False).format(when=f" {when}") + "."
+        return trans._fault.format(when=f" {when}") + "."
     return explain_parameters(*checks, when) or (
         f"The simulation is not finite {when}. Check the parameters, and that the state does not "
         "grow without bound."

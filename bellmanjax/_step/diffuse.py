@@ -20,9 +20,7 @@ from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import DiffuseGain
-from bellmanjax._step.method import EXACT
-from bellmanjax._step.objective import MaskedObservation, build_objective
-from bellmanjax._step.peak import search_maximiser
+from bellmanjax._step.objective import MaskedObservation, build_objective, search_maximiser
 from bellmanjax._step.state import DiffusePart
 from bellmanjax.families._base import Family
 
@@ -85,7 +83,7 @@ def _limits(
     Also whether a wide start would suit the density's scale.
     """
     start = near.reshape(-1)
-    objective = build_objective(density, lambda s: s.reshape(near.shape), start, observation, EXACT)
+    objective = build_objective(density, lambda s: s.reshape(near.shape), start, observation)
     slopes = jax.grad(objective)
     is_separable = objective.separable or density._is_elementwise
     peak = _bisect(slopes, start)

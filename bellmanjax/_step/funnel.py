@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import even_rule, normalised, weighted
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments
-from bellmanjax._step.tilting import Tilted, tilt
+from bellmanjax._step.tilting import FixedLine, Tilted
 from bellmanjax._tracing.staging import stage
 
 _NODES = 32
@@ -42,7 +42,7 @@ def match(log_obs: Any, prior: Moments, mean: Array, cov: Array) -> tuple[Array,
 
     def given(x: Array, centre: Array) -> Tilted:
         along = stage(lambda z: log_obs(x * axes[0] + z * axes[1]), centre[None])
-        return tilt(along, centre, rest, None, False, False)
+        return FixedLine()(along, centre, rest, False)
 
     inner = jax.vmap(given)(outer, centres)
     heights = inner.log_mass - ((outer - first) ** 2 / P[0, 0] + jnp.log(P[0, 0]) + LOG_TWO_PI) / 2

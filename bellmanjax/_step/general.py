@@ -14,6 +14,7 @@ J is minus the transition's Hessian. Each I⁻¹ is a block of the covariance of
 where `a = advance(z, a_prev)`. A plain transition has `z = a`; any other is the degenerate case.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -37,12 +38,10 @@ from bellmanjax._numerics.moments import (
     regress,
 )
 from bellmanjax._numerics.solver import Settings
-from bellmanjax._step import peak
+from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.law import RootForm
-from bellmanjax._step.method import Method
-from bellmanjax._step.objective import build_objective
-from bellmanjax._step.outcome import Kernel, Outcome, Parts
-from bellmanjax._step.status import Status, worst
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
+from bellmanjax._step.status import Status
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 
@@ -100,7 +99,7 @@ class _GivenPrevious(Private):
 
 
 def predict(
-    trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...], safeguarded: bool
+    trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...], search: Settings
 ) -> tuple[Moments, Bool[Array, ""]]:
     """Step 2: the joint law of `x` before the observation, and whether it exists."""
     a_prev, free = previous.mean, dynamics.free
@@ -111,7 +110,7 @@ def predict(
         start = trans._near(a_prev.reshape(shape)).reshape(-1)
         objective = _GivenPrevious(dynamics.log_density, a_prev)
         solution = find_mode(
-            objective, flat(a_prev.dtype), start, Settings(safeguarded=safeguarded)
+            objective, flat(a_prev.dtype), start, Settings(persistent=search.persistent)
         )
         z, found = solution.point, solution.converged
     else:
@@ -129,34 +128,35 @@ def predict(
     return Moments(x + poison, spread.cov + poison, spread.root + poison), exists
 
 
-def step(
-    method: Method, safeguarded: bool, previous: Moments, parts: Parts, smoothing: bool
-) -> Outcome:
-    obs, trans, y, shape, _ = parts
-    dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
-    # 2. Predict.
-    joint, exists = predict(trans, dynamics, previous, shape, safeguarded)
-    predicted, before = dynamics.state(joint)
+@dataclasses.dataclass(frozen=True)
+class GeneralStep:
+    """Steps 2 to 6."""
 
-    def to_signal(x: Array) -> Array:
-        return obs._signal(dynamics.advance(x).reshape(shape))
+    update: AtMode
 
-    log_f = build_objective(obs.obs, to_signal, joint.mean, y, method, dynamics.log_density)
-    # 3. Start.
-    x, whitened = peak.start(obs.obs, to_signal, previous, joint, y, method)
-    # 4 and 5. Optimise, and stop.
-    mode = find_mode(log_f, previous, x, method._settings(safeguarded), whitened)
-    # 6. Update.
-    found = peak.update(obs.obs, log_f, previous, joint, mode, y, method, safeguarded)
-    filtered, after = dynamics.state(found.posterior)
-    distance = before.squared_distance(filtered.mean - predicted.mean)
-    penalty = jnp.where(found.updated, (before.log_det - after.log_det + distance) / 2, 0)
-    # The two determinants are comparable only over the same elements.
-    comparable = jnp.all(before.varies == after.varies)
-    status = worst(
-        (True, found.status), (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)
-    )
-    kernel = dynamics.kernel(found.posterior) if smoothing else None
-    return Outcome(
-        predicted, RootForm(*filtered), found.fit - penalty, status, found.iterations, kernel
-    )
+    def __call__(
+        self, previous: Moments, parts: Parts, smoothing: bool
+    ) -> tuple[Laws, Diagnostics]:
+        obs, trans, y, shape, *_ = parts
+        dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
+
+        # 2. Predict.
+        joint, exists = predict(trans, dynamics, previous, shape, self.update.search)
+        predicted, before = dynamics.state(joint)
+
+        def to_signal(x: Array) -> Array:
+            return obs._signal(dynamics.advance(x).reshape(shape))
+
+        # 3 to 6, in both states.
+        found = self.update.solve(obs.obs, to_signal, y, previous, joint, dynamics.log_density)
+        filtered, after = dynamics.state(found.posterior)
+
+        distance = before.squared_distance(filtered.mean - predicted.mean)
+        penalty = jnp.where(found.updated, (before.log_det - after.log_det + distance) / 2, 0)
+        # The two determinants are comparable only over the same elements.
+        comparable = jnp.all(before.varies == after.varies)
+        report = Diagnostics(found.fit - penalty, found.status, found.iterations).flagged(
+            (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)
+        )
+        kernel = dynamics.kernel(found.posterior) if smoothing else None
+        return Laws(predicted, RootForm(*filtered), kernel), report

@@ -1,12 +1,13 @@
 """The update of a Gaussian prediction that keeps the true posterior's moments and integral."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from bellmanjax._model.callback import all_hold
 from bellmanjax._model.density import Density
@@ -29,13 +30,12 @@ from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_valu
 from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
 from bellmanjax._step import funnel
-from bellmanjax._step.linear import update_at_mode
-from bellmanjax._step.method import EXACT, Method
+from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
 from bellmanjax._step.outcome import Updated
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.tilting import Tilted, tilt
+from bellmanjax._step.tilting import Line, Tilted
 from bellmanjax._tracing.staging import stage_density
 from bellmanjax._tracing.structure import is_quadratic
 
@@ -52,10 +52,8 @@ class Factorised(NamedTuple):
     constant: Float[Array, ""] | float
     is_concave: bool
 
-    def tilt(
-        self, j: Any, mean: Array, variance: Array, method: Method, safeguarded: bool
-    ) -> Tilted:
-        return tilt(self.factor(j), mean, variance, method.nodes, self.is_concave, safeguarded)
+    def tilt(self, line: Line, j: Any, mean: Array, variance: Array) -> Tilted:
+        return line(self.factor(j), mean, variance, self.is_concave)
 
 
 def factorise(
@@ -92,55 +90,88 @@ def factorise(
     return Factorised(rows, offsets, factor, constant, obs.obs._is_concave)
 
 
-def update(
-    method: Method,
-    safeguarded: bool,
-    obs: Signal,
-    predicted: Moments,
-    observation: MaskedObservation,
-    shape: tuple[int, ...],
-) -> Updated:
-    reduction = Reduction(obs, shape, prefer_signal=len(predicted.mean) > _FEW_STATES)
-    objective = reduction.objective(observation)
-    if is_quadratic(objective.obs.density.program):
-        # The posterior is Gaussian, so its mode and curvature are its moments.
-        return update_at_mode(EXACT, safeguarded, obs, predicted, observation, shape)
-    factors = factorise(obs, reduction, objective, observation, predicted.mean)
-    if factors is None:
-        prior, lift = reduction.project(predicted)
-        posterior, term, error, iterations = _all_at_once(objective, prior, method, safeguarded)
-        filtered = lift(posterior)
-    else:
-        filtered, term, error, iterations = _one_by_one(factors, predicted, method, safeguarded)
-    updated, status = verdict(obs.obs, observation, term, error, safeguarded)
-    observed = jnp.any(observation.observed)
-    return Updated(
-        la.select(updated, filtered, predicted),
-        jnp.where(observed, term, 0),
-        status,
-        jnp.where(observed, iterations, 0),
-    )
+@dataclasses.dataclass(frozen=True)
+class Cubature:
+    """Integrates in several dimensions, at nodes around the mode.
+
+    Attributes:
+        nodes: How many along each axis. By default the number suits the dimension.
+        search: How the mode is searched for.
+        fallbacks: What is tried in turn where the usual rule is in doubt.
+    """
+
+    nodes: int | None
+    search: Settings
+    fallbacks: tuple[Literal["finer", "funnel"], ...] = ()
+
+    def __call__(self, objective: Objective, prior: Moments) -> tuple[Any, ...]:
+        size, solution = len(prior.mean), find_mode(objective, prior, prior.mean, self.search)
+        expansion = objective.expand(solution.point)
+
+        def match(rule: Rule, expansion: Expansion) -> tuple[Array, ...]:
+            points, log_weights = place(rule, prior, solution.point, expansion, solution.defined)
+            log_densities, points = log_densities_at(objective.obs, points)
+            shares, log_mass = normalised(log_densities + log_weights)
+            return *weighted(points, shares), log_mass, rule.error(shares, log_densities)
+
+        def as_funnel() -> tuple[Array, ...]:
+            other = funnel.match(objective.obs, prior, *found[:2])
+            return la.select(other[3] < RETRY, other, found)
+
+        found = match(gaussian_rule(size, self.nodes), expansion)
+        if "finer" in self.fallbacks and (finer := finer_rule(size, self.nodes)):
+            again = jax.checkpoint(lambda: match(finer, softened(expansion)))
+            found = la.rarely(~(found[3] < RETRY), again, found)
+        if "funnel" in self.fallbacks and size == 2:
+            found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)
+        return from_cov(*found[:2])[0], *found[2:], solution.steps
 
 
-def verdict(
-    density: Density,
-    observation: MaskedObservation,
-    term: Array,
-    error: Array,
-    safeguarded: bool,
-) -> tuple[Bool[Array, ""], Int[Array, ""]]:
-    """Whether the observation updates the state, and the step's status."""
-    observed = jnp.any(observation.observed)
-    status = worst(
-        (~(error < (UNRESOLVED if safeguarded else RETRY)), Status.NOT_CONVERGED),
+@dataclasses.dataclass(frozen=True)
+class Matching:
+    """The update by matched moments.
+
+    Attributes:
+        line: The rule for a density that has factors of one dimension.
+        cubature: The rule for any other.
+        gaussian: The update for a quadratic log density, whose mode and curvature are its moments.
+    """
+
+    line: Line
+    cubature: Cubature
+    gaussian: AtMode
+
+    def __call__(
+        self, obs: Signal, predicted: Moments, y: MaskedObservation, shape: tuple[int, ...]
+    ) -> Updated:
+        reduction = Reduction(obs, shape, prefer_signal=len(predicted.mean) > _FEW_STATES)
+        objective = reduction.objective(y)
+        if is_quadratic(objective.obs.density.program):
+            return self.gaussian(obs, predicted, y, shape)
+        factors = factorise(obs, reduction, objective, y, predicted.mean)
+        if factors is None:
+            prior, lift = reduction.project(predicted)
+            posterior, term, error, iterations = self.cubature(objective, prior)
+            filtered = lift(posterior)
+        else:
+            filtered, term, error, iterations = _one_by_one(self.line, factors, predicted)
+        observed = jnp.any(y.observed)
+        return Updated(
+            la.select(observed & jnp.isfinite(term), filtered, predicted),
+            jnp.where(observed, term, 0),
+            status_of(obs.obs, error, self.line.tolerance),
+            jnp.where(observed, iterations, 0),
+        )
+
+
+def status_of(density: Density, error: Array, tolerance: float) -> Int[Array, ""]:
+    return worst(
+        (~(error < tolerance), Status.NOT_CONVERGED),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
-    return observed & jnp.isfinite(term), status
 
 
-def _one_by_one(
-    factors: Factorised, state: Moments, method: Method, safeguarded: bool
-) -> tuple[Any, ...]:
+def _one_by_one(line: Line, factors: Factorised, state: Moments) -> tuple[Any, ...]:
     """Each factor changes the state's law by rank one, at a cost of O(m²)."""
 
     def absorb(state: Moments, item: tuple[Any, Array, Array]) -> tuple[Moments, tuple[Array, ...]]:
@@ -148,7 +179,7 @@ def _one_by_one(
         reach = la.matvec(state.root.T, lax.stop_gradient(row))
         cross = with_value(la.matvec(state.root, reach), la.matvec(state.cov, row))
         variance = with_value(la.dot(reach, reach), la.dot(row, cross))
-        found = factors.tilt(j, la.dot(row, state.mean) + offset, variance, method, safeguarded)
+        found = factors.tilt(line, j, la.dot(row, state.mean) + offset, variance)
         gain = cross / jnp.where(variance > 0, variance, 1)
         cov = state.cov - (1 - found.kept) * la.outer(gain, cross)
         shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(found.kept))) * gain)
@@ -159,7 +190,7 @@ def _one_by_one(
 
     if len(state.mean) == 1:
         (mean,), ((variance,),), root = state
-        found = factors.tilt(0, mean + factors.offsets[0], variance, method, safeguarded)
+        found = factors.tilt(line, 0, mean + factors.offsets[0], variance)
         root = root * jnp.sqrt(lax.stop_gradient(found.kept))
         filtered = Moments(state.mean + found.score * variance, found.kept * state.cov, root)
         return filtered, found.log_mass, found.error, found.iterations
@@ -172,35 +203,3 @@ def _one_by_one(
     log_mass, error, iterations = results
     filtered = from_root(state.mean, state.root, state.cov)
     return filtered, factors.constant + jnp.sum(log_mass), jnp.max(error), jnp.max(iterations)
-
-
-def _all_at_once(
-    objective: Objective, prior: Moments, method: Method, safeguarded: bool
-) -> tuple[Any, ...]:
-    solution = find_mode(
-        objective,
-        prior,
-        prior.mean,
-        Settings(max_steps=max(method.max_steps, 8), safeguarded=safeguarded),
-    )
-    expansion = objective.expand(solution.point)
-
-    def match(rule: Rule, expansion: Expansion) -> tuple[Array, ...]:
-        points, log_weights = place(rule, prior, solution.point, expansion, solution.defined)
-        log_densities, points = log_densities_at(objective.obs, points)
-        shares, log_mass = normalised(log_densities + log_weights)
-        return *weighted(points, shares), log_mass, rule.error(shares, log_densities)
-
-    found = match(gaussian_rule(len(prior.mean), method.nodes), expansion)
-    if (finer := finer_rule(len(prior.mean), method.nodes)) and safeguarded:
-        found = la.rarely(
-            ~(found[3] < RETRY), jax.checkpoint(lambda: match(finer, softened(expansion))), found
-        )
-    if len(prior.mean) == 2 and safeguarded:
-
-        def as_funnel() -> tuple[Array, ...]:
-            other = funnel.match(objective.obs, prior, *found[:2])
-            return la.select(other[3] < RETRY, other, found)
-
-        found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)
-    return from_cov(*found[:2])[0], *found[2:], solution.steps

@@ -2,13 +2,12 @@
 
 import dataclasses
 import numbers
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 
 from bellmanjax._model.callback import whole_number
 from bellmanjax._numerics.mode import TRUNCATED_STEPS
-from bellmanjax._numerics.solver import Settings
 
 
 def check_choice(value: object, name: str, *choices: object) -> None:
@@ -17,10 +16,22 @@ def check_choice(value: object, name: str, *choices: object) -> None:
         raise ValueError(f"{name} must be one of {listed}, but is {value!r}.")
 
 
+class _Unnamed(str):
+    """A default. It equals that choice, but shows that the user did not make it."""
+
+
+_NEWTON: Any = _Unnamed("newton")
+_PREDICTION: Any = _Unnamed("prediction")
+_USUAL_STEPS, _USUAL_TOL = 100, 1e-6
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
     """How each update is computed.
+
+    `solver`, `information` and `start` belong to the paper's filter. To name one of them, or to cut
+    the search short by `tol` or `max_steps`, turns `order="auto"` into 1.
 
     Args:
         solver: The curvature that steers the search: `"newton"`, `"fisher"`, `"bhhh"` or
@@ -30,6 +41,8 @@ class Method:
             for a family, and for a function the realised Hessian, safeguarded.
         order: 1 for the paper's filter; 2 adds the second-order Laplace correction; `"moments"`
             keeps the mean, covariance and integral of each step's true posterior, by quadrature.
+            `"auto"` chooses from the model, and never from the data. It is `"moments"`, except for
+            a large state that is seen through many columns, where it is 2.
         tol: The search stops once its next step is under this many posterior standard deviations.
             The default follows the dtype and the solver.
         max_steps: The most steps of one search. With three or fewer the derivative is that of the
@@ -42,19 +55,19 @@ class Method:
             number suits the dimension.
     """
 
-    solver: Literal["newton", "fisher", "bhhh", "bfgs"] = "newton"
+    solver: Literal["newton", "fisher", "bhhh", "bfgs"] = _NEWTON
     information: Literal["auto", "newton", "fisher", "bhhh"] | float = "auto"
-    order: int | Literal["moments"] = 1
+    order: int | Literal["auto", "moments"] = 1
     tol: float | None = None
-    max_steps: int = 100
+    max_steps: int = _USUAL_STEPS
     _: dataclasses.KW_ONLY
-    start: Literal["prediction", "observation"] = "prediction"
+    start: Literal["prediction", "observation"] = _PREDICTION
     checkpoint: bool | None = None
     nodes: int | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.solver, "solver", "newton", "fisher", "bhhh", "bfgs")
-        check_choice(self.order, "order", 1, 2, "moments")
+        check_choice(self.order, "order", "auto", 1, 2, "moments")
         check_choice(self.start, "start", "prediction", "observation")
         check_choice(self.checkpoint, "checkpoint", None, True, False)
         whole_number(self.max_steps, "max_steps", 1)
@@ -68,39 +81,25 @@ class Method:
             raise ValueError(f"tol must be a number, zero or more, but is {self.tol!r}.")
         if self.start == "observation" and self.max_steps <= TRUNCATED_STEPS:
             raise ValueError(f'start="observation" needs max_steps above {TRUNCATED_STEPS}.')
+        if self.order == "auto" and self._shapes_the_search:
+            object.__setattr__(self, "order", 1)
         if self.order != 1 and self.information not in ("auto", "newton"):
             raise ValueError(
                 f'order={self.order!r} sets the covariance itself: leave information at "auto".'
             )
         if self.nodes is not None:
             whole_number(self.nodes, "nodes", 3)
-            if not self._matches:
+            if self.order not in ("auto", "moments"):
                 raise ValueError('nodes belongs to order="moments".')
 
     @property
-    def _matches(self) -> bool:
-        return self.order == "moments"
-
-    @property
-    def _uses(self) -> set[str]:
-        """What it needs of a model, besides the two densities."""
-        is_expected = self.information == "fisher" or not isinstance(self.information, str)
-        needs = {
-            "information": is_expected or self.solver == "fisher",
-            "maximiser": self.start == "observation",
-            "linear": self.order == 2,
-        }
-        return {name for name, needed in needs.items() if needed and not self._matches}
-
-    def _settings(self, safeguarded: bool) -> Settings:
-        kind = self.solver if self.solver in ("newton", "bfgs") else "scoring"
-        return Settings(kind, self.tol, self.max_steps, safeguarded)
+    def _shapes_the_search(self) -> bool:
+        is_named = not all(isinstance(x, _Unnamed) for x in (self.solver, self.start))
+        is_short = self.max_steps < _USUAL_STEPS or (self.tol or 0) > _USUAL_TOL
+        return is_named or is_short or self.information != "auto"
 
 
 DEFAULT = Method()
-MOMENTS = Method(order="moments")
-# For expansions that must use the realised Hessian, whatever the density would choose.
-EXACT = Method(information="newton")
 
 
 def check_method(method: object) -> None:

@@ -4,6 +4,7 @@ The nodes run over those combinations of `a_prev` in which the transition is not
 the rest is Gaussian, so each node takes Table 3's step, and no search runs over both states.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,21 +13,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import RETRY, UNRESOLVED, gaussian_rule, normalised, weighted
+from bellmanjax._numerics.cubature import gaussian_rule, normalised, weighted
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov, regress, sampling_root
 from bellmanjax._step import linear
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linearised import linearised
-from bellmanjax._step.outcome import Kernel, Outcome, Parts
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage_merged
 from bellmanjax._tracing.structure import nonlinear_part
-
-# The nodes along each axis, by the number of axes: in the fast pass, and in the other.
-_NODES = {1: 16, 2: 7, 3: 5}, {1: 32, 2: 21, 3: 11, 4: 6}
-_RELINEARISATIONS = 6
 
 
 class _Split:
@@ -61,7 +58,7 @@ def _guess(
 
     def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         own = linearised(parts, state[0])
-        predicted, filtered = linear.step(rough, previous, own, False)[:2]
+        predicted, filtered = linear.LinearStep(rough)(previous, own, False)[0][:2]
         precision = regress(predicted, la.identity(predicted.cov)).precision
         gain = la.matmul(precision, own.trans.T).T
         shift, gain = la.matvec(gain, filtered.mean - predicted.mean), la.matmul(slopes.T, gain)
@@ -83,76 +80,91 @@ def _pooled(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
     return mean, between + jnp.sum(shares[:, None, None] * within, axis=0)
 
 
-def step(
-    update: StateUpdate,
-    rough: StateUpdate,
-    nodes: int | None,
-    safeguarded: bool,
-    previous: RootForm,
-    parts: Parts,
-    smoothing: bool,
-) -> Outcome:
-    split, size = _Split(previous, parts), len(previous.mean)
-    count = split.slopes.shape[1]
-    rule = gaussian_rule(count, nodes or _NODES[safeguarded].get(count))
-    points, log_weights = (jnp.asarray(x, previous.mean.dtype) for x in rule[:2])
-    before, slopes = lax.stop_gradient((previous, split.slopes))
-    turns = _RELINEARISATIONS if safeguarded else 1
-    centre, root = solved(_guess(rough, before, parts.frozen(), slopes, turns))
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """The step.
 
-    def usable(u: Array, centre: Array) -> tuple[Array, Array]:
-        """States from which the transition is undefined were never possible."""
-        log_prior = -jnp.sum(u**2 + LOG_TWO_PI, axis=1) / 2
-        if not safeguarded:
-            return u, log_prior
-        noises = jax.vmap(lambda u: split.given(u)[1].trans.noise)(u)
-        is_finite = jnp.isfinite(jnp.sum(noises.mean, axis=1) + jnp.sum(noises.cov, axis=(1, 2)))
-        return jnp.where(is_finite[:, None], u, centre[None]), jnp.where(
-            is_finite, log_prior, -jnp.inf
+    Attributes:
+        nodes: How many along each axis, by the number of axes.
+        turns: How often that step is linearised.
+        tolerance: The error below which the result stands.
+        is_wary: Whether nodes run one at a time, and those with no law are left out.
+        update: The update at each node.
+        rough: The update of the linearised step that says where the nodes go.
+    """
+
+    nodes: tuple[int, ...] | int
+    turns: int
+    tolerance: float
+    is_wary: bool
+    update: StateUpdate
+    rough: StateUpdate
+
+    def _nodes(self, axes: int) -> int | None:
+        nodes = self.nodes
+        return nodes if isinstance(nodes, int) else dict(enumerate(nodes, 1)).get(axes)
+
+    def __call__(
+        self, previous: RootForm, parts: Parts, smoothing: bool
+    ) -> tuple[Laws, Diagnostics]:
+        split, size = _Split(previous, parts), len(previous.mean)
+        count = split.slopes.shape[1]
+        rule = gaussian_rule(count, self._nodes(count))
+        points, log_weights = (jnp.asarray(x, previous.mean.dtype) for x in rule[:2])
+        before, slopes = lax.stop_gradient((previous, split.slopes))
+        centre, root = solved(_guess(self.rough, before, parts.frozen(), slopes, self.turns))
+
+        def usable(u: Array, centre: Array) -> tuple[Array, Array]:
+            """States from which the transition is undefined were never possible."""
+            log_prior = -jnp.sum(u**2 + LOG_TWO_PI, axis=1) / 2
+            if not self.is_wary:
+                return u, log_prior
+            noises = jax.vmap(lambda u: split.given(u)[1].trans.noise)(u)
+            is_finite = jnp.isfinite(
+                jnp.sum(noises.mean, axis=1) + jnp.sum(noises.cov, axis=(1, 2))
+            )
+            return jnp.where(is_finite[:, None], u, centre[None]), jnp.where(
+                is_finite, log_prior, -jnp.inf
+            )
+
+        def at(u: Array) -> tuple[Any, ...]:
+            (_, filtered, kernel), found = linear.LinearStep(self.update)(*split.given(u), True)
+            mean, cov = linear.smooth(kernel, *filtered[:2])
+            cross = la.matmul(kernel.gain, filtered.cov)
+            both = (
+                jnp.concatenate([filtered.mean, mean]),
+                jnp.block([[filtered.cov, cross.T], [cross, cov]]),
+            )
+            return both if smoothing else filtered[:2], *found[:3]
+
+        def ahead(u: Array) -> tuple[Array, Array]:
+            law, own = split.given(u)
+            return law.predict(own.trans)[0][:2]
+
+        u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
+        # One at a time, only the nodes that need a safeguard pay for it.
+        laws, terms, statuses, iterations = lax.map(at, u) if self.is_wary else jax.vmap(at)(u)
+        log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
+        shares, log_mass = normalised(log_densities + log_weights)
+        mean, cov = _pooled(laws[0], laws[1], shares)
+        filtered = from_cov(mean[:size], cov[:size, :size])[0]
+
+        u, log_prior = usable(points, 0 * centre)
+        means, covs = jax.vmap(ahead)(u)
+        predicted = from_cov(*_pooled(means, covs, normalised(log_prior + log_weights)[0]))[0]
+        observed = jnp.any(parts.observation.observed)
+
+        # A node that failed counts by its share, unless its fault is the data's or the parameters'.
+        failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
+        error = jnp.maximum(rule.error(shares, log_densities), failures)
+        holds = (error < self.tolerance) & (self.is_wary | ~jnp.any(jnp.isnan(terms)))
+        faults = jnp.min(statuses)
+        status = worst(
+            (faults >= jnp.int8(Status.PARTLY_MISSING), faults), (~holds, Status.NOT_CONVERGED)
         )
-
-    def at(u: Array) -> tuple[Any, ...]:
-        _, filtered, term, status, iterations, kernel, *_ = linear.step(
-            update, *split.given(u), True
+        kernel = Kernel.from_joint(mean, cov, size, size) if smoothing else None
+        term = jnp.where(observed, log_mass + jnp.sum(jnp.log(la.diagonal(root))), 0)
+        return (
+            Laws(la.select(observed, predicted, filtered), RootForm(*filtered), kernel),
+            Diagnostics(term, status, jnp.max(iterations)),
         )
-        mean, cov = linear.smooth(kernel, *filtered[:2])
-        cross = la.matmul(kernel.gain, filtered.cov)
-        both = (
-            jnp.concatenate([filtered.mean, mean]),
-            jnp.block([[filtered.cov, cross.T], [cross, cov]]),
-        )
-        return both if smoothing else filtered[:2], term, status, iterations
-
-    def ahead(u: Array) -> tuple[Array, Array]:
-        law, own = split.given(u)
-        return law.predict(own.trans)[0][:2]
-
-    u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
-    # One at a time, only the nodes that need a safeguard pay for it.
-    laws, terms, statuses, iterations = lax.map(at, u) if safeguarded else jax.vmap(at)(u)
-    log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
-    shares, log_mass = normalised(log_densities + log_weights)
-    mean, cov = _pooled(laws[0], laws[1], shares)
-    filtered = from_cov(mean[:size], cov[:size, :size])[0]
-
-    u, log_prior = usable(points, 0 * centre)
-    means, covs = jax.vmap(ahead)(u)
-    predicted = from_cov(*_pooled(means, covs, normalised(log_prior + log_weights)[0]))[0]
-    observed = jnp.any(parts.observation.observed)
-
-    # A node that failed counts by its share, unless its fault is the data's or the parameters'.
-    failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
-    error = jnp.maximum(rule.error(shares, log_densities), failures)
-    holds = error < UNRESOLVED if safeguarded else (error < RETRY) & ~jnp.any(jnp.isnan(terms))
-    faults = jnp.min(statuses)
-    status = worst(
-        (faults >= jnp.int8(Status.PARTLY_MISSING), faults), (~holds, Status.NOT_CONVERGED)
-    )
-    return Outcome(
-        la.select(observed, predicted, filtered),
-        RootForm(*filtered),
-        jnp.where(observed, log_mass + jnp.sum(jnp.log(la.diagonal(root))), 0),
-        status,
-        jnp.max(iterations),
-        Kernel.from_joint(mean, cov, size, size) if smoothing else None,
-    )

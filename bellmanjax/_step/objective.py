@@ -16,7 +16,7 @@ from bellmanjax._model.density import EASED, Density
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition, sharpened
-from bellmanjax._step.method import Method
+from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 from bellmanjax._tracing.structure import is_separable
 
@@ -102,19 +102,19 @@ class Objective(Private):
         return la.densify(obs_curvature) + expand_once(self.trans, x, False).curvature
 
 
-def information_choice(density: Density, method: Method) -> str | Array | float:
-    return density._auto_information() if method.information == "auto" else method.information
-
-
 def build_objective(
     density: Density,
     to_signal: Callable[[Array], Array],
     example: Float[Array, " d"],
     observation: MaskedObservation,
-    method: Method,
     trans: Staged | None = None,
+    solver: str = "newton",
+    information: str | Array | float = "newton",
 ) -> Objective:
-    """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`."""
+    """Trace the density once, as a function of coordinates `x` whose signal is `to_signal(x)`.
+
+    Its expected information is traced too, if the `solver` or the `information` asks for that.
+    """
     y, observed = observation
     active = jnp.any(observed)
 
@@ -123,19 +123,18 @@ def build_objective(
 
     def expected(x: Array) -> Array:
         signal = to_signal(x)
-        information = density._expected(observed, signal)
-        if separable and information.ndim == 1 and signal.size == len(x):
+        fisher = density._expected(observed, signal)
+        if separable and fisher.ndim == 1 and signal.size == len(x):
             slopes = jax.jvp(to_signal, (x,), (jnp.ones_like(x),))[1].reshape(-1)
-            return information * slopes**2
+            return fisher * slopes**2
         loadings = jax.jacfwd(to_signal)(x).reshape(signal.size, len(x))
-        return la.matmul(loadings.T, la.multiply(information, loadings))
+        return la.matmul(loadings.T, la.multiply(fisher, loadings))
 
     obs = stage_density(log_obs, example).gated(active)
     separable = trans is None and (len(example) == 1 or is_separable(obs.program))
-    choice = information_choice(density, method)
-    needs_fisher = method.solver == "fisher" or not isinstance(choice, str) or choice == "fisher"
+    needs_fisher = solver == "fisher" or not isinstance(information, str) or information == "fisher"
     fisher = stage(expected, example) if needs_fisher else None
-    return Objective(MaskedDensity(obs, active), fisher, trans, method.solver, separable)
+    return Objective(MaskedDensity(obs, active), fisher, trans, solver, separable)
 
 
 def _eased(left: Array) -> Array:
@@ -148,9 +147,12 @@ def _eased(left: Array) -> Array:
 
 
 def spread_at(
-    objective: Objective, prior: Moments, x: Array, choice: str | Array | float, safeguarded: bool
+    objective: Objective, prior: Moments, x: Array, choice: str | Array | float, needs_peak: bool
 ) -> tuple[Conditioned, Conditioned]:
-    """The posterior spread at `x` by the chosen information, and by the realised Hessian."""
+    """The posterior spread at `x` by the chosen information, and by the realised Hessian.
+
+    A caller that `needs_peak` discards a step without one, which allows a closed form.
+    """
     realised = condition(prior, objective.expand(x).curvature)
     if isinstance(choice, str) and choice == "newton":
         return realised, realised
@@ -158,8 +160,7 @@ def spread_at(
     if not (isinstance(choice, str) and choice == EASED):
         return condition(prior, objective.total(x, curvature)), realised
 
-    # The same in closed form, but for a step that has no peak, which the fast pass drops anyway.
-    if len(x) == len(prior.mean) == 1 and objective.trans is None and not safeguarded:
+    if len(x) == len(prior.mean) == 1 and objective.trans is None and needs_peak:
         left = 1 + prior.cov * curvature.reshape(1, 1)
         return sharpened(prior, jnp.where((left > 0) & (left < 0.75), _eased(left), left)), realised
     if curvature.ndim == 1:
@@ -178,3 +179,10 @@ def spread_at(
     if len(x) == 1:
         return spread(jnp.where(is_eased, eased(), curvature)), realised
     return la.rarely(is_eased, lambda: spread(eased()), realised, is_cheap=True), realised
+
+
+def search_maximiser(objective: Objective, signal: Array, otherwise: Array) -> Array:
+    no_prior = jnp.zeros((0, 0), signal.dtype)
+    found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
+    curvatures = la.diagonal(la.densify(objective.expand(found.point).curvature))
+    return jnp.where(found.converged & (curvatures > 0), found.point, otherwise)

@@ -1,6 +1,6 @@
 """What one step takes and produces."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +11,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Conditional, Moments, from_cov, regress
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.objective import MaskedObservation
+from bellmanjax._step.status import worst
 
 
 class Parts(NamedTuple):
@@ -21,6 +22,8 @@ class Parts(NamedTuple):
     observation: MaskedObservation
     shape: tuple[int, ...]
     diffuse: DiffuseStep | None = None
+    # A quadratic that stands in for the density, in a pass over the whole path.
+    site: Any = None
 
     def frozen(self) -> "Parts":
         """The same, with no derivatives."""
@@ -78,14 +81,39 @@ class Kernel(NamedTuple):
         return Moments(jnp.zeros_like(self.mean), self.cov, self.root)
 
 
-class Outcome(NamedTuple):
-    """`omitted` is what the likelihood leaves out, and `backward` what the smoother needs."""
+class Diagnostics(NamedTuple):
+    """What a step of any filter reports, apart from its state.
+
+    Attributes:
+        term: Its share of the log likelihood.
+        status: Its `Status`.
+        iterations: How many steps its search took.
+        omitted: What the likelihood leaves out, for a burn-in or a diffuse start.
+        counted: Whether the likelihood counts an observation here.
+    """
+
+    term: Float[Array, "*n"]
+    status: Int[Array, "*n"]
+    iterations: Int[Array, "*n"]
+    omitted: Any = 0.0
+    counted: Any = None
+
+    def flagged(self, *flags: tuple[Array | bool, int | Array]) -> "Diagnostics":
+        """With the highest of its own status and those whose flag is set."""
+        return self._replace(status=worst((True, self.status), *flags))
+
+
+class Laws(NamedTuple):
+    """The state before and after a step's update, and what a smoother needs of that step."""
 
     predicted: Any
     filtered: Any
-    term: Float[Array, ""]
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
     backward: Any
-    omitted: Any = 0.0
-    counted: Any = None
+
+
+class Step(Protocol):
+    """One turn of Table 2 or Table 3. It gives a way backwards only for `smoothing`."""
+
+    def __call__(
+        self, previous: Any, parts: Parts, smoothing: bool, /
+    ) -> tuple[Laws, Diagnostics]: ...

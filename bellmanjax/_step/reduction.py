@@ -18,7 +18,6 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, with_width
 from bellmanjax._step.law import RootForm, View
-from bellmanjax._step.method import EXACT
 from bellmanjax._step.objective import MaskedObservation, Objective, build_objective
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.staging import Staged, stage_merged
@@ -113,7 +112,7 @@ class Reduction:
     def objective(self, observation: MaskedObservation) -> Objective:
         """The log density as a function of the coordinates, with its realised Hessian."""
         example = jnp.zeros(self.size, observation.y.dtype)
-        return build_objective(self._obs.obs, self.to_signal, example, observation, EXACT)
+        return build_objective(self._obs.obs, self.to_signal, example, observation)
 
     def view(self) -> tuple[View, Signal, tuple[int, ...]]:
         """The coordinates, with the density of a state that they are and that state's shape."""

@@ -4,6 +4,7 @@ A linearised step says where to expand the likelihood. Given that expansion each
 has a closed form, and a few nodes for `a` correct it to the true likelihood. Nothing is searched.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -22,11 +23,11 @@ from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, from_cov, sampling_root
 from bellmanjax._numerics.nodes import log_densities_at
-from bellmanjax._step import linear
 from bellmanjax._step.law import RootForm
+from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.linearised import linearised
-from bellmanjax._step.outcome import Kernel, Outcome, Parts
-from bellmanjax._step.status import Status, worst
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
+from bellmanjax._step.status import Status
 from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage, stage_density, stage_merged
 from bellmanjax._tracing.structure import is_quadratic
@@ -57,7 +58,7 @@ def _guess(update: StateUpdate, previous: RootForm, parts: Parts) -> tuple[Any, 
     """A site, and the centre and scale of the nodes for the standardised `a_prev`."""
     own = linearised(parts, previous.mean)
     own = own._replace(trans=jax.tree.map(computed_once, own.trans))
-    predicted, filtered, _, status, iterations, *_ = linear.step(update, previous, own, False)
+    (predicted, filtered, _), (_, status, iterations, *_) = LinearStep(update)(previous, own, False)
     before, after = predicted.cov[0, 0], filtered.cov[0, 0]
     score = (filtered.mean - predicted.mean)[0] / before
     site = _concave(_Site(filtered.mean[0], score, 1 / after - 1 / before))
@@ -100,71 +101,79 @@ def _corrected(
     return top, sums[:3], middle, jnp.sum(errors)
 
 
-def step(update: StateUpdate, previous: RootForm, parts: Parts, smoothing: bool) -> Outcome:
-    (obs, trans, observation, shape, _), dtype = parts, previous.mean.dtype
-    guess = _guess(update, lax.stop_gradient(previous), parts.frozen())
-    site, centre, scale, status, iterations = solved(guess)
-    std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
-    law = stage_merged(lambda a: trans._law(a.reshape(shape)), site.anchor)
+@dataclasses.dataclass(frozen=True)
+class ScalarMixture:
+    """The step. `rough` is the update of the linearised one."""
 
-    def laws(u: Array) -> tuple[Array, Array]:
-        means, covs = jax.vmap(law.__call__)(previous.mean + std * u)
-        return computed_once(means[:, 0]), covs[:, 0, 0]
+    rough: StateUpdate
 
-    def log_likelihood(a: Array) -> Array:
-        signal = obs._signal(a.reshape(shape))
-        value = obs.obs._log_likelihood(observation.y, observation.elements, signal)
-        return value.astype(dtype)
+    def __call__(
+        self, previous: RootForm, parts: Parts, smoothing: bool
+    ) -> tuple[Laws, Diagnostics]:
+        (obs, trans, observation, shape, *_), dtype = parts, previous.mean.dtype
+        guess = _guess(self.rough, lax.stop_gradient(previous), parts.frozen())
+        site, centre, scale, status, iterations = solved(guess)
+        std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
+        law = stage_merged(lambda a: trans._law(a.reshape(shape)), site.anchor)
 
-    density = stage_density(log_likelihood, site.anchor[None]).gated(observed)
-    log_obs = stage(lambda a: jnp.where(observed, density(gate(observed, a)), 0), site.anchor[None])
+        def laws(u: Array) -> tuple[Array, Array]:
+            means, covs = jax.vmap(law.__call__)(previous.mean + std * u)
+            return computed_once(means[:, 0]), covs[:, 0, 0]
 
-    rule = even_rule(_OUTER)
-    gaps = scale * jnp.asarray(rule.points[:, 0], dtype)
-    means, variances = laws(centre + gaps)
-    if is_exact := is_quadratic(density.program):
-        value, sites = _expanded(log_obs, site.anchor[None])
-    else:
-        anchors = site.anchor + site.absorbed(means, variances)[0]
-        sites = _concave(_expanded(*lax.stop_gradient((log_obs, anchors)))[1])
-    shifts, spreads, log_masses = sites.absorbed(means, variances)
-    stds = jnp.sqrt(jnp.where(spreads > 0, spreads, 1)) * (spreads > 0)
-    heights = log_masses - (centre + gaps) ** 2 / 2
-    if is_exact:
-        peak = lax.stop_gradient(jnp.max(heights))
-        top, mass, error = peak + value[0], jnp.exp(heights - peak), jnp.zeros((), dtype)
-        first, second = 0 * mass, mass
-    else:
-        top, (mass, first, second), heights, error = _corrected(
-            log_obs, sites, shifts, stds, heights
+        def log_likelihood(a: Array) -> Array:
+            signal = obs._signal(a.reshape(shape))
+            value = obs.obs._log_likelihood(observation.y, observation.elements, signal)
+            return value.astype(dtype)
+
+        density = stage_density(log_likelihood, site.anchor[None]).gated(observed)
+        log_obs = stage(
+            lambda a: jnp.where(observed, density(gate(observed, a)), 0), site.anchor[None]
         )
 
-    shifts += sites.anchor - site.anchor
-    total, t = jnp.sum(mass), shifts * mass + stds * first
-    squares = shifts * (t + stds * first) + spreads * second
-    now, now_now, then, then_then, now_then = (
-        jnp.sum(x) / total for x in (t, squares, gaps * mass, gaps**2 * mass, gaps * t)
-    )
-    mean = jnp.stack([site.anchor + now, previous.mean[0] + std * (centre + then)])
-    own, cross = now_now - now**2, std * (now_then - now * then)
-    cov = jnp.array([[own, cross], [cross, std**2 * (then_then - then**2)]])
-    filtered = from_cov(mean[:1], own.reshape(1, 1))[0]
-    term = top + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
+        rule = even_rule(_OUTER)
+        gaps = scale * jnp.asarray(rule.points[:, 0], dtype)
+        means, variances = laws(centre + gaps)
+        if is_exact := is_quadratic(density.program):
+            value, sites = _expanded(log_obs, site.anchor[None])
+        else:
+            anchors = site.anchor + site.absorbed(means, variances)[0]
+            sites = _concave(_expanded(*lax.stop_gradient((log_obs, anchors)))[1])
+        shifts, spreads, log_masses = sites.absorbed(means, variances)
+        stds = jnp.sqrt(jnp.where(spreads > 0, spreads, 1)) * (spreads > 0)
+        heights = log_masses - (centre + gaps) ** 2 / 2
+        if is_exact:
+            peak = lax.stop_gradient(jnp.max(heights))
+            top, mass, error = peak + value[0], jnp.exp(heights - peak), jnp.zeros((), dtype)
+            first, second = 0 * mass, mass
+        else:
+            top, (mass, first, second), heights, error = _corrected(
+                log_obs, sites, shifts, stds, heights
+            )
 
-    ahead = gaussian_rule(1, _AHEAD)
-    u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.chances, dtype)
-    means, noises = laws(u)
-    expected = jnp.sum(chances * means)
-    variance = jnp.sum(chances * (noises + (means - expected) ** 2))
-    predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
+        shifts += sites.anchor - site.anchor
+        total, t = jnp.sum(mass), shifts * mass + stds * first
+        squares = shifts * (t + stds * first) + spreads * second
+        now, now_now, then, then_then, now_then = (
+            jnp.sum(x) / total for x in (t, squares, gaps * mass, gaps**2 * mass, gaps * t)
+        )
+        mean = jnp.stack([site.anchor + now, previous.mean[0] + std * (centre + then)])
+        own, cross = now_now - now**2, std * (now_then - now * then)
+        cov = jnp.array([[own, cross], [cross, std**2 * (then_then - then**2)]])
+        filtered = from_cov(mean[:1], own.reshape(1, 1))[0]
+        term = top + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
 
-    error = jnp.maximum(rule.error(mass / total, heights), error / total)
-    holds = (error < RETRY) & jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
-    return Outcome(
-        la.select(observed, predicted, filtered),
-        RootForm(*filtered),
-        jnp.where(observed, term, 0),
-        worst((True, status), (~holds, Status.NOT_CONVERGED)),
-        iterations,
-        Kernel.from_joint(mean, cov, 1, 1) if smoothing else None,
-    )
+        ahead = gaussian_rule(1, _AHEAD)
+        u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.chances, dtype)
+        means, noises = laws(u)
+        expected = jnp.sum(chances * means)
+        variance = jnp.sum(chances * (noises + (means - expected) ** 2))
+        predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
+
+        error = jnp.maximum(rule.error(mass / total, heights), error / total)
+        holds = (error < RETRY) & jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
+        kernel = Kernel.from_joint(mean, cov, 1, 1) if smoothing else None
+        found = Diagnostics(jnp.where(observed, term, 0), status, iterations)
+        return (
+            Laws(la.select(observed, predicted, filtered), RootForm(*filtered), kernel),
+            found.flagged((~holds, Status.NOT_CONVERGED)),
+        )

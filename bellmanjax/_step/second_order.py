@@ -10,6 +10,7 @@ there, and `t = l3 : Σ`:
 The covariance is applied as `M Σ M'` with `M ≈ exp(Σ D / 2)`, which keeps it positive.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -78,31 +79,34 @@ def _dense_terms(hessian: Callable[[Array], Array], x: Array, cov: Array) -> tup
     return _Terms(skew, widening, likelihood), trust
 
 
-def correct(
-    objective: Objective,
-    mode: Float[Array, " d"],
-    first: Conditioned,
-    realised: Conditioned,
-) -> tuple[Moments, Float[Array, ""]]:
-    """The corrected posterior, and the log of its volume relative to the prior's."""
-    expansion = _separable_terms if objective.separable else _dense_terms
-    terms, trust = expansion(lambda x: -objective.expand(x).curvature, mode, realised.cov)
-    base = realised
-    if first is not realised:
-        # Where the expansion is not trusted, fall back on the first-order filter's information.
-        trust = jnp.min(trust)
-        share = lax.stop_gradient(trust)
-        roots = [jnp.sqrt(1 - share) * first.root, jnp.sqrt(share) * realised.root]
-        base = first._replace(
-            cov=first.cov + trust * (realised.cov - first.cov),
-            log_det=first.log_det + trust * (realised.log_det - first.log_det),
-            root=la.triangularize(jnp.concatenate(roots, axis=1)).lower,
-        )
-    exponent = la.matmul(realised.cov, terms.widening) / 2
-    stretch = la.identity(mode)
-    for order in (3, 2, 1):
-        stretch = la.identity(mode) + la.matmul(exponent, stretch) / order
-    mean = mode + la.matvec(realised.cov, terms.skew) / 2
-    root = la.matmul(lax.stop_gradient(stretch), base.root)
-    cov = la.symmetrize(la.sandwich(stretch, base.cov))
-    return Moments(mean, cov, root), terms.likelihood - base.log_det / 2
+@dataclasses.dataclass(frozen=True)
+class SecondOrder:
+    def __call__(
+        self,
+        objective: Objective,
+        mode: Float[Array, " d"],
+        first: Conditioned,
+        realised: Conditioned,
+    ) -> tuple[Moments, Float[Array, ""]]:
+        """The corrected posterior, and the log of its volume relative to the prior's."""
+        expansion = _separable_terms if objective.separable else _dense_terms
+        terms, trust = expansion(lambda x: -objective.expand(x).curvature, mode, realised.cov)
+        base = realised
+        if first is not realised:
+            # Where the expansion is not trusted, fall back on the first-order filter's information.
+            trust = jnp.min(trust)
+            share = lax.stop_gradient(trust)
+            roots = [jnp.sqrt(1 - share) * first.root, jnp.sqrt(share) * realised.root]
+            base = first._replace(
+                cov=first.cov + trust * (realised.cov - first.cov),
+                log_det=first.log_det + trust * (realised.log_det - first.log_det),
+                root=la.triangularize(jnp.concatenate(roots, axis=1)).lower,
+            )
+        exponent = la.matmul(realised.cov, terms.widening) / 2
+        stretch = la.identity(mode)
+        for order in (3, 2, 1):
+            stretch = la.identity(mode) + la.matmul(exponent, stretch) / order
+        mean = mode + la.matvec(realised.cov, terms.skew) / 2
+        root = la.matmul(lax.stop_gradient(stretch), base.root)
+        cov = la.symmetrize(la.sandwich(stretch, base.cov))
+        return Moments(mean, cov, root), terms.likelihood - base.log_det / 2

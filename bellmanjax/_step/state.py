@@ -14,6 +14,7 @@ from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
+from bellmanjax._step.method import DEFAULT, Method
 
 
 class DiffusePart(NamedTuple):
@@ -28,7 +29,11 @@ class DiffusePart(NamedTuple):
 
 
 class FilterState(Labelled):
-    """All that is needed to go on filtering or to forecast. Its size does not grow with time."""
+    """All that is needed to go on filtering or to forecast. Its size does not grow with time.
+
+    Attributes:
+        method: The method that made it. A verb goes on with that, unless you name another.
+    """
 
     _moments: Moments
     _past: Float[Array, "lags *p"]
@@ -36,6 +41,7 @@ class FilterState(Labelled):
     _valid: Bool[Array, ""]
     _shape: tuple[int, ...] = eqx.field(static=True)
     _diffuse: DiffusePart | None = None
+    method: Method = eqx.field(static=True, default=DEFAULT)
 
     @property
     def filtered(self) -> Gaussian:

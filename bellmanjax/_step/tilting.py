@@ -1,6 +1,7 @@
 """The exact moments of a Gaussian on a line times a likelihood."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,14 @@ from bellmanjax._backend.accelerator import by_platform
 from bellmanjax._backend.cpu import folded
 from bellmanjax._backend.modules import Private
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import RETRY, Reading, line_rule
+from bellmanjax._numerics.cubature import RETRY, UNRESOLVED, Reading, Rule, line_rule
 from bellmanjax._numerics.derivatives import expand_once
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI
 from bellmanjax._numerics.nodes import log_densities_at, read_nodes, resolve
 from bellmanjax._numerics.solver import Settings, maximise
 
-_NODES = 40
+NODES = 40
 # The rule reaches this many of its scales from its centre.
 _REACH = 300
 # At a wall the log of the curvature grows by more than this in a standard deviation.
@@ -52,14 +53,14 @@ class _Product(Private):
 
 
 def _place(
-    log_likelihood: Any, origin: Array, spread: Array, safeguarded: bool
+    log_likelihood: Any, origin: Array, spread: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
     """The centre of the nodes, from the origin; their scale; and the steps of a rough search."""
 
     def expand(x: Array) -> Any:
         return expand_once(log_likelihood, x, True)
 
-    settings = Settings(tol=0.3, max_steps=30, safeguarded=safeguarded, any_mode=True)
+    settings = settings._replace(tol=0.3, max_steps=30, any_mode=True)
     search = maximise(expand, spread[None, None], origin[None], 0 * origin[None], settings)
     local, change = jax.jvp(expand, (search.point,), (jnp.ones_like(search.point),))
     (curvature,), sharpness = local.curvature, 1 + spread**2 * local.curvature[0]
@@ -99,55 +100,101 @@ def _has_one_peak(
     )
 
 
-def tilt(
-    log_likelihood: Any,
-    mean: Float[Array, ""],
-    variance: Float[Array, ""],
-    nodes: int | None,
-    is_concave: bool,
-    safeguarded: bool,
-) -> Tilted:
-    """`log_likelihood` is a pytree that maps a vector of one element to a number."""
-    frozen, origin, spread = lax.stop_gradient((log_likelihood, mean, variance))
-    # Nodes cannot tell apart states that agree in three quarters of their digits.
-    is_known = jnp.sqrt(spread) <= la.epsilon(mean) ** 0.75 * jnp.abs(origin)
-    safe_variance, spread = (
-        jnp.where(is_known, 1, variance),
-        jnp.where(is_known, 1, jnp.sqrt(spread)),
-    )
-    centre, scale, steps = solved(_place(frozen, origin, spread, safeguarded))
-    product = _Product(log_likelihood, origin, mean - origin, 1 / safe_variance)
+class _Integrand:
+    """Prior times likelihood, with the centre and the scale of the nodes for it."""
 
-    rule = line_rule(nodes or _NODES)._replace(is_strict=not safeguarded)
-    points = jnp.asarray(rule.points, mean.dtype)
-    reading = rule.read(log_densities_at(product, centre + scale * points)[0], centre, scale)
-    if not is_concave:
+    def __init__(self, log_likelihood: Any, mean: Array, variance: Array, search: Settings) -> None:
+        frozen, origin, spread = lax.stop_gradient((log_likelihood, mean, variance))
+        # Nodes cannot tell apart states that agree in three quarters of their digits.
+        self.is_known = jnp.sqrt(spread) <= la.epsilon(mean) ** 0.75 * jnp.abs(origin)
+        self._variance = jnp.where(self.is_known, 1, variance)
+        self.spread = jnp.where(self.is_known, 1, jnp.sqrt(spread))
+        self.centre, self.scale, self.steps = solved(_place(frozen, origin, self.spread, search))
+        self.product = _Product(log_likelihood, origin, mean - origin, 1 / self._variance)
+
+    def read(self, rule: Rule, is_concave: bool) -> Reading:
+        centre, scale, points = self.centre, self.scale, jnp.asarray(rule.points, self.scale.dtype)
+        log_densities = log_densities_at(self.product, centre + scale * points)[0]
+        reading = rule.read(log_densities, centre, scale)
+        if is_concave:
+            return reading
         # A second peak could lie wherever the prior has weight.
-        reach = jnp.abs(centre) + 4 * spread
-        is_alone = solved(_has_one_peak(lax.stop_gradient(product), points, centre, scale, reach))
-        reading = reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
+        reach, fixed = jnp.abs(centre) + 4 * self.spread, lax.stop_gradient(self.product)
+        is_alone = solved(_has_one_peak(fixed, points, centre, scale, reach))
+        return reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
 
-    @jax.checkpoint
-    def finely(product: _Product) -> Reading:
-        fixed = lax.stop_gradient(product)
-        ends = jnp.minimum(centre, 0) - 10 * spread, jnp.maximum(centre, 0) + 10 * spread
-        offsets, log_weights = resolve(lambda x: fixed(x[None]), centre, scale, *ends)
-        return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
+    def read_finely(self) -> Reading:
+        """At nodes that a search finds from the function's values alone."""
+        centre, reach = self.centre, 10 * self.spread
 
-    if safeguarded:
+        @jax.checkpoint
+        def read(product: _Product) -> Reading:
+            fixed = lax.stop_gradient(product)
+            ends = jnp.minimum(centre, 0) - reach, jnp.maximum(centre, 0) + reach
+            offsets, log_weights = resolve(lambda x: fixed(x[None]), centre, self.scale, *ends)
+            return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
+
+        return read(self.product)
+
+    def tilted(self, reading: Reading) -> Tilted:
+        log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(self._variance)) / 2
+        score = (reading.mean - self.product.drift) * self.product.precision
+        kept = reading.variance * self.product.precision
+        return Tilted(log_mass, score, kept, reading.error, self.steps)
+
+
+class Line(Protocol):
+    """A way to integrate along a line. Its result stands if its error is below `tolerance`."""
+
+    @property
+    def tolerance(self) -> float: ...
+
+    def __call__(
+        self,
+        log_likelihood: Any,
+        mean: Float[Array, ""],
+        variance: Float[Array, ""],
+        is_concave: bool,
+    ) -> Tilted:
+        """`log_likelihood` is a pytree that maps a vector of one element to a number."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedLine:
+    """One trapezoid rule around the mode, which reaches far into the tails."""
+
+    nodes: int | None = None
+    tolerance: ClassVar[float] = RETRY
+
+    def __call__(
+        self, log_likelihood: Any, mean: Array, variance: Array, is_concave: bool
+    ) -> Tilted:
+        integrand = _Integrand(log_likelihood, mean, variance, Settings(persistent=False))
+        rule = line_rule(self.nodes or NODES)._replace(is_strict=True)
+        found = integrand.tilted(integrand.read(rule, is_concave))
+        return found._replace(error=jnp.where(integrand.is_known, jnp.inf, found.error))
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveLine:
+    """The rule of `FixedLine`, and where that is in doubt, more nodes that follow the function."""
+
+    nodes: int | None = None
+    tolerance: ClassVar[float] = UNRESOLVED
+
+    def __call__(
+        self, log_likelihood: Any, mean: Array, variance: Array, is_concave: bool
+    ) -> Tilted:
+        integrand = _Integrand(log_likelihood, mean, variance, Settings())
+        reading = integrand.read(line_rule(self.nodes or NODES), is_concave)
         # At a kink, which no concave family has, the estimate runs low.
         retry = ~(reading.error < (RETRY if is_concave else RETRY / 2))
-        retry &= ~is_known & jnp.isfinite(origin)
-        reading = la.rarely(retry, lambda: finely(product), reading)
-    log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(safe_variance)) / 2
-    score = (reading.mean - product.drift) * product.precision
-    found = Tilted(log_mass, score, reading.variance * product.precision, reading.error, steps)
-    if not safeguarded:
-        return found._replace(error=jnp.where(is_known, jnp.inf, found.error))
+        retry &= ~integrand.is_known & jnp.isfinite(integrand.product.origin)
+        found = integrand.tilted(la.rarely(retry, integrand.read_finely, reading))
 
-    def at_a_point() -> Tilted:
-        value, (slope,), (curvature,) = expand_once(log_likelihood, mean[None], True)
-        log_mass = value + variance * (slope**2 - curvature) / 2
-        return Tilted(log_mass, slope, 1 - variance * curvature, jnp.zeros_like(slope), steps)
+        def at_a_point() -> Tilted:
+            value, (slope,), (curvature,) = expand_once(log_likelihood, mean[None], True)
+            log_mass, kept = value + variance * (slope**2 - curvature) / 2, 1 - variance * curvature
+            return Tilted(log_mass, slope, kept, jnp.zeros_like(slope), integrand.steps)
 
-    return la.rarely(is_known, at_a_point, found)
+        return la.rarely(integrand.is_known, at_a_point, found)

@@ -1,5 +1,6 @@
 """What an update is, how one reaches the state, and the two that have a closed form."""
 
+import dataclasses
 from typing import Protocol
 
 import equinox as eqx
@@ -36,56 +37,74 @@ class StateUpdate(Protocol):
     ) -> tuple[Projection, Updated, Array | float]: ...
 
 
-def on_signal(update: Update, predicted: Law, parts: Parts) -> tuple[Projection, Updated, Array]:
-    """Run `update` on the signal if that is smaller than the state, and else on the state."""
-    obs, _, y, shape, diffuse = parts
-    view, own, own_shape = Reduction(obs, shape).view()
-    projection = predicted.project(view, diffuse)
-    prior = projection.prior
-    if diffuse is None:
-        return projection, update(own, prior, y, own_shape), jnp.zeros((), prior.mean.dtype)
+@dataclasses.dataclass(frozen=True)
+class OnSignal:
+    """Runs an `update` on the signal if that is smaller than the state, and else on the state.
 
-    # An element that pins a direction down gets a prior far wider than its density.
-    lead, signal = view.of(diffuse.gain), obs._signal(predicted.mean.reshape(shape)).reshape(-1)
-    prior = prior._replace(mean=prior.mean + la.matvec(lead, diffuse.target - signal))
-    pinning = diffuse.variance > 0
-    widths = jnp.where(pinning, jnp.sqrt(jnp.where(pinning, diffuse.variance, 1)), 0)
-    prior = with_variance(prior, lead * widths[None])
-    found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.pins_y)
-    omitted = jnp.where(pins, found.term, 0)
+    Without an `update`, the step's own site takes its place.
+    """
 
-    def of_pins_alone() -> Array:
-        return update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape).term
+    update: Update | None
 
-    if min(len(signal), y.y.size) > 1 and not isinstance(update, Site):
-        is_mixed = pins & jnp.any(y.observed & ~diffuse.pins_y)
-        omitted = la.rarely(is_mixed, of_pins_alone, omitted, is_cheap=True)
-    return projection, found._replace(term=found.term - omitted), omitted
+    def __call__(self, predicted: Law, parts: Parts) -> tuple[Projection, Updated, Array]:
+        update = parts.site if self.update is None else self.update
+        obs, _, y, shape, diffuse, _ = parts
+        view, own, own_shape = Reduction(obs, shape).view()
+        projection = predicted.project(view, diffuse)
+        prior = projection.prior
+        if diffuse is None:
+            return projection, update(own, prior, y, own_shape), jnp.zeros((), prior.mean.dtype)
+
+        # An element that pins a direction down gets a prior far wider than its density.
+        lead, signal = view.of(diffuse.gain), obs._signal(predicted.mean.reshape(shape)).reshape(-1)
+        prior = prior._replace(mean=prior.mean + la.matvec(lead, diffuse.target - signal))
+        pinning = diffuse.variance > 0
+        widths = jnp.where(pinning, jnp.sqrt(jnp.where(pinning, diffuse.variance, 1)), 0)
+        prior = with_variance(prior, lead * widths[None])
+        found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.pins_y)
+        omitted = jnp.where(pins, found.term, 0)
+
+        def of_pins_alone() -> Array:
+            return update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape).term
+
+        if min(len(signal), y.y.size) > 1 and not isinstance(update, Site):
+            is_mixed = pins & jnp.any(y.observed & ~diffuse.pins_y)
+            omitted = la.rarely(is_mixed, of_pins_alone, omitted, is_cheap=True)
+        return projection, found._replace(term=found.term - omitted), omitted
 
 
-def kalman(predicted: Law, parts: Parts) -> tuple[Projection, Updated, float]:
+@dataclasses.dataclass(frozen=True)
+class Kalman:
     """For `Normal`. Exact also for noise that is singular, so that y reveals part of the state."""
-    obs, _, (y, observed), shape, diffuse = parts
-    assert isinstance(obs.obs, Normal)
-    offset, loadings = obs._linear_form(shape)
-    obs.obs._check_shapes(y, offset)
-    y, observed = y.reshape(-1), observed.reshape(-1)
-    Z, noise = jnp.where(observed[:, None], loadings, 0), masked(obs.obs._noise(len(y)), observed)
-    projection = predicted.project(
-        View(Z, jnp.where(observed, offset.reshape(-1), y), noise), diffuse
-    )
-    factors, innovation = projection.factors, y - projection.prior.mean
-    mean = predicted.mean + la.matvec(factors.gain, innovation)
-    if projection.pins is not None:
-        innovation = la.matvec(projection.pins.rest, innovation)
 
-    # An element with no variance left must be what the model says it is, to half its digits.
-    explained = la.matvec(factors.root, la.matvec(factors.inverse_root, innovation))
-    slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(Z), jnp.abs(mean)))
-    impossible = jnp.any(~factors.varies & (jnp.abs(innovation - explained) > slack))
-    point = Moments(y, None, None)  # type: ignore[arg-type]
-    status, iterations = worst((impossible, Status.UNDEFINED)), jnp.any(observed).astype(jnp.int32)
-    return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
+    def __call__(self, predicted: Law, parts: Parts) -> tuple[Projection, Updated, float]:
+        obs, _, (y, observed), shape, diffuse, _ = parts
+        assert isinstance(obs.obs, Normal)
+        offset, loadings = obs._linear_form(shape)
+        obs.obs._check_shapes(y, offset)
+        y, observed = y.reshape(-1), observed.reshape(-1)
+        Z, noise = (
+            jnp.where(observed[:, None], loadings, 0),
+            masked(obs.obs._noise(len(y)), observed),
+        )
+        projection = predicted.project(
+            View(Z, jnp.where(observed, offset.reshape(-1), y), noise), diffuse
+        )
+        factors, innovation = projection.factors, y - projection.prior.mean
+        mean = predicted.mean + la.matvec(factors.gain, innovation)
+        if projection.pins is not None:
+            innovation = la.matvec(projection.pins.rest, innovation)
+
+        # An element with no variance left must be what the model says it is, to half its digits.
+        explained = la.matvec(factors.root, la.matvec(factors.inverse_root, innovation))
+        slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(Z), jnp.abs(mean)))
+        impossible = jnp.any(~factors.varies & (jnp.abs(innovation - explained) > slack))
+        point = Moments(y, None, None)  # type: ignore[arg-type]
+        status, iterations = (
+            worst((impossible, Status.UNDEFINED)),
+            jnp.any(observed).astype(jnp.int32),
+        )
+        return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
 
 
 class Site(Private):

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT, VERSION = "bellmanjax", 1
+FORMAT, VERSION = "bellmanjax", 2
 _MANIFEST = "manifest.json"
 MOST_BYTES = 2**30
 _SMALL_MANIFEST, _BYTES_PER_VALUE = 2**26, 64

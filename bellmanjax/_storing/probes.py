@@ -11,9 +11,8 @@ from bellmanjax._data.series import Series
 from bellmanjax._model.traced_model import TracedModel, flat_elements
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
-from bellmanjax._step.method import DEFAULT
+from bellmanjax._step.problem import Row, set_up
 from bellmanjax._step.state import remember
-from bellmanjax._step.step import Row, set_up
 from bellmanjax._tracing.compiled import compiled
 
 
@@ -25,7 +24,7 @@ def _size(values: Array) -> Array:
 
 @compiled
 def probes(model: TracedModel, series: Series) -> Float[Array, " 7"]:
-    problem = set_up(model, series, DEFAULT)
+    problem = set_up(model, series)
     start, way = (
         problem.start._moments,
         0.2 + 0.1 * jnp.cos(jnp.arange(model.size, dtype=model.dtype)),

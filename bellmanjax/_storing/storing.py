@@ -15,14 +15,14 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import Series
 from bellmanjax._estimation import constraints, shapes
-from bellmanjax._estimation.checking import Optimum
+from bellmanjax._estimation.estimating import Optimum
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.start import Template, split_start
 from bellmanjax._estimation.summary import Findings
 from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._numerics.moments import Moments
-from bellmanjax._step.method import Method
+from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import DiffusePart, FilterState
 from bellmanjax._storing import archive
 from bellmanjax._storing.labels import decode_labels, encode_labels
@@ -41,12 +41,25 @@ _STARTS = {
 # The format's names for the fields of `Optimum`.
 _LANDING = ("first", "point", "cov", "bends", "loose")
 _SHOWN = ("log_likelihood", "converged", "observations", "evaluations", "cov")
-_HIDDEN = ("values", "errors", "free_cov", "log_prior", "is_exact", "can_check")
+_HIDDEN = ("values", "errors", "free_cov", "log_prior", "is_exact")
+
+
+def _encode_method(method: Method) -> Any:
+    """Null for one whose order is still open, as in a state from a file of version 1."""
+    if method.order == "auto":
+        return None
+    fields = dataclasses.asdict(method).items()
+    return encode({name: str(x) if isinstance(x, str) else x for name, x in fields})
+
+
+def _decode_method(node: Any) -> Method:
+    return DEFAULT if node is None else Method(**decode(node))
 
 
 def _encode_state(state: FilterState) -> dict[str, Any]:
     labels, diffuse = state._labels, state._diffuse
     return state._moments._asdict() | {
+        "method": _encode_method(state.method),
         "shape": state._shape,
         "past": state._past,
         "seen": state._seen,
@@ -65,9 +78,8 @@ def _decode_state(node: dict[str, Any]) -> FilterState:
     if diffuse is not None:
         basis = diffuse["basis"].reshape(moments.cov.shape)
         diffuse = DiffusePart(basis, diffuse["units"], basis.any(axis=(-2, -1)), diffuse["misfits"])
-    return FilterState(
-        moments, node["past"], node["seen"], node["valid"], tuple(node["shape"]), diffuse
-    )
+    own = node["past"], node["seen"], node["valid"], tuple(node["shape"]), diffuse
+    return FilterState(moments, *own, _decode_method(node.get("method")))
 
 
 def _encode_start(start: Any) -> Any:
@@ -111,7 +123,7 @@ def _probes(fit: Fit) -> np.ndarray:
 
 
 def _encode_fit(fit: Fit) -> dict[str, Any]:
-    template, method, likelihood, covariance, panel = fit._setup
+    template, method, likelihood, covariance, panel, is_default = fit._setup
     return {
         **{name: getattr(fit, name) for name in _SHOWN},
         **{name: getattr(fit, f"_{name}") for name in _HIDDEN},
@@ -122,7 +134,9 @@ def _encode_fit(fit: Fit) -> dict[str, Any]:
         "parameters": [[name, _unless_foreign(tree)] for name, tree in template.value.items()],
         "paths": template.paths,
         "starts": [_encode_start(start) for start in fit._starts],
-        "method": encode(dataclasses.asdict(method)),
+        "method": _encode_method(method),
+        "is_default": is_default,
+        "state": fit._state and _encode_state(replaced(fit._state, _labels=None)),
         "likelihood": likelihood,
         "covariance": covariance,
         "panel": bool(panel),
@@ -154,7 +168,7 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
     template = Template(
         {name: _decode_parameter(name, tree, node["paths"]) for name, tree in node["parameters"]}
     )
-    method = Method(**decode(node["method"]))
+    options = node["likelihood"], node["covariance"], node["panel"], node.get("is_default", False)
     fit = Fit(
         **{name: node[name] for name in _SHOWN},
         **{f"_{name}": node[name] for name in _HIDDEN},
@@ -166,7 +180,8 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
         _prior=None,
         _starts=[_decode_start(start) for start in node["starts"]],
         _series=Series(node["y"], decode(node["inputs"])),
-        _setup=Setup(template, method, node["likelihood"], node["covariance"], node["panel"]),
+        _setup=Setup(template, _decode_method(node["method"]), *options),
+        _state=node.get("state") and _decode_state(node["state"]),
     )
     if not len(fit._starts) == len(fit._values) == len(fit._errors) == len(node["paths"]):
         raise ValueError("the estimates do not agree with the parameters")
@@ -279,7 +294,7 @@ def load(
         path: The file.
         build: The function that built a fit's model, if it was your own. It must give the same one.
         start: Any parameter that is an object of your own, such as a network, for its structure.
-        log_prior: The fit's prior, which only `refine` needs.
+        log_prior: The fit's prior, which only `refine` and `far_off` need.
         max_bytes: Refuse a file that unpacks to more.
     """
     node = archive.read(path, whole_number(max_bytes, "max_bytes", 0))

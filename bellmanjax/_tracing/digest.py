@@ -41,6 +41,8 @@ def _described(value: Any) -> Any:
     kind = type(value)
     if value is None or kind in (bool, int, float, complex, str, bytes):
         return value
+    if isinstance(value, str) and _is_known(kind):
+        return str(value)
     if isinstance(value, type) and _is_known(value):
         return [value.__module__, value.__qualname__]
     if isinstance(value, type) or not _is_known(kind):

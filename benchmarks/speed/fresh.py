@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import bellmanjax as bj
-from bellmanjax._filtering import forwards
+from bellmanjax._filtering import plan
 from benchmarks.report import seconds, side_by_side
 from benchmarks.speed import peers, workloads
 
@@ -32,7 +32,7 @@ def first_call(library: str, gradient: bool) -> dict[str, Any]:
     bj.configure()
     y = workloads.poisson_data(5000)[1]
     if library == "ours without blocks":
-        forwards.SHORTEST = sys.maxsize
+        plan.SHORTEST = sys.maxsize
     if library == "dynamax":
         run = peers.load_dynamax_scalar()
         likelihood = lambda p, y: run(p, y)[2]  # noqa: E731

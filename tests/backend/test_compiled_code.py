@@ -15,6 +15,7 @@ from jax.extend.mlir import ir
 
 import bellmanjax as bj
 from bellmanjax._backend import accelerator
+from bellmanjax._filtering import plan
 from bellmanjax._tracing.compiled import _program_for
 from bellmanjax.components import Seasonal, Structural, Trend
 from benchmarks import pendulum
@@ -153,7 +154,8 @@ ON_CUDA = {
 
 
 @pytest.mark.parametrize("name", ON_CUDA)
-def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time(name):
+def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time(name, monkeypatch):
+    monkeypatch.setattr(plan, "is_accelerator", lambda _: True)
     build, *options = ON_CUDA[name]
     assert set(fast_pass_branches(build(), *options, "cuda")) == {0}
 

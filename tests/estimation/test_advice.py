@@ -18,10 +18,10 @@ class Reached(Exception):
 
 
 def start_fit(log_obs, y, monkeypatch):
-    def stop(_):
+    def stop(*_, **__):
         raise Reached
 
-    monkeypatch.setattr(fitting, "preparing_check", stop)
+    monkeypatch.setattr(fitting, "fitted", stop)
     build = lambda k: bj.Model(lambda y, a: log_obs(y, a, k), bj.LinearGaussian(0.9, 0.1))  # noqa: E731
     with warnings.catch_warnings(action="error"):
         bj.fit(build, y, {"k": bj.Positive(3.0)})

@@ -31,9 +31,8 @@ def test_heavy_tailed_shocks(refines):
 
     truth = [np.log(4), 0.7, np.log(0.5)]
     y = build(*truth).simulate(500, seed=1)
-    with pytest.warns(bj.ApproximationWarning, match=r"fit\.refine\(\)") as caught:
-        fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]})
-    assert len(caught) == 1 and fit.converged and fit.far_off
+    fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]})
+    assert fit.converged and fit.far_off
     assert "order 1 (approximate" in str(fit) and "far from the exact" in str(fit)
     if not refines:
         return
@@ -56,8 +55,7 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
         return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))
 
     y, grid = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.linspace(-40, 40, 600)
-    with pytest.warns(bj.ApproximationWarning):
-        fit = bj.fit(Structural(Level(), bj.families.Poisson), y)
+    fit = bj.fit(Structural(Level(), bj.families.Poisson), y)
     refined, exact = fit.refine(), exact_estimates(build, y, [-1.0], grid)
     assert refined.converged and "whole path" in str(refined)
     assert abs(np.log(refined.params["sigma_level"]) - exact.point) < exact.errors / 2

@@ -166,13 +166,13 @@ SEEN = {
 
 @pytest.mark.parametrize("name", SEEN)
 def test_a_log_obs_is_solved_in_the_dimension_that_it_sees(name, monkeypatch):
-    (size, log_obs), sizes, find = SEEN[name], [], bj._step.linear.find_mode
+    (size, log_obs), sizes, find = SEEN[name], [], bj._step.at_mode.find_mode
 
     def recording(objective, prior, *rest):
         sizes.append(len(prior.mean))
         return find(objective, prior, *rest)
 
-    monkeypatch.setattr(bj._step.linear, "find_mode", recording)
+    monkeypatch.setattr(bj._step.at_mode, "find_mode", recording)
     trans = bj.LinearGaussian(np.linspace(0.3, 0.9, 6), 0.05)
     runs = [bj.filter(bj.Model(f, trans), Y) for f in (log_obs, lambda y, a: log_obs(y, hidden(a)))]
     assert sizes == [size, 6]

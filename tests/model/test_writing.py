@@ -200,7 +200,7 @@ def test_a_diagonal_is_found_however_it_is_built_and_only_then():
         model = bj.Model(
             bj.Signal(Normal(1.0), Z), bj.LinearGaussian(T, 0.1), bj.Gaussian(0.0, 1.0)
         )
-        traced = bj._step.step.trace_for(model, bj._data.series.Series(y, x), bj.Method())
+        traced = bj._step.problem.trace_for(model, bj._data.series.Series(y, x))
         return traced.trans.T.shape, lambda: bj.log_likelihood(model, y, inputs=x)
 
     assert [run(T)[0] for T in DIAGONALS] == [(20,)] * 3

@@ -120,7 +120,7 @@ BAD = {
     "damaged or": b"",
     "not written by bj.save": b"date,y\n2020-01-01,3\n",
     "was not written": rewritten(lambda _, manifest: manifest.update(format="other")),
-    "version 2.*Upgrade": rewritten(lambda _, manifest: manifest.update(version=2)),
+    "version 3.*Upgrade": rewritten(lambda _, manifest: manifest.update(version=3)),
     "past the limit of 100,000": rewritten(lambda members, _: members.update(x=bytes(10**6))),
     "not the plain numbers": rewritten(lambda m, _: m.update({"0.npy": as_npy(np.array([print]))})),
     "do not agree": rewritten(lambda m, _: m.update({"0.npy": as_npy(np.ones(3))})),

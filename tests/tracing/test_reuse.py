@@ -139,7 +139,7 @@ def test_a_new_model_of_the_same_function_and_numbers_is_not_traced_again():
 
     def trace(scale):
         series = bj._data.series.Series(np.zeros(3), None)
-        traced = bj._step.step.trace_for(model(scale), series, bj.Method())
+        traced = bj._step.problem.trace_for(model(scale), series)
         return traced.obs.obs._functions["log_density"].function
 
     assert trace(0.0) is trace(0.0)

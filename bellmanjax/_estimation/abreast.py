@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bellmanjax._estimation.engine import Engine
+from bellmanjax._estimation.engine import HOST, Engine
+from bellmanjax._estimation.stacks import as_one_row
 
 
 class Each(np.lib.mixins.NDArrayOperatorsMixin):
@@ -109,21 +110,28 @@ class _Abreast:
     def eigh(self, matrix: Any) -> list[Each]:
         return self._where_asked(lambda _, own: np.linalg.eigh(np.nan_to_num(own)), matrix)
 
-    def evaluate(self, point: Any) -> Each:
-        return self._where_asked(lambda *own: [self._answer(*own)], point)[0]
+    def evaluate(self, point: Any) -> list[Each]:
+        return self._where_asked(self._answer, point)
 
 
 def abreast(
     procedure: Any,
     own: Any,
-    answer: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    answer: Callable[[np.ndarray, np.ndarray], Any],
     count_done: Callable[[int], Any] = lambda _: None,
 ) -> Any:
     """`procedure(own, engine, evaluate)` for each row of `own`. `answer(rows, points)` evaluates.
 
     A search counts as done when it first leaves a loop of the second level.
     """
-    run = _Abreast(len(jax.tree.leaves(own)[0]), answer, count_done)
+    count, first = len(jax.tree.leaves(own)[0]), np.zeros(1, int)
+    if count == 1:
+        # One search needs no masks, and skips what it does not use.
+        alone = jax.tree.map(lambda leaf: leaf[0, ...], own)
+        found = procedure(alone, HOST, lambda point: [x[0] for x in answer(first, point[None])])
+        count_done(1)
+        return as_one_row(found)
+    run = _Abreast(count, answer, count_done)
     engine = Engine(_ARRAYS, run.loop, run.eigh, lambda point: point)
     found = procedure(jax.tree.map(Each, own), engine, run.evaluate)
     return jax.tree.map(lambda value: np.array(run.spread(value)), found)

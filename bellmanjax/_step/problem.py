@@ -1,10 +1,9 @@
-"""A model set up for its data, and the step that is chosen for it."""
+"""A model set up for its data: what each step sees of both, and what can be wrong with them."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,6 @@ from bellmanjax._model.callback import all_hold, bind, replaced
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
-from bellmanjax._model.nonlinear import ShockDriven
-from bellmanjax._model.sde import SDE
 from bellmanjax._model.traced_model import (
     TracedModel,
     flat_elements,
@@ -25,24 +22,12 @@ from bellmanjax._model.traced_model import (
     trace_model,
     working_dtype,
 )
-from bellmanjax._model.transition import General, ImpliedLinear, Linear, Patterned
+from bellmanjax._model.transition import ImpliedLinear, Linear, Patterned
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
-from bellmanjax._numerics.solver import LEAST_FOR_SHORTCUTS
-from bellmanjax._step import (
-    general,
-    general_matching,
-    linear,
-    linearised,
-    matching,
-    mixture,
-    scalar_mixture,
-)
 from bellmanjax._step.diffuse import DiffuseStep
-from bellmanjax._step.law import Law
-from bellmanjax._step.method import Method
 from bellmanjax._step.objective import MaskedObservation
-from bellmanjax._step.outcome import Outcome, Parts
+from bellmanjax._step.outcome import Diagnostics, Parts
 from bellmanjax._step.state import (
     DiffusePart,
     FilterState,
@@ -50,17 +35,8 @@ from bellmanjax._step.state import (
     check_resumable,
     context_of,
 )
-from bellmanjax._step.status import Status, worst
-from bellmanjax._step.update import Site, StateUpdate, kalman, on_signal
-from bellmanjax.families import Normal
-
-# From the last law, one step's model and data, and whether a smoother follows.
-Step = Callable[[Any, Parts, bool], Outcome]
-# Predictions alone, updates too, or also kernels that lead to a general transition's `z`.
-Needs = Literal["predictions", "updates", "shocks"]
-
-# It only says where nodes go. Its curvature needs nothing of a density but the density.
-_ROUGH = Method(information="newton", tol=0.01)
+from bellmanjax._step.status import Status
+from bellmanjax._step.update import Site
 
 
 class Row(NamedTuple):
@@ -73,69 +49,6 @@ class Row(NamedTuple):
     site: Site | None = None
     # How many steps had an observation before and after this one, if the model has a burn-in.
     seen: tuple[Int[Array, "*n"], Int[Array, "*n"]] | None = None
-
-
-def _is_normal(model: TracedModel, method: Method) -> bool:
-    return isinstance(model.obs.obs, Normal) and method.information != "bhhh"
-
-
-def is_kalman(model: TracedModel, method: Method) -> bool:
-    """Whether the filter is the Kalman filter, and so exact."""
-    return _is_normal(model, method) and not isinstance(model.trans, General)
-
-
-def has_scalar_mixture(model: TracedModel) -> bool:
-    """Whether a general transition has one state, which is Gaussian given `a_prev`."""
-    trans = model.trans
-    if model.size > 1 or not isinstance(trans, General):
-        return False
-    return isinstance(trans, ShockDriven) or (trans._is_gaussian and trans._is_plain)
-
-
-def choose_step(
-    model: TracedModel, method: Method, safeguarded: bool, needs: Needs = "updates"
-) -> Step:
-    """Table 2 or Table 3, with the update that the method names."""
-    trans, update = model.trans, _choose_update(model, method, safeguarded)
-    if not isinstance(trans, General):
-        return functools.partial(linear.step, None if needs == "predictions" else update)
-    if method.order == 2:
-        raise ValueError(
-            "order=2 needs a linear Gaussian transition, because it does not correct the "
-            'prediction through a general one. Use order="moments".'
-        )
-    is_driven = isinstance(trans, ShockDriven)
-    if needs == "shocks" and is_driven:
-        return functools.partial(general.step, _ROUGH if method._matches else method, safeguarded)
-    if not method._matches:
-        # A search through an SDE's integrator would take minutes to compile.
-        if isinstance(trans, SDE):
-            return functools.partial(linearised.by_tangent, update)
-        return functools.partial(general.step, method, safeguarded)
-    # Given `nodes` ask for the nested integral.
-    may_shorten = not safeguarded and needs != "shocks" and not method.nodes
-    if may_shorten and model.size > 1 and trans._may_be_nearly_linear:
-        return functools.partial(linearised.by_regression, update)
-    if may_shorten and has_scalar_mixture(model):
-        return functools.partial(scalar_mixture.step, update)
-    if is_driven:
-        rough = _choose_update(model, _ROUGH, safeguarded)
-        return functools.partial(mixture.step, update, rough, method.nodes, safeguarded)
-    return functools.partial(general_matching.step, method, safeguarded)
-
-
-def _choose_update(model: TracedModel, method: Method, safeguarded: bool) -> StateUpdate:
-    if _is_normal(model, method):
-        return kalman
-    if method._matches:
-        return functools.partial(on_signal, functools.partial(matching.update, method, safeguarded))
-    # A covariance serves Newton's steps down a concave density, which saves two factors of it.
-    is_plain = method.order == 1 and method.start == "prediction" and method.solver == "newton"
-    is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
-    is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
-    needs_root = safeguarded or not is_plain
-    update = functools.partial(linear.update_at_mode, method, safeguarded, needs_root=needs_root)
-    return functools.partial(on_signal, update)
 
 
 def _is_float(leaf: Array) -> bool:
@@ -167,11 +80,12 @@ class Problem:
 
     model: TracedModel
     series: Series
-    method: Method
     start: FilterState
     stand_ins: Series
     burn_in: int
     idle: Bool[Array, " n"] | None
+    # Whether `start` comes from an earlier run, and not from the model's `init`.
+    is_resumed: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -213,43 +127,31 @@ class Problem:
         obs, unexposed = obs._by_terms(y, self.shape, splits)._exposed(y)
         usable = obs.obs._supports(y).reshape(y.shape) & ~(lacks_inputs(inputs) | unexposed)
         observation = MaskedObservation(jnp.where(usable, y, self.stand_ins.y), usable)
-        return Parts(obs, trans, observation, self.shape, row.diffuse), unexposed
+        return Parts(obs, trans, observation, self.shape, row.diffuse, row.site), unexposed
 
-    def step(self, step: Step, previous: Law, row: Row, smoothing: bool) -> Outcome:
-        """Screen the data, take the step or absorb the row's site, and judge the outcome."""
-        (parts, unexposed), (y, inputs, _) = self.screen(row), row.data
-        if row.site is not None:
-            step = functools.partial(linear.step, functools.partial(on_signal, row.site))
-        outcome, observed = step(previous, parts, smoothing), parts.observation.observed
-        # That prediction is an integral of its own, which a likelihood should not have to take.
-        is_integral = isinstance(parts.trans, General) and self.method._matches
-        predicted = previous if is_integral else outcome.predicted
-        exists = jnp.all(jnp.isfinite(predicted.mean + predicted.variances))
-        if isinstance(parts.trans, General):
-            trans, a_prev = jax.lax.stop_gradient((parts.trans, previous.mean))
-            exists &= trans._holds(a_prev.reshape(self.shape))
-        present = is_present(y, unexposed)
-        signal = parts.obs._signal(outcome.filtered.mean.reshape(self.shape))
-        status = worst(
-            (True, outcome.status),
-            (~jnp.isfinite(outcome.term), Status.UNDEFINED),
-            (~exists, Status.NO_PREDICTION),
+    def judged(
+        self, found: Diagnostics, row: Row, parts: Parts, unexposed: Array, a: Array
+    ) -> Diagnostics:
+        """A step's diagnostics, with the faults of its data and parameters. It ended near `a`."""
+        (y, inputs, _), observed = row.data, parts.observation.observed
+        present, signal = is_present(y, unexposed), parts.obs._signal(a.reshape(self.shape))
+        counts = observed if row.diffuse is None else observed & ~row.diffuse.pins_y
+        found = found.flagged(
+            (~jnp.isfinite(found.term), Status.UNDEFINED),
             (parts.obs.obs._needs_missing(*parts.observation, signal), Status.PARTLY_MISSING),
             (jnp.any(present & ~observed), Status.INVALID_OBSERVATION),
             (~(self.start._valid & all_hold(parts.obs._checks())), Status.INVALID_MODEL),
             (jnp.any(present) & lacks_inputs(inputs), Status.INVALID_INPUTS),
         )
-        counts = observed if row.diffuse is None else observed & ~row.diffuse.pins_y
-        omitted = jnp.asarray(outcome.omitted, self.dtype)
-        return outcome._replace(status=status, omitted=omitted, counted=jnp.any(counts))
+        omitted = jnp.asarray(found.omitted, self.dtype)
+        return found._replace(omitted=omitted, counted=jnp.any(counts))
 
 
 def trace_for(
     model: Model,
     series: Series,
-    method: Method,
     state: FilterState | None = None,
-    uses: tuple[str, ...] = (),
+    uses: Collection[str] = (),
     key: PRNGKeyArray | None = None,
     leading: int = 1,
 ) -> TracedModel:
@@ -257,15 +159,13 @@ def trace_for(
 
     The data have `leading` axes before those of one step.
     """
-    dtype, needs = working_dtype(model, series, state), {"log_obs", *method._uses, *uses}
+    dtype, needs = working_dtype(model, series, state), {"log_obs", *uses}
     return trace_model(
         model, series.y.shape[leading:], step_of(series.inputs, dtype, leading), dtype, needs, key
     )
 
 
-def set_up(
-    model: TracedModel, series: Series, method: Method, state: FilterState | None = None
-) -> Problem:
+def set_up(model: TracedModel, series: Series, state: FilterState | None = None) -> Problem:
     dtype, shape, size = model.dtype, model.shape, model.size
     if isinstance(model.trans, ImpliedLinear):
         model = replaced(model, trans=model.trans._worked_out(size))
@@ -295,14 +195,11 @@ def set_up(
         seen, valid = state._seen, state._valid
     if diffuse is not None and not isinstance(model.trans, Linear):
         valid, diffuse = valid & ~diffuse.is_left, None
-    # These updates leave a wider root, which the next prediction folds for free.
-    is_wider = is_kalman(model, method) or (
-        not isinstance(model.trans, General) and size > y[0].size
-    )
-    moments = with_width(moments, size + is_wider * y[0].size)
     series, idle = Series(y, inputs), series.idle
-    start = FilterState(moments, past, seen, valid, shape, diffuse)
-    return Problem(model, series, method, start, jax.tree.map(_stand_in, series), burn_in, idle)
+    start = FilterState(with_width(moments, size), past, seen, valid, shape, diffuse)
+    return Problem(
+        model, series, start, jax.tree.map(_stand_in, series), burn_in, idle, state is not None
+    )
 
 
 def _as_floats(tree: Any, dtype: Any) -> Any:

@@ -4,6 +4,7 @@ The paper's step says where the outer nodes go. The inner ones follow the peak i
 those, so a narrow ridge may bend. The transition is integrated too, so it needs no constant term.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,10 +37,9 @@ from bellmanjax._numerics.nodes import log_densities_at, resolve
 from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._step.general import predict, trace_dynamics
 from bellmanjax._step.law import RootForm
-from bellmanjax._step.matching import verdict
-from bellmanjax._step.method import EXACT, Method
+from bellmanjax._step.matching import status_of
 from bellmanjax._step.objective import build_objective
-from bellmanjax._step.outcome import Kernel, Outcome, Parts
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
 from bellmanjax._step.status import Status, worst
 from bellmanjax._tracing.additive import additive_shock
 from bellmanjax._tracing.periodic import period_of
@@ -214,124 +214,146 @@ class _Matched(NamedTuple):
     is_proper: Bool[Array, ""]
 
 
-def step(
-    method: Method, safeguarded: bool, previous: Moments, parts: Parts, smoothing: bool
-) -> Outcome:
-    obs, trans, observation, shape, _ = parts
-    size = len(previous.mean)
-    dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
-    free = dynamics.free
-    near = lax.stop_gradient(previous.mean)
-    near = jnp.concatenate([trans._near(near.reshape(shape)).reshape(-1), near])
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    """The step.
 
-    def to_signal(x: Array) -> Array:
-        return obs._signal(dynamics.advance(x).reshape(shape))
+    Attributes:
+        nodes: How many along each axis. By default the number suits the dimension.
+        search: How the joint mode, which places the outer nodes, is searched for.
+        tolerance: The error below which the result stands.
+        retries: Whether a step in doubt is taken again with finer rules.
+    """
 
-    objective = build_objective(obs.obs, to_signal, near, observation, EXACT, dynamics.log_density)
-    frozen, before = lax.stop_gradient((objective, previous))
-    expected, exists = predict(
-        lax.stop_gradient(trans),
-        dynamics._replace(log_density=lax.stop_gradient(dynamics.log_density)),
-        before,
-        shape,
-        safeguarded,
-    )
-    start = jnp.where(exists, expected.mean, near)
-    settings = Settings(tol=1e-3, max_steps=30, safeguarded=safeguarded)
-    search = solved(maximise(frozen.expand, before.root, start, 0 * start, settings))
-    shocks = _ridge(frozen.trans, start, exists, near, free)._replace(
-        is_quadratic=trans._is_gaussian
-    )
-    ridge = _ridge(
-        frozen if size == 1 else objective, search.point, search.defined & exists, start, free
-    )
-    apart = near[:free], near[free:]
+    nodes: int | None
+    search: Settings
+    tolerance: float
+    retries: bool
 
-    def next_state(z: Array, a_prev: Array) -> Array:
-        return trans._next(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
+    def __call__(
+        self, previous: RootForm, parts: Parts, smoothing: bool
+    ) -> tuple[Laws, Diagnostics]:
+        obs, trans, observation, shape, *_ = parts
+        size = len(previous.mean)
+        dynamics = trace_dynamics(trans, shape, previous.mean.dtype)
+        free = dynamics.free
+        near = lax.stop_gradient(previous.mean)
+        near = jnp.concatenate([trans._near(near.reshape(shape)).reshape(-1), near])
 
-    def log_obs(z: Array, a_prev: Array) -> Array:
-        signal = obs._signal(next_state(z, a_prev))
-        return obs.obs._log_likelihood(observation.y, observation.elements, signal).astype(z.dtype)
+        def to_signal(x: Array) -> Array:
+            return obs._signal(dynamics.advance(x).reshape(shape))
 
-    def log_density(z: Array, a_prev: Array) -> Array:
-        return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
+        objective = build_objective(obs.obs, to_signal, near, observation, dynamics.log_density)
+        frozen, before = lax.stop_gradient((objective, previous))
+        expected, exists = predict(
+            lax.stop_gradient(trans),
+            dynamics._replace(log_density=lax.stop_gradient(dynamics.log_density)),
+            before,
+            shape,
+            self.search,
+        )
+        start = jnp.where(exists, expected.mean, near)
+        settings = self.search._replace(tol=1e-3, max_steps=30)
+        search = solved(maximise(frozen.expand, before.root, start, 0 * start, settings))
+        shocks = _ridge(frozen.trans, start, exists, near, free)._replace(
+            is_quadratic=trans._is_gaussian
+        )
+        ridge = _ridge(
+            frozen if size == 1 else objective, search.point, search.defined & exists, start, free
+        )
+        apart = near[:free], near[free:]
 
-    log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
-    shock = None if trans._is_gaussian else additive_shock(lax.stop_gradient(log_trans.trans))
-    observed = jnp.any(observation.observed)
-    log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
-    outputs = None
-    if not dynamics.is_plain:
-        outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
+        def next_state(z: Array, a_prev: Array) -> Array:
+            return trans._next(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
 
-    # Here the fast pass has a fine rule of its own, and this one must be no less exact.
-    is_mixture = size == 1 and trans._is_gaussian and trans._is_plain
-    usual = gaussian_rule(size, method.nodes or (21 if is_mixture else None))
-    # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
-    inner_nodes = method.nodes or (5 if trans._is_gaussian and free == 2 else None)
-    inner = line_rule(method.nodes) if free == 1 else gaussian_rule(free, inner_nodes)
-    shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
-
-    def match(rule: Rule, ridge: _Ridge, insist: bool) -> _Matched:
-        def over_shocks(outer: Array, outputs: Any = None) -> _Inner:
-            return _integrate(
-                log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
+        def log_obs(z: Array, a_prev: Array) -> Array:
+            signal = obs._signal(next_state(z, a_prev))
+            return obs.obs._log_likelihood(observation.y, observation.elements, signal).astype(
+                z.dtype
             )
 
-        def over_one_shock(shock: Staged, outer: Array) -> _Inner:
-            """Where `a_prev` only shifts the density, one integral serves all nodes."""
-            found = over_shocks(near[None, free:])
-            found = jax.tree.map(lambda x: jnp.repeat(x, len(outer), axis=0), found)
-            is_defined = jax.vmap(lambda p: jnp.all(jnp.isfinite(shock(near[:free], p))))(outer)
-            return found._replace(log_mass=jnp.where(is_defined, found.log_mass, -jnp.inf))
+        def log_density(z: Array, a_prev: Array) -> Array:
+            return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
 
-        outer, log_weights = place(rule, previous, ridge.point[free:], ridge.profile, ridge.trusted)
-        outer = computed_once(outer)
-        moves = over_shocks(outer) if shock is None else over_one_shock(shock, outer)
-        own = inner._replace(is_strict=not insist)
-        posterior = _integrate(log_both, ridge, outer, own, insist, outputs)
-        # States from which the transition is undefined were never possible.
-        possible = moves.log_mass > -jnp.inf
-        log_weights += jnp.where(
-            possible, posterior.log_mass - jnp.where(possible, moves.log_mass, 0), -jnp.inf
+        log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
+        shock = None if trans._is_gaussian else additive_shock(lax.stop_gradient(log_trans.trans))
+        observed = jnp.any(observation.observed)
+        log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
+        outputs = None
+        if not dynamics.is_plain:
+            outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
+
+        # Here the fast pass has a fine rule of its own, and this one must be no less exact.
+        is_mixture = size == 1 and trans._is_gaussian and trans._is_plain
+        usual = gaussian_rule(size, self.nodes or (21 if is_mixture else None))
+        # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
+        inner_nodes = self.nodes or (5 if trans._is_gaussian and free == 2 else None)
+        inner = line_rule(self.nodes) if free == 1 else gaussian_rule(free, inner_nodes)
+        shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
+
+        def match(rule: Rule, ridge: _Ridge, insist: bool) -> _Matched:
+            def over_shocks(outer: Array, outputs: Any = None) -> _Inner:
+                return _integrate(
+                    log_trans, shocks, outer, shock_rule, insist and not trans._is_gaussian, outputs
+                )
+
+            def over_one_shock(shock: Staged, outer: Array) -> _Inner:
+                """Where `a_prev` only shifts the density, one integral serves all nodes."""
+                found = over_shocks(near[None, free:])
+                found = jax.tree.map(lambda x: jnp.repeat(x, len(outer), axis=0), found)
+                is_defined = jax.vmap(lambda p: jnp.all(jnp.isfinite(shock(near[:free], p))))(outer)
+                return found._replace(log_mass=jnp.where(is_defined, found.log_mass, -jnp.inf))
+
+            outer, log_weights = place(
+                rule, previous, ridge.point[free:], ridge.profile, ridge.trusted
+            )
+            outer = computed_once(outer)
+            moves = over_shocks(outer) if shock is None else over_one_shock(shock, outer)
+            own = inner._replace(is_strict=not insist)
+            posterior = _integrate(log_both, ridge, outer, own, insist, outputs)
+            # States from which the transition is undefined were never possible.
+            possible = moves.log_mass > -jnp.inf
+            log_weights += jnp.where(
+                possible, posterior.log_mass - jnp.where(possible, moves.log_mass, 0), -jnp.inf
+            )
+            shares, log_mass = normalised(log_weights)
+            errors = [
+                rule.error(shares, log_weights - jnp.asarray(rule.log_weights, shares.dtype)),
+                _expected_error(posterior, shares, possible),
+                _expected_error(moves, shares, possible),
+            ]
+            joint = _mixture(posterior, shares, outer)
+
+            outer, log_weights = place(
+                usual, previous, start[free:], shocks.profile, jnp.array(False)
+            )
+            ahead = over_shocks(outer, outputs)
+            chances, _ = normalised(jnp.where(ahead.log_mass > -jnp.inf, log_weights, -jnp.inf))
+            is_proper = jnp.any(possible) & (errors[2] < 1.5) & (exists | (not trans._is_gaussian))
+            error = lax.stop_gradient(jnp.max(jnp.stack(errors)))
+            return _Matched(_mixture(ahead, chances), joint, log_mass, error, is_proper)
+
+        found = match(usual, ridge, False)
+        finer = finer_rule(size, self.nodes)
+        if (finer or free == 1) and self.retries:
+            profile = softened(ridge.profile) if finer else ridge.profile
+            # A search can run into a spike of no weight, as where a shock's scale vanishes.
+            is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
+            blind = (shocks.point, shocks.slopes, profile, jnp.array(False))
+            second = _Ridge(*la.select(is_lost, blind, (*ridge[:2], profile, ridge.trusted)))
+            retry = ~((found.error < RETRY) & (found.log_mass > -jnp.inf))
+            retry &= jnp.all(jnp.isfinite(near))
+            found = la.rarely(
+                retry, jax.checkpoint(lambda: match(finer or usual, second, free == 1)), found
+            )
+
+        filtered, predicted = (
+            from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
         )
-        shares, log_mass = normalised(log_weights)
-        errors = [
-            rule.error(shares, log_weights - jnp.asarray(rule.log_weights, shares.dtype)),
-            _expected_error(posterior, shares, possible),
-            _expected_error(moves, shares, possible),
-        ]
-        joint = _mixture(posterior, shares, outer)
-
-        outer, log_weights = place(usual, previous, start[free:], shocks.profile, jnp.array(False))
-        ahead = over_shocks(outer, outputs)
-        chances, _ = normalised(jnp.where(ahead.log_mass > -jnp.inf, log_weights, -jnp.inf))
-        is_proper = jnp.any(possible) & (errors[2] < 1.5) & (exists | (not trans._is_gaussian))
-        error = lax.stop_gradient(jnp.max(jnp.stack(errors)))
-        return _Matched(_mixture(ahead, chances), joint, log_mass, error, is_proper)
-
-    found = match(usual, ridge, False)
-    finer = finer_rule(size, method.nodes)
-    if (finer or free == 1) and safeguarded:
-        profile = softened(ridge.profile) if finer else ridge.profile
-        # A search can run into a spike of no weight, as where a shock's scale vanishes.
-        is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
-        blind = (shocks.point, shocks.slopes, profile, jnp.array(False))
-        second = _Ridge(*la.select(is_lost, blind, (*ridge[:2], profile, ridge.trusted)))
-        retry = ~((found.error < RETRY) & (found.log_mass > -jnp.inf))
-        retry &= jnp.all(jnp.isfinite(near))
-        found = la.rarely(
-            retry, jax.checkpoint(lambda: match(finer or usual, second, free == 1)), found
-        )
-
-    filtered, predicted = (
-        from_cov(m[:size], c[:size, :size])[0] for m, c in (found.joint, found.predicted)
-    )
-    predicted = la.select(observed, predicted, filtered)
-    _, status = verdict(obs.obs, observation, found.log_mass, found.error, safeguarded)
-    status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
-    kernel = Kernel.from_joint(*found.joint, size, len(near)) if smoothing else None
-    term = jnp.where(observed, found.log_mass, 0)
-    iterations = jnp.where(observed, search.steps, 0)
-    return Outcome(predicted, RootForm(*filtered), term, status, iterations, kernel)
+        predicted = la.select(observed, predicted, filtered)
+        status = status_of(obs.obs, found.error, self.tolerance)
+        status = worst((True, status), (~found.is_proper, Status.NO_PREDICTION))
+        kernel = Kernel.from_joint(*found.joint, size, len(near)) if smoothing else None
+        term = jnp.where(observed, found.log_mass, 0)
+        iterations = jnp.where(observed, search.steps, 0)
+        return Laws(predicted, RootForm(*filtered), kernel), Diagnostics(term, status, iterations)

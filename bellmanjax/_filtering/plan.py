@@ -1,0 +1,236 @@
+"""The plan: which filters serve a model and a method, and in which order they are tried.
+
+Most plans have two. The fast filter has no fallback, and certifies its own result. A series that it
+cannot certify goes through the safeguarded one. Nothing outside this file knows which is which:
+each is put together here from a law, a search and rules of integration.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.rules import anywhere
+from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_OTHERWISE
+from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._model.nonlinear import ShockDriven
+from bellmanjax._model.sde import SDE
+from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._model.transition import General, Linear, TimeInvariant
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.cubature import RETRY, UNRESOLVED
+from bellmanjax._numerics.solver import LEAST_FOR_SHORTCUTS, Settings, has_undamped_search
+from bellmanjax._step.at_mode import AtMode
+from bellmanjax._step.covariance import CovarianceForm
+from bellmanjax._step.general import GeneralStep
+from bellmanjax._step.law import RootForm
+from bellmanjax._step.linear import LinearStep
+from bellmanjax._step.linearised import ByRegression, ByTangent
+from bellmanjax._step.matching import Cubature, Matching
+from bellmanjax._step.method import Method
+from bellmanjax._step.mixture import Mixture
+from bellmanjax._step.nested import Nested
+from bellmanjax._step.outcome import Step
+from bellmanjax._step.scalar_mixture import ScalarMixture
+from bellmanjax._step.second_order import SecondOrder
+from bellmanjax._step.tilting import AdaptiveLine, FixedLine, Line
+from bellmanjax._step.update import Kalman, OnSignal, StateUpdate
+from bellmanjax.families import Normal
+
+Result = TypeVar("Result")
+# What the filters are for. A "fit" is run too seldom to repay a long compilation. A "forecast"
+# needs no update. A "path" is the start of a search for the whole path, whose way backwards must
+# lead to a general transition's `z`.
+Task = Literal["filter", "fit", "forecast", "path"]
+# It only says where nodes go. Its curvature needs nothing of a density but the density.
+_ROUGH = Method(information="newton", tol=0.01)
+
+
+class _Tools(NamedTuple):
+    """What one filter of a plan is made of."""
+
+    search: Settings
+    line: Line
+    cubature: Cubature
+    mixture: Callable[[StateUpdate, StateUpdate], Step]
+    nested: Step
+
+
+def _fast_tools(method: Method) -> _Tools:
+    search, nodes = Settings(persistent=False), method.nodes
+    return _Tools(
+        search,
+        FixedLine(nodes),
+        Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8))),
+        functools.partial(Mixture, nodes or (16, 7, 5), 1, RETRY, False),
+        Nested(nodes, search, RETRY, retries=False),
+    )
+
+
+def _safeguarded_tools(method: Method) -> _Tools:
+    search, nodes = Settings(persistent=True), method.nodes
+    return _Tools(
+        search,
+        AdaptiveLine(nodes),
+        Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8)), ("finer", "funnel")),
+        functools.partial(Mixture, nodes or (32, 21, 11, 6), 6, UNRESOLVED, True),
+        Nested(nodes, search, UNRESOLVED, retries=True),
+    )
+
+
+def functions_for(method: Method) -> set[str]:
+    """What a method needs traced of a model, besides the two densities."""
+    is_expected = method.information == "fisher" or not isinstance(method.information, str)
+    needs = {
+        "information": is_expected or method.solver == "fisher",
+        "maximiser": method.start == "observation",
+        "linear": method.order == 2,
+    }
+    return {name for name, needed in needs.items() if needed and method.order != "moments"}
+
+
+def settled(model: TracedModel, method: Method) -> Method:
+    """The method with its order chosen, from the model alone."""
+    if method.order != "auto":
+        return method
+    # This one is defined by the paper's update, and is no approximation of anything.
+    is_rule = isinstance(model.trans, TimeInvariant) and not method.nodes
+    return _with_order(method, 1 if is_rule else "moments")
+
+
+@functools.lru_cache(maxsize=64)
+def _with_order(method: Method, order: Any) -> Method:
+    return dataclasses.replace(method, order=order)
+
+
+def _has_normal_noise(model: TracedModel, method: Method) -> bool:
+    return isinstance(model.obs.obs, Normal) and method.information != "bhhh"
+
+
+def has_scalar_mixture(model: TracedModel) -> bool:
+    """Whether a general transition has one state, which is Gaussian given `a_prev`."""
+    trans = model.trans
+    if model.size > 1 or not isinstance(trans, General):
+        return False
+    return isinstance(trans, ShockDriven) or (trans._is_gaussian and trans._is_plain)
+
+
+def _search(method: Method, tools: _Tools) -> Settings:
+    kind = method.solver if method.solver in ("newton", "bfgs") else "scoring"
+    return tools.search._replace(kind=kind, tol=method.tol, max_steps=method.max_steps)  # type: ignore[arg-type]
+
+
+def _at_mode(model: TracedModel, method: Method, tools: _Tools) -> AtMode:
+    # A covariance serves Newton's steps down a concave density, which saves two factors of it.
+    is_plain = method.order == 1 and method.start == "prediction" and method.solver == "newton"
+    is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
+    is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
+    correction = SecondOrder() if method.order == 2 else None
+    choices = method.solver, method.information, method.start
+    needs_root = tools.search.persistent or not is_plain
+    return AtMode(_search(method, tools), *choices, correction, needs_root)
+
+
+def _update(model: TracedModel, method: Method, tools: _Tools) -> StateUpdate:
+    if _has_normal_noise(model, method):
+        return Kalman()
+    if method.order == "moments":
+        return OnSignal(Matching(tools.line, tools.cubature, AtMode(tools.search)))
+    return OnSignal(_at_mode(model, method, tools))
+
+
+def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step:
+    """Table 3 for a linear transition. For any other, Table 2 or an integral over it."""
+    trans, update = model.trans, _update(model, method, tools)
+    if not isinstance(trans, General):
+        return LinearStep(None if task == "forecast" else update)
+    if method.order == 2:
+        raise ValueError(
+            "order=2 needs a linear Gaussian transition, because it does not correct the "
+            "prediction through a general one. Leave the order out."
+        )
+    is_driven = isinstance(trans, ShockDriven)
+    if method.order == 1:
+        # A search through an SDE's integrator would take minutes to compile.
+        if isinstance(trans, SDE) and task != "path":
+            return ByTangent(update)
+        return GeneralStep(_at_mode(model, method, tools))
+    if task == "path":
+        return GeneralStep(_at_mode(model, _ROUGH, tools)) if is_driven else tools.nested
+    # Given `nodes` ask for the whole integral.
+    if not (tools.search.persistent or method.nodes):
+        if model.size > 1 and trans._may_be_nearly_linear:
+            return ByRegression(update)
+        if has_scalar_mixture(model):
+            return ScalarMixture(update)
+    return tools.mixture(update, _update(model, _ROUGH, tools)) if is_driven else tools.nested
+
+
+def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[GaussianFilter, ...]:
+    """The filters to try, in order. The last one's result stands, whatever its status."""
+    if task == "path" and method.order == "auto":
+        # A search for the whole path's mode starts from the modes.
+        method = dataclasses.replace(method, order=1, nodes=None)
+    may_skip, method = method.order in (1, 2), settled(model, method)
+    is_general, matches = isinstance(model.trans, General), method.order == "moments"
+    is_kalman = _has_normal_noise(model, method) and not is_general
+
+    def made_of(tools: _Tools, law: Any = RootForm, **options: Any) -> GaussianFilter:
+        step = _step(model, method, task, tools)
+        own = tools.line, is_kalman, matches and is_general, may_skip
+        return GaussianFilter(method, law, step, *own, **options)
+
+    safeguarded, tools = made_of(_safeguarded_tools(method)), _fast_tools(method)
+    # A scalar's root costs nothing, and a general transition's search needs one.
+    if isinstance(model.trans, Linear) and model.size > 1:
+        return made_of(tools, CovarianceForm, may_be_dropped=True), safeguarded
+    if is_kalman:
+        return (safeguarded,)
+    if matches:
+        # Nodes fill the vector units. In a long series some step is likely to be in doubt.
+        early = SHORTEST if is_general else None
+        return made_of(tools, may_be_dropped=True, stops_early_from=early), safeguarded
+    is_undamped = not is_general and has_undamped_search(model.size, 0, _search(method, tools))
+    if not (is_undamped or is_accelerator(jax.local_devices()[0])):
+        return (safeguarded,)
+    blocks = SHORTEST_OTHERWISE if model.size == 1 else None
+    may_share = model.size == 1 and not (is_general or method.checkpoint)
+    if may_share and task in ("filter", "fit") and is_staged():
+        # A user's `jit` compiles both filters. In one loop they share a derivative.
+        blocks = SHORTEST if task == "filter" else blocks
+        return (dataclasses.replace(safeguarded, first_try=made_of(tools), blocks_from=blocks),)
+    return made_of(tools, may_be_dropped=True, blocks_from=blocks), safeguarded
+
+
+def first_certified(
+    filters: Sequence[Any], run: Callable[[Any], tuple[Result, Bool[Array, ""]]]
+) -> tuple[Result, Bool[Array, ""]]:
+    """The result of the first filter that certifies its run, and whether the very first did not.
+
+    `run(filter)` gives a result and its certificate. An ordinary call compiles a filter only once
+    it needs it. Under `jit` there is one branch for each, and under `vmap` one for all members.
+    """
+    result, certified = run(filters[0])
+    # The host needs the flag anyway, and to send it back would take a third of a short call.
+    failed: Any = ~(certified if is_traced(certified) else np.asarray(certified))
+    if len(filters) == 1:
+        return result, failed
+
+    def later() -> Result:
+        return first_certified(filters[1:], run)[0]
+
+    if not is_traced(failed):
+        return later() if failed else result, failed
+    try:
+        # Outside `jit`, a derivative or a batch still has a value.
+        is_needed = bool(anywhere(jnp.asarray(failed)))
+    except jax.errors.ConcretizationTypeError:
+        return la.rarely(failed, later, result), failed
+    return la.select(failed, later(), result) if is_needed else result, failed
