@@ -56,6 +56,11 @@ def by_stage(
     return merged(parts)
 
 
+def _kind(likelihood: Likelihood) -> tuple[str, Any]:
+    """All that changes during a fit."""
+    return likelihood.setup.likelihood, likelihood.setup.method.order
+
+
 class Alone(contextlib.ExitStack):
     """The cohort of `bj.fit`: one series, or one panel. It remembers each last evaluation.
 
@@ -69,15 +74,14 @@ class Alone(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         self._show, self._across_processes = show, across_processes
-        # By the kind of likelihood, which is all that changes during a fit.
         self._ready, self._sharded, self._last = (
-            dict[str, Any](),
-            dict[str, Any](),
-            dict[str, Any](),
+            dict[Any, Any](),
+            dict[Any, Any](),
+            dict[Any, Any](),
         )
 
     def ready(self, likelihood: Likelihood) -> Likelihood:
-        if (kind := likelihood.setup.likelihood) not in self._ready:
+        if (kind := _kind(likelihood)) not in self._ready:
             self._ready[kind] = likelihood.for_host()
             if is_worth_sharding(likelihood, self._across_processes):
                 sharing = sharded_gradient(likelihood, self._across_processes)
@@ -101,7 +105,7 @@ class Alone(contextlib.ExitStack):
     def evaluate(
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> Evaluation:
-        ready, kind = self.ready(likelihood), likelihood.setup.likelihood
+        ready, kind = self.ready(likelihood), _kind(likelihood)
         if kind in self._sharded:
             found = self._sharded[kind](points[0], filter)
         else:
@@ -112,7 +116,7 @@ class Alone(contextlib.ExitStack):
 
     def byproducts(self, likelihood: Likelihood, point: Any, filter: GaussianFilter) -> Byproducts:
         """Those of the last evaluation, if it was this one."""
-        last = self._last.get(likelihood.setup.likelihood)
+        last = self._last.get(_kind(likelihood))
         if last is not None and last[0] == (point.tobytes(), filter):
             return last[1]
         return evaluate(self.ready(likelihood), point, filter=filter)[1]

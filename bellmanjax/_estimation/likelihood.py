@@ -52,6 +52,7 @@ from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.traced import Traced, trace
 
 _MOST_FOR_A_HESSIAN = 30
+_LONG = 2000
 # Up to here, storing the path at every evaluation costs less than compiling a filter for it once.
 _MOST_KEPT_ENTRIES = 2 * 10**5
 
@@ -234,6 +235,12 @@ class Likelihood(Private):
         return self.filters[0].is_kalman
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a search by the paper's filter repays its compilation, by coming close first."""
+        is_vector = self.filters[0].integrates_transition and self.build.shapes.size > 1
+        return is_vector and self.series.y.size >= _LONG
+
+    @property
     def has_whole_path(self) -> bool:
         """Whether expectation propagation can go on from this likelihood."""
         is_forward = self.setup.method.order == "moments" and not self.is_exact
@@ -251,6 +258,7 @@ class Likelihood(Private):
     @property
     def keeps_path(self) -> bool:
         """Whether an evaluation also gives the path, so that no other verb compiles a filter."""
+        # Those predictions are integrals of their own.
         is_costly = self.filters[0].integrates_transition
         is_costly &= not has_scalar_mixture(self.build.shapes)
         is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES

@@ -24,6 +24,8 @@ from bellmanjax._estimation.stacks import as_one_row, overwrite, take
 from bellmanjax._step.method import Method
 from bellmanjax._tracing.compiled import compiling_ahead
 
+# A search by the paper's filter that takes more gradients than this is lost.
+_MOST_CHEAP = 100
 ONE = np.zeros(1, int)
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -58,10 +60,16 @@ def estimate_each(
     count_done: Counter = lambda _: None,
 ) -> tuple[Estimate, np.ndarray]:
     """Each row's estimate, and whether the whole path took over, as it may in a default fit."""
-    found = search(cohort, likelihood, rows, first, options.budget, options.optimizer, count_done)
+    (optimizer, budget), spent = options, np.int32(0)
+    if first is None and likelihood.setup.is_refined and likelihood.is_costly:
+        cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
+        near = search(cohort, cheap, rows, None, min(budget // 2, _MOST_CHEAP), optimizer)
+        first, spent = restarts(cohort, likelihood, rows, near.optimum), near.evaluations
+    found = search(cohort, likelihood, rows, first, budget - spent, optimizer, count_done)
+    found = found._replace(evaluations=found.evaluations + spent)
     is_whole = np.zeros(len(rows), bool)
     is_open = np.isfinite(found.log_likelihood) & (found.observations > 0)
-    is_open &= found.converged | (found.evaluations < options.budget)
+    is_open &= found.converged | (found.evaluations < budget)
     if not (likelihood.setup.is_refined and is_open.any() and likelihood.has_whole_path):
         return found, is_whole
 
@@ -81,7 +89,7 @@ def estimate_each(
         return found, is_whole
 
     first, spent = restarts(cohort, whole, rows[own], take(found.optimum, own)), found.evaluations
-    again = search(cohort, whole, rows[own], first, options.budget - spent[own], options.optimizer)
+    again = search(cohort, whole, rows[own], first, budget - spent[own], optimizer)
     again = again._replace(evaluations=again.evaluations + spent[own])
     # Estimates that the whole path rejects are never kept, even if its own search fails.
     is_whole[own] |= again.converged

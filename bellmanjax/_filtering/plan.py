@@ -40,6 +40,8 @@ from bellmanjax._step.nested import Nested
 from bellmanjax._step.outcome import Step
 from bellmanjax._step.scalar_mixture import ScalarMixture
 from bellmanjax._step.second_order import SecondOrder
+from bellmanjax._step.short_rule import ShortFirst
+from bellmanjax._step.shortcut import Shortcut, Thorough
 from bellmanjax._step.tilting import AdaptiveLine, FixedLine, Line
 from bellmanjax._step.update import Kalman, OnSignal, StateUpdate
 from bellmanjax.families import Normal
@@ -53,14 +55,19 @@ Task = Literal["filter", "fit", "forecast", "path"]
 _ROUGH = Method(information="newton", tol=0.01)
 
 
+_MOST_SWEEPS, _MOST_FOR_SWEEPS = 8, 32
+
+
 class _Tools(NamedTuple):
     """What one filter of a plan is made of."""
 
     search: Settings
     line: Line
     cubature: Cubature
-    mixture: Callable[[StateUpdate, StateUpdate], Step]
-    nested: Step
+    mixture: Callable[[StateUpdate, StateUpdate], Thorough]
+    nested: Thorough
+    # Whether those two take over from a shortcut that is in doubt.
+    takes_over: bool
 
 
 def _fast_tools(method: Method) -> _Tools:
@@ -71,6 +78,7 @@ def _fast_tools(method: Method) -> _Tools:
         Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8))),
         functools.partial(Mixture, nodes or (16, 7, 5), 1, RETRY, False),
         Nested(nodes, search, RETRY, retries=False),
+        takes_over=False,
     )
 
 
@@ -82,6 +90,7 @@ def _safeguarded_tools(method: Method) -> _Tools:
         Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8)), ("finer", "funnel")),
         functools.partial(Mixture, nodes or (32, 21, 11, 6), 6, UNRESOLVED, True),
         Nested(nodes, search, UNRESOLVED, retries=True),
+        takes_over=True,
     )
 
 
@@ -102,7 +111,14 @@ def settled(model: TracedModel, method: Method) -> Method:
         return method
     # This one is defined by the paper's update, and is no approximation of anything.
     is_rule = isinstance(model.trans, TimeInvariant) and not method.nodes
-    return _with_order(method, 1 if is_rule else "moments")
+    if is_rule or method.nodes:
+        return _with_order(method, 1 if is_rule else "moments")
+    # Sweeps over many columns of a large state take twenty times as long as the correction, which
+    # is sound for a concave density.
+    is_large = isinstance(model.trans, Linear) and model.size > _MOST_FOR_SWEEPS
+    is_large = is_large and model.obs._size(model.shape) > _MOST_FOR_SWEEPS
+    is_smooth = model.obs.obs._is_concave and not isinstance(model.obs.obs, Normal)
+    return _with_order(method, 2 if is_large and is_smooth else "moments")
 
 
 @functools.lru_cache(maxsize=64)
@@ -122,6 +138,12 @@ def has_scalar_mixture(model: TracedModel) -> bool:
     return isinstance(trans, ShockDriven) or (trans._is_gaussian and trans._is_plain)
 
 
+def _has_short_rule(model: TracedModel, method: Method) -> bool:
+    """Whether a few nodes may serve. In a larger state, they would save too little of a step."""
+    is_scalar = model.size == 1 and not isinstance(model.trans, General)
+    return is_scalar and not method.nodes and model.obs.obs._has_signed_curvature
+
+
 def _search(method: Method, tools: _Tools) -> Settings:
     kind = method.solver if method.solver in ("newton", "bfgs") else "scoring"
     return tools.search._replace(kind=kind, tol=method.tol, max_steps=method.max_steps)  # type: ignore[arg-type]
@@ -129,7 +151,7 @@ def _search(method: Method, tools: _Tools) -> Settings:
 
 def _at_mode(model: TracedModel, method: Method, tools: _Tools) -> AtMode:
     # A covariance serves Newton's steps down a concave density, which saves two factors of it.
-    is_plain = method.order == 1 and method.start == "prediction" and method.solver == "newton"
+    is_plain = method.start == "prediction" and method.solver == "newton"
     is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
     is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
     correction = SecondOrder() if method.order == 2 else None
@@ -142,7 +164,9 @@ def _update(model: TracedModel, method: Method, tools: _Tools) -> StateUpdate:
     if _has_normal_noise(model, method):
         return Kalman()
     if method.order == "moments":
-        return OnSignal(Matching(tools.line, tools.cubature, AtMode(tools.search)))
+        line = ShortFirst(tools.line) if _has_short_rule(model, method) else tools.line
+        sweeps = min(method.max_steps, _MOST_SWEEPS)
+        return OnSignal(Matching(line, tools.cubature, AtMode(tools.search), sweeps))
     return OnSignal(_at_mode(model, method, tools))
 
 
@@ -164,13 +188,13 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
         return GeneralStep(_at_mode(model, method, tools))
     if task == "path":
         return GeneralStep(_at_mode(model, _ROUGH, tools)) if is_driven else tools.nested
+    whole = tools.mixture(update, _update(model, _ROUGH, tools)) if is_driven else tools.nested
     # Given `nodes` ask for the whole integral.
-    if not (tools.search.persistent or method.nodes):
-        if model.size > 1 and trans._may_be_nearly_linear:
-            return ByRegression(update)
-        if has_scalar_mixture(model):
-            return ScalarMixture(update)
-    return tools.mixture(update, _update(model, _ROUGH, tools)) if is_driven else tools.nested
+    if not method.nodes and model.size > 1 and trans._may_be_nearly_linear:
+        return Shortcut(ByRegression(update), whole, tools.takes_over)
+    if not method.nodes and has_scalar_mixture(model):
+        return Shortcut(ScalarMixture(update), whole, tools.takes_over)
+    return whole
 
 
 def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[GaussianFilter, ...]:
@@ -193,18 +217,23 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
         return made_of(tools, CovarianceForm, may_be_dropped=True), safeguarded
     if is_kalman:
         return (safeguarded,)
-    if matches:
+    has_short_rule = matches and _has_short_rule(model, method)
+    if matches and not has_short_rule:
         # Nodes fill the vector units. In a long series some step is likely to be in doubt.
-        early = SHORTEST if is_general else None
+        early = SHORTEST if is_general and task != "fit" else None
         return made_of(tools, may_be_dropped=True, stops_early_from=early), safeguarded
     is_undamped = not is_general and has_undamped_search(model.size, 0, _search(method, tools))
-    if not (is_undamped or is_accelerator(jax.local_devices()[0])):
+    if not (has_short_rule or is_undamped or is_accelerator(jax.local_devices()[0])):
         return (safeguarded,)
-    blocks = SHORTEST_OTHERWISE if model.size == 1 else None
-    may_share = model.size == 1 and not (is_general or method.checkpoint)
+    blocks = None
+    if model.size == 1:
+        # A user's `jit` is there to run often, and so repays the compilation of blocks sooner.
+        blocks = (
+            SHORTEST if task == "filter" and is_staged() and not is_general else SHORTEST_OTHERWISE
+        )
+    may_share = model.size == 1 and not (is_general or matches or method.checkpoint)
     if may_share and task in ("filter", "fit") and is_staged():
-        # A user's `jit` compiles both filters. In one loop they share a derivative.
-        blocks = SHORTEST if task == "filter" else blocks
+        # That `jit` compiles both filters. In one loop they share a derivative.
         return (dataclasses.replace(safeguarded, first_try=made_of(tools), blocks_from=blocks),)
     return made_of(tools, may_be_dropped=True, blocks_from=blocks), safeguarded
 

@@ -98,6 +98,11 @@ class Density(Public):
         """Whether the log density is known to be concave in the state."""
         return False
 
+    @property
+    def _has_signed_curvature(self) -> bool:
+        """Whether it is known to be concave everywhere if it is so at one point."""
+        return self._is_concave
+
     def _check_parameters(self, y: Array) -> None:
         """Raise unless the parameters' shapes suit one step's `y`."""
 

@@ -1,4 +1,4 @@
-"""The Gaussian structure of a plain transition, read from its jaxpr."""
+"""The structure of plain densities, read from their jaxprs: above all, a Gaussian transition."""
 
 import enum
 import functools
@@ -16,6 +16,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.moments import Moments, condition, flat
 from bellmanjax._tracing import structure
+from bellmanjax._tracing.curvature import has_signed_curvature
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.traced import Traced
 
@@ -53,10 +54,31 @@ def _inlined(code: Keyed, constants: int) -> tuple[Program, Any, Any]:
     return program, a, a_prev
 
 
-def has_constant_curvature(log_density: Callback) -> bool:
-    """Whether `a_prev` only shifts a density that is quadratic in `a`."""
-    assert isinstance(log_density.function, Traced)
-    program, *arguments = _inlined(log_density.function.code, len(log_density.function.constants))
+def is_concave_or_convex(log_obs: Callback) -> bool:
+    """Whether `log_obs(y, a)` is provably one or the other in a scalar `a`, for each y."""
+    function = log_obs.function
+    return isinstance(function, Traced) and _has_one_sign(function.code, len(function.constants))
+
+
+@functools.lru_cache(maxsize=256)
+def _has_one_sign(code: Keyed, constants: int) -> bool:
+    program, _, a = _inlined(code, constants)
+    return has_signed_curvature(program, a)
+
+
+def is_affine_in_shock(advance: Callback) -> bool:
+    """Whether `advance(z, a_prev)` provably is so in `z`."""
+    assert isinstance(advance.function, Traced)
+    program, z, _ = _inlined(advance.function.code, len(advance.function.constants))
+    return (
+        structure.polynomial_of(program.outputs[0], structure.polynomials(program, [z])).degree <= 1
+    )
+
+
+def only_shifts(function: Callback) -> bool:
+    """Whether `a_prev` only shifts a polynomial in the first argument, and scales no term of it."""
+    assert isinstance(function.function, Traced)
+    program, *arguments = _inlined(function.function.code, len(function.function.constants))
     own, other = (structure.polynomials(program, [argument]) for argument in arguments)
     for equation in program.equations:
         operands = [atom for atom in equation.invars if not jaxprs.is_literal(atom)]

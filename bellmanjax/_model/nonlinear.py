@@ -80,7 +80,7 @@ class NonlinearGaussian(ShockDriven):
         return {} if is_callback(self._cov) else {"cov": jnp.shape(self._cov)}
 
     @property
-    def _may_be_nearly_linear(self) -> bool:
+    def _has_fixed_cov(self) -> bool:
         return not is_callback(self._cov)
 
     def _law(self, a_prev: Array) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:

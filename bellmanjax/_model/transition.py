@@ -26,7 +26,13 @@ from bellmanjax._model.callback import (
     replaced,
     shaped,
 )
-from bellmanjax._model.linearity import Form, form_of, gaussian_of, has_constant_curvature
+from bellmanjax._model.linearity import (
+    Form,
+    form_of,
+    gaussian_of,
+    is_affine_in_shock,
+    only_shifts,
+)
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.moments import (
@@ -220,9 +226,14 @@ class General(_Part):
         return gaussian_of(density, near.ravel())
 
     @property
-    def _may_be_nearly_linear(self) -> bool:
-        """Whether the new state has a Gaussian `_law`, whose covariance need not move much."""
+    def _has_fixed_cov(self) -> bool:
+        """Whether the new state has a Gaussian `_law`, whose covariance `a_prev` leaves alone."""
         return False
+
+    @property
+    def _may_be_nearly_linear(self) -> bool:
+        """Whether it has such a law, whose covariance need not move much."""
+        return self._has_fixed_cov
 
     def _law(self, a_prev: Array) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
         return self._gaussian(a_prev)[:2]
@@ -284,8 +295,8 @@ class Transition(_FromDensity):
         self._mode = optional_callback(mode, "mode", "a_prev")
 
     @property
-    def _may_be_nearly_linear(self) -> bool:
-        return self._is_gaussian and has_constant_curvature(self._log_density)
+    def _has_fixed_cov(self) -> bool:
+        return self._is_gaussian and only_shifts(self._log_density)
 
 
 class ImpliedLinear(Linear):
@@ -374,3 +385,15 @@ class Degenerate(_FromDensity):
     def _next(self, z: Array, a_prev: Array) -> Array:
         advice = "The state takes its shape from init."
         return shaped(self._advance(z, a_prev), a_prev.shape, a_prev.dtype, "advance", advice)
+
+    @property
+    def _has_fixed_cov(self) -> bool:
+        is_added = is_affine_in_shock(self._advance) and only_shifts(self._advance)
+        return is_added and self._is_gaussian and only_shifts(self._log_density)
+
+    def _law(self, a_prev: Array) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        def advance(z: Array) -> Array:
+            return self._next(z.reshape(self.shape), a_prev).reshape(-1)
+
+        z, cov, _ = self._gaussian(a_prev)
+        return advance(z), la.sandwich(jax.jacfwd(advance)(z), cov)

@@ -223,6 +223,20 @@ def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
     return weights * (1 / total), (top + jnp.log(total))[..., 0]
 
 
+def share_of_finer(doubt: Float[Array, ""]) -> Float[Array, ""]:
+    """How far a finer rule takes over: not at all up to a doubt of 1, and wholly from 2 on.
+
+    To switch at once would put a jump in the likelihood.
+    """
+    doubt = lax.stop_gradient(doubt)
+    return jnp.where(doubt < 2, jnp.maximum(doubt - 1, 0), 1)
+
+
+def blend(share: Float[Array, ""], coarse: la.Tree, fine: la.Tree) -> la.Tree:
+    """With a `share` of 1 the `coarse` result does not count, even if it is not finite."""
+    return jax.tree.map(lambda a, b: jnp.where(share < 1, a + share * (b - a), b), coarse, fine)
+
+
 def softened(expansion: Expansion) -> Expansion:
     """For a finer rule, which can afford to reach further in case there is a second peak."""
     return (

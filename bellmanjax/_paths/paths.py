@@ -162,7 +162,7 @@ class PathDensity:
             if multiplier is not None:
                 extra = expand(lambda x: la.dot(multiplier, advance(x)), point, False).curvature
                 expansion = expansion._replace(curvature=expansion.curvature + extra)
-            joint, term, status, _ = (site := Site(point, expansion)).absorbed(previous)
+            joint, term, status, *_ = (site := Site(point, expansion)).absorbed(previous)
             slopes = jax.jacfwd(advance)(point)
             regression = regress(joint, slopes)
             mean = advance(point) + la.matvec(slopes, joint.mean - point)

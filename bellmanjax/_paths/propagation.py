@@ -24,7 +24,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import from_cov, with_value
 from bellmanjax._paths.initial import GaussianPass, InitialPath
-from bellmanjax._step.matching import Factorised, factorise
+from bellmanjax._step.factors import Factorised, Sites, factorise
 from bellmanjax._step.problem import Problem, Row, set_up
 from bellmanjax._step.reduction import Reduction, narrowed
 from bellmanjax._step.state import FilterState
@@ -37,14 +37,6 @@ _MAX_SWEEPS = 100
 _DAMPING = 0.7
 # The largest move of a mean, in standard deviations, at which to stop, and that still counts.
 _GOAL, _SETTLED = 1e-4, 1e-2
-
-
-class _Sites(NamedTuple):
-    """Each factor's stand-in is `score * (x - point) - curvature * (x - point)² / 2`."""
-
-    point: Float[Array, "*n p"]
-    score: Float[Array, "*n p"]
-    curvature: Float[Array, "*n p"]
 
 
 class Propagated(NamedTuple):
@@ -89,7 +81,7 @@ def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Arr
     return reduction.coordinates(mean), la.diagonal(reduction.covariance(cov))
 
 
-def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> _Sites:
+def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> Sites:
     """The site of a filter's own update, shared out where several factors made it."""
     obs, _, (y, observed), shape, diffuse, _ = problem.parts(row)
     reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
@@ -102,35 +94,28 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
     score, curvature = (
         jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
     )
-    return _Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
+    return Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
 
 
 def _refit(
-    line: Line, factors: Factorised, j: Any, site: _Sites, mean: Array, variance: Array
-) -> tuple[_Sites, Array, Array]:
+    line: Line, factors: Factorised, j: Any, site: Sites, mean: Array, variance: Array
+) -> tuple[Sites, Array, Array]:
     """A factor's new site, its correction to the log likelihood, and how far it is from settled."""
-    point, score, curvature = site
-    # Without its own site, the state's law is the cavity.
-    share = 1 - curvature * variance
-    usable, varies = share > 0, variance > 0
-    wide = variance / jnp.where(usable, share, 1)
-    push = score - curvature * (mean - point)
-    centre = mean - wide * push
-    found = factors.tilt(line, j, centre, wide)
-    matched = centre + found.score * wide
-    curvature = (1 / found.kept - 1) / jnp.where(varies, wide, 1)
-    new = _Sites(point, found.score + curvature * (matched - point), curvature)
-    site_mass = ((mean - point) * (score + push) - wide * push**2 + jnp.log(share)) / 2
-    move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / share - 1)
-    fits = usable & (found.error < line.tolerance)
-    fits &= jnp.isfinite(found.log_mass)
-    move = jnp.where(fits, jnp.where(varies, move, 0), jnp.inf)
-    return la.select(fits, new, site), found.log_mass - site_mass, move
+    cavity = site.cavity(mean, variance)
+    found = factors.tilt(line, j, cavity.mean, cavity.variance)
+    matched, score, curvature = Sites.matching(cavity, found)
+    # It keeps its point, so that it can be averaged with the old one.
+    new = Sites(site.point, score + curvature * (matched - site.point), curvature)
+    move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / cavity.share - 1)
+    fits = (cavity.share > 0) & (found.error < line.tolerance) & jnp.isfinite(found.log_mass)
+    move = jnp.where(fits, jnp.where(variance > 0, move, 0), jnp.inf)
+    correction = jnp.where(cavity.share > 0, found.log_mass - cavity.log_mass, jnp.nan)
+    return la.select(fits, new, site), correction, move
 
 
 def _sweep(
-    filter: GaussianFilter, problem: Problem, initial: InitialPath, sites: _Sites
-) -> tuple[_Sites, Propagated, Array]:
+    filter: GaussianFilter, problem: Problem, initial: InitialPath, sites: Sites
+) -> tuple[Sites, Propagated, Array]:
     """New sites, the result under the old ones, and the largest move."""
     expansion = Expansion(jnp.zeros_like(sites.point[:, 0]), *sites[1:])
     gaussian = GaussianPass.of(filter, problem, initial.rows, Site(sites.point, expansion, True))

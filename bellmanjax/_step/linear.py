@@ -44,9 +44,9 @@ class LinearStep:
         if self.update is not None:
             # 3 to 6, from the signal's prediction to its posterior, and from there to the state's.
             parts = parts._replace(obs=narrowed(parts.obs, parts.observation.y, parts.shape))
-            projection, (posterior, *rest), omitted = self.update(predicted, parts)
+            projection, (posterior, *rest, extra), omitted = self.update(predicted, parts)
             filtered, keeps_digits = projection.lift(posterior)
-            found = Diagnostics(*rest, omitted)  # type: ignore[call-arg,arg-type]
+            found = Diagnostics(*rest, omitted - extra)  # type: ignore[call-arg,arg-type]
             found = found.flagged((jnp.logical_not(keeps_digits), Status.NOT_CONVERGED))
             if smoothing and isinstance(parts.trans, Linear):
                 backward = projection.backward(previous, parts.trans, posterior)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
 from bellmanjax._model.callback import Check
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
@@ -15,11 +16,12 @@ from bellmanjax._numerics.moments import Moments, decompose, from_cov, sampling_
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.outcome import Diagnostics, Laws, Parts
-from bellmanjax._step.status import Status
 from bellmanjax._step.update import StateUpdate
+from bellmanjax._tracing.staging import stage_merged
 
-# Three nodes on an axis would miss a cubic, and beyond five axes four are too many.
-_NODES, _MOST_AXES = 4, 5
+# The nodes along each axis, by the number of axes. Three would miss a cubic, but four soon cost
+# more than the rest of a step. Beyond five axes they are scattered.
+_NODES = {2: 4, 3: 4, 4: 3, 5: 3}
 # The bound on a step's error, in standard deviations, that is still certified.
 _TOLERANCE = 0.1
 
@@ -58,32 +60,35 @@ class ByTangent:
         return LinearStep(self.update)(previous, linearised(parts, previous.mean), smoothing)
 
 
+def _over_nodes(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+    is_small = a.size * len(b) < FUSED_REDUCTION
+    return jnp.sum(a[:, None] * b[None], axis=2) if is_small else la.matmul(a, b.T)
+
+
 @dataclasses.dataclass(frozen=True)
 class ByRegression:
-    """A step by moments, in which the new state is regressed on the last at a few nodes.
+    """A `Quick` step by moments, in which the new state is regressed on the last at a few nodes.
 
-    That takes the prediction as Gaussian, so its status bounds what is left unexplained.
+    That takes the prediction as Gaussian, so its doubt bounds what is left unexplained.
     """
 
     update: StateUpdate
 
     def __call__(
         self, previous: RootForm, parts: Parts, smoothing: bool
-    ) -> tuple[Laws, Diagnostics]:
-        size, dtype = len(previous.mean), previous.mean.dtype
-        rule = gaussian_rule(size, _NODES if size <= _MOST_AXES else None)
-        u, weights = (jnp.asarray(x, dtype) for x in (rule.points, rule.chances[:, None]))
-
-        root = sampling_root(previous)
-        nodes = (previous.mean[None] + la.matmul(u, root.T)).reshape(-1, *parts.shape)
-        means, covs = jax.vmap(parts.trans._law)(nodes)
-        centre, shocks = (
-            jnp.sum(weights * means, axis=0),
-            jnp.sum(weights[..., None] * covs, axis=0),
-        )
-        slopes = la.matmul((means - centre[None]).T, weights * u)
-        residuals = means - centre[None] - la.matmul(u, slopes.T)
-        unexplained = la.matmul(residuals.T, weights * residuals)
+    ) -> tuple[Laws, Diagnostics, Array]:
+        size, dtype, trans = len(previous.mean), previous.mean.dtype, parts.trans
+        rule, root = gaussian_rule(size, _NODES.get(size)), sampling_root(previous)
+        # The nodes run along the last axis, where they fill the vector units.
+        u, weights = (jnp.asarray(x, dtype) for x in (rule.points.T, rule.chances[None]))
+        law = stage_merged(lambda a: trans._law(a.reshape(parts.shape)), previous.mean)
+        means, covs = jax.vmap(law.__call__, 1, -1)(previous.mean[:, None] + la.matmul(root, u))
+        means, is_fixed = computed_once(means), trans._has_fixed_cov
+        centre = jnp.sum(weights * means, axis=1)
+        shocks = law(previous.mean)[1] if is_fixed else jnp.sum(weights[None] * covs, axis=2)
+        slopes = _over_nodes(means - centre[:, None], weights * u)
+        residuals = computed_once(means - centre[:, None] - la.matmul(slopes, u))
+        unexplained = _over_nodes(residuals, weights * residuals)
         T = la.matmul(slopes, la.matmul(root.T, decompose(previous).precision))
         noise, is_valid = from_cov(centre - la.matvec(T, previous.mean), shocks + unexplained)
         stand_in = parts._replace(trans=_StandIn(T, noise))
@@ -95,15 +100,14 @@ class ByRegression:
         whiten = decompose(predicted).inverse_root
         shift = la.matvec(whiten, filtered.mean - predicted.mean)
         shrinkage = jnp.abs(jnp.trace(la.sandwich(whiten, predicted.cov - filtered.cov)))
-        swings = jax.vmap(lambda cov: la.sandwich(whiten, cov - shocks))(covs)
-        share = (
-            jnp.trace(la.sandwich(whiten, unexplained))
-            + jnp.sum(weights[..., None] * swings**2) / 4
-        )
+        share = jnp.trace(la.sandwich(whiten, unexplained))
+        if not is_fixed:
+            swings = jax.vmap(lambda cov: la.sandwich(whiten, cov - shocks), 2)(covs)
+            share += la.dot(weights[0], jnp.sum(swings**2, axis=(1, 2))) / 4
         error = jnp.sqrt(jnp.abs(share)) * (la.dot(shift, shift) + shrinkage + 0.3)
         # An outlier can lead back to a state beyond the nodes.
         earlier = la.matvec(slopes.T, la.matvec(whiten.T, shift))
         there = lax.stop_gradient(previous.mean + la.matvec(root, earlier)).reshape(parts.shape)
         miss = la.matvec(whiten, trans._law(there)[0] - centre - la.matvec(slopes, earlier))
-        holds = is_valid & (error < _TOLERANCE) & (la.dot(miss, miss) < _TOLERANCE**2)
-        return laws, found.flagged((~holds, Status.NOT_CONVERGED))
+        doubt = jnp.maximum(error, jnp.sqrt(la.dot(miss, miss))) / _TOLERANCE
+        return laws, found, jnp.where(is_valid, doubt, jnp.inf)

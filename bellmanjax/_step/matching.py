@@ -1,13 +1,11 @@
 """The update of a Gaussian prediction that keeps the true posterior's moments and integral."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from bellmanjax._model.callback import all_hold
 from bellmanjax._model.density import Density
@@ -26,68 +24,23 @@ from bellmanjax._numerics.cubature import (
 )
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.mode import find_mode
-from bellmanjax._numerics.moments import Moments, from_cov, from_root, with_value
+from bellmanjax._numerics.moments import Moments, from_cov
 from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
 from bellmanjax._step import funnel
 from bellmanjax._step.at_mode import AtMode
-from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
+from bellmanjax._step.factors import Matched, absorb, factorise
+from bellmanjax._step.objective import MaskedObservation, Objective
 from bellmanjax._step.outcome import Updated
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.status import Status, worst
-from bellmanjax._step.tilting import Line, Tilted
-from bellmanjax._tracing.staging import stage_density
+from bellmanjax._step.tilting import Line
 from bellmanjax._tracing.structure import is_quadratic
 
 # Many columns that see at most this many states are integrated over the states.
 _FEW_STATES = 3
-
-
-class Factorised(NamedTuple):
-    """A log likelihood: `constant` plus each `factor(j)` of `rows[j] @ a + offsets[j]`."""
-
-    rows: Float[Array, "p m"]
-    offsets: Float[Array, " p"]
-    factor: Callable[[Any], MaskedDensity]
-    constant: Float[Array, ""] | float
-    is_concave: bool
-
-    def tilt(self, line: Line, j: Any, mean: Array, variance: Array) -> Tilted:
-        return line(self.factor(j), mean, variance, self.is_concave)
-
-
-def factorise(
-    obs: Signal,
-    reduction: Reduction,
-    objective: Objective,
-    observation: MaskedObservation,
-    near: Array,
-) -> Factorised | None:
-    """The likelihood in factors of one dimension, if it has them. `near` is a plausible state."""
-    if not (objective.separable or (obs.obs._is_elementwise and reduction.is_signal)):
-        return None
-    zero = jnp.zeros_like(near)
-    rows, offsets = reduction.rows, reduction.coordinates(zero)
-    if reduction.size == 1:
-        return Factorised(rows, offsets, lambda _: objective.obs, 0.0, obs.obs._is_concave)
-    (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
-    has_terms = y.shape == others.shape
-    has_terms = has_terms and obs.obs._is_aligned(y, reduction.to_signal(others))
-    constant = 0.0 if has_terms else objective.obs(others)
-
-    def factor(j: Array) -> MaskedDensity:
-        own = jnp.arange(len(others)) == j
-        counted = observed & own if has_terms else observed
-
-        def log_obs(x: Array) -> Array:
-            signal = reduction.to_signal(jnp.where(own, x, others))
-            return obs.obs._log_likelihood(y, counted, signal).astype(x.dtype) - constant
-
-        return MaskedDensity(
-            stage_density(log_obs, others[:1]).gated(jnp.any(counted)), jnp.any(counted)
-        )
-
-    return Factorised(rows, offsets, factor, constant, obs.obs._is_concave)
+# In five dimensions or more, this asks for 8,192 scattered nodes.
+_MANY_NODES = 99
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +57,7 @@ class Cubature:
     search: Settings
     fallbacks: tuple[Literal["finer", "funnel"], ...] = ()
 
-    def __call__(self, objective: Objective, prior: Moments) -> tuple[Any, ...]:
+    def __call__(self, objective: Objective, prior: Moments) -> Matched:
         size, solution = len(prior.mean), find_mode(objective, prior, prior.mean, self.search)
         expansion = objective.expand(solution.point)
 
@@ -119,12 +72,15 @@ class Cubature:
             return la.select(other[3] < RETRY, other, found)
 
         found = match(gaussian_rule(size, self.nodes), expansion)
-        if "finer" in self.fallbacks and (finer := finer_rule(size, self.nodes)):
+        finer = finer_rule(size, self.nodes)
+        if finer is None and not self.nodes:
+            finer = gaussian_rule(size, _MANY_NODES)
+        if "finer" in self.fallbacks and finer:
             again = jax.checkpoint(lambda: match(finer, softened(expansion)))
             found = la.rarely(~(found[3] < RETRY), again, found)
         if "funnel" in self.fallbacks and size == 2:
             found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)
-        return from_cov(*found[:2])[0], *found[2:], solution.steps
+        return Matched(from_cov(*found[:2])[0], found[2], found[3], solution.steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,11 +91,13 @@ class Matching:
         line: The rule for a density that has factors of one dimension.
         cubature: The rule for any other.
         gaussian: The update for a quadratic log density, whose mode and curvature are its moments.
+        sweeps: The most sweeps over a density's factors.
     """
 
     line: Line
     cubature: Cubature
     gaussian: AtMode
+    sweeps: int
 
     def __call__(
         self, obs: Signal, predicted: Moments, y: MaskedObservation, shape: tuple[int, ...]
@@ -151,16 +109,17 @@ class Matching:
         factors = factorise(obs, reduction, objective, y, predicted.mean)
         if factors is None:
             prior, lift = reduction.project(predicted)
-            posterior, term, error, iterations = self.cubature(objective, prior)
-            filtered = lift(posterior)
+            found = self.cubature(objective, prior)
+            found = found._replace(posterior=lift(found.posterior))
         else:
-            filtered, term, error, iterations = _one_by_one(self.line, factors, predicted)
+            found = absorb(self.line, factors, predicted, self.sweeps)
         observed = jnp.any(y.observed)
         return Updated(
-            la.select(observed & jnp.isfinite(term), filtered, predicted),
-            jnp.where(observed, term, 0),
-            status_of(obs.obs, error, self.line.tolerance),
-            jnp.where(observed, iterations, 0),
+            la.select(observed & jnp.isfinite(found.log_mass), found.posterior, predicted),
+            jnp.where(observed, found.log_mass, 0),
+            status_of(obs.obs, found.error, self.line.tolerance),
+            jnp.where(observed, found.iterations, 0),
+            found.extra,
         )
 
 
@@ -169,37 +128,3 @@ def status_of(density: Density, error: Array, tolerance: float) -> Int[Array, ""
         (~(error < tolerance), Status.NOT_CONVERGED),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),
     )
-
-
-def _one_by_one(line: Line, factors: Factorised, state: Moments) -> tuple[Any, ...]:
-    """Each factor changes the state's law by rank one, at a cost of O(m²)."""
-
-    def absorb(state: Moments, item: tuple[Any, Array, Array]) -> tuple[Moments, tuple[Array, ...]]:
-        j, row, offset = item
-        reach = la.matvec(state.root.T, lax.stop_gradient(row))
-        cross = with_value(la.matvec(state.root, reach), la.matvec(state.cov, row))
-        variance = with_value(la.dot(reach, reach), la.dot(row, cross))
-        found = factors.tilt(line, j, la.dot(row, state.mean) + offset, variance)
-        gain = cross / jnp.where(variance > 0, variance, 1)
-        cov = state.cov - (1 - found.kept) * la.outer(gain, cross)
-        shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(found.kept))) * gain)
-        following = Moments(
-            state.mean + found.score * cross, cov, state.root - la.outer(shrink, reach)
-        )
-        return following, (found.log_mass, found.error, found.iterations)
-
-    if len(state.mean) == 1:
-        (mean,), ((variance,),), root = state
-        found = factors.tilt(line, 0, mean + factors.offsets[0], variance)
-        root = root * jnp.sqrt(lax.stop_gradient(found.kept))
-        filtered = Moments(state.mean + found.score * variance, found.kept * state.cov, root)
-        return filtered, found.log_mass, found.error, found.iterations
-    if len(factors.rows) == 1:
-        state, results = absorb(state, (0, factors.rows[0], factors.offsets[0]))
-    else:
-        items = (jnp.arange(len(factors.rows)), factors.rows, factors.offsets)
-        # A gradient would otherwise keep a covariance for every element of every step.
-        state, results = jax.checkpoint(lambda start: lax.scan(absorb, start, items))(state)
-    log_mass, error, iterations = results
-    filtered = from_root(state.mean, state.root, state.cov)
-    return filtered, factors.constant + jnp.sum(log_mass), jnp.max(error), jnp.max(iterations)

@@ -57,7 +57,7 @@ class Method:
 
     solver: Literal["newton", "fisher", "bhhh", "bfgs"] = _NEWTON
     information: Literal["auto", "newton", "fisher", "bhhh"] | float = "auto"
-    order: int | Literal["auto", "moments"] = 1
+    order: int | Literal["auto", "moments"] = "auto"
     tol: float | None = None
     max_steps: int = _USUAL_STEPS
     _: dataclasses.KW_ONLY

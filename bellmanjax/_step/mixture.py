@@ -100,6 +100,9 @@ class Mixture:
     update: StateUpdate
     rough: StateUpdate
 
+    def axes(self, previous: RootForm, parts: Parts) -> int:
+        return jax.eval_shape(lambda: _Split(previous, parts).slopes).shape[1]
+
     def _nodes(self, axes: int) -> int | None:
         nodes = self.nodes
         return nodes if isinstance(nodes, int) else dict(enumerate(nodes, 1)).get(axes)

@@ -230,6 +230,9 @@ class Nested:
     tolerance: float
     retries: bool
 
+    def axes(self, previous: RootForm, parts: Parts) -> int:
+        return len(previous.mean)
+
     def __call__(
         self, previous: RootForm, parts: Parts, smoothing: bool
     ) -> tuple[Laws, Diagnostics]:

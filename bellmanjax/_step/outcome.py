@@ -32,12 +32,16 @@ class Parts(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """`term` is the log likelihood's, and `iterations` the search's."""
+    """`term` is the log likelihood's, and `iterations` the search's.
+
+    `extra` is the part of the term that a pass over sites would miss.
+    """
 
     posterior: Moments
     term: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    extra: Any = 0.0
 
 
 class Adjoint(NamedTuple):
@@ -88,7 +92,8 @@ class Diagnostics(NamedTuple):
         term: Its share of the log likelihood.
         status: Its `Status`.
         iterations: How many steps its search took.
-        omitted: What the likelihood leaves out, for a burn-in or a diffuse start.
+        omitted: What a likelihood of the whole path holds beyond the term, as for a burn-in or a
+            diffuse start.
         counted: Whether the likelihood counts an observation here.
     """
 

@@ -1,4 +1,4 @@
-"""The fast step by moments for one state that is Gaussian given `a_prev`.
+"""A quick step by moments for one state that is Gaussian given `a_prev`.
 
 A linearised step says where to expand the likelihood. Given that expansion each node for `a_prev`
 has a closed form, and a few nodes for `a` correct it to the true likelihood. Nothing is searched.
@@ -27,7 +27,6 @@ from bellmanjax._step.law import RootForm
 from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.linearised import linearised
 from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
-from bellmanjax._step.status import Status
 from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage, stage_density, stage_merged
 from bellmanjax._tracing.structure import is_quadratic
@@ -103,13 +102,13 @@ def _corrected(
 
 @dataclasses.dataclass(frozen=True)
 class ScalarMixture:
-    """The step. `rough` is the update of the linearised one."""
+    """A `Quick` step. `rough` is the update of the linearised one."""
 
     rough: StateUpdate
 
     def __call__(
         self, previous: RootForm, parts: Parts, smoothing: bool
-    ) -> tuple[Laws, Diagnostics]:
+    ) -> tuple[Laws, Diagnostics, Array]:
         (obs, trans, observation, shape, *_), dtype = parts, previous.mean.dtype
         guess = _guess(self.rough, lax.stop_gradient(previous), parts.frozen())
         site, centre, scale, status, iterations = solved(guess)
@@ -170,10 +169,11 @@ class ScalarMixture:
         predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
 
         error = jnp.maximum(rule.error(mass / total, heights), error / total)
-        holds = (error < RETRY) & jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
+        is_sound = jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
         kernel = Kernel.from_joint(mean, cov, 1, 1) if smoothing else None
         found = Diagnostics(jnp.where(observed, term, 0), status, iterations)
         return (
             Laws(la.select(observed, predicted, filtered), RootForm(*filtered), kernel),
-            found.flagged((~holds, Status.NOT_CONVERGED)),
+            found,
+            jnp.where(is_sound, error / RETRY, jnp.inf),
         )

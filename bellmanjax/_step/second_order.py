@@ -102,11 +102,11 @@ class SecondOrder:
                 log_det=first.log_det + trust * (realised.log_det - first.log_det),
                 root=la.triangularize(jnp.concatenate(roots, axis=1)).lower,
             )
-        exponent = la.matmul(realised.cov, terms.widening) / 2
-        stretch = la.identity(mode)
-        for order in (3, 2, 1):
-            stretch = la.identity(mode) + la.matmul(exponent, stretch) / order
+        eye, exponent = la.identity(mode), la.matmul(realised.cov, terms.widening / 2)
+        stretch = eye + exponent + la.matmul(la.matmul(exponent, exponent), eye / 2 + exponent / 6)
         mean = mode + la.matvec(realised.cov, terms.skew) / 2
-        root = la.matmul(lax.stop_gradient(stretch), base.root)
-        cov = la.symmetrize(la.sandwich(stretch, base.cov))
-        return Moments(mean, cov, root), terms.likelihood - base.log_det / 2
+        root = None if base.root is None else la.matmul(lax.stop_gradient(stretch), base.root)
+        # `M Σ` is symmetric, which saves a transpose.
+        half = la.matmul(stretch, base.cov)
+        cov = la.symmetrize(la.matmul(stretch, half if base is realised else half.T))
+        return Moments(mean, cov, root), terms.likelihood - base.log_det / 2  # type: ignore[arg-type]

@@ -69,7 +69,7 @@ def merge_repeats(program: Program) -> Program:
     return Program(program.inputs, list(first.values()), read(program.outputs))
 
 
-def _degree(equation: Any, degrees: list[float]) -> float:
+def degree_of(equation: Any, degrees: list[float]) -> float:
     name, params = equation.primitive.name, equation.params
     if name in LINEAR:
         return max(degrees)
@@ -101,7 +101,7 @@ def polynomials(
         degrees = [term.degree for term in operands]
         if not any(degrees) or any(result in held for result in equation.outvars):
             continue
-        degree = _degree(equation, degrees)
+        degree = degree_of(equation, degrees)
         basis = frozenset[Any]().union(*(term.basis for term in operands))
         pairs = zip(equation.invars, degrees, strict=True)
         lower = {
