@@ -29,6 +29,8 @@ class Loss(NamedTuple):
     reach: Float[Array, "2 k"]
     # A value below this shows that there is no minimum.
     lowest: Float[Array, ""]
+    # Whether a search that ends on an edge looks for a better maximum inside.
+    looks_inside: bool
 
 
 class Hessian(NamedTuple):

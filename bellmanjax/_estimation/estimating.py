@@ -71,7 +71,15 @@ def lowest_loss(xp: Any, y: Array) -> Float[Array, ""]:
 def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any = None) -> Loss:
     layout, is_rough = Layout(likelihood.starts), likelihood.setup.method.order == "moments"
     own = engine.arrays.asarray(layout.first()), layout.reach(engine.arrays), lowest
-    return Loss(evaluate, layout.has_edges, is_rough, engine, likelihood.is_large, *own)
+    return Loss(
+        evaluate,
+        layout.has_edges,
+        is_rough,
+        engine,
+        likelihood.is_large,
+        *own,
+        likelihood.setup.is_refined,
+    )
 
 
 def optimiser_for(likelihood: Likelihood, optimizer: Keyed, filter: Any) -> Bfgs | Optax:

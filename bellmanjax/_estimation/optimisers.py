@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -25,6 +26,8 @@ _BFGS_ROUND = 100
 _OPTAX_ROUND = 500
 # How far the value of a rough likelihood may stray from what its gradient promises.
 _ROUGHNESS = 0.3
+# How far above its starting value, on a log scale, a parameter that ran to zero starts again.
+_FAR_INSIDE = 2.5
 
 
 def _goal(loss: Loss, like: Array) -> float:
@@ -194,6 +197,30 @@ def has_arrived(loss: Loss, scale: Metric) -> Bool[Array, ""]:
     return scale.is_peak & (scale.distance <= _tolerance(loss, scale.distance))
 
 
+class _Attempts(NamedTuple):
+    """The best so far, and where the next attempt begins: 0 is bold, 1 timid, 2 from inside."""
+
+    found: Hessian
+    scale: Metric
+    evaluations: Int[Array, ""]
+    first: Float[Array, " k"]
+    count: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def _inside(loss: Loss, found: Hessian) -> tuple[Array, Bool[Array, ""]]:
+    """The point with each parameter that ran to zero put far back in, and whether there is one.
+
+    A shock of zero is often a local maximum, and the better one has other shocks smaller. So no
+    slope or probe shows it, and only a search from the other side does.
+    """
+    xp = loss.engine.arrays
+    # On a log scale the likelihood is all but flat near zero.
+    ran_off = loss.has_edges & (xp.abs(xp.diagonal(found.hessian)) < 0.1)
+    ran_off &= found.point < loss.origin - 3
+    return xp.where(ran_off, loss.origin + _FAR_INSIDE, found.point), ran_off.any()
+
+
 def minimise(
     loss: Loss,
     first: Float[Array, " k"],
@@ -203,7 +230,8 @@ def minimise(
 ) -> tuple[Hessian, Metric, Int[Array, ""]]:
     """The Hessian at the best point with its metric, and how many gradients the optimiser took.
 
-    Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly.
+    Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly. Last, it
+    may start from inside an edge.
     """
     engine, xp = loss.engine, loss.engine.arrays
     if not len(first):
@@ -219,22 +247,23 @@ def minimise(
     spectrum = None if loss.is_large else (first, square, first)
     blank = Metric(zero if loss.is_large else square, first, zero, no, unseen.at_wall, spectrum)
 
-    def attempt(
-        state: tuple[Hessian, Metric, Array, Array],
-    ) -> tuple[Hessian, Metric, Array, Array]:
-        best, evaluations, attempts = state[:2], state[2], state[3]
-        start = _Progress(
-            unseen, blank, _Round(first, evaluations, search.start(first)), engine.count(), ~no
-        )
-        found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, attempts > 0)
-        is_better = (attempts == 0) | (found.value < best[0].value - 1e-3)
-        return *engine.select(is_better, (found, scale), best), last.evaluations, attempts + 1
+    def attempt(state: _Attempts) -> _Attempts:
+        own = _Round(state.first, state.evaluations, search.start(state.first))
+        start = _Progress(unseen, blank, own, engine.count(), ~no)
+        found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.count > 0)
+        is_better = (state.count == 0) | (found.value < state.found.value - 1e-3)
+        found, scale = engine.select(is_better, (found, scale), state[:2])
 
-    def unfinished(state: tuple[Hessian, Metric, Array, Array]) -> Array:
-        found, scale, evaluations, attempts = state
-        is_stuck = ~has_arrived(loss, scale) | scale.flat.any() | (found.widths == 0).any()
         may_retry = xp.isfinite(found.value) & (found.value > loss.lowest)
-        may_retry &= isinstance(search, Bfgs) & (evaluations < max_evaluations)
-        return (attempts == 0) | ((attempts == 1) & is_stuck & may_retry)
+        may_retry &= isinstance(search, Bfgs) & (last.evaluations < max_evaluations)
+        is_stuck = ~has_arrived(loss, scale) | scale.flat.any() | (found.widths == 0).any()
+        going, following = (state.count == 0) & is_stuck & may_retry, first
+        count = state.count + engine.select(going | (state.count > 0), 1, 2)
+        if loss.looks_inside and loss.has_edges.any() and not loss.is_large:
+            inside, is_found = _inside(loss, found)
+            is_found &= may_retry & (count == 2)
+            going, following = going | is_found, engine.select(is_found, inside, first)
+        return _Attempts(found, scale, last.evaluations, following, count.astype(np.int32), going)
 
-    return engine.loop(unfinished, attempt, (unseen, blank, engine.count(), engine.count()))[:3]
+    start = _Attempts(unseen, blank, engine.count(), first, engine.count(), ~no)
+    return engine.loop(lambda state: state.going, attempt, start)[:3]

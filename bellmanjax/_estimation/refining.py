@@ -26,6 +26,7 @@ from bellmanjax._tracing.compiled import compiling_ahead
 
 # A search by the paper's filter that takes more gradients than this is lost.
 _MOST_CHEAP = 100
+_NEWTON_STEPS = 10
 ONE = np.zeros(1, int)
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -51,6 +52,23 @@ def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: 
     return _restart(np, optimum, loss_at)
 
 
+def _newton(at: Objective, points: np.ndarray, covs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's steps with a cheaper likelihood's inverse Hessian, for as long as they gain.
+
+    Also gives how many gradients each row took.
+    """
+    own, best, trials = np.arange(len(points)), points.copy(), points
+    lowest, counts = np.full(len(own), np.inf), np.zeros(len(own), np.int32)
+    while len(own) and counts.max() < _NEWTON_STEPS:
+        values, gradients, _ = at(own, trials)
+        steps, gains = np.einsum("nij,nj->ni", covs[own], gradients), values < lowest[own] + 0.01
+        best[own[gains]], lowest[own[gains]] = trials[gains], values[gains]
+        counts[own] += 1
+        goes_on = gains & (np.sum(steps * gradients, axis=1) > 1e-6)
+        own, trials = own[goes_on], (trials - steps)[goes_on]
+    return best, counts
+
+
 def estimate_each(
     cohort: Cohort,
     likelihood: Likelihood,
@@ -65,6 +83,9 @@ def estimate_each(
         cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
         near = search(cohort, cheap, rows, None, min(budget // 2, _MOST_CHEAP), optimizer)
         first, spent = restarts(cohort, likelihood, rows, near.optimum), near.evaluations
+        if not likelihood.is_large and budget - spent.max() >= _NEWTON_STEPS:
+            first, more = _newton(Objective(cohort, likelihood, rows), first, near.optimum.cov)
+            spent = spent + more
     found = search(cohort, likelihood, rows, first, budget - spent, optimizer, count_done)
     found = found._replace(evaluations=found.evaluations + spent)
     is_whole = np.zeros(len(rows), bool)
