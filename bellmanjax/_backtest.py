@@ -14,6 +14,10 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.padding import sharing_code_up_to
+from bellmanjax._data.precision import (
+    follows_y,
+    with_precise_methods,
+)
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.fitting import fit
@@ -35,11 +39,13 @@ def crps(law: Any, y: Float[np.ndarray, "steps *p"]) -> Float[np.ndarray, "steps
             return np.where(
                 std == 0, abs(miss), miss * special.erf(miss / std / 2**0.5) + std * spread
             )
-        draws, count = np.sort(np.asarray(law.draws), axis=0), len(law.draws)
+        draws = np.sort(np.asarray(law._marginal_draws), axis=0)
+        count = len(draws)
         ranks = (2 * np.arange(count) + 1 - count) / (count * (count - 1))
         return np.abs(draws - y).mean(axis=0) - np.tensordot(ranks, draws, 1)
 
 
+@with_precise_methods
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Backtest:
     """The result of `backtest`. Its scores are averages over all that was observed.
@@ -57,6 +63,11 @@ class Backtest:
     converged: np.ndarray
     _log_scores: Float[np.ndarray, "origins horizon"]
     _labels: Labels | None
+
+    @property
+    def method(self) -> Method:
+        """The method that was used, with its order settled."""
+        return self.forecasts[0].method
 
     def _each(self, read: Any) -> np.ndarray:
         return np.array([read(ahead.y) for ahead in self.forecasts]).reshape(self.y.shape)
@@ -147,6 +158,7 @@ def _log_scores(model: Model, state: FilterState, future: Series, ahead: Forecas
     return scores
 
 
+@follows_y
 def backtest(
     build: Any,
     y: Any,
@@ -202,7 +214,7 @@ def backtest(
                 with sharing_code_up_to(int(origins[-1]) if refit else 0):
                     fitted = fit(build, past.y, values, inputs=past.inputs, **options)
                     model = fitted.model
-                    state = filter(model, past.y, inputs=past.inputs, method=method).state
+                    state = fitted._last_state()
             else:
                 news = _rows(series, slice(origin - step, origin))
                 state = filter(model, news.y, inputs=news.inputs, method=method, state=state).state

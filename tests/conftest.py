@@ -41,6 +41,8 @@ def compile_quickly(request):
 
 
 @pytest.fixture
-def float32():
+def float32(monkeypatch):
+    """As after `bj.configure(float64=False)`."""
+    monkeypatch.setenv("JAX_ENABLE_X64", "0")
     with jax.enable_x64(False):
         yield

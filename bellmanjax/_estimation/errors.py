@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.host import on_host
+from bellmanjax._data.precision import (
+    with_precise_methods,
+)
 from bellmanjax._estimation.constraints import Layout, Start, compiled_if_needed, flat
 from bellmanjax._estimation.curvature import Uncertainty
 from bellmanjax._model.gaussian import check_level, normal_quantile
@@ -72,6 +75,7 @@ def interval_within(start: Start, value: Array, error: Array, level: Any) -> tup
     return on_host(ends, value, error, normal_quantile((1 + level) / 2, value), *start._range())
 
 
+@with_precise_methods
 class Derived(eqx.Module):
     """The result of `Fit.derived`.
 

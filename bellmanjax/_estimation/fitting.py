@@ -7,6 +7,9 @@ import jax
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.shards import gathered, spans_processes
+from bellmanjax._data.precision import (
+    follows_y,
+)
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.estimating import Options
@@ -46,6 +49,7 @@ def check_options(
     return max_evaluations
 
 
+@follows_y
 def fit(
     build: Any,
     y: Any,

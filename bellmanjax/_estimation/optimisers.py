@@ -204,7 +204,7 @@ class _Attempts(NamedTuple):
     scale: Metric
     evaluations: Int[Array, ""]
     first: Float[Array, " k"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -250,15 +250,15 @@ def minimise(
     def attempt(state: _Attempts) -> _Attempts:
         own = _Round(state.first, state.evaluations, search.start(state.first))
         start = _Progress(unseen, blank, own, engine.count(), ~no)
-        found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.count > 0)
-        is_better = (state.count == 0) | (found.value < state.found.value - 1e-3)
+        found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.number > 0)
+        is_better = (state.number == 0) | (found.value < state.found.value - 1e-3)
         found, scale = engine.select(is_better, (found, scale), state[:2])
 
         may_retry = xp.isfinite(found.value) & (found.value > loss.lowest)
         may_retry &= isinstance(search, Bfgs) & (last.evaluations < max_evaluations)
         is_stuck = ~has_arrived(loss, scale) | scale.flat.any() | (found.widths == 0).any()
-        going, following = (state.count == 0) & is_stuck & may_retry, first
-        count = state.count + engine.select(going | (state.count > 0), 1, 2)
+        going, following = (state.number == 0) & is_stuck & may_retry, first
+        count = state.number + engine.select(going | (state.number > 0), 1, 2)
         if loss.looks_inside and loss.has_edges.any() and not loss.is_large:
             inside, is_found = _inside(loss, found)
             is_found &= may_retry & (count == 2)

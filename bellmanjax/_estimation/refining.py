@@ -52,7 +52,7 @@ def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: 
     return _restart(np, optimum, loss_at)
 
 
-def _newton(at: Objective, points: np.ndarray, covs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarray]:
     """Newton's steps with a cheaper likelihood's inverse Hessian, for as long as they gain.
 
     Also gives how many gradients each row took.
@@ -78,7 +78,8 @@ def estimate_each(
     count_done: Counter = lambda _: None,
 ) -> tuple[Estimate, np.ndarray]:
     """Each row's estimate, and whether the whole path took over, as it may in a default fit."""
-    (optimizer, budget), spent = options, np.int32(0)
+    optimizer, budget = options
+    spent: Any = np.int32(0)
     if first is None and likelihood.setup.is_refined and likelihood.is_costly:
         cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
         near = search(cohort, cheap, rows, None, min(budget // 2, _MOST_CHEAP), optimizer)

@@ -15,6 +15,9 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, Labels, attach, knowing
+from bellmanjax._data.precision import (
+    with_precise_methods,
+)
 from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.cohort import Alone
@@ -66,6 +69,7 @@ _FAR_OFF = (
 )
 
 
+@with_precise_methods
 class Fit(Labelled):
     """The result of `fit`. It prints as a table.
 
@@ -269,8 +273,12 @@ class Fit(Labelled):
     def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
         """`forecast` from the state that the fit believes. It takes the same keywords."""
         self._check_single("forecast")
-        state = self.filter().state if self._state is None else replaced(self._state)
-        return forecast(self.model, attach(state, self._labels), steps, **options)
+        return forecast(self.model, self._last_state(), steps, **options)
+
+    def _last_state(self) -> FilterState:
+        if self._state is None:
+            return self.filter().state
+        return attach(replaced(self._state), self._labels)
 
     def components(self) -> dict[str, Gaussian]:
         """Each part's smoothed path by name, for a model made of components."""

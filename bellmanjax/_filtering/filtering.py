@@ -14,6 +14,12 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import attach
 from bellmanjax._data.padding import padded, unpadded
+from bellmanjax._data.precision import (
+    follows_y,
+    holds_doubles,
+    is_double,
+    precise,
+)
 from bellmanjax._data.series import Series, read_series, read_step
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.forward_mode import Found, in_cheaper_mode, suits_forward_mode
@@ -142,6 +148,7 @@ def _run(
     return attach(replaced(result, safeguarded=safeguarded), labels)
 
 
+@follows_y
 def filter(
     model: Model,
     y: Any,
@@ -165,6 +172,7 @@ def filter(
     return _run(model, y, inputs, method, state, variances_only, smoothing=False)
 
 
+@follows_y
 def smooth(
     model: Model,
     y: Any,
@@ -188,6 +196,7 @@ def _log_likelihood(
     return run.log_likelihood, is_used, (run.steps.status, run.narrow)
 
 
+@follows_y
 def log_likelihood(
     model: Model, y: Any, *, inputs: Any = None, method: Method = DEFAULT
 ) -> Float[Array, ""]:
@@ -237,6 +246,9 @@ def _update(
     return UpdateResult(*step, run.state, None), run.certified  # type: ignore[arg-type,call-arg]
 
 
+@precise(
+    lambda given: holds_doubles(given["state"]) if given["state"] else is_double([given["y_t"]])
+)
 def update(
     model: Model,
     state: FilterState | None,

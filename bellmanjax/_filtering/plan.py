@@ -75,7 +75,7 @@ def _fast_tools(method: Method) -> _Tools:
     return _Tools(
         search,
         FixedLine(nodes),
-        Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8))),
+        Cubature(nodes, search),
         functools.partial(Mixture, nodes or (16, 7, 5), 1, RETRY, False),
         Nested(nodes, search, RETRY, retries=False),
         takes_over=False,
@@ -87,7 +87,7 @@ def _safeguarded_tools(method: Method) -> _Tools:
     return _Tools(
         search,
         AdaptiveLine(nodes),
-        Cubature(nodes, search._replace(max_steps=max(method.max_steps, 8)), ("finer", "funnel")),
+        Cubature(nodes, search, ("finer", "funnel")),
         functools.partial(Mixture, nodes or (32, 21, 11, 6), 6, UNRESOLVED, True),
         Nested(nodes, search, UNRESOLVED, retries=True),
         takes_over=True,
@@ -138,7 +138,7 @@ def has_scalar_mixture(model: TracedModel) -> bool:
     return isinstance(trans, ShockDriven) or (trans._is_gaussian and trans._is_plain)
 
 
-def _has_short_rule(model: TracedModel, method: Method) -> bool:
+def has_short_rule(model: TracedModel, method: Method) -> bool:
     """Whether a few nodes may serve. In a larger state, they would save too little of a step."""
     is_scalar = model.size == 1 and not isinstance(model.trans, General)
     return is_scalar and not method.nodes and model.obs.obs._has_signed_curvature
@@ -164,7 +164,7 @@ def _update(model: TracedModel, method: Method, tools: _Tools) -> StateUpdate:
     if _has_normal_noise(model, method):
         return Kalman()
     if method.order == "moments":
-        line = ShortFirst(tools.line) if _has_short_rule(model, method) else tools.line
+        line = ShortFirst(tools.line) if has_short_rule(model, method) else tools.line
         sweeps = min(method.max_steps, _MOST_SWEEPS)
         return OnSignal(Matching(line, tools.cubature, AtMode(tools.search), sweeps))
     return OnSignal(_at_mode(model, method, tools))
@@ -217,13 +217,13 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
         return made_of(tools, CovarianceForm, may_be_dropped=True), safeguarded
     if is_kalman:
         return (safeguarded,)
-    has_short_rule = matches and _has_short_rule(model, method)
-    if matches and not has_short_rule:
+    is_short = matches and has_short_rule(model, method)
+    if matches and not is_short:
         # Nodes fill the vector units. In a long series some step is likely to be in doubt.
         early = SHORTEST if is_general and task != "fit" else None
         return made_of(tools, may_be_dropped=True, stops_early_from=early), safeguarded
     is_undamped = not is_general and has_undamped_search(model.size, 0, _search(method, tools))
-    if not (has_short_rule or is_undamped or is_accelerator(jax.local_devices()[0])):
+    if not (is_short or is_undamped or is_accelerator(jax.local_devices()[0])):
         return (safeguarded,)
     blocks = None
     if model.size == 1:

@@ -10,6 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._data.labels import Labelled, Labels, attach
+from bellmanjax._data.precision import (
+    with_precise_methods,
+)
 from bellmanjax._data.series import read_future as read_ahead
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.cohort import by_stage
@@ -32,6 +35,7 @@ from bellmanjax._step.state import FilterState
 from bellmanjax._step.status import ConvergenceWarning
 
 
+@with_precise_methods
 class Fits:
     """The result of `fit_each`. It has a length, and iterates over the keys in sorted order.
 
@@ -68,6 +72,10 @@ class Fits:
         """It is traced again, since a trace cannot be pickled."""
         own = take(self._cohort.starts, row), self._cohort.series[row]
         return Likelihood.of(*self._functions, *own, self._setup)
+
+    @property
+    def _sample_of_arrays(self) -> Any:
+        return self._found.log_likelihood
 
     def __len__(self) -> int:
         return len(self._members)
@@ -253,12 +261,11 @@ class Fits:
             raise ValueError(f"No series can be forecast. {verdicts.listed(problems)}".strip())
         rows = np.array([self._rows[name] for name in ready])
         future = stacked([futures[name].series for name in ready])
-        own = take(self._found, rows), self._last_states(rows), future
-        laws = laws_ahead(
-            self._cohort, likelihood, rows, *own, self._functions[0], key, steps, draws
-        )
-        is_lost = ~np.isfinite(laws.mean + laws.std).reshape(len(rows), -1).all(axis=1)
-        for j in np.flatnonzero(is_lost | laws.is_doubtful):
+        own = take(self._found.values, rows), self._last_states(rows), future
+        options: Any = {"setup": self._setup, "steps": steps, "draws": draws}
+        laws, is_doubtful = laws_ahead(self._functions[0], key, *own, **options)
+        is_lost = ~np.isfinite(laws.mean + np.asarray(laws.std)).reshape(len(rows), -1).all(axis=1)
+        for j in np.flatnonzero(is_lost | is_doubtful):
             problems[ready[j]] = verdicts.VAGUE
         if count := sum(map(bool, problems.values())):
             message = f"{count} of {len(self)} forecasts are missing or doubtful."

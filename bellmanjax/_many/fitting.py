@@ -8,6 +8,10 @@ import numpy as np
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._data.precision import (
+    is_double,
+    precise,
+)
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.estimating import Estimate, Options
 from bellmanjax._estimation.fitting import check_options
@@ -17,12 +21,13 @@ from bellmanjax._estimation.refining import estimate_each
 from bellmanjax._filtering.failures import check_precision
 from bellmanjax._many.cohort import Many
 from bellmanjax._many.fits import Fits
-from bellmanjax._many.reading import Names, read_members
+from bellmanjax._many.reading import Names, observations_in, read_members
 from bellmanjax._many.starts import read_starts
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._tracing.snapshot import snapshot
 
 
+@precise(lambda given: is_double(observations_in(given["table"], given.get("y"))))
 def fit_each(
     build: Any,
     table: Any,

@@ -197,6 +197,13 @@ def keep_alike(members: list[Member], forms: list[Any], fault: str) -> None:
         member.fault = "" if form == usual[0][0] else fault
 
 
+def observations_in(table: Any, y: Any) -> Any:
+    """The columns `y` of a long table, or else all that was given."""
+    return (
+        _columns(_with_columns(table, _flat(y)), y) if y is not None and is_frame(table) else table
+    )
+
+
 def read_members(table: Any, names: Names) -> dict[Any, Member]:
     given = [name is not None for name in names[:3]]
     if is_frame(table) and not is_xarray(table):

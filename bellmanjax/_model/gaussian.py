@@ -17,6 +17,9 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.modules import Public
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._data.labels import Labelled, to_frame
+from bellmanjax._data.precision import (
+    with_precise_methods,
+)
 from bellmanjax._model.callback import constant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
@@ -66,6 +69,7 @@ def _invert(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return jnp.where(values[0] > len(values) * la.epsilon(values), inverse, jnp.nan)
 
 
+@with_precise_methods
 class Gaussian(WithIntervals):
     """A Gaussian law, or one for each time step.
 

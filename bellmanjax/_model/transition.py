@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -33,6 +34,7 @@ from bellmanjax._model.linearity import (
     is_affine_in_shock,
     only_shifts,
 )
+from bellmanjax._model.shocks import draw_shock
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.moments import (
@@ -56,7 +58,7 @@ IMPROPER = (
     "finite near a_prev, or near z = 0, and fall away on all sides. Check its sign and parameters"
 )
 NO_SAMPLER = (
-    "Drawing states needs a sampler, which only a Gaussian transition has of itself. "
+    "Drawing a path needs a sampler, since this transition is not Gaussian and has several shocks. "
     "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
 )
 _LEFT_OVER = (
@@ -247,17 +249,24 @@ class General(_Part):
         """Why there may be no prediction."""
         return IMPROPER
 
-    @property
-    def _can_sample(self) -> bool:
-        return self._sampler is not None or self._is_gaussian
+    def _can_sample(self, shape: tuple[int, ...]) -> bool:
+        """For a state of this shape. A single shock can be drawn from a table of its density."""
+        is_single = math.prod(self._free_shape(shape)) == 1
+        return self._sampler is not None or self._is_gaussian or is_single
 
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
-        if not self._can_sample:
+        if not self._can_sample(a_prev.shape):
             raise TypeError(NO_SAMPLER)
         shape = self._free_shape(a_prev.shape)
-        if self._sampler is None:
-            return self._next(draw(key, self._gaussian(a_prev)).reshape(shape), a_prev)
-        return self._next(shaped(self._sampler(key, a_prev), shape, a_prev.dtype, "sample"), a_prev)
+        if self._sampler is not None:
+            z = shaped(self._sampler(key, a_prev), shape, a_prev.dtype, "sample")
+        elif self._is_gaussian:
+            z = draw(key, self._gaussian(a_prev))
+        else:
+            z = draw_shock(
+                key, lambda z, a: self._density(z.reshape(shape), a), self._near(a_prev), a_prev
+            )
+        return self._next(z.reshape(shape), a_prev)
 
 
 class _FromDensity(General):

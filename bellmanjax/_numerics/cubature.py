@@ -24,6 +24,7 @@ _LINE_NODES = 32
 _LEAST_WIDE = 15
 _PER_AXIS = {1: 9, 2: 7, 3: 5, 4: 3, 5: 3}
 _FINER_PER_AXIS = {2: 21, 3: 11, 4: 6}
+_PLANE_NODES = 28
 _FINER_LINE_NODES = 80
 _LARGEST_PRODUCT = 4096
 
@@ -46,7 +47,7 @@ class Rule(NamedTuple):
     points: np.ndarray
     log_weights: np.ndarray
     probes: np.ndarray
-    kind: Literal["gauss", "line", "scattered"]
+    kind: Literal["gauss", "line", "plane", "scattered"]
     # Whether a sharp peak is judged by a cheap bound on what it may hide.
     is_strict: bool = False
 
@@ -70,6 +71,8 @@ class Rule(NamedTuple):
     def _judge(self, averages: Array, log_densities: Array, top: Array) -> Array:
         if self.kind == "gauss":
             return 2 * jnp.max(averages**2)
+        if self.kind == "plane":
+            return jnp.max(jnp.abs(averages))
         if self.is_strict:
             faults = _sharp_turns(log_densities, top).astype(averages.dtype)
             return jnp.sum(jnp.abs(averages)) + jnp.sum(folded(jnp.add, faults))
@@ -153,6 +156,15 @@ def line_rule(nodes: int | None = None) -> Rule:
     change = np.linalg.solve(moments @ shapes.T, np.array([1, 1, 3, 15]) - moments.sum(axis=1))
     probes = _line_probes(u / (np.abs(u) + 0.8), np)
     return Rule(u[:, None], np.log(weights * (1 + change @ shapes)), probes, "line")
+
+
+@functools.cache
+def plane_rule() -> Rule:
+    """The product of two `line_rule`s, for heavy tails in two dimensions."""
+    line = line_rule(_PLANE_NODES)
+    index = np.array(list(itertools.product(range(_PLANE_NODES), repeat=2)))
+    probes = line.probes[index].reshape(len(index), -1)
+    return Rule(line.points[index, 0], line.log_weights[index].sum(axis=1), probes, "plane")
 
 
 @functools.cache

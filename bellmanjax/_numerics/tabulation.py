@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._numerics import linalg as la
 
@@ -86,10 +86,17 @@ class _Panels(NamedTuple):
 
 
 class Tabulation:
-    """The law whose log density, a function of one number, is `log_density`."""
+    """The law whose log density, a function of one number, is `log_density`.
+
+    Unless that `is_normalised`, it may lack its constant term, and must be of a continuous law.
+    """
 
     def __init__(
-        self, log_density: Callable[[Array], Array], support: Support, dtype: jnp.dtype
+        self,
+        log_density: Callable[[Array], Array],
+        support: Support,
+        dtype: jnp.dtype,
+        is_normalised: bool = True,
     ) -> None:
         self._log_density, self._support, self._dtype = log_density, support, dtype
         # The lowest count stands apart, because it is often inflated.
@@ -97,12 +104,14 @@ class Tabulation:
         self._lowest = jnp.asarray(support.low if self._has_atom else 0, dtype)
         self._atom = jnp.exp(log_density(self._lowest)) if self._has_atom else 0 * self._lowest
         self._mode, scale = self._locate()
+        if not is_normalised:
+            constant = self._log_densities(self._mode[None])[0] + jnp.log(scale)
+            self._log_density = lambda y: log_density(y) - constant
         self._panels = self._refine(self._cover(scale))
         self.total = self._atom + jnp.sum(self._panels.mass)
-
-    @property
-    def is_proper(self) -> Bool[Array, ""]:
-        return integrates_to_one(self.total)
+        # The panels reach 4e9 scales, so a total near that shows tails that never fall away.
+        is_finite = (self.total > 0) & (self.total < 1e6)
+        self.is_proper = integrates_to_one(self.total) if is_normalised else is_finite
 
     def _log_densities(self, u: Array) -> Array:
         """The log density of `u`."""

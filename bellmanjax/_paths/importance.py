@@ -13,6 +13,10 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
+from bellmanjax._data.precision import (
+    follows_y,
+    with_precise_methods,
+)
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
 from bellmanjax._filtering.gaussian import GaussianFilter
@@ -39,6 +43,7 @@ _NODES = 20
 _REFINEMENTS = 6
 
 
+@with_precise_methods
 class ImportanceSample(Labelled):
     """The result of `importance_sample`.
 
@@ -191,6 +196,7 @@ def _importance_sample(
     )
 
 
+@follows_y
 def importance_sample(
     model: Model,
     y: Any,

@@ -12,6 +12,9 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.rules import gate
 from bellmanjax._data.labels import Labelled, Labels, attach
+from bellmanjax._data.precision import (
+    follows_y,
+)
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import raise_if_invalid
 from bellmanjax._filtering.filtering import check_arguments, check_smoothable
@@ -183,6 +186,7 @@ def _joint_mode(
     return JointMode(as_gaussian((mean, cov), model.shape, unknown), *found), laplace.certified
 
 
+@follows_y
 def joint_mode(model: Model, y: Any, *, inputs: Any = None, method: Method = DEFAULT) -> JointMode:
     """The likeliest whole path of the state, and the Laplace likelihood around it.
 

@@ -30,10 +30,14 @@ _FAR_TAIL = (
 
 
 class Caveats(NamedTuple):
-    """`means` are those of y along each simulated path."""
+    """`is_far` says where a mean is driven by its far tail, or else `means` show it.
+
+    Those are the means of y along each simulated path.
+    """
 
     unpinned: Bool[Array, " steps"]
     means: Float[Array, "draws steps *p"] | None = None
+    is_far: Bool[Array, "steps *p"] | None = None
 
     @staticmethod
     def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Caveats":
@@ -49,14 +53,22 @@ class Caveats(NamedTuple):
             unpinned |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
         return Caveats(unpinned)
 
+    @property
+    def is_doubtful(self) -> Bool[Array, ""]:
+        """As far as that shows without the paths."""
+        return jnp.any(self.unpinned) | (False if self.is_far is None else jnp.any(self.is_far))
+
     def report(self, law: Any) -> None:
         """One warning, for the first cause that holds."""
         if is_traced(self, law):
             return
         mean, steps = np.asarray(law.mean), len(self.unpinned)
-        overflows, far = ~np.isfinite(mean), np.zeros_like(mean, bool)
+        overflows, far = (
+            ~np.isfinite(mean),
+            np.zeros_like(mean, bool) if self.is_far is None else self.is_far,
+        )
         if self.means is not None:
-            overflows = overflows | ~np.isfinite(law.draws).all(axis=0)
+            overflows = overflows | ~np.isfinite(law._marginal_draws).all(axis=0)
             sizes = np.sort(np.abs(np.asarray(self.means)), axis=0)
             with np.errstate(all="ignore"):
                 # Rare events, or a mean that no path has, say nothing of the state.

@@ -11,6 +11,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._data.labels import Labelled, Labels, attach, to_frame
 from bellmanjax._data.padding import padded, unpadded
+from bellmanjax._data.precision import (
+    follows_y,
+    with_precise_methods,
+)
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._filtering.failures import report
 from bellmanjax._filtering.filtering import check_arguments, forwards
@@ -25,6 +29,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._numerics.tabulation import integrates_to_one
+from bellmanjax._prediction.predictive import Predictive
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.problem import Problem, set_up, trace_for
@@ -32,8 +37,6 @@ from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Columns, Normal
 from bellmanjax.families._base import Family
 
-_PANEL_EDGES = np.linspace(-8, 8, 17)
-_PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _DRAWS = 1000
 
 
@@ -44,6 +47,7 @@ class Test(NamedTuple):
     p_value: Float[Array, "*p"]
 
 
+@with_precise_methods
 class Residuals(Labelled):
     """The result of `residuals`. Statistics are per column and skip what is missing.
 
@@ -122,61 +126,30 @@ class Residuals(Labelled):
         return "\n".join(lines + [f"{name:<14} {show(value)}" for name, value in moments.items()])
 
 
-def _quadrature(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Nodes and weights for averaging over the predicted signal, given means and deviations.
-
-    A sharp observation makes the integrand a step at the filtered signal, so panels crowd there.
-    """
-    (mean, std), dtype = before, before[0].dtype
-    grid = jnp.asarray(_PANEL_EDGES, dtype)[:, None]
-    scale = jnp.where(std > 0, std, 1)[None]
-    near = (after[0][None] + after[1][None] * grid - mean[None]) / scale
-    edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(grid, near.shape), near]), axis=0)
-    half, middle = (edges[1:] - edges[:-1])[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
-    z = middle + half * jnp.asarray(_PANEL_NODES, dtype)[None, :, None]
-    weights = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None] * stats.norm.pdf(z)
-    z, weights = z.reshape(-1, len(mean)), weights.reshape(-1, len(mean))
-    return mean[None] + std[None] * z, weights / jnp.sum(weights, axis=0, keepdims=True)
-
-
 def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
     """One step's residuals, and the totals of a tabulated density at the filtered state."""
     row, predicted, filtered, key = item
-    obs, _, (y, observed), *_ = problem.parts(row)
-    density, (offset, loadings) = obs.obs, obs._linear_form(problem.shape)
-    jitter_key, draw_key = jax.random.split(key)
-
-    def signal_law(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        variances = jnp.sum(la.matmul(loadings, state[1]) * loadings, axis=1)
-        mean = offset.reshape(-1) + la.matvec(loadings, state[0])
-        return mean, jnp.sqrt(jnp.maximum(variances, 0))
-
+    obs, _, (y, observed), shape, *_ = problem.parts(row)
+    law, posterior = (Predictive.of(obs, shape, state) for state in (predicted, filtered))
+    density, (jitter_key, draw_key) = law.density, jax.random.split(key)
     if isinstance(density, Normal):
-        mean, std = signal_law(predicted)
-        variance = std**2 + la.diagonal(density._noise(y.size).cov)
-        standardised = (y.reshape(-1) - mean) / jnp.sqrt(variance)
+        mean, cov = law.as_gaussian(y.size)
+        standardised = (y.reshape(-1) - mean) / jnp.sqrt(la.diagonal(cov))
         return jnp.where(observed, standardised.reshape(y.shape), jnp.nan), jnp.ones_like(y)
-    if offset.size == 1 or isinstance(density, Family | Columns):
-        signals, weights = _quadrature(signal_law(predicted), signal_law(filtered))
+    if law.centre.size == 1 or isinstance(density, Family | Columns):
+        signals, weights = law.nodes_near(posterior)
     else:
-        keys, law = jax.random.split(draw_key, _DRAWS), from_cov(*predicted)[0]
-        states = jax.vmap(draw, in_axes=(0, None))(keys, law)
-        signals = offset.reshape(1, -1) + la.matmul(states, loadings.T)
+        keys = jax.random.split(draw_key, _DRAWS)
+        states = jax.vmap(draw, in_axes=(0, None))(keys, from_cov(*predicted)[0])
+        signals = jax.vmap(obs._signal)(states.reshape(_DRAWS, *shape))
         weights = jnp.full((_DRAWS, 1), 1 / _DRAWS, y.dtype)
-
-    cdf = density._cdf_ends if density._has_atoms else density.cdf
-    chances = jax.vmap(lambda s: cdf(y, s.reshape(offset.shape)))(signals)
-    ends = jnp.sum(weights[:, None] * chances.reshape(len(signals), -1, y.size), axis=0)
-    chance = ends[0].reshape(y.shape)
-    if density._has_atoms:
-        jitter = jax.random.uniform(jitter_key, y.shape, y.dtype)
-        chance -= jitter * (chance - ends[1].reshape(y.shape))
-    total = density._total(y, signal_law(filtered)[0].reshape(offset.shape))
-    eps = la.epsilon(y)
+    chance, *before = law.cdf(y, signals, weights)
+    if before:
+        chance -= jax.random.uniform(jitter_key, y.shape, y.dtype) * (chance - before[0])
+    total, eps = density._total(y, posterior.centre), la.epsilon(y)
     values = special.ndtri(jnp.clip(chance, eps, 1 - eps))
-    return jnp.where(observed & integrates_to_one(total), values, jnp.nan), jnp.where(
-        observed, total, 1
-    )
+    is_known = observed & integrates_to_one(total)
+    return jnp.where(is_known, values, jnp.nan), jnp.where(observed, total, 1)
 
 
 @compiled
@@ -227,6 +200,7 @@ def residuals_of(
     return attach(Residuals(values, safeguarded, run.state.method), labels)
 
 
+@follows_y
 def residuals(
     model: Model,
     y: Any,

@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labelled, attach, to_frame
+from bellmanjax._data.precision import (
+    holds_doubles,
+    precise,
+    with_precise_methods,
+)
 from bellmanjax._data.series import Series, read_future
 from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.failures import find_input, report
@@ -22,10 +26,7 @@ from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._model.gaussian import (
     Diffuse,
     Gaussian,
-    WithIntervals,
     as_gaussian,
-    check_level,
-    read_probabilities,
 )
 from bellmanjax._model.model import Model
 from bellmanjax._model.support import OFFER, check_totals
@@ -35,53 +36,16 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._prediction.caveats import Caveats
-from bellmanjax._prediction.futures import LinearPaths, Seed, draw_states, moments_of
+from bellmanjax._prediction.futures import LinearPaths, ObservedPaths, Seed, draw_states, moments_of
+from bellmanjax._prediction.laws import Sampled
+from bellmanjax._prediction.predictive import Element, Predictive
 from bellmanjax._prediction.simulation import Draws, check_key, draw_path
 from bellmanjax._step.method import Method
 from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
-
-
-class Sampled(WithIntervals):
-    """A law at each step, known through draws.
-
-    Attributes:
-        mean: The mean, in closed form where there is one.
-        draws: The simulated paths, one per row.
-    """
-
-    mean: Float[Array, "steps *p"]
-    draws: Float[Array, "draws steps *p"]
-    # Counted from the end, so that it holds for a batch too.
-    _axis: int = eqx.field(static=True)
-
-    @property
-    def std(self) -> Float[Array, "steps *p"]:
-        """The standard deviation of the draws."""
-        return on_host(lambda xp, draws: xp.std(draws, axis=self._axis), self.draws)
-
-    @property
-    def median(self) -> Float[Array, "steps *p"]:
-        """The median of the draws, which stays usable where the mean does not."""
-        return self.quantile(0.5)
-
-    def quantile(self, q: Any) -> Array:
-        """Each element's quantile at the probability `q`: a value that y can take.
-
-        Several probabilities give a leading axis.
-        """
-
-        def at(xp: Any, draws: Array, q: Array) -> Array:
-            return xp.quantile(draws, q.astype(draws.dtype), axis=self._axis, method="nearest")
-
-        return on_host(at, self.draws, read_probabilities(q))
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The ends of each element's central interval. Both ends are values that y can take."""
-        check_level(level)
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+from bellmanjax.families._base import Family
 
 
 class _GaussianWithDraws(Gaussian):
@@ -90,6 +54,7 @@ class _GaussianWithDraws(Gaussian):
     draws: Float[Array, "draws steps *p"] | None = None
 
 
+@with_precise_methods
 class Forecast(Labelled):
     """The result of `forecast`.
 
@@ -135,35 +100,33 @@ class Forecast(Labelled):
         return self._y.to_frame(level)
 
 
-def _signal_law(problem: Problem, row: Series, state: Marginal) -> tuple[Any, Array, Array, Array]:
-    """The density at one step, its signal's mean and covariance, and where y has no exposure."""
-    (obs, *_), unexposed = problem.screen(Row(row, problem.start._past))
-    offset, loadings = obs._linear_form(problem.shape)
-    mean = offset + la.matvec(loadings, state[0]).reshape(offset.shape)
-    return obs.obs, mean, la.sandwich(loadings, state[1]), unexposed
+def _law_of_y(problem: Problem, row: Series, state: Marginal) -> Predictive:
+    return Predictive.of(problem.parts(Row(row, problem.start._past)).obs, problem.shape, state)
 
 
 def _gaussian_y(problem: Problem, predicted: Marginal, unknown: Array) -> Gaussian:
-    def at_step(row: Series, state: Marginal) -> tuple[Array, Array]:
-        normal, mean, cov, _ = _signal_law(problem, row, state)
-        size = row.y.size
-        return jnp.broadcast_to(mean.reshape(-1), (size,)), cov + normal._noise(size).cov
-
-    laws, shape = jax.vmap(at_step)(problem.series, predicted), problem.series.y.shape
+    at_step = jax.vmap(lambda row, state: _law_of_y(problem, row, state).as_gaussian(row.y.size))
+    laws, shape = at_step(problem.series, predicted), problem.series.y.shape
     return as_gaussian(laws, shape[1:], Unknown(unknown.reshape(shape[0], -1), None))  # type: ignore[arg-type]
 
 
-def _exact_mean(problem: Problem, predicted: Marginal) -> Array | None:
+def _exact_mean(problem: Problem, predicted: Marginal, unexposed: Array) -> Array | None:
     def at_step(row: Series, state: Marginal) -> Array | None:
-        density, mean, cov, unexposed = _signal_law(problem, row, state)
-        result = density._marginal_mean(mean, la.diagonal(cov).reshape(mean.shape))
-        return (
-            None
-            if result is None
-            else jnp.where(unexposed, 0, jnp.broadcast_to(result, row.y.shape))
-        )
+        law = _law_of_y(problem, row, state)
+        mean = law.density._marginal_mean(law.centre, law.spread**2)
+        return None if mean is None else jnp.broadcast_to(mean, row.y.shape)
 
-    return jax.vmap(at_step)(problem.series, predicted)
+    means = jax.vmap(at_step)(problem.series, predicted)
+    return None if means is None else jnp.where(unexposed, 0, means)
+
+
+def _elements(
+    problem: Problem, predicted: Marginal, unexposed: Array, lost: Array
+) -> tuple[Element, Bool[Array, "steps *p"]]:
+    at_step = jax.vmap(lambda row, state: _law_of_y(problem, row, state).elements(row.y.shape))
+    laws, is_far = at_step(problem.series, predicted)
+    mean, std = (jnp.where(unexposed, 0, x) + lost for x in (laws.mean, laws.std))
+    return laws._replace(centre=laws.centre + lost, mean=mean, std=std), is_far & ~unexposed
 
 
 def predictions(filter: Filter[Any], problem: Problem) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
@@ -200,62 +163,77 @@ def _forecast(
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
     predicted = tuple(part + poison for part in predicted)
     flat, unknown = flat or (None, jnp.zeros(problem.series.y.shape, bool))
-    variances = jax.vmap(lambda *step: la.diagonal(_signal_law(problem, *step)[2]))(
-        problem.series, predicted
-    )
-    caveats = Caveats.of(problem, unknown, variances)
+    at_step = jax.vmap(lambda *step: _law_of_y(problem, *step).spread.ravel() ** 2)
+    caveats = Caveats.of(problem, unknown, at_step(problem.series, predicted))
+
+    def screened(row: Series) -> tuple[Any, ...]:
+        (obs, trans, *_), unexposed = problem.screen(Row(row, problem.start._past))
+        return obs, trans, unexposed
 
     trans, uses_past = model.trans, any(f.takes_past for f in callbacks(model))
     feeds_state = any(f.takes_past for f in callbacks(trans))
     is_general, has_y = isinstance(trans, General), density._offers("sample") or feeds_state
-    can_sample = not isinstance(trans, General) or trans._can_sample
-    is_exact = not is_general and not uses_past and isinstance(density, Normal)
+    can_sample = not isinstance(trans, General) or trans._can_sample(shape)
+    has_gaussian_signal = not (is_general or uses_past)
+    is_normal = has_gaussian_signal and isinstance(density, Normal)
+    is_known = has_gaussian_signal and isinstance(density, Family) and density._has_variance
     is_plain_linear = not (is_general or feeds_state or isinstance(trans, ImpliedLinear))
     seed = Seed(problem.start._moments, None if key is None else jax.random.key_data(key), draws)
     # A law of infinite variance has no draws.
     lost_y = jnp.where(unknown, jnp.nan, poison)
     lost = jnp.where(flat.state if flat else False, jnp.nan, jnp.broadcast_to(poison, (steps, 1)))
     lost = jnp.broadcast_to(lost, predicted[0].shape).reshape(steps, *shape)
+    each_obs, each_trans, unexposed = jax.vmap(screened)(problem.series)
 
     def one_path(start: Array, key: PRNGKeyArray) -> Draws:
         given = None
         if not can_sample and not uses_past:
-            keys, laws = (
-                jax.random.split(jax.random.fold_in(key, 2 * steps), steps),
-                jax.vmap(from_cov)(*predicted)[0],
-            )
-            given = jax.vmap(draw)(keys, laws).reshape(steps, *shape)
+            # Each state is drawn from its own prediction, which serves no question about a path.
+            keys = jax.random.split(jax.random.fold_in(key, 2 * steps), steps)
+            given = jax.vmap(draw)(keys, jax.vmap(from_cov)(*predicted)[0]).reshape(steps, *shape)
         past, inputs = problem.start._past, problem.series.inputs
         return draw_path(model, key, start.reshape(shape), past, inputs, steps, given, has_y)
 
-    y: Any = _gaussian_y(problem, predicted, unknown) if is_exact else None
-    futures: Any = None
-    totals = None
-    if (has_y and not (is_exact and is_plain_linear)) or (can_sample and not is_plain_linear):
+    futures: Any = LinearPaths(seed, each_trans, lost) if is_plain_linear else None
+    paths, totals = None, None
+    if (has_y and not ((is_normal or is_known) and is_plain_linear)) or (
+        can_sample and not is_plain_linear
+    ):
         paths = jax.vmap(one_path)(*seed.starts())
-        futures = paths.states + lost[None] if can_sample else None
-        if is_exact:
-            y = replaced(_GaussianWithDraws(y.mean, y.cov), draws=paths.y + lost_y[None])
-        elif has_y:
-            mean = None if is_general or uses_past else _exact_mean(problem, predicted)
-            mean = paths.y_mean.mean(axis=0) if mean is None else mean
-            y = Sampled(mean + lost_y, paths.y + lost_y[None], -paths.y.ndim)
-            totals = jnp.swapaxes(paths.totals + poison, 0, 1)
-            caveats = caveats._replace(means=paths.y_mean)
-        if can_sample and (is_general or feeds_state):
-            drawn, agree = moments_of(paths.states.reshape(draws, steps, -1) + poison, predicted)
-            predicted = drawn if feeds_state else la.select(agree, predicted, drawn)
-    if is_plain_linear:
-        each = jax.vmap(lambda row: problem.parts(Row(row, problem.start._past)).trans)
-        futures = LinearPaths(seed, each(problem.series), lost)
-    return (
-        Forecast(as_gaussian(predicted, shape, flat), y, futures, filter.method),
-        status,
-        totals,
-        caveats,
-    )
+        futures = paths.states + lost[None] if can_sample and not is_plain_linear else futures
+
+    y: Any = None
+    axis = -lost_y.ndim - 1
+    if is_normal:
+        y = _gaussian_y(problem, predicted, unknown)
+        y = (
+            replaced(_GaussianWithDraws(y.mean, y.cov), draws=paths.y + lost_y[None])
+            if paths
+            else y
+        )
+    elif is_known:
+        elements, is_far = _elements(problem, predicted, unexposed, lost_y)
+        drawn = (
+            paths.y + lost_y[None] if paths else ObservedPaths(futures, each_obs, unexposed, lost_y)
+        )
+        y, caveats = (
+            Sampled(elements.mean, drawn, axis, True, elements),
+            caveats._replace(is_far=is_far),
+        )
+    elif has_y and paths:
+        mean = _exact_mean(problem, predicted, unexposed) if has_gaussian_signal else None
+        mean = paths.y_mean.mean(axis=0) if mean is None else mean
+        y = Sampled(mean + lost_y, paths.y + lost_y[None], axis, can_sample)
+        totals = jnp.swapaxes(paths.totals + poison, 0, 1)
+        caveats = caveats._replace(means=paths.y_mean)
+    if paths and can_sample and (is_general or feeds_state):
+        own, agree = moments_of(paths.states.reshape(draws, steps, -1) + poison, predicted)
+        predicted = own if feeds_state else la.select(agree, predicted, own)
+    result = Forecast(as_gaussian(predicted, shape, flat), y, futures, filter.method)
+    return result, status, totals, caveats
 
 
+@precise(lambda given: holds_doubles(given["state"]))
 def forecast(
     model: Model,
     state: FilterState,
@@ -282,6 +260,19 @@ def forecast(
         draws: How many paths to simulate.
         method: How the state's law passes through a general transition. By default the state's.
     """
+    return forecast_with_caveats(model, state, steps, index, key, inputs, draws, method)[0]
+
+
+def forecast_with_caveats(
+    model: Model,
+    state: FilterState,
+    steps: int | None,
+    index: Any,
+    key: PRNGKeyArray | None,
+    inputs: Any,
+    draws: int,
+    method: Method | None,
+) -> tuple[Forecast, Caveats]:
     method = method_for(model, method, state)
     check_smoothable(model)
     if state is None:
@@ -324,4 +315,4 @@ def forecast(
         check_totals(totals)
     if not is_traced(status):
         caveats.report(result._y or result.states)
-    return attach(replaced(result, safeguarded=safeguarded), labels)
+    return attach(replaced(result, safeguarded=safeguarded), labels), caveats

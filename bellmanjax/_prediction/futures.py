@@ -1,4 +1,6 @@
-"""The simulated paths of the state behind a forecast."""
+"""The simulated paths behind a forecast."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,10 +10,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.modules import Private
 from bellmanjax._filtering.adjoint import Marginal
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Moments, draw
-from bellmanjax._prediction.simulation import step_keys
+from bellmanjax._prediction.simulation import draw_y, step_keys
 from bellmanjax._tracing.compiled import compiled
 
 # Among a thousand means and variances, chance puts one this many errors off in one forecast of 150.
@@ -43,16 +46,39 @@ class LinearPaths(Private):
     lost: Float[Array, "steps *m"]
 
 
-@compiled
-def draw_states(paths: LinearPaths) -> Float[Array, "draws steps *m"]:
-    def advance(a: Array, item: tuple[Linear, Array]) -> tuple[Array, Array]:
-        return (item[0]._sample(item[1][0], a),) * 2
+class ObservedPaths(Private):
+    """The same paths with a family's observations. `lost` is NaN for those that have no law."""
+
+    states: LinearPaths
+    obs: Signal
+    unexposed: Bool[Array, "steps *p"]
+    lost: Float[Array, "steps *p"]
+
+
+def _over_paths(paths: LinearPaths, read: Any, rows: Any) -> Array:
+    """`read(state, key, row)` at each step of each path."""
+
+    def advance(a: Array, item: tuple[Linear, Array, Any]) -> tuple[Array, Array]:
+        a = item[0]._sample(item[1][0], a)
+        return a, read(a.reshape(paths.lost.shape[1:]), item[1][1], item[2])
 
     def one(start: Array, key: PRNGKeyArray) -> Array:
-        states = lax.scan(advance, start, (paths.trans, step_keys(key, len(paths.lost))))[1]
-        return states.reshape(paths.lost.shape) + paths.lost
+        return lax.scan(advance, start, (paths.trans, step_keys(key, len(paths.lost)), rows))[1]
 
     return jax.vmap(one)(*paths.seed.starts())
+
+
+@compiled
+def draw_states(paths: LinearPaths) -> Float[Array, "draws steps *m"]:
+    return _over_paths(paths, lambda a, _, lost: a + lost, paths.lost)
+
+
+@compiled
+def draw_observations(paths: ObservedPaths) -> Float[Array, "draws steps *p"]:
+    def read(a: Array, key: PRNGKeyArray, row: tuple[Signal, Array, Array]) -> Array:
+        return draw_y(*row[:2], key, a, row[2].shape).y + row[2]
+
+    return _over_paths(paths.states, read, (paths.obs, paths.unexposed, paths.lost))
 
 
 def moments_of(

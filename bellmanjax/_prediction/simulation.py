@@ -15,10 +15,12 @@ from bellmanjax._filtering.failures import explain_parameters, find_input
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.loop import scan
 from bellmanjax._model.callback import all_hold, bind, whole_number
+from bellmanjax._model.density import Draw
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._model.observation import Observation
+from bellmanjax._model.signal import Signal
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import (
     TracedModel,
@@ -71,6 +73,20 @@ def step_keys(key: PRNGKeyArray, length: int) -> PRNGKeyArray:
     return jax.random.split(key, (length, 2))
 
 
+def draw_y(
+    obs: Signal, unexposed: Array, key: PRNGKeyArray, a: Array, shape: tuple[int, ...]
+) -> Draw:
+    """One step's observation. Its `shape` is empty if y is a scalar, or is not yet known."""
+    signal = obs._signal(a)
+    if isinstance(obs.obs, Family) and shape:
+        # One signal may serve several columns, each with a draw of its own.
+        signal = jnp.broadcast_to(signal, shape)
+    y, mean, totals = obs.obs._draw(key, signal)
+    if unexposed.shape in ((), y.shape):
+        y, mean = (jnp.where(unexposed, 0, part) for part in (y, mean))
+    return Draw(y, mean, totals)
+
+
 def draw_path(
     model: TracedModel,
     key: PRNGKeyArray,
@@ -95,14 +111,8 @@ def draw_path(
         if obs.d.size > 1 and y_shape == model.y_shape:
             obs = obs._by_terms(like_y, a.shape, splits=True)
         obs, unexposed = obs._exposed(like_y)
-        signal = obs._signal(a)
-        if isinstance(obs.obs, Family) and past.ndim > 1:
-            # One signal may serve several columns, each with a draw of its own.
-            signal = jnp.broadcast_to(signal, past.shape[1:])
+        y, mean, totals = draw_y(obs, unexposed, keys[1], a, past.shape[1:])
         valid = all_hold(step_checks(obs, trans, a.size))
-        y, mean, totals = obs.obs._draw(keys[1], signal)
-        if unexposed.shape in ((), y.shape):
-            y, mean = (jnp.where(unexposed, 0, part) for part in (y, mean))
         y, totals = jnp.where(valid, y, jnp.nan), jnp.where(valid, totals, jnp.nan)
         past = remember(past, y) if past.shape[1:] == y.shape else past
         return (a, past), Draws(a, y, mean, totals)
@@ -128,8 +138,8 @@ def _simulate(
 def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> Simulation:
     """Draw `n` steps. A diffuse state starts at its mean.
 
-    A plain `log_obs` needs its `support` or a sampler, and a `log_trans` needs a sampler unless it
-    is Gaussian.
+    A plain `log_obs` needs its `support` or a sampler, and the `log_trans` of a vector needs a
+    sampler unless it is Gaussian.
     """
     check_model(model)
     check_smoothable(model)

@@ -171,7 +171,8 @@ def _sweep(
         new = _Fitted(Sites.matching(cavity, found), height, found.error, found.iterations)
         change = (found.score - cavity.score) / cavity.share, found.kept / cavity.share
         gain = found.log_mass - cavity.log_mass - old.height
-        new, (score, kept), gain = la.select(has_cavity, (new, change, gain), (old, (0, 1), 0))
+        same: Any = old, (0, 1), 0
+        new, (score, kept), gain = la.select(has_cavity, (new, change, gain), same)
         move = lax.stop_gradient(jnp.abs(score) * jnp.sqrt(marginal[2]) + jnp.abs(kept - 1))
         return _moved(state, marginal, score, kept), (new, gain, move)
 

@@ -27,6 +27,7 @@ from bellmanjax._numerics.cubature import (
     line_rule,
     normalised,
     place,
+    plane_rule,
     softened,
     weighted,
 )
@@ -292,6 +293,8 @@ class Nested:
         # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
         inner_nodes = self.nodes or (5 if trans._is_gaussian and free == 2 else None)
         inner = line_rule(self.nodes) if free == 1 else gaussian_rule(free, inner_nodes)
+        if free == 2 and not (trans._is_gaussian or self.nodes):
+            inner = plane_rule()
         shock_rule = gaussian_rule(free, 3) if trans._is_gaussian else inner
 
         def match(rule: Rule, ridge: _Ridge, insist: bool) -> _Matched:

@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._data.labels import Labelled
+from bellmanjax._data.precision import (
+    with_precise_methods,
+)
 from bellmanjax._model.callback import Context
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.traced_model import TracedModel
@@ -28,6 +31,7 @@ class DiffusePart(NamedTuple):
     misfits: Bool[Array, ""]
 
 
+@with_precise_methods
 class FilterState(Labelled):
     """All that is needed to go on filtering or to forecast. Its size does not grow with time.
 

@@ -13,6 +13,11 @@ import numpy as np
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.labels import Labels, attach
+from bellmanjax._data.precision import (
+    holds_doubles,
+    in_double,
+    precise,
+)
 from bellmanjax._data.series import Series
 from bellmanjax._estimation import constraints, shapes
 from bellmanjax._estimation.estimating import Optimum
@@ -20,10 +25,12 @@ from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.start import Template, split_start
 from bellmanjax._estimation.summary import Findings
+from bellmanjax._filtering.plan import has_short_rule
 from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._numerics.moments import Moments
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.state import DiffusePart, FilterState
+from bellmanjax._step.tilting import NODES
 from bellmanjax._storing import archive
 from bellmanjax._storing.labels import decode_labels, encode_labels
 from bellmanjax._storing.probes import probes
@@ -113,10 +120,15 @@ def _unless_foreign(value: Any) -> Any:
         return None
 
 
+def _first_of(fits: Fit) -> Fit:
+    while np.ndim(fits.log_likelihood):
+        fits = jax.tree.map(lambda leaf: leaf[0], fits)
+    return fits
+
+
 def _probes(fit: Fit) -> np.ndarray:
     """Of the first series, where there are several."""
-    while np.ndim(fit.log_likelihood):
-        fit = jax.tree.map(lambda leaf: leaf[0], fit)
+    fit = _first_of(fit)
     series = jax.tree.map(lambda leaf: leaf[0], fit._series) if fit._setup.panel else fit._series
     build = Likelihood.of(fit._build, None, fit._starts, fit._series, fit._setup).build
     return np.asarray(probes(build(*fit._values), series))
@@ -238,6 +250,20 @@ def _completed(
     return fit
 
 
+def _with_rules_of_version_1(fit: Fit) -> Fit:
+    """Moments then took one sweep over the columns, and 40 nodes at every step of a scalar."""
+    method, first = fit.method, _first_of(fit)
+    if method.order != "moments" or fit._setup.likelihood == "laplace":
+        return fit
+    model = Likelihood.of(
+        first._build, None, first._starts, first._series, first._setup
+    ).build.shapes
+    nodes = NODES if has_short_rule(model, method) else method.nodes
+    steps = 1 if model.size > 1 else method.max_steps
+    method = dataclasses.replace(method, nodes=nodes, max_steps=steps)
+    return replaced(fit, _setup=fit._setup._replace(method=method))
+
+
 def _decode(node: dict[str, Any]) -> tuple[Any, Labels | None]:
     stored = {"fit": _decode_fit, "state": _decode_state}[node["kind"]](node)
     return stored, decode_labels(node["labels"])
@@ -257,6 +283,7 @@ def _rehearse(saved: Fit | FilterState, node: dict[str, Any]) -> None:
         _completed(stored, node, (stored if node["build"] else saved)._build.function(), own, None)
 
 
+@precise(lambda given: holds_doubles(given["fit_or_state"]))
 def save(path: str | os.PathLike[str], fit_or_state: Fit | FilterState) -> None:
     """Keep a fit, with its data, or a filter's `.state`. Labels and calendar go with it.
 
@@ -298,16 +325,21 @@ def load(
         max_bytes: Refuse a file that unpacks to more.
     """
     node = archive.read(path, whole_number(max_bytes, "max_bytes", 0))
-    try:
-        stored, labels = _decode(node)
-        is_wide = node["cov"].dtype == np.float64
-    except archive.DAMAGE as error:
-        raise archive.damaged(path, error) from None
-    if is_wide and jax.dtypes.canonicalize_dtype(float) != np.float64:
-        warn(f"{path} holds float64, which loses digits here. Call bj.configure() before loading.")
-    with jax.debug_nans(False):
-        stored = jax.device_put(stored)
-    if isinstance(stored, Fit):
-        given = {name: start[name] for name in _wanting(stored) if start and name in start}
-        stored = _completed(stored, node, build, split_start(given)[0].value, log_prior)
-    return attach(stored, labels)
+    is_wide = getattr(node.get("cov"), "dtype", None) == np.float64
+
+    def opened() -> Any:
+        try:
+            stored, labels = _decode(node)
+        except archive.DAMAGE as error:
+            raise archive.damaged(path, error) from None
+        if is_wide and jax.dtypes.canonicalize_dtype(float) != np.float64:
+            warn(f"{path} holds float64, which loses digits here. Call bj.configure() first.")
+        with jax.debug_nans(False):
+            stored = jax.device_put(stored)
+        if isinstance(stored, Fit):
+            given = {name: start[name] for name in _wanting(stored) if start and name in start}
+            stored = _completed(stored, node, build, split_start(given)[0].value, log_prior)
+            stored = _with_rules_of_version_1(stored) if node["version"] == 1 else stored
+        return attach(stored, labels)
+
+    return in_double(opened, lambda: is_wide)

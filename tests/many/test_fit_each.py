@@ -11,9 +11,10 @@ from dask.distributed import Client, LocalCluster
 from scipy import integrate, optimize, stats
 
 import bellmanjax as bj
+from bellmanjax._estimation.stacks import stacked
 from bellmanjax._many import cohort, starts
-from bellmanjax._many.lanes import in_lanes, stacked
-from bellmanjax._many.quantiles import mixture, quantile
+from bellmanjax._many.lanes import in_lanes
+from bellmanjax._prediction.predictive import Element
 from bellmanjax.components import Level, Regression, Structural
 from tests.support import close, compilations, counts, log_poisson, nan, noise, trees_close
 
@@ -21,6 +22,10 @@ NAMES = {"by": "shop", "time": "month", "y": "sales"}
 BUILD = Structural(Level() + Regression())
 START = {"c": 0.0, "sigma": bj.Positive(0.3)}
 F = bj.families
+
+
+def quantile(_, law, q):
+    return law.quantile(q)
 
 
 def shop(name, length, seed):
@@ -172,7 +177,7 @@ def test_quantiles_by_quadrature_match_scipy(family, law, signals):
     for centre, spread in signals:
         given, weights = law(centre + spread * nodes), stats.norm.pdf(nodes)
         average = lambda values: integrate.trapezoid(values * weights, nodes)  # noqa: B023, E731
-        own = jax.device_get(jax.jit(mixture)(family, np.float64(centre), np.float64(spread**2))[0])
+        own = jax.device_get(jax.jit(Element.of)(family, np.float64(centre), np.float64(spread))[0])
         variance = average(given.var() + (given.mean() - own.mean) ** 2)
         np.testing.assert_allclose([own.mean, own.std**2], [average(given.mean()), variance], 1e-4)
         levels = np.array([0.025, 0.5, 0.9, 0.995])

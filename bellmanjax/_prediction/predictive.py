@@ -1,0 +1,182 @@
+"""The predictive law of y: an observation density, averaged over a Gaussian signal.
+
+Forecasts, `fit_each`, backtests and residuals all take their moments, distribution function and
+quantiles from here.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special, stats
+from jaxtyping import Array, Bool, Float
+
+from bellmanjax._filtering.adjoint import Marginal
+from bellmanjax._model.signal import Signal
+from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.moments import with_value
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
+_PANEL_EDGES = np.linspace(-8, 8, 17)
+_PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(4)
+# A search for a quantile takes evenly spaced nodes over this many standard deviations each way.
+_REACH, _BLOCK, _MOST_BLOCKS = 5.0, 8, 64
+
+
+class Predictive(NamedTuple):
+    """The law of y under a `density` whose signal has this mean and covariance."""
+
+    density: Any
+    centre: Float[Array, "*p"]
+    cov: Float[Array, "p p"]
+
+    @staticmethod
+    def of(obs: Signal, shape: tuple[int, ...], state: Marginal) -> "Predictive":
+        """For a state of this `shape`, with this mean and covariance."""
+        offset, loadings = obs._linear_form(shape)
+        centre = offset + la.matvec(loadings, state[0]).reshape(offset.shape)
+        return Predictive(obs.obs, centre, la.sandwich(loadings, state[1]))
+
+    @property
+    def spread(self) -> Float[Array, "*p"]:
+        """The signal's standard deviations."""
+        variances = la.diagonal(self.cov).reshape(self.centre.shape)
+        return jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
+
+    def as_gaussian(self, size: int) -> Marginal:
+        """The mean and covariance of the `size` elements of y, under `Normal`."""
+        return jnp.broadcast_to(self.centre.ravel(), (size,)), self.cov + self.density._noise(
+            size
+        ).cov
+
+    def nodes_near(self, posterior: "Predictive") -> tuple[Array, Array]:
+        """Signals and their weights, for the distribution function at the y behind a `posterior`.
+
+        A sharp density makes the integrand a step at the posterior signal, so panels crowd there.
+        """
+        mean, std, dtype = self.centre.reshape(1, -1), self.spread.reshape(1, -1), self.cov.dtype
+        grid = jnp.asarray(_PANEL_EDGES, dtype)[:, None]
+        near = posterior.centre.reshape(1, -1) + posterior.spread.reshape(1, -1) * grid
+        near = (near - mean) / jnp.where(std > 0, std, 1)
+        edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(grid, near.shape), near]), axis=0)
+        half, middle = (edges[1:] - edges[:-1])[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
+        z = middle + half * jnp.asarray(_PANEL_NODES, dtype)[None, :, None]
+        weights = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None] * stats.norm.pdf(z)
+        z, weights = z.reshape(-1, mean.size), weights.reshape(-1, mean.size)
+        return mean + std * z, weights / jnp.sum(weights, axis=0, keepdims=True)
+
+    def cdf(self, y: Float[Array, "*p"], signals: Array, weights: Array) -> Float[Array, "k *p"]:
+        """At y, by these nodes. For a law with atoms, a second row has it just before y."""
+        own = self.density._cdf_ends if self.density._has_atoms else self.density.cdf
+        chances = jax.vmap(lambda s: own(y, s.reshape(self.centre.shape)))(signals)
+        ends = jnp.sum(weights[:, None] * chances.reshape(len(signals), -1, y.size), axis=0)
+        return ends.reshape(-1, *y.shape)
+
+    def elements(self, shape: tuple[int, ...]) -> tuple["Element", Bool[Array, "*p"]]:
+        """Each element's own law, for a family and a y of this shape.
+
+        Also says where a hundredth of the signals hold most of the mean.
+        """
+        each = jax.tree.map(
+            lambda x: jnp.broadcast_to(jnp.ravel(x), (np.prod(shape, dtype=int),)),
+            (self.density, self.centre, self.spread),
+        )
+        return jax.tree.map(lambda x: x.reshape(shape), jax.vmap(Element.of)(*each))
+
+
+class Element(NamedTuple):
+    """One element of y: its family, its signal's mean and standard deviation, and its own."""
+
+    family: Any
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
+    mean: Float[Array, ""]
+    std: Float[Array, ""]
+
+    @staticmethod
+    def of(family: Any, centre: Array, spread: Array) -> tuple["Element", Bool[Array, ""]]:
+        weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), centre.dtype)
+        signals = centre + spread * jnp.asarray(_NODES, centre.dtype)
+        means, exact = family.mean(signals), family._marginal_mean(centre, spread**2)
+        mean = jnp.sum(weights * means) if exact is None else exact
+        std = jnp.sqrt(jnp.sum(weights * (family._variance(signals) + (means - mean) ** 2)))
+        usual = jnp.sum(jnp.where(np.abs(_NODES) < 2.33, weights * jnp.abs(means), 0))
+        is_far = usual < jnp.maximum(jnp.sum(weights * jnp.abs(means)), jnp.abs(mean)) / 2
+        return Element(family, centre, spread, mean, std), is_far
+
+    def _sums(self, y: Array, block: Array, blocks: Array) -> Float[Array, " 2"]:
+        """One of so many `blocks`' share of the distribution function, and of the weights."""
+        places = (block * _BLOCK + jnp.arange(_BLOCK) + 0.5) / (blocks * _BLOCK)
+        z = (_REACH * (2 * places - 1)).astype(y.dtype)
+        weights, chances = jnp.exp(-z * z / 2), self.family.cdf(y, self.centre + self.spread * z)
+        return jnp.stack([jnp.sum(weights * chances), jnp.sum(weights)])
+
+    def quantile(self, q: Float[Array, ""]) -> Float[Array, ""]:
+        """The least y whose distribution function F reaches `q`.
+
+        Where F is continuous, F(y) = q gives y the derivative -∂F / F'(y).
+        """
+        y, blocks = _search(lax.stop_gradient(self), lax.stop_gradient(q).astype(self.mean.dtype))
+        if not self.family._discrete:
+
+            def cdf(law: Element, y: Array) -> Array:
+                def block(j: Array) -> Array:
+                    return jnp.where(
+                        j < blocks, law._sums(y, jnp.minimum(j, blocks - 1), blocks), 0
+                    )
+
+                return jnp.divide(*lax.map(block, jnp.arange(_MOST_BLOCKS)).sum(axis=0))
+
+            slope = jax.jvp(lambda y: cdf(lax.stop_gradient(self), y), (y,), (jnp.ones_like(y),))[1]
+            y = with_value(y, (q.astype(y.dtype) - cdf(self, y)) / slope)
+        # Without exposure y is known.
+        return jnp.where(self.std == 0, self.mean, y)
+
+
+def _search(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
+    """The quantile, and how many blocks of nodes the distribution function takes.
+
+    The search is by false position between the probit of that function and the inverse sinh of y,
+    where light and heavy tails alike are nearly straight.
+    """
+    family, eps = law.family, la.epsilon(law.mean)
+    # Nodes as far apart as the noise is wide, in the signal's units, leave an error near 1e-8.
+    sharpest = jnp.max(family.information(law.centre + law.spread * jnp.array([-2, 0, 2])))
+    count = 2 * _REACH * jnp.sqrt(1 + jnp.nan_to_num(law.spread**2 * sharpest))
+    blocks = jnp.clip(jnp.ceil(count / _BLOCK), 2, _MOST_BLOCKS).astype(jnp.int32)
+    middle, unit = family.mean(law.centre), jnp.sqrt(family._variance(law.centre))
+    # By Cantelli's inequality.
+    ends = law.mean + 1.01 * law.std * jnp.stack([-jnp.sqrt(1 / q - 1), jnp.sqrt(q / (1 - q))])
+    ends = jnp.clip(jnp.nan_to_num(ends), -(eps**-4), eps**-4)
+    ends = jnp.where(jnp.isfinite(law.std), ends, eps**-4 * jnp.array([-1, 1], q.dtype))
+    if family._discrete:
+        ends, unit = jnp.maximum(jnp.floor(ends), jnp.array([-1, 0])), jnp.maximum(unit, 1)
+
+    def is_open(state: tuple[Array, ...]) -> Array:
+        ends, misses, _, turn = state
+        is_wide = ends[1] - ends[0] > (1 if family._discrete else 0) + 4 * eps * jnp.abs(ends[1])
+        is_off = True if family._discrete else jnp.min(jnp.abs(misses)) > max(1e-6, 100 * eps)
+        return is_wide & is_off & (turn < 200) & jnp.isfinite(law.centre + law.spread)
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ends, misses, last, turn = state
+        u, share = jnp.arcsinh((ends - middle) / unit), misses[0] / (misses[0] - misses[1])
+        share = jnp.where(jnp.all(jnp.isfinite(misses)) & (turn % 8 < 7), share, 0.5)
+        y = middle + unit * jnp.sinh(u[0] + share * (u[1] - u[0]))
+        if family._discrete:
+            y = jnp.clip(jnp.floor(y), ends[0] + 1, ends[1] - 1)
+        y = jnp.where((y > ends[0]) & (y < ends[1]), y, jnp.mean(ends))
+        add = lambda j, sums: sums + law._sums(y, j, blocks)  # noqa: E731
+        chance = jnp.divide(*lax.fori_loop(0, blocks, add, jnp.zeros(2, y.dtype)))
+        miss = special.ndtri(jnp.clip(chance, 0, 1)) - special.ndtri(q)
+        moves = jnp.stack([miss < 0, ~(miss < 0)])
+        # An end that stays twice counts for half, so that it moves too (the Illinois rule).
+        misses = jnp.where(moves, miss, jnp.where(last == moves, misses / 2, misses))
+        return jnp.where(moves, y, ends), misses, moves, turn + 1
+
+    start: Any = ends, jnp.array([-jnp.inf, jnp.inf], q.dtype), jnp.zeros(2, bool), jnp.int32(0)
+    ends, misses, *_ = lax.while_loop(is_open, narrow, start)
+    found = ends[1] if family._discrete else jnp.where(-misses[0] < misses[1], ends[0], ends[1])
+    return jnp.where(jnp.isfinite(law.centre + law.spread), found, jnp.nan), blocks
