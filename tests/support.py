@@ -16,6 +16,7 @@ from benchmarks.data import data_file
 
 FORMS = ["linear", "plain", "degenerate"]
 every_form = pytest.mark.parametrize("form", FORMS)
+PAPER = bj.Method(order=1)
 KEY = jax.random.key
 nan = np.nan
 

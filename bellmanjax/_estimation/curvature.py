@@ -93,7 +93,7 @@ def _differences(
             ratio = xp.where(is_finite, xp.minimum(xp.maximum(ratio, 1e-4), 1e4), 1e2)
 
             def beside_wall() -> tuple[Array, Array, Array]:
-                side = xp.where(sides == 0, _side(xp, above, gradient, move), 0)
+                side = xp.where(sides == 0, _side(loss, above, gradient, move), 0)
                 return sides + side, xp.where(side.any(), 1, ratio), side.any()
 
             usual = sides, ratio, xp.asarray(False)
@@ -133,10 +133,11 @@ def _tidied(loss: Loss, found: Hessian, sides: Array) -> Hessian:
     return _past_rounding(loss, loss.engine.rarely(sides.any() | is_out.any(), hold, found))
 
 
-def _side(xp: Any, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
+def _side(loss: Loss, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
     """The way off a wall, if next to nothing could be gained on the way to it."""
+    xp, least = loss.engine.arrays, 2e-3 if loss.is_rough else epsilon(move) ** 0.4
     gains = [xp.abs(gradient @ move) for gradient in (above, below)]
-    is_near = [gain < epsilon(move) ** 0.4 for gain in gains]
+    is_near = [gain < least for gain in gains]
     up, down = (is_near[j] & ~xp.isfinite(gains[1 - j]) for j in range(2))
     return xp.sign(move) * (up.astype(move.dtype) - down.astype(move.dtype))
 

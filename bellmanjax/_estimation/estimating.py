@@ -69,7 +69,7 @@ def lowest_loss(xp: Any, y: Array) -> Float[Array, ""]:
 
 
 def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any = None) -> Loss:
-    layout, is_rough = Layout(likelihood.starts), likelihood.setup.method.order == "moments"
+    layout, is_rough = Layout(likelihood.starts), likelihood.is_by_quadrature
     own = engine.arrays.asarray(layout.first()), layout.reach(engine.arrays), lowest
     return Loss(
         evaluate,

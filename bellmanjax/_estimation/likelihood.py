@@ -235,6 +235,15 @@ class Likelihood(Private):
         return self.filters[0].is_kalman
 
     @property
+    def is_by_quadrature(self) -> bool:
+        """If so, its value and its gradient agree only to the rules' error."""
+        model, filter = self.build.shapes, self.filters[0]
+        is_gaussian = filter.is_kalman or model.obs.obs._is_quadratic
+        return filter.integrates_transition or (
+            filter.method.order == "moments" and not is_gaussian
+        )
+
+    @property
     def is_costly(self) -> bool:
         """Whether a search by the paper's filter repays its compilation, by coming close first."""
         is_vector = self.filters[0].integrates_transition and self.build.shapes.size > 1
@@ -243,8 +252,7 @@ class Likelihood(Private):
     @property
     def has_whole_path(self) -> bool:
         """Whether expectation propagation can go on from this likelihood."""
-        is_forward = self.setup.method.order == "moments" and not self.is_exact
-        return is_forward and can_propagate(self.build.shapes, self.member)
+        return self.is_by_quadrature and can_propagate(self.build.shapes, self.member)
 
     @property
     def member(self) -> Series:

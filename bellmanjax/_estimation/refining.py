@@ -22,7 +22,9 @@ from bellmanjax._estimation.objective import Objective
 from bellmanjax._estimation.searching import Counter, search
 from bellmanjax._estimation.stacks import as_one_row, overwrite, take
 from bellmanjax._step.method import Method
+from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiling_ahead
+from bellmanjax._tracing.keys import Keyed
 
 # A search by the paper's filter that takes more gradients than this is lost.
 _MOST_CHEAP = 100
@@ -69,6 +71,79 @@ def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarr
     return best, counts
 
 
+def _after_the_paper(
+    cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, budgets: np.ndarray, optimizer: Keyed
+) -> Estimate:
+    """A search that starts where one by the paper's filter ends."""
+    cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
+    near = search(cohort, cheap, rows, None, np.minimum(budgets // 2, _MOST_CHEAP), optimizer)
+    first, spent = restarts(cohort, likelihood, rows, near.optimum), near.evaluations
+    if (
+        likelihood.is_costly
+        and not likelihood.is_large
+        and np.all(budgets - spent >= _NEWTON_STEPS)
+    ):
+        first, more = _newton(Objective(cohort, likelihood, rows), first, near.optimum.cov)
+        spent = spent + more
+    found = search(cohort, likelihood, rows, first, budgets - spent, optimizer)
+    return found._replace(evaluations=found.evaluations + spent)
+
+
+def _forwards(
+    cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, options: Options, count_done: Counter
+) -> Estimate:
+    """The search of a default fit by the filter's likelihood, from the starting values."""
+    optimizer, budgets = options.optimizer, np.full(len(rows), options.budget, np.int32)
+    if likelihood.is_costly:
+        found = _after_the_paper(cohort, likelihood, rows, budgets, optimizer)
+        count_done(len(rows))
+        return found
+    found = search(cohort, likelihood, rows, None, budgets, optimizer, count_done)
+    # Far from the estimates a posterior may be beyond the nodes, where a mode is still found.
+    is_lost = (found.findings.flagged_steps > 0) | ~np.isfinite(found.findings.distance)
+    is_lost &= (found.fault[:, 0] < Status.PARTLY_MISSING) & (found.observations > 0)
+    is_lost &= ~found.findings.arrived & (found.evaluations < budgets)
+    if not (likelihood.is_by_quadrature and is_lost.any()):
+        return found
+    spent = found.evaluations[is_lost]
+    again = _after_the_paper(cohort, likelihood, rows[is_lost], budgets[is_lost] - spent, optimizer)
+    again = again._replace(evaluations=again.evaluations + spent)
+    is_better = again.converged | (again.loss < np.nan_to_num(found.loss[is_lost], nan=np.inf))
+    return overwrite(found, np.flatnonzero(is_lost)[is_better], take(again, is_better))
+
+
+def _over_whole_path(
+    cohort: Cohort, forward: Likelihood, rows: np.ndarray, found: Estimate, options: Options
+) -> tuple[Estimate, np.ndarray]:
+    """Hold each estimate against the whole path, and search by that where the two disagree."""
+    whole, points = forward.using(likelihood="propagation"), found.optimum.point
+    is_open = np.isfinite(found.log_likelihood) & (found.observations > 0)
+    is_open &= found.converged | (found.evaluations < options.budget)
+    is_whole = np.zeros(len(rows), bool)
+
+    # The two likelihoods may differ by this much. A first sweep tells cheaply where they do not.
+    slack = 0.5 + 0.001 * found.observations
+    if len(own := np.flatnonzero(is_open & found.converged)):
+        gaps = by_stage(cohort.corrections, forward, rows[own], found.safeguarded[own], points[own])
+        is_open[own] = ~(np.abs(gaps) < slack[own] / 2)
+    if len(own := np.flatnonzero(is_open)):
+        losses, _, notes = Objective(cohort, whole, rows[own])(np.arange(len(own)), points[own])
+        disagrees = np.abs(losses - found.loss[own]) >= slack[own]
+        # Sites that do not settle say nothing against the forward pass.
+        is_open[own] = (disagrees | ~found.converged[own]) & (Notes.of(notes).flagged == 0)
+        is_whole = is_open & found.converged
+    if not len(own := np.flatnonzero(is_open)):
+        return found, is_whole
+
+    first = restarts(cohort, whole, rows[own], take(found.optimum, own))
+    spent = found.evaluations[own]
+    again = search(cohort, whole, rows[own], first, options.budget - spent, options.optimizer)
+    again = again._replace(evaluations=again.evaluations + spent)
+    # Estimates that the whole path rejects are never kept, even if its own search fails.
+    is_whole[own] |= again.converged
+    return overwrite(found, is_whole, take(again, is_whole[own])), is_whole
+
+
 def estimate_each(
     cohort: Cohort,
     likelihood: Likelihood,
@@ -78,44 +153,16 @@ def estimate_each(
     count_done: Counter = lambda _: None,
 ) -> tuple[Estimate, np.ndarray]:
     """Each row's estimate, and whether the whole path took over, as it may in a default fit."""
-    optimizer, budget = options
-    spent: Any = np.int32(0)
-    if first is None and likelihood.setup.is_refined and likelihood.is_costly:
-        cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
-        near = search(cohort, cheap, rows, None, min(budget // 2, _MOST_CHEAP), optimizer)
-        first, spent = restarts(cohort, likelihood, rows, near.optimum), near.evaluations
-        if not likelihood.is_large and budget - spent.max() >= _NEWTON_STEPS:
-            first, more = _newton(Objective(cohort, likelihood, rows), first, near.optimum.cov)
-            spent = spent + more
-    found = search(cohort, likelihood, rows, first, budget - spent, optimizer, count_done)
-    found = found._replace(evaluations=found.evaluations + spent)
-    is_whole = np.zeros(len(rows), bool)
-    is_open = np.isfinite(found.log_likelihood) & (found.observations > 0)
-    is_open &= found.converged | (found.evaluations < budget)
-    if not (likelihood.setup.is_refined and is_open.any() and likelihood.has_whole_path):
-        return found, is_whole
-
-    # The two likelihoods may differ by this much. A first sweep tells cheaply where they do not.
-    whole, points = likelihood.using(likelihood="propagation"), found.optimum.point
-    slack = 0.5 + 0.001 * found.observations
-    if len(own := np.flatnonzero(is_open & found.converged)):
-        stages = found.safeguarded[own]
-        gaps = by_stage(cohort.corrections, likelihood, rows[own], stages, points[own])
-        is_open[own] = ~(np.abs(gaps) < slack[own] / 2)
-    if len(own := np.flatnonzero(is_open & found.converged)):
-        losses, _, notes = Objective(cohort, whole, rows[own])(np.arange(len(own)), points[own])
-        # Sites that do not settle say nothing against the forward pass.
-        disagrees = np.abs(losses - found.loss[own]) >= slack[own]
-        is_open[own] = is_whole[own] = disagrees & (Notes.of(notes).flagged == 0)
-    if not len(own := np.flatnonzero(is_open)):
-        return found, is_whole
-
-    first, spent = restarts(cohort, whole, rows[own], take(found.optimum, own)), found.evaluations
-    again = search(cohort, whole, rows[own], first, budget - spent[own], optimizer)
-    again = again._replace(evaluations=again.evaluations + spent[own])
-    # Estimates that the whole path rejects are never kept, even if its own search fails.
-    is_whole[own] |= again.converged
-    return overwrite(found, is_whole, take(again, is_whole[own])), is_whole
+    is_default = likelihood.setup.is_refined
+    if is_default and first is None:
+        found = _forwards(cohort, likelihood, rows, options, count_done)
+    else:
+        found = search(
+            cohort, likelihood, rows, first, options.budget, options.optimizer, count_done
+        )
+    if is_default and likelihood.has_whole_path:
+        return _over_whole_path(cohort, likelihood, rows, found, options)
+    return found, np.zeros(len(rows), bool)
 
 
 def _search_and_correct(likelihood: Likelihood) -> None:

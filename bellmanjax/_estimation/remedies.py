@@ -25,7 +25,7 @@ _UNBOUNDED = (
 def _moments_first(likelihood: Likelihood) -> str:
     """The remedy for a filter that fails at a mode, unless it is in use or would be refused."""
     setup, is_rule = likelihood.setup, isinstance(likelihood.build.shapes.trans, TimeInvariant)
-    if setup.method.order == "moments" or likelihood.is_exact or is_rule:
+    if likelihood.filters[0].method.order == "moments" or likelihood.is_exact or is_rule:
         return ""
     also = ' and likelihood="filter"' * (setup.likelihood == "laplace")
     return f'Fit with method=bj.Method(order="moments"){also}, which needs no peak. '
@@ -71,6 +71,11 @@ def _unbounded(y: Any, fall: float, log_likelihood: Any) -> str:
     return _UNBOUNDED.format("The model fits y exactly") if fall > 25 and log_likelihood > 0 else ""
 
 
+def _precision(point: Any) -> str:
+    is_single = point.dtype == np.float32
+    return " float32 may lack the precision: call bj.configure() first for float64." * is_single
+
+
 def _why_short(
     likelihood: Likelihood,
     optimum: Optimum,
@@ -91,9 +96,7 @@ def _why_short(
     remedy = spent or _moments_first(likelihood) + (
         "Try other starting values, and declare any limit on a parameter, as with bj.Bounded."
     )
-    if point.dtype == np.float32:
-        remedy += " float32 may lack the precision: call bj.configure() first for float64."
-    return remedy
+    return remedy + _precision(point)
 
 
 def advice_on(
@@ -115,4 +118,5 @@ def advice_on(
         )
     verb = "bj.filter(fit.model, ...) on each series" if likelihood.setup.panel else "fit.filter()"
     verb = "bj.joint_mode(fit.model, ...)" if likelihood.setup.likelihood == "laplace" else verb
-    return Advice(flagged=f"{_moments_first(likelihood)}To see which steps and why, run {verb}.")
+    remedy = f"{_moments_first(likelihood)}To see which steps and why, run {verb}."
+    return Advice(flagged=remedy + _precision(optimum.point))

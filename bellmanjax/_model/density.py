@@ -103,6 +103,11 @@ class Density(Public):
         """Whether it is known to be concave everywhere if it is so at one point."""
         return self._is_concave
 
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the log density is known to be so in the state."""
+        return False
+
     def _check_parameters(self, y: Array) -> None:
         """Raise unless the parameters' shapes suit one step's `y`."""
 

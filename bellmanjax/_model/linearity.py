@@ -66,6 +66,14 @@ def _has_one_sign(code: Keyed, constants: int) -> bool:
     return has_signed_curvature(program, a)
 
 
+def is_quadratic_in_signal(log_obs: Callback) -> bool:
+    assert isinstance(log_obs.function, Traced)
+    program, _, a = _inlined(log_obs.function.code, len(log_obs.function.constants))
+    return (
+        structure.polynomial_of(program.outputs[0], structure.polynomials(program, [a])).degree == 2
+    )
+
+
 def is_affine_in_shock(advance: Callback) -> bool:
     """Whether `advance(z, a_prev)` provably is so in `z`."""
     assert isinstance(advance.function, Traced)

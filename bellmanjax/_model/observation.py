@@ -20,7 +20,7 @@ from bellmanjax._model.callback import (
     shaped,
 )
 from bellmanjax._model.density import EASED, Density, Draw
-from bellmanjax._model.linearity import is_concave_or_convex
+from bellmanjax._model.linearity import is_concave_or_convex, is_quadratic_in_signal
 from bellmanjax._model.support import OFFER, describe, read_support, tabulated
 from bellmanjax._model.terms import Terms, masked_sum
 from bellmanjax._numerics.tabulation import Support, Tabulation
@@ -212,6 +212,10 @@ class Observation(Density):
     @property
     def _has_signed_curvature(self) -> bool:
         return is_concave_or_convex(self._functions["log_density"])
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return is_quadratic_in_signal(self._functions["log_density"])
 
     def _checks(self) -> list[Check]:
         if self._weight is None:

@@ -80,7 +80,9 @@ class Rule(NamedTuple):
         padded = jnp.pad(log_densities, 1)
         at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > top - 4)
         faults = jnp.where(hidden_peaks(log_densities, top)[1], 1, jnp.where(at_edge, RETRY, 0))
-        return jnp.maximum(jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)))
+        return jnp.maximum(
+            jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)).astype(averages.dtype)
+        )
 
     def read(self, log_densities: Float[Array, " n"], centre: Array, scale: Array) -> Reading:
         """For a rule on a line, whose points stood at `centre` plus `scale` times its own.
@@ -221,9 +223,8 @@ def line_error(points: Array, shares: Array, log_densities: Array) -> Float[Arra
     # Bounded, so that tails without a variance do not inflate the estimate.
     sides = gaps / (jnp.abs(gaps) + la.dot(shares, jnp.abs(gaps)) + jnp.finfo(gaps.dtype).tiny)
     averages = la.matvec(_line_probes(sides, jnp).T, shares)
-    return jnp.sum(jnp.abs(averages)) + jnp.any(
-        hidden_peaks(log_densities, jnp.max(log_densities))[1]
-    )
+    hides = jnp.any(hidden_peaks(log_densities, jnp.max(log_densities))[1])
+    return jnp.sum(jnp.abs(averages)) + hides.astype(averages.dtype)
 
 
 def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:

@@ -46,8 +46,8 @@ class Method:
         tol: The search stops once its next step is under this many posterior standard deviations.
             The default follows the dtype and the solver.
         max_steps: The most steps of one search. With three or fewer the derivative is that of the
-            steps taken, except for `"bfgs"`. For `"moments"`, the most sweeps over a step's columns,
-            of which it takes up to eight.
+            steps taken, except for `"bfgs"`. For `"moments"`, the most sweeps over a step's
+            columns, of which it takes up to eight.
         start: Where each search begins: at the `"prediction"`, or at the `"observation"`'s own
             maximiser if it has one.
         checkpoint: Whether the likelihood's gradient recomputes steps to save memory. By default

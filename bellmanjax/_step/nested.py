@@ -46,6 +46,9 @@ from bellmanjax._tracing.additive import additive_shock
 from bellmanjax._tracing.periodic import period_of
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
+# A log density of this size leaves no digits for the differences between nodes.
+_NO_DIGITS = 1e12
+
 
 class _Ridge(NamedTuple):
     """A first guess at the peak in `z` for any `a_prev`, from an expansion at one point."""
@@ -154,9 +157,13 @@ def _integrate(
         f, given = lax.stop_gradient((log_f, a_prev)) if free == 1 else (log_f, a_prev)
         steps = 1 if ridge.is_quadratic else 2
         centre, root = _peak(lambda z: f(z, given), ridge.guess(given), steps)
+        # Far outer nodes can send the peak to where rounding is coarser than its width.
+        is_sane = jnp.all(la.diagonal(root) > 16 * la.epsilon(root) * jnp.abs(centre))
+        is_sane &= jnp.abs(lax.stop_gradient(f(centre, given))) < _NO_DIGITS
+        live, a_prev = jax.tree.map(lambda x: gate(is_sane, jnp.asarray(x)), (log_f, a_prev))
 
         def weigh(z: Array, log_weights: Array, error: Callable[..., Array]) -> _Inner:
-            log_densities, z = log_densities_at(log_f, z, a_prev)
+            log_densities, z = log_densities_at(live, z, a_prev)
             shares, log_mass = normalised(
                 log_densities + jnp.where(log_weights < jnp.inf, log_weights, 0)
             )
@@ -171,13 +178,11 @@ def _integrate(
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
         if free == 1 and outputs is None:
-            read = rule.read(log_densities_at(log_f, z, a_prev)[0], centre[0], root[0, 0])
+            read = rule.read(log_densities_at(live, z, a_prev)[0], centre[0], root[0, 0])
             found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.error)
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
             found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.error)
-        # Far outer nodes can send the peak to where rounding is coarser than its width.
-        is_sane = jnp.all(la.diagonal(root) > 16 * la.epsilon(root) * jnp.abs(centre))
         if insist:
             found = la.rarely(is_sane & ~(found.error < RETRY), search, found)
         log_mass, mean, cov, error = found
@@ -193,7 +198,9 @@ def _mixture(inner: _Inner, shares: Array, outer: Array | None = None) -> tuple[
     """The moments over all nodes, followed by those of the `outer` points if given."""
     means = inner.mean if outer is None else jnp.concatenate([inner.mean, outer], axis=1)
     mean, between = weighted(means, shares)
-    within = jnp.sum(shares[:, None, None] * inner.cov, axis=0)
+    within = jnp.sum(
+        shares[:, None, None] * jnp.where(shares[:, None, None] > 0, inner.cov, 0), axis=0
+    )
     return mean, between + jnp.pad(within, (0, len(mean) - len(within)))
 
 

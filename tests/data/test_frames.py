@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bellmanjax as bj
-from tests.support import ar1, close, counts
+from tests.support import PAPER, ar1, close, counts
 
 Y = counts(12)
 CALENDARS = {
@@ -96,8 +96,11 @@ def test_inputs_must_share_the_index_and_errors_give_the_date():
 def test_column_names_come_back():
     y = pd.DataFrame({"north": Y, "south": Y[::-1]})
     model = ar1(init=bj.Gaussian([0, 0], 1.0))
-    result = bj.filter(model, y)
-    close(result.to_frame()["filtered"]["south"], bj.filter(ar1(), Y[::-1]).filtered.mean)
+    result = bj.filter(model, y, method=PAPER)
+    close(
+        result.to_frame()["filtered"]["south"],
+        bj.filter(ar1(), Y[::-1], method=PAPER).filtered.mean,
+    )
     assert list(bj.forecast(model, result.state, 2).to_frame()["mean"]) == ["north", "south"]
 
 

@@ -10,7 +10,17 @@ import pytest
 from jax.scipy import stats
 
 import bellmanjax as bj
-from tests.support import ar1, close, counts, every_form, log_poisson, nan, same_run, with_gaps
+from tests.support import (
+    PAPER,
+    ar1,
+    close,
+    counts,
+    every_form,
+    log_poisson,
+    nan,
+    same_run,
+    with_gaps,
+)
 
 
 @every_form
@@ -37,11 +47,13 @@ def test_gaps_leave_the_prediction_and_every_derivative_finite(form):
 @every_form
 def test_single_elements_may_be_missing_if_log_obs_returns_terms(form):
     y = [[1, nan], [nan, 2]]
-    same_run(bj.filter(ar1(form, log_poisson), y), bj.filter(ar1(), [1, 2]))
+    same_run(
+        bj.filter(ar1(form, log_poisson), y, method=PAPER), bj.filter(ar1(), [1, 2], method=PAPER)
+    )
     summed = ar1(form, lambda y, a: log_poisson(y, a).sum())
     with pytest.raises(ValueError, match=r"y\[0\] is partly missing.*one term per element"):
-        bj.filter(summed, y)
-    assert bj.filter(summed, [[1, 2], [nan, nan]]).converged
+        bj.filter(summed, y, method=PAPER)
+    assert bj.filter(summed, [[1, 2], [nan, nan]], method=PAPER).converged
 
 
 @pytest.mark.parametrize(
@@ -92,9 +104,9 @@ def test_a_scalar_q_is_a_multiple_of_the_identity():
 def test_a_padded_batch_equals_its_separate_runs(form):
     members = [counts(n, seed=n) for n in (1, 3, 50)]
     padded = np.array([np.r_[y, [nan] * (50 - len(y))] for y in members])
-    batch = jax.vmap(lambda y: bj.smooth(ar1(form), y))(padded)
+    batch = jax.vmap(lambda y: bj.smooth(ar1(form), y, method=PAPER))(padded)
     for i, y in enumerate(members):
-        alone = bj.smooth(ar1(), y)
+        alone = bj.smooth(ar1(), y, method=PAPER)
         close(batch.smoothed.mean[i, : len(y)], alone.smoothed.mean)
         close(batch.log_likelihood[i], alone.log_likelihood)
 
@@ -102,7 +114,7 @@ def test_a_padded_batch_equals_its_separate_runs(form):
 @pytest.mark.parametrize(("form", "obs"), [("linear", None), ("plain", log_poisson)])
 def test_a_bad_series_does_not_touch_its_neighbours(form, obs):
     def run(phi, y):
-        result = bj.filter(ar1(form, obs, phi=phi), y)
+        result = bj.filter(ar1(form, obs, phi=phi), y, method=PAPER)
         return result.log_likelihood, result.converged
 
     good = np.array([counts(20, seed) for seed in range(3)])

@@ -10,7 +10,18 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import bellmanjax as bj
 from bellmanjax.components import Structural, Trend
-from tests.support import ar1, close, compilations, counts, kalman, log_poisson, nan, nile, noise
+from tests.support import (
+    PAPER,
+    ar1,
+    close,
+    compilations,
+    counts,
+    kalman,
+    log_poisson,
+    nan,
+    nile,
+    noise,
+)
 
 Y = counts(400)
 START = {"c": 0.0, "phi": bj.Bounded(0.9, -1, 1), "sigma": bj.Positive(0.2)}
@@ -196,7 +207,9 @@ def test_float32_converges_or_points_to_configure(fit, float32):
         np.abs(vector(single.params) - vector(fit.params)) < 0.1 * vector(single.std_errors)
     )
     with pytest.warns(bj.ConvergenceWarning, match=r"float32.*bj.configure\(\)"):
-        assert not bj.fit(build, np.round(3e6 * (Y + 1)), START | {"c": 1.5}).converged
+        assert not bj.fit(
+            build, np.round(3e6 * (Y + 1)), START | {"c": 1.5}, method=PAPER
+        ).converged
 
 
 def test_progress_shows_in_a_plain_call_only(capsys):

@@ -13,7 +13,7 @@ from benchmarks import fit_sweep
 from benchmarks.exact_fit import exact_fit
 from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import HARD, Hard, ar1, counts, gaussian, noise, t_shocks
-from tests.support import close, nile
+from tests.support import PAPER, close, nile
 
 
 def exact_estimates(build, y, start, grid):
@@ -31,7 +31,7 @@ def test_heavy_tailed_shocks(refines):
 
     truth = [np.log(4), 0.7, np.log(0.5)]
     y = build(*truth).simulate(500, seed=1)
-    fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]})
+    fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]}, method=PAPER)
     assert fit.converged and fit.far_off
     assert "order 1 (approximate" in str(fit) and "far from the exact" in str(fit)
     if not refines:
@@ -55,7 +55,7 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
         return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))
 
     y, grid = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.linspace(-40, 40, 600)
-    fit = bj.fit(Structural(Level(), bj.families.Poisson), y)
+    fit = bj.fit(Structural(Level(), bj.families.Poisson), y, method=PAPER)
     refined, exact = fit.refine(), exact_estimates(build, y, [-1.0], grid)
     assert refined.converged and "whole path" in str(refined)
     assert abs(np.log(refined.params["sigma_level"]) - exact.point) < exact.errors / 2
@@ -69,7 +69,7 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
 def test_under_jit_the_verdict_is_data():
     launch, steady = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.array([5.0, 4, 6, 5] * 15)
     build = Structural(Level(), bj.families.Poisson)
-    verdict = jax.jit(lambda y: bj.fit(build, y).far_off)
+    verdict = jax.jit(lambda y: bj.fit(build, y, method=PAPER).far_off)
     assert verdict(launch) and not verdict(steady)
 
 

@@ -10,7 +10,7 @@ import bellmanjax as bj
 from bellmanjax import families as F
 from bellmanjax._numerics.gamma import log_gamma
 from bellmanjax._numerics.special import _draw_poisson
-from tests.support import KEY, ar1, close, counts, nan, noise, same_run
+from tests.support import KEY, PAPER, ar1, close, counts, nan, noise, same_run
 
 A, KAPPA, NU, SIGMA = 0.4, 1.7, 9.0, 0.6
 RATE, RHO, UNIT = np.exp(A), np.tanh(A / 2), ((NU - 2) / NU) ** 0.5
@@ -157,8 +157,11 @@ def test_independent_columns_equal_their_own_filters(joined):
     obs = F.Columns(first, second) if joined == "Columns" else F.NegativeBinomial([2, 5])
     y = np.c_[counts(20), counts(20, 1) + 1]
     y[3, 0] = y[5, 1] = nan
-    result = bj.filter(ar1(obs=obs, init=bj.Gaussian([0, 0], 1.0)), y)
-    alone = [bj.filter(ar1(obs=family), y[:, j]) for j, family in enumerate([first, second])]
+    result = bj.filter(ar1(obs=obs, init=bj.Gaussian([0, 0], 1.0)), y, method=PAPER)
+    alone = [
+        bj.filter(ar1(obs=family), y[:, j], method=PAPER)
+        for j, family in enumerate([first, second])
+    ]
     close(result.filtered.mean.T, [run.filtered.mean for run in alone])
     close(result.log_likelihood, sum(run.log_likelihood for run in alone))
 
@@ -170,8 +173,8 @@ def test_parameters_may_follow_the_inputs():
     def log_obs(y, a, n):
         return jax.scipy.stats.binom.logpmf(y, n, jax.nn.sigmoid(a))
 
-    family = bj.filter(ar1(obs=F.Binomial(lambda n: n)), y, inputs=trials)
-    same_run(family, bj.filter(ar1(obs=log_obs), y, inputs=trials))
+    family = bj.filter(ar1(obs=F.Binomial(lambda n: n)), y, inputs=trials, method=PAPER)
+    same_run(family, bj.filter(ar1(obs=log_obs), y, inputs=trials, method=PAPER))
 
 
 @pytest.mark.parametrize("shape", [(), (4,)])

@@ -11,6 +11,7 @@ from jax.scipy import stats
 import bellmanjax as bj
 from tests.support import (
     KEY,
+    PAPER,
     ar1,
     close,
     counts,
@@ -108,7 +109,7 @@ def test_the_whole_hessian_at_once_under_a_stationary_start_of_several_states():
 @pytest.mark.parametrize("name", ["singular_signal", "plain"])
 def test_smoothed_states_can_be_differentiated(name):
     def loss(p):
-        smoothed = bj.smooth(BUILDS[name](p), Y).smoothed
+        smoothed = bj.smooth(BUILDS[name](p), Y, method=PAPER).smoothed
         return jnp.sum(smoothed.mean**2) + jnp.sum(smoothed.cov**2)
 
     check_gradient(loss)
@@ -144,7 +145,7 @@ def test_a_truncated_search_has_the_derivative_of_its_steps(form, steps):
 def test_the_safeguard_is_differentiated():
     def likelihood(p):
         model = ar1(obs=lambda y, a: stats.t.logpdf(y, 2, a, p[3]), phi=p[1], sigma=4 * p[2])
-        return bj.log_likelihood(model, 5 * noise(30))
+        return bj.log_likelihood(model, 5 * noise(30), method=PAPER)
 
     check_gradient(likelihood, tol=1e-5)
 

@@ -10,7 +10,7 @@ from jax.scipy import stats
 
 import bellmanjax as bj
 from bellmanjax import families as F
-from tests.support import KEY, ar1, counts, every_form, log_poisson, nan
+from tests.support import KEY, PAPER, ar1, counts, every_form, log_poisson, nan
 
 START = bj.Gaussian(0.0, 1.0)
 PAIR = bj.Gaussian([0, 0], 1.0)
@@ -45,24 +45,33 @@ BAD_VALUES = {
     r"y\[1, 0\] is 0 .*positive": lambda: (linear(obs=F.Gamma(2.0)), [[1, 1], [0, 1]]),
     r"y\[1\] is 3 .*trials": lambda: (linear(obs=F.Binomial(2)), [1, 3]),
     r"y\[1\] = -1.0 is not finite": lambda: (linear(obs=log_poisson), [1, -1]),
-    r"not finite at time index 0.*exp\(a\)": lambda: (linear(obs=lambda y, a: jnp.log(a - 1)), [1]),
+    r"not finite at time index 0.*exp\(a\)": lambda: (
+        linear(obs=lambda y, a: jnp.log(a - 1)),
+        [1],
+        PAPER,
+    ),
+    r"not finite at time index 0": lambda: (linear(obs=lambda y, a: jnp.log(-1 - a**2)), [1]),
     r"overflowed at time index 2": lambda: (linear(T=1e60), [nan] * 4),
     r"no smooth maximum at time index 0": lambda: (
         bj.Model(log_poisson, lambda a, b: a - b, START),
         [1],
     ),
     r"Check its sign": lambda: (bj.Model(log_poisson, lambda a, b: (a - b) ** 2, START), [1]),
-    r"no smooth maximum": lambda: (bj.Model(log_poisson, lambda a, b: -jnp.abs(a - b), START), [1]),
+    r"no smooth maximum": lambda: (
+        bj.Model(log_poisson, lambda a, b: -jnp.abs(a - b), START),
+        [1],
+        PAPER,
+    ),
     r"transition has no": lambda: (ar1("plain", sigma=0.0), [1]),
 }
 
 
 @pytest.mark.parametrize("message", BAD_VALUES)
 def test_bad_values_raise_and_under_jit_give_nan(message):
-    model, y = BAD_VALUES[message]()
+    model, y, method = (*BAD_VALUES[message](), bj.Method())[:3]
     with pytest.raises(ValueError, match=message):
-        bj.log_likelihood(model, y)
-    assert np.isnan(jax.jit(bj.log_likelihood)(model, np.array(y, float)))
+        bj.log_likelihood(model, y, method=method)
+    assert np.isnan(jax.jit(bj.log_likelihood)(model, np.array(y, float), method=method))
 
 
 BAD_CALLS = {
@@ -127,7 +136,7 @@ BAD_CALLS = {
         ar1(obs=log_poisson), KEY(0), 3
     ),
     r"Transition\(log_trans, sample=": lambda: bj.simulate(
-        bj.Model(F.Poisson(), lambda a, b: -(a**4), START), KEY(0), 3
+        bj.Model(F.Poisson(), lambda a, b: -jnp.sum(a**4), PAIR), KEY(0), 3
     ),
     r"key must be a JAX random key": lambda: bj.simulate(ar1(), 0, 3),
     r"Q is not a valid covariance": lambda: bj.simulate(linear(Q=-1.0), KEY(0), 3),

@@ -20,6 +20,7 @@ from bellmanjax import families as F
 from bellmanjax.components import Level, Regression, Seasonal, Structural, Trend
 from tests.support import (
     KEY,
+    PAPER,
     ar1,
     close,
     counts,
@@ -153,9 +154,9 @@ def walk(init, **options):
 
 def test_a_first_count_gives_the_posterior_of_a_flat_prior():
     y = np.r_[7, counts(29)]
-    first = bj.filter(walk(FLAT), y)
+    first = bj.filter(walk(FLAT), y, method=PAPER)
     close([first.filtered.mean[0], first.filtered.cov[0]], [np.log(7), 1 / 7], 1e-7)
-    close(first.log_likelihood, bj.log_likelihood(walk(bj.Diffuse()), y), 1e-6)
+    close(first.log_likelihood, bj.log_likelihood(walk(bj.Diffuse()), y, method=PAPER), 1e-6)
     matched = bj.filter(walk(FLAT), y, method=bj.Method(order="moments")).filtered
     close([matched.mean[0], matched.cov[0]], [special.digamma(7), special.polygamma(1, 7)], 1e-3)
 

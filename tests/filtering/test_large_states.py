@@ -7,7 +7,16 @@ import pytest
 from scipy import linalg, stats
 
 import bellmanjax as bj
-from tests.support import close, differences, gaussian_model, kalman, noise, trees_close, with_gaps
+from tests.support import (
+    PAPER,
+    close,
+    differences,
+    gaussian_model,
+    kalman,
+    noise,
+    trees_close,
+    with_gaps,
+)
 
 M = 50
 
@@ -112,7 +121,9 @@ def test_counts_of_every_element_take_the_papers_steps_without_a_root():
 
     def run(scale):
         trans = bj.LinearGaussian(T, scale * Q)
-        found = bj.smooth(bj.Model(bj.families.Poisson(), trans, bj.Gaussian(0.0, 1.0)), y)
+        found = bj.smooth(
+            bj.Model(bj.families.Poisson(), trans, bj.Gaussian(0.0, 1.0)), y, method=PAPER
+        )
         return found.log_likelihood, found
 
     slope, found = jax.grad(run, has_aux=True)(0.3)

@@ -18,6 +18,7 @@ from benchmarks.hard_models import HARD
 from benchmarks.passes import distance, smoothed_by
 from benchmarks.speed import first_session
 from tests.support import (
+    PAPER,
     ar1,
     close,
     compilations,
@@ -182,12 +183,12 @@ def test_both_passes_climb_down_a_wall_to_the_same_one_of_two_modes():
     a = np.linspace(0, 11, 110_001)
     nearest = a[np.argmax(family.log_density(y, a) - (a - 11.4) ** 2 / 1434)]
     for safeguarded in (False, True):
-        close(smoothed_by(safeguarded, model, y, bj.Method()).result.filtered.mean, nearest, 1e-4)
+        close(smoothed_by(safeguarded, model, y, PAPER).result.filtered.mean, nearest, 1e-4)
 
 
 def test_under_jit_one_derivative_serves_whichever_pass_ran():
     def likelihood(c, y):
-        return bj.log_likelihood(ar1(obs=log_poisson, c=c), y)
+        return bj.log_likelihood(ar1(obs=log_poisson, c=c), y, method=PAPER)
 
     def exact(c, y):
         a = optimize.brentq(lambda a: y - np.exp(a) - (a - c) / 0.91, -20, 20, xtol=1e-14)
@@ -195,7 +196,9 @@ def test_under_jit_one_derivative_serves_whichever_pass_ran():
 
     # From 40 the search has a long wall to climb down.
     shifts, y = np.array([0.0, 40.0]), np.array([2.0])
-    filtered = jax.jit(jax.vmap(lambda c: bj.filter(ar1(obs=log_poisson, c=c), y)))(shifts)
+    filtered = jax.jit(jax.vmap(lambda c: bj.filter(ar1(obs=log_poisson, c=c), y, method=PAPER)))(
+        shifts
+    )
     assert filtered.safeguarded.tolist() == [False, True]
     slopes = jax.jit(jax.vmap(jax.grad(likelihood), (0, None)))(shifts, y)
     close(slopes, [(exact(c + 1e-4, 2.0) - exact(c - 1e-4, 2.0)) / 2e-4 for c in shifts], 1e-6)

@@ -14,6 +14,7 @@ from bellmanjax._model.callback import Context, callback, example
 from bellmanjax._model.linearity import Form, form_of
 from tests.support import (
     KEY,
+    PAPER,
     ar1,
     close,
     counts,
@@ -87,7 +88,10 @@ def test_what_is_proved(name):
 def test_look_alikes_keep_the_results_of_the_general_step(name):
     log_trans = SCALARS[name][1]
     general = bj.Model(log_poisson, lambda a, p: log_trans(hidden(a), p), START)
-    same_run(bj.smooth(bj.Model(log_poisson, log_trans, START), Y), bj.smooth(general, Y))
+    same_run(
+        bj.smooth(bj.Model(log_poisson, log_trans, START), Y, method=PAPER),
+        bj.smooth(general, Y, method=PAPER),
+    )
 
 
 @given(st.integers(0, 10**6))
@@ -102,7 +106,7 @@ def test_both_paths_agree_on_random_models(seed):
         model = bj.Model(
             lambda y, a: log_poisson(y, Z @ wrap(a)), log_trans, bj.Gaussian(np.zeros(3), 1.0)
         )
-        return bj.smooth(model, y)
+        return bj.smooth(model, y, method=PAPER)
 
     same_run(run(lambda a: a), run(hidden), 1e-6)
 
@@ -174,6 +178,9 @@ def test_a_log_obs_is_solved_in_the_dimension_that_it_sees(name, monkeypatch):
 
     monkeypatch.setattr(bj._step.at_mode, "find_mode", recording)
     trans = bj.LinearGaussian(np.linspace(0.3, 0.9, 6), 0.05)
-    runs = [bj.filter(bj.Model(f, trans), Y) for f in (log_obs, lambda y, a: log_obs(y, hidden(a)))]
+    runs = [
+        bj.filter(bj.Model(f, trans), Y, method=PAPER)
+        for f in (log_obs, lambda y, a: log_obs(y, hidden(a)))
+    ]
     assert sizes == [size, 6]
     same_run(*runs)

@@ -9,6 +9,7 @@ import bellmanjax as bj
 from tests import reference
 from tests.support import (
     KEY,
+    PAPER,
     ar1,
     close,
     counts,
@@ -27,7 +28,10 @@ from tests.support import (
 @pytest.mark.parametrize("form", ["plain", "degenerate"])
 def test_the_three_forms_agree(form):
     y = with_gaps(counts())
-    same_run(bj.smooth(ar1(form, log_poisson, c=0.1), y), bj.smooth(ar1(c=0.1), y))
+    same_run(
+        bj.smooth(ar1(form, log_poisson, c=0.1), y, method=PAPER),
+        bj.smooth(ar1(c=0.1), y, method=PAPER),
+    )
 
 
 def nonlinear(xp, distributions):
@@ -46,7 +50,7 @@ def skewed(xp, distributions):
 def test_against_the_slow_reference(density):
     y = counts(12)
     model = bj.Model(log_poisson, density(jnp, stats), bj.Gaussian(0.2, 0.5))
-    result = bj.smooth(model, y)
+    result = bj.smooth(model, y, method=PAPER)
     filtered, smoothed, likelihood = reference.bellman(
         lambda y, a: scipy.stats.poisson.logpmf(y, np.exp(a)), density(np, scipy.stats), 0.2, 0.5, y
     )
@@ -61,9 +65,11 @@ def test_a_closed_form_mode_changes_nothing_and_a_wrong_one_is_refused():
         return bj.Model(log_poisson, trans, bj.Gaussian(0.0, 1.0))
 
     searched = bj.Model(log_poisson, heavy_tailed(jnp, stats), bj.Gaussian(0.0, 1.0))
-    same_run(bj.filter(model(0.2), counts()), bj.filter(searched, counts()))
+    same_run(
+        bj.filter(model(0.2), counts(), method=PAPER), bj.filter(searched, counts(), method=PAPER)
+    )
     with pytest.raises(ValueError, match="given mode must be that peak"):
-        bj.filter(model(0.5), counts())
+        bj.filter(model(0.5), counts(), method=PAPER)
 
 
 def test_a_signal_equals_the_same_density_of_the_state():
@@ -77,7 +83,7 @@ def test_a_signal_equals_the_same_density_of_the_state():
 def test_conjugate_gradients_reach_the_mode_of_a_large_state():
     model = bj.models.Cloud(40)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
     y = np.asarray(bj.simulate(model, KEY(0), 6).y)
-    result = bj.filter(model, y)
+    result = bj.filter(model, y, method=PAPER)
     for t in range(6):
         information, rate = np.linalg.inv(result.predicted.cov[t]), np.exp(result.filtered.mean[t])
         close(information @ (result.filtered.mean[t] - result.predicted.mean[t]), y[t] - rate, 1e-7)
@@ -137,12 +143,12 @@ def test_uneven_gaps_as_inputs(form):
         ),
     }[form]
     model = bj.Model(bj.families.Poisson(), trans, bj.Gaussian(0.0, 1.0))
-    uneven = bj.smooth(model, [1, 3, 2], inputs=[1, 0, 100])
+    uneven = bj.smooth(model, [1, 3, 2], inputs=[1, 0, 100], method=PAPER)
     close(uneven.predicted.mean[1:], [uneven.filtered.mean[0], 0])
     close(uneven.smoothed.mean[0], uneven.smoothed.mean[1])
     long, unit = (
-        bj.smooth(model, [1, 3, nan], inputs=[1, 2, 1]),
-        bj.smooth(model, [1, nan, 3], inputs=[1, 1, 1]),
+        bj.smooth(model, [1, 3, nan], inputs=[1, 2, 1], method=PAPER),
+        bj.smooth(model, [1, nan, 3], inputs=[1, 1, 1], method=PAPER),
     )
     close(long.smoothed.mean[:2], unit.smoothed.mean[::2])
     close(long.log_likelihood, unit.log_likelihood)

@@ -15,7 +15,7 @@ import bellmanjax as bj
 from bellmanjax._tracing.dependence import dependence
 from bellmanjax.components import ARIMA, Level, Seasonal, Structural, Trend
 from bellmanjax.families import Normal, Poisson
-from tests.support import close, kalman, log_poisson, nan, noise, trees_close
+from tests.support import PAPER, close, kalman, log_poisson, nan, noise, trees_close
 
 FLAT = bj.Diffuse(variance=np.inf)
 normal = stats.norm.logpdf
@@ -147,8 +147,8 @@ def test_an_exposure_belongs_to_the_element_of_y_that_sees_it():
     crossed = model(bj.Observation(lambda y, a: log_poisson(y, a[::-1]), sample=sample))
     exposure, y = np.array([[0.0, 50.0], [50.0, 0.0]]), np.array([[0.0, 0.0], [40.0, 0.0]])
     close(
-        bj.log_likelihood(crossed, y[:, ::-1], inputs=exposure),
-        bj.log_likelihood(model(Poisson()), y, inputs=exposure),
+        bj.log_likelihood(crossed, y[:, ::-1], inputs=exposure, method=PAPER),
+        bj.log_likelihood(model(Poisson()), y, inputs=exposure, method=PAPER),
     )
     drawn = bj.simulate(crossed, jax.random.key(0), 2, inputs=exposure).y
     assert np.array_equal(drawn > 0, exposure[:, ::-1] > 0)

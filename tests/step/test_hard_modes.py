@@ -12,6 +12,7 @@ from scipy import optimize
 import bellmanjax as bj
 from bellmanjax.components import Seasonal, Structural, Trend
 from tests.support import (
+    PAPER,
     ar1,
     ar1_states,
     assert_covariances,
@@ -33,7 +34,7 @@ OPTIMISED = True
 def test_a_count_of_a_million(form, dtype):
     loses_digits = pytest.warns(bj.ConvergenceWarning, match="too few digits")
     with loses_digits if dtype == np.float32 else contextlib.nullcontext():
-        result = bj.smooth(ar1(form, log_poisson), np.array([0, 1, 1e6, 0], dtype))
+        result = bj.smooth(ar1(form, log_poisson), np.array([0, 1, 1e6, 0], dtype), method=PAPER)
     assert result.converged
     assert result.filtered.mean.dtype == result.log_likelihood.dtype == dtype
     close(result.filtered.mean[2], 13.8, 2e-3)
@@ -49,7 +50,7 @@ def test_a_count_of_a_million(form, dtype):
     ],
 )
 def test_other_extreme_observations(family, y):
-    a = bj.filter(ar1(obs=family), [y]).filtered.mean[0]
+    a = bj.filter(ar1(obs=family), [y], method=PAPER).filtered.mean[0]
     slope = jax.jit(jax.grad(lambda a: family.log_density(y, a) - a**2 / 0.91 / 2))
     close(a, optimize.brentq(slope, a - 1, a + 1))
 
@@ -67,7 +68,7 @@ def test_one_step_is_flagged_with_one_warning(form):
 @every_form
 def test_a_long_run_of_failures_after_a_diffuse_start(form):
     model = ar1(form, bj.families.Binomial(), bj.Diffuse(), phi=1.0, sigma=3.4**0.5)
-    result = bj.smooth(model, [0, 1, 1] + [0] * 49)
+    result = bj.smooth(model, [0, 1, 1] + [0] * 49, method=PAPER)
     assert -np.inf < result.log_likelihood <= 0
     assert np.all(np.isfinite(result.smoothed.mean) & (result.smoothed.cov > 0))
 
@@ -78,7 +79,7 @@ def test_a_peak_is_reached_from_negative_curvature(form):
         return stats.t.logpdf(y, 3, a)
 
     y = np.array([3.0, 0, 50])
-    result = bj.smooth(ar1(form, log_obs, bj.Gaussian(0.0, 100.0)), y)
+    result = bj.smooth(ar1(form, log_obs, bj.Gaussian(0.0, 100.0)), y, method=PAPER)
     score = jax.vmap(jax.grad(log_obs, 1))(y, result.filtered.mean)
     close(score, (result.filtered.mean - result.predicted.mean) / result.predicted.cov)
     assert abs(result.filtered.mean[0] - 3) < 0.1
@@ -90,7 +91,9 @@ def test_the_safeguard_caps_the_variance_at_twice_the_prediction():
     outliers = np.linspace(0, 8, 2001)[:, None]
 
     def inflation(information):
-        run = jax.vmap(lambda y: bj.filter(model, y, method=bj.Method(information=information)))
+        run = jax.vmap(
+            lambda y: bj.filter(model, y, method=bj.Method(information=information, order=1))
+        )
         return run(outliers).filtered.cov / 0.91
 
     assert inflation("newton").max() > 5
@@ -137,7 +140,7 @@ def test_each_element_may_have_its_own_units():
 @every_form
 def test_a_mode_on_a_kink_is_found_or_flagged(form):
     model, y = ar1(form, lambda y, a: stats.laplace.logpdf(y, a, 0.5)), 2 * noise(30)
-    result = jax.jit(bj.filter)(model, y)
+    result = jax.jit(bj.filter)(model, y, method=PAPER)
     reach = result.predicted.cov / 0.5
     exact = result.predicted.mean + np.clip(y - result.predicted.mean, -reach, reach)
     fine = result.status == bj.Status.OK
@@ -149,13 +152,15 @@ def test_bounded_support_works_inside_and_is_reported_outside():
     def log_obs(y, rate):
         return jnp.where(rate > 0, jnp.log(rate) - rate * y, -jnp.inf)
 
-    a = bj.filter(ar1(obs=log_obs, init=bj.Gaussian(1.0, 1.0)), [50.0]).filtered.mean[0]
+    a = bj.filter(ar1(obs=log_obs, init=bj.Gaussian(1.0, 1.0)), [50.0], method=PAPER).filtered.mean[
+        0
+    ]
     close(1 / a - 50, (a - 0.9) / 0.91)
     outside = ar1(
         obs=bj.Observation(log_obs, maximiser=lambda y: 1 / y), init=bj.Gaussian(-1.0, 1.0)
     )
     with pytest.raises(ValueError, match="not finite at time index 0"):
-        bj.filter(outside, [50.0])
+        bj.filter(outside, [50.0], method=PAPER)
     a = bj.filter(outside, [50.0], method=bj.Method(start="observation")).filtered.mean[0]
     close(1 / a - 50, (a + 0.9) / 0.91)
 
@@ -163,7 +168,7 @@ def test_bounded_support_works_inside_and_is_reported_outside():
 def test_the_gradients_memory_does_not_depend_on_max_steps():
     def memory(steps):
         def likelihood(phi, y):
-            return bj.log_likelihood(ar1(phi=phi), y, method=bj.Method(max_steps=steps))
+            return bj.log_likelihood(ar1(phi=phi), y, method=bj.Method(order=1, max_steps=steps))
 
         compiled = jax.jit(jax.grad(likelihood)).lower(0.9, np.zeros(100_000)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
@@ -221,7 +226,9 @@ def test_a_start_that_is_not_diffuse_at_the_datas_scale_warns(form, scale, level
 
 def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_it():
     def run(obs):
-        return bj.filter(bj.Model(obs, bj.LinearGaussian(np.diag([1, -1]), 0.0), bj.Diffuse()), y)
+        return bj.filter(
+            bj.Model(obs, bj.LinearGaussian(np.diag([1, -1]), 0.0), bj.Diffuse()), y, method=PAPER
+        )
 
     y, scale = 1e-6 * noise(4), 1e-6
     with pytest.warns(bj.ConvergenceWarning, match="skipped.*Signal") as caught:
@@ -276,7 +283,9 @@ def test_a_large_search_does_not_stop_at_its_widest_directions():
 def test_a_large_search_climbs_through_negative_curvature():
     trans = bj.models.Cloud(20)(0.0, 0.4, 0.0, 0.4, 0.8, 5.0).trans
     y, scale, nu = 2 * noise(5, 20), 0.2, 3.0
-    result = bj.filter(bj.Model(lambda y, a: stats.t.logpdf(y, nu, a, scale), trans), y)
+    result = bj.filter(
+        bj.Model(lambda y, a: stats.t.logpdf(y, nu, a, scale), trans), y, method=PAPER
+    )
     errors, moves = y - result.filtered.mean, result.filtered.mean - result.predicted.mean
     scores = (nu + 1) * errors / (nu * scale**2 + errors**2)
     assert result.converged

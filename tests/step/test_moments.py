@@ -205,7 +205,7 @@ def test_large_states_need_no_large_rule():
 
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="nodes belongs to"):
-        bj.Method(nodes=9)
+        bj.Method(order=1, nodes=9)
     with pytest.raises(ValueError, match="nodes must be at least 3"):
         bj.Method(order="moments", nodes=1)
     with pytest.raises(ValueError, match="leave information"):

@@ -10,14 +10,14 @@ from scipy import special
 import bellmanjax as bj
 from benchmarks.grid import grid_filter
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE
-from tests.support import KEY, ar1, close, counts, log_poisson, same_run, with_gaps
+from tests.support import KEY, PAPER, ar1, close, counts, log_poisson, same_run, with_gaps
 
 SECOND = bj.Method(order=2)
 
 
 def test_the_scalar_correction_has_its_closed_form():
     model = ar1(init=bj.Gaussian(0.0, 0.05))
-    first, second = bj.filter(model, [3]), bj.filter(model, [3], method=SECOND)
+    first, second = bj.filter(model, [3], method=PAPER), bj.filter(model, [3], method=SECOND)
     mode, P = first.filtered.mean, first.filtered.cov
     l3 = l4 = -np.exp(mode)
     close(second.filtered.mean, mode + l3 * P**2 / 2)

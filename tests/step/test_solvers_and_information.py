@@ -8,7 +8,7 @@ from jax.scipy import stats
 from scipy import optimize, special
 
 import bellmanjax as bj
-from tests.support import KEY, ar1, close, counts, every_form, noise, same_run, with_gaps
+from tests.support import KEY, PAPER, ar1, close, counts, every_form, noise, same_run, with_gaps
 
 DURATIONS = with_gaps(np.random.default_rng(0).gamma(2, size=30))
 
@@ -21,7 +21,9 @@ DURATIONS = with_gaps(np.random.default_rng(0).gamma(2, size=30))
 def test_every_search_finds_the_same_mode(form, options):
     model = ar1(form, bj.families.Gamma(2.0))
     same_run(
-        bj.filter(model, DURATIONS, method=bj.Method(**options)), bj.filter(model, DURATIONS), 1e-7
+        bj.filter(model, DURATIONS, method=bj.Method(**options)),
+        bj.filter(model, DURATIONS, method=PAPER),
+        1e-7,
     )
 
 
@@ -30,7 +32,7 @@ def test_every_solver_on_a_vector(solver):
     model = bj.models.Cloud(6)(0.5, 0.4, 0.0, 0.4, 0.5, 3.0)
     y = with_gaps(bj.simulate(model, KEY(0), 10).y)
     method = bj.Method(solver, max_steps=500)
-    same_run(bj.filter(model, y, method=method), bj.filter(model, y), 1e-7)
+    same_run(bj.filter(model, y, method=method), bj.filter(model, y, method=PAPER), 1e-7)
 
 
 @pytest.mark.parametrize("form", ["linear", "degenerate"])
@@ -55,7 +57,7 @@ def test_each_information_update(form, information):
 )
 def test_auto_is_the_papers_hybrid_and_never_loses_information(family, weight, shape):
     model, y = ar1(obs=family), noise(*shape)
-    result = bj.filter(model, y)
+    result = bj.filter(model, y, method=PAPER)
     same_run(result, bj.filter(model, y, method=bj.Method(information=weight)))
     assert np.all(result.filtered.cov <= result.predicted.cov * (1 + 1e-12))
 
@@ -81,7 +83,7 @@ def test_a_stand_in_curvature_never_claims_a_false_mode(solver, float32):
 
 def test_starting_from_the_observation_finds_the_mode_beside_it():
     model = ar1(obs=lambda y, a: stats.t.logpdf(y, 3, a, 0.05), init=bj.Gaussian(0.0, 4.0))
-    assert bj.filter(model, [10.0]).filtered.mean[0] < 3
+    assert bj.filter(model, [10.0], method=PAPER).filtered.mean[0] < 3
     assert bj.filter(model, [10.0], method=bj.Method(start="observation")).filtered.mean[0] > 9.9
 
 
@@ -89,7 +91,7 @@ def test_starting_from_the_observation_finds_the_mode_beside_it():
 def test_an_update_without_a_peak_is_skipped(form):
     model = ar1(form, lambda y, a: stats.norm.logpdf(y, a**2))
     with pytest.warns(bj.ConvergenceWarning, match="skipped"):
-        result = bj.filter(model, [5.0])
+        result = bj.filter(model, [5.0], method=PAPER)
     assert result.status[0] == bj.Status.SKIPPED
     close([result.filtered.mean[0], result.filtered.cov[0]], [0, 0.91])
     close(result.log_likelihood, stats.norm.logpdf(5.0))
@@ -136,7 +138,7 @@ def test_fahrmeirs_one_step_filter():
 def test_a_search_without_a_tolerance_still_takes_a_step(tol):
     # One Newton step is exact for a Gaussian density.
     plain = ar1(obs=lambda y, a: stats.norm.logpdf(y, a))
-    kalman = bj.filter(ar1(obs=bj.families.Normal(1.0)), noise(20))
+    kalman = bj.filter(ar1(obs=bj.families.Normal(1.0)), noise(20), method=PAPER)
     same_run(bj.filter(plain, noise(20), method=bj.Method(tol=tol)), kalman)
 
 

@@ -12,7 +12,7 @@ from jax.scipy import special, stats
 import bellmanjax as bj
 from bellmanjax._tracing.staging import stage_density
 from bellmanjax._tracing.traced import trace
-from tests.support import ar1, close, counts, log_poisson, nan, with_gaps
+from tests.support import PAPER, ar1, close, counts, log_poisson, nan, with_gaps
 from tests.tracing.ways import WAYS
 
 DENSITIES = [log_poisson, lambda y, a: stats.t.logpdf(y, 30.0, a, 2.0)]
@@ -153,7 +153,7 @@ def test_a_number_that_only_a_rule_reads_is_never_stale():
     tilted.defjvp(lambda a, da: (tilted(*a), slope["now"] * da[0]))
     for slope["now"] in (1e-5, 2e-5):
         model = bj.Model(lambda y, a: tilted(a), bj.LinearGaussian(0.0, 1.0))
-        close(bj.filter(model, [0.0]).filtered.mean, slope["now"], 1e-12)
+        close(bj.filter(model, [0.0], method=PAPER).filtered.mean, slope["now"], 1e-12)
 
 
 def test_rules_that_cannot_be_followed_are_named():

@@ -11,7 +11,7 @@ import pytest
 import bellmanjax as bj
 from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._tracing import compiled
-from tests.support import FORMS, ar1, close, compilations, counts, log_poisson
+from tests.support import FORMS, PAPER, ar1, close, compilations, counts, log_poisson
 from tests.tracing import ways
 from tests.tracing.ways import WAYS
 
@@ -19,7 +19,7 @@ Y = counts(20)
 
 
 def expected(offset):
-    return bj.log_likelihood(ar1(obs=bj.Signal(bj.families.Poisson(), d=offset)), Y)
+    return bj.log_likelihood(ar1(obs=bj.Signal(bj.families.Poisson(), d=offset)), Y, method=PAPER)
 
 
 def shifted(shift, form="linear", **params):
@@ -29,24 +29,24 @@ def shifted(shift, form="linear", **params):
 @pytest.mark.parametrize("way", WAYS)
 def test_a_new_value_is_never_stale_and_compiles_nothing(way):
     answers = {offset: expected(offset) for offset in (0.25, 0.5, 0.75)}
-    close(bj.log_likelihood(shifted(WAYS[way](0.25)), Y), answers[0.25])
+    close(bj.log_likelihood(shifted(WAYS[way](0.25)), Y, method=PAPER), answers[0.25])
     with compilations() as compiled:
         for offset in (0.5, 0.75):
-            close(bj.log_likelihood(shifted(WAYS[way](offset)), Y), answers[offset])
+            close(bj.log_likelihood(shifted(WAYS[way](offset)), Y, method=PAPER), answers[offset])
     # Numbers inside a function with its own derivative rule are part of its code.
     assert bool(compiled) == way.startswith("custom")
 
 
 @pytest.mark.parametrize("way", ["class as argument", "redefined helper", "installed helper"])
 def test_nor_is_it_stale_under_the_users_own_jit(way):
-    run = jax.jit(lambda model: bj.log_likelihood(model, Y))
+    run = jax.jit(lambda model: bj.log_likelihood(model, Y, method=PAPER))
     for offset in (0.25, 0.5):
         close(run(shifted(WAYS[way](offset))), expected(offset))
 
 
 @pytest.mark.parametrize("way", ["closure", "global", "recursion", "equinox"])
 def test_models_are_arguments_of_jit_vmap_and_grad(way):
-    run = jax.jit(jax.value_and_grad(lambda model: bj.log_likelihood(model, Y)))
+    run = jax.jit(jax.value_and_grad(lambda model: bj.log_likelihood(model, Y, method=PAPER)))
     first = shifted(WAYS[way](0.25))
     _, slopes = run(first)
     with compilations() as compiled:
@@ -56,15 +56,17 @@ def test_models_are_arguments_of_jit_vmap_and_grad(way):
     close(value, expected(0.5))
     close(sum(jax.tree.leaves(slopes.obs)), jax.grad(expected)(0.25))
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), first, second)
-    assert jax.eval_shape(jax.vmap(lambda m: bj.log_likelihood(m, Y)), both).shape == (2,)
+    assert jax.eval_shape(
+        jax.vmap(lambda m: bj.log_likelihood(m, Y, method=PAPER)), both
+    ).shape == (2,)
 
 
 @pytest.mark.parametrize("form", [*FORMS, "implied"])
 def test_new_values_in_any_transition_compile_nothing(form):
-    bj.filter(shifted(lambda a: a + 0.1, form, phi=0.5), counts(20, 1))
+    bj.filter(shifted(lambda a: a + 0.1, form, phi=0.5), counts(20, 1), method=PAPER)
     answer = expected(0.4)
     with compilations() as compiled:
-        result = bj.filter(shifted(lambda a: a + 0.4, form), Y)
+        result = bj.filter(shifted(lambda a: a + 0.4, form), Y, method=PAPER)
     assert not compiled
     close(result.log_likelihood, answer)
 
@@ -97,7 +99,7 @@ def test_a_model_keeps_its_closures_globals_and_arrays():
     ]
     table[0] = ways.OFFSET = ways.TABLE["offset"] = 3.0
     for model in models:
-        close(bj.log_likelihood(model, Y), expected(0.25))
+        close(bj.log_likelihood(model, Y, method=PAPER), expected(0.25))
 
 
 def test_what_a_model_does_not_keep_is_read_at_each_call():
@@ -109,7 +111,7 @@ def test_what_a_model_does_not_keep_is_read_at_each_call():
 
 def test_gradients_reach_values_inside_opaque_objects():
     def likelihood(offset):
-        return bj.log_likelihood(shifted(WAYS["method"](offset)), Y)
+        return bj.log_likelihood(shifted(WAYS["method"](offset)), Y, method=PAPER)
 
     close(jax.grad(likelihood)(0.3), jax.grad(expected)(0.3))
 

@@ -12,7 +12,7 @@ from bellmanjax._backend.executables import Store
 from bellmanjax._tracing import compiled, digest
 from bellmanjax._tracing.snapshot import snapshot
 from bellmanjax._tracing.traced import trace
-from tests.support import KEY, ar1, close
+from tests.support import KEY, PAPER, ar1, close
 
 SCALE = 1.0
 X = jax.ShapeDtypeStruct((), float)
@@ -70,7 +70,7 @@ def test_an_angle_wrapped_by_a_complex_logarithm_stays_wrapped():
     model = ar1(
         obs=lambda y, a: -(jnp.log(jnp.exp(1j * (y - a))).imag ** 2) / 2, phi=0.0, sigma=1.0
     )
-    close(bj.filter(model, [0.4 + 2 * np.pi]).filtered.mean, [0.2])
+    close(bj.filter(model, [0.4 + 2 * np.pi], method=PAPER).filtered.mean, [0.2])
 
 
 def test_stored_programs_follow_jaxs_settings(tmp_path, monkeypatch):
