@@ -14,7 +14,7 @@ from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import HARD
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE, Design
 
-ORDERS = (1, 2, "moments")
+ORDERS = (1, 2, "auto")
 
 
 def errors(name: str, order: Any, n: int = 1000) -> tuple[float, float, int]:
@@ -48,7 +48,7 @@ def _states(quick: bool) -> None:
         for name in list(HARD)[: 1 if quick else None]
     ]
     report.table(
-        "Means / log likelihood, n = 1,000", ["Model", "Order 1", "Order 2", "Moments"], rows
+        "Means / log likelihood, n = 1,000", ["Model", "Order 1", "Order 2", "Default"], rows
     )
 
 
@@ -88,14 +88,14 @@ def _estimates(quick: bool) -> None:
         found["exact"] = _exact_estimates(design, fits, y)
         kept = np.isfinite(found["exact"]).all(axis=1)
         print(
-            f"{name}: {kept.sum()} series kept; {np.sum(~fits.converged)} moment fits unconverged"
+            f"{name}: {kept.sum()} series kept; {np.sum(~fits.converged)} default fits unconverged"
         )
         for k, (parameter, truth) in enumerate(design.truth.items()):
             gaps = [estimates[kept, k] - truth for estimates in found.values()]
             rows.append(
                 [name, parameter, *(f"{g.mean():+.4f} / {np.mean(g**2) ** 0.5:.4f}" for g in gaps)]
             )
-    header = ["Model", "Parameter", "Order 1", "Order 2", "Moments", "Exact"]
+    header = ["Model", "Parameter", "Order 1", "Order 2", "Default", "Exact"]
     report.table(f"Bias / RMSE over {series} series of {n:,} steps", header, rows)
 
 

@@ -81,7 +81,7 @@ def main() -> None:
     samplers = {
         "The path, as shocks": lambda: from_shocks(y),
         "The path, as states": lambda: from_states(y),
-        **{f"order={k!r}": functools.partial(filtered, y, k) for k in (1, 2, "moments")},
+        **{f"order={k!r}": functools.partial(filtered, y, k) for k in ("auto", 1, 2)},
     }
     rows = []
     for name, posterior in samplers.items():

@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
 import bellmanjax as bj
 from benchmarks.data import sp500_returns
+from benchmarks.exact_fit import exact_fit
+from benchmarks.grid import grid_filter
 
 
 def volatility(mu: Any, c: Any, phi: Any, sigma: Any) -> bj.Model:
@@ -28,11 +31,27 @@ def fit_volatility() -> tuple[Any, Any]:
     return bj.fit(volatility, returns.to_numpy(), start), returns
 
 
+def exact_estimates(fit: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of the likelihood on a grid, and its standard errors."""
+    first, units = (np.array(list(x.values())) for x in (fit.params, fit.std_errors))
+
+    def likelihood(point: Any) -> Any:
+        mu, c, phi, sigma = first + units * point
+        log_obs = lambda y, h: stats.norm.logpdf(y, mu, jnp.exp(h / 2))  # noqa: E731
+        return grid_filter(log_obs, c, phi, sigma, y, points=128)[1]
+
+    found = exact_fit(jax.jit(jax.value_and_grad(likelihood)), [np.zeros(len(first))])
+    return first + units * found.point, units * found.errors
+
+
 def main() -> None:
     bj.configure()
     print("Fitting; nearly all of the wait is compilation.")
     fit, returns = fit_volatility()
     print(fit)
+    exact, errors = exact_estimates(fit, returns.to_numpy())
+    gap = np.max(np.abs(np.array(list(fit.params.values())) - exact) / errors)
+    print(f"An exact grid gives {exact.round(4)}, at most {gap:.2f} standard errors away.")
     smoothed, target = fit.smooth().smoothed, Path("build/volatility.png")
     ax = bj.plot.states(
         smoothed, returns.abs(), transform=lambda h: np.exp(h / 2), label="volatility"

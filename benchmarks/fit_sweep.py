@@ -1,4 +1,4 @@
-"""Fits of random scalar models against their exact estimates: is any far off without a warning?"""
+"""Fits of random scalar models against their exact estimates."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +15,7 @@ from benchmarks import passes
 from benchmarks.exact_fit import errors_off, exact_fit
 from benchmarks.grid import grid_smoother
 from benchmarks.hard_models import Hard, ar1, counts, gaussian, noise, t_noise, t_shocks
+from benchmarks.paper import PAPER
 
 LONGEST = 1000
 # In posterior standard deviations: what a search for the mode, and a rule of nodes, may leave.
@@ -86,13 +87,12 @@ KINDS = {
 
 
 class Case(NamedTuple):
-    """How many standard errors each fit is off, and whether it gave any warning."""
+    """How many standard errors the default fit and the paper's are off, and what they say of it."""
 
     default_off: float
-    default_warned: bool
-    alarm: bool
-    refined_off: float
-    refined_warned: bool
+    warned: bool
+    paper_off: float
+    far_off: bool
     safeguarded: bool
     wrongly_certified: bool
 
@@ -131,23 +131,21 @@ def cases(name: str, count: int, longest: int = LONGEST) -> Iterator[Case]:
         hard = kind.build(*truth)
         y = np.r_[hard.simulate(n, rng.integers(2**31)), np.full(longest - n, np.nan)]
         # Made positive, the parameters meet the search as logs and logits would.
-        fit, warned = _watched(partial(bj.fit, model, y, {"point": bj.Positive(np.exp(middle))}))
-        refined, refined_warned = _watched(fit.refine)
-        law = _watched(partial(bj.filter, hard.model, y, method=bj.Method(order="moments")))[
-            0
-        ].filtered
+        search = partial(bj.fit, model, y, {"point": bj.Positive(np.exp(middle))})
+        fit, warned = _watched(search)
+        paper = _watched(partial(search, method=PAPER))[0]
+        law = _watched(partial(bj.filter, hard.model, y))[0].filtered
         means, stds = np.r_[hard.start[0], law.mean[:n]], np.r_[hard.start[1] ** 0.5, law.std[:n]]
         grid = np.linspace(np.min(means - 6 * stds) - 2, np.max(means + 6 * stds) + 2, kind.points)
         on_grid = partial(exact, y=y[: -(-n // 250) * 250], grid=grid)
-        found = [np.log(f.params["point"]) for f in (fit, refined)]
+        found = [np.log(f.params["point"]) for f in (fit, paper)]
         best = exact_fit(on_grid, [truth, *found])
-        default_off, refined_off = (errors_off(best, p, on_grid(p)[0]) for p in found)
+        default_off, paper_off = (errors_off(best, p, on_grid(p)[0]) for p in found)
         yield Case(
             default_off,
             bool(warned),
-            bj.ApproximationWarning in warned,
-            refined_off,
-            bool(refined_warned),
-            bool(fit.safeguarded | refined.safeguarded),
-            not all(disagreement(x, refined.params["point"], y) <= 1 for x in TOLERANCES),
+            paper_off,
+            bool(paper.far_off),
+            bool(fit.safeguarded),
+            not all(disagreement(x, fit.params["point"], y) <= 1 for x in TOLERANCES),
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 import bellmanjax as bj
 from benchmarks import report
+from benchmarks.speed.first_answer import LATEST, release
 from benchmarks.studies import car_parts as study
 
 # A job reads sales.npy, with a row for each part, and defines `quantiles` or `seconds`.
@@ -36,16 +37,8 @@ bj.configure()
 build = bj.components.Structural(bj.components.Level(), bj.families.NegativeBinomial)
 """
 _EACH = """
-fits = bj.fit_each(build, table, by="unique_id", time="ds", y="y"){then}
+fits = bj.fit_each(build, table, by="unique_id", time="ds", y="y"{options}){then}
 quantiles = fits.forecast(6).to_frame(quantiles=levels).to_numpy()[:, -len(levels):].astype(float)
-"""
-# The first 112 parts pay for compiling, and the next show what each further part costs.
-_BATCH = """
-work, ends = bj.batch(lambda y: bj.fit(build, y).forecast(6).y.quantile(levels)), []
-for part in np.split(np.random.default_rng(0).permutation(sales), [112, 224])[:2]:
-    jax.block_until_ready(work(part))
-    ends.append(time.perf_counter() - began)
-seconds = ends[0] + (ends[1] - ends[0]) * (len(sales) / 112 - 1)
 """
 # Models with no law of their own get a Poisson around their forecast. No quantile is negative.
 _STATSFORECAST = """
@@ -75,36 +68,38 @@ def run(job, sales, python=sys.executable, source=Path(__file__).parents[1]):
 def likelihood_gaps(past):
     """At each part's own estimates, less importance sampling's."""
     rows = []
-    for refined in (False, True):
+    for order in ("auto", 1):
         gaps, errors = [], []
         for _, part in past.groupby("part"):
             y = part["sales"].to_numpy(float)
-            fit = bj.fit(study.MODEL, y).refine() if refined else bj.fit(study.MODEL, y)
+            fit = bj.fit(study.MODEL, y, method=bj.Method(order=order))
             sample = bj.importance_sample(fit.model, y, jax.random.key(0), 4000)
             gaps.append(float(fit.log_likelihood - sample.log_likelihood))
             errors.append(float(sample.std_error))
         numbers = np.median(gaps), min(gaps), max(gaps), max(errors)
-        rows.append(["refined" if refined else "default", *(f"{x:.2f}" for x in numbers)])
+        rows.append([f"order={order!r}", *(f"{x:.2f}" for x in numbers)])
     header = ["Fit", "Median", "Least", "Greatest", "Largest sampling error"]
     report.table(f"Log likelihood less importance sampling's, {len(gaps)} parts", header, rows)
 
 
 def main():
     parser = report.parser(__doc__)
-    parser.add_argument("--release", help="a folder with an earlier bellmanjax, for its bj.batch")
     parser.add_argument("--statsforecast", help="a Python that has statsforecast")
-    parser.add_argument("--only", nargs="+", default=["each", "refined", "growth", "gaps"])
+    parser.add_argument("--only", nargs="+", default=["each", "paper", "release", "growth", "gaps"])
     options = parser.parse_args()
     bj.configure()
     past, future = study.load(224 if options.quick else None)
     sales = past["sales"].to_numpy(float).reshape(past["part"].nunique(), -1)
-    each, found = _OURS + _EACH.format(then=""), {}
+    each, found = _OURS + _EACH.format(options="", then=""), {}
     if "each" in options.only:
         found["fit_each"] = run(each, sales)
-    if "refined" in options.only:
-        found["fit_each, refined"] = run(_OURS + _EACH.format(then=".refine()"), sales)
-    if options.release:
-        found["bj.batch of that release"] = run(_OURS + _BATCH, sales, source=options.release)
+    if "paper" in options.only:
+        job = _EACH.format(options=", method=bj.Method(order=1)", then="")
+        found["fit_each, order 1"] = run(_OURS + job, sales)
+    if "release" in options.only:
+        with release(LATEST) as folder:
+            job = _OURS + _EACH.format(options="", then=".refine()")
+            found[f"{LATEST}, with refine"] = run(job, sales, source=folder)
     for model in _RIVALS if options.statsforecast else []:
         found[model] = run(_STATSFORECAST.format(model=model), sales, options.statsforecast)
     began, quantiles = time.perf_counter(), study.last_year(past)

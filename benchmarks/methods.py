@@ -59,7 +59,7 @@ def _cost_of_moments(name: str) -> list[str]:
         run = jax.jit(lambda y: _filter(model, order, y))
         return lambda: run(y)
 
-    times = report.side_by_side({"first": work(1), "moments": work("moments")}, rounds=15)
+    times = report.side_by_side({"first": work(1), "moments": work("auto")}, rounds=15)
     return [name, *map(report.duration, times.values()), f"{times['moments'] / times['first']:.1f}"]
 
 
@@ -89,7 +89,7 @@ def _contenders(model: bj.Model, quick: bool) -> dict[str, Any]:
         return np.nan, bj.importance_sample(model, y, key, 200).log_likelihood
 
     works = {f"order {k}": lambda y, key, k=k: _filter(model, k, y) for k in (1, 2)}
-    works["moments"] = lambda y, key: _filter(model, "moments", y)
+    works["default"] = lambda y, key: _filter(model, "auto", y)
     works["joint mode"] = lambda y, key: (np.nan, bj.joint_mode(model, y).log_likelihood)
     works["importance, 200 draws"] = sampled
     for count in [100] if quick else [100, 1000, 10_000]:
@@ -137,7 +137,7 @@ def main() -> None:
     report.table("Mean distance from the exact filtered mean", header, rows)
     rows = map(_cost_of_moments, _COSTED[: 1 if quick else None])
     report.table(
-        f"Filtering {LENGTH:,} steps", ["Model", "Order 1", "Moments", "Times the cost"], rows
+        f"Filtering {LENGTH:,} steps", ["Model", "Order 1", "Default", "Times the cost"], rows
     )
     points = _frontier(quick)
     rows = [

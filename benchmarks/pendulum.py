@@ -52,7 +52,7 @@ def dynamax_filter(name: str) -> Any:
     from dynamax import nonlinear_gaussian_ssm as peer
 
     # Its start is the state at the first observation.
-    first = bj.filter(MODEL, [np.nan], method=bj.Method(order="moments")).predicted
+    first = bj.filter(MODEL, [np.nan]).predicted
     system = (swing, Q, lambda a: jnp.sin(a[:1]), np.array([[NOISE**2]]))
     params = peer.ParamsNLGSSM(first.mean[0], first.cov[0], *system)
 
@@ -69,7 +69,7 @@ def main() -> None:
     quick = report.parser(__doc__).parse_args().quick
     bj.configure()
     angles, y = simulate(20 if quick else 500)
-    runs = {f"order={order!r}": ours(order, y) for order in (1, "moments")}
+    runs = {f"order={order!r}": ours(order, y) for order in (1, "auto")}
     for name in ("EKF", "UKF"):
         runs[f"dynamax's {name}"] = *jax.jit(jax.vmap(dynamax_filter(name)))(y), 0, 0
     rows = []

@@ -1,6 +1,5 @@
-"""Refined fits of real data beside Laplace or published estimates. Needs `BELLMANJAX_DATA`."""
+"""Fits of real data beside Laplace or published estimates. Needs `BELLMANJAX_DATA`."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from bellmanjax.components import AR, Regression, Structural
 from benchmarks import report
 from benchmarks.data import data_file
 from benchmarks.demo import volatility
+from benchmarks.paper import PAPER
 
 # TMB's Laplace estimates and standard errors.
 THETA_LOGISTIC = [-2.6033, 0.7626, 6.7250, -4.7496, -3.1889], [0.221, 0.450, 0.053, 0.354, 0.134]
@@ -87,24 +87,20 @@ def _problems() -> dict[str, tuple[Any, ...]]:
 def main() -> None:
     report.parser(__doc__).parse_args()
     bj.configure()
-    warnings.simplefilter("ignore", bj.ApproximationWarning)
     rows = []
     for name, (build, y, start, inputs) in _problems().items():
-        fit = bj.fit(build, y, start, inputs=inputs)
+        fits = [bj.fit(build, y, start, inputs=inputs, method=m) for m in (bj.Method(), PAPER)]
         if build is theta_logistic:
             estimates, errors = np.array(THETA_LOGISTIC)
         else:
             laplace = bj.fit(build, y, start, inputs=inputs, likelihood="laplace").to_frame()
             estimates, errors = laplace.estimate.to_numpy(), laplace.std_error.to_numpy()
         free = errors > 0
-        gaps = [
-            np.abs(f.to_frame().estimate - estimates)[free] / errors[free]
-            for f in (fit, fit.refine())
-        ]
-        rows.append([name, *(f"{gap.max():.2f}" for gap in gaps), "yes" if fit.far_off else "no"])
+        gaps = [np.abs(f.to_frame().estimate - estimates)[free] / errors[free] for f in fits]
+        rows.append([name, *(f"{gap.max():.2f}" for gap in gaps), bool(fits[1].far_off)])
     report.table(
         "The worst estimate's distance, in standard errors",
-        ["Data", "Default", "Refined", "Warned"],
+        ["Data", "Default", "Order 1", "Its `far_off`"],
         rows,
     )
 

@@ -76,7 +76,9 @@ def _judge(
         model = bj.Model(family, trans, init)
     else:
         model = bj.Model(family, bj.LinearGaussian(phi, sigma**2, c), init)
-    fast, safe = (passes.smoothed_by(x, model, y, bj.Method(tol=tol)) for x in (False, True))
+    fast, safe = (
+        passes.smoothed_by(x, model, y, bj.Method(order=1, tol=tol)) for x in (False, True)
+    )
     result = jax.tree.map(functools.partial(jnp.where, fast.certified), fast.result, safe.result)
 
     size, seen = len(Z), ~jnp.isnan(y).reshape(LENGTH, -1).any(axis=1)
@@ -126,24 +128,23 @@ def _fits(quick: bool) -> None:
     counts = {}
     for name in tqdm(list(fit_sweep.KINDS)[: 1 if quick else None], unit=" kinds"):
         found = np.array(list(fit_sweep.cases(name, 4 if quick else 40)), float)
-        default_off, warned, alarm, refined_off, refined_warned, *of_passes = found.T
+        default_off, warned, paper_off, far_off, safeguarded, wrongly_certified = found.T
         events = [
             default_off >= 0,
-            default_off > 3,
-            (default_off > 3) & (warned == 0),
-            (alarm == 1) & (default_off < 2),
-            (refined_off > 1) & (refined_warned == 0),
-            refined_warned == 1,
-            of_passes[0] == 0,
-            of_passes[1] == 1,
+            default_off > 1,
+            warned == 1,
+            safeguarded == 0,
+            wrongly_certified == 1,
+            paper_off > 3,
+            (paper_off > 3) & (far_off == 0),
+            (paper_off < 2) & (far_off == 1),
         ]
         counts[name] = np.sum(events, axis=1)
         tqdm.write(f"{name}: {counts[name]}")
         jax.clear_caches()
     counts["All"] = sum(counts.values())
-    header = ["Model", "Fits", "Over 3 errors off", "and no warning", "False alarms"]
-    header += ["Refined, over 1 off and no warning", "Refined, with a warning"]
-    header += ["Fast pass throughout", "Wrongly certified"]
+    header = ["Model", "Fits", "Over 1 error off", "With a warning", "Fast pass throughout"]
+    header += ["Wrongly certified", "Order 1: over 3 off", "and not `far_off`", "False alarms"]
     report.table("Fits against the grid", header, ([name, *row] for name, row in counts.items()))
 
 

@@ -67,8 +67,8 @@ def fit(
 ) -> Fit:
     """Estimate a model's parameters by maximum likelihood.
 
-    An ordinary call gives an `ApproximationWarning` if the estimates are far from the exact ones.
-    `Fit.refine` then finds those.
+    By default it maximises the filter's likelihood, holds the result against expectation
+    propagation over the whole path, and goes on with that where the two disagree.
 
     Args:
         build: A function from the parameters, by name, to a `Model`.
@@ -79,7 +79,7 @@ def fit(
         optimizer: `"bfgs"`, or an optax transformation, which gets the mean negative log
             likelihood of the unconstrained parameters.
         inputs: As in `filter`.
-        method: As in `filter`.
+        method: As in `filter`. With a named order, the filter's likelihood is final.
         likelihood: The `"filter"`'s, or the `"laplace"` likelihood of `joint_mode`.
         covariance: Standard errors from the `"hessian"`, or `"sandwich"` ones that allow for a
             wrong observation density. `None` skips them, which suits thousands of parameters.

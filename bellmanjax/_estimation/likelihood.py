@@ -179,6 +179,8 @@ class Likelihood(Private):
     setup: Setup = eqx.field(static=True)
     # What the filter's loop reads, where no parameter changes that.
     rows: Rows | None = None
+    # Whether to go straight to the plan's last filter, where compiling takes longer than running.
+    last_only: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -228,7 +230,8 @@ class Likelihood(Private):
         method, kind = self.setup.method, self.setup.likelihood
         if kind == "laplace" and self.setup.is_default:
             method = Method(checkpoint=method.checkpoint)
-        return plan(self.build.shapes, method, "fit" if kind == "filter" else "path")
+        filters = plan(self.build.shapes, method, "fit" if kind == "filter" else "path")
+        return filters[-1:] if self.last_only else filters
 
     @property
     def is_exact(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend.jaxprs import is_staged
@@ -21,9 +22,11 @@ from bellmanjax._estimation.likelihood import Likelihood, Notes, evaluate, evalu
 from bellmanjax._estimation.objective import Objective
 from bellmanjax._estimation.searching import Counter, search
 from bellmanjax._estimation.stacks import as_one_row, overwrite, take
+from bellmanjax._model.callback import replaced
+from bellmanjax._numerics import linalg as la
 from bellmanjax._step.method import Method
 from bellmanjax._step.status import Status
-from bellmanjax._tracing.compiled import compiling_ahead
+from bellmanjax._tracing.compiled import compiled_precisely, compiling_ahead
 from bellmanjax._tracing.keys import Keyed
 
 # A search by the paper's filter that takes more gradients than this is lost.
@@ -37,13 +40,19 @@ _GAIN = 4.0
 _GAIN_PER_STEP = 0.003
 
 
-def _restart(xp: Any, optimum: Optimum, loss_at: Any) -> Array:
-    """Where a search by another likelihood begins: where the last one ended, as a rule."""
-    # No slope leads off a plateau, so a parameter that ran onto one starts again.
-    point = xp.where(optimum.loose | ~xp.isfinite(optimum.point), optimum.first, optimum.point)
-    # A poor likelihood can lead somewhere worse than where it began.
-    here, there = loss_at(point), loss_at(optimum.first)
-    return xp.where(((there < here) | xp.isnan(here))[..., None], optimum.first, point)
+def _off_plateaus(xp: Any, optimum: Optimum) -> Any:
+    """No slope leads off a plateau, so a parameter that ran onto one starts again."""
+    return xp.where(optimum.loose | ~xp.isfinite(optimum.point), optimum.first, optimum.point)
+
+
+def _restart(xp: Any, optimum: Optimum, here: Any, there: Any) -> Array:
+    """Where a search by another likelihood begins: where the last one ended, as a rule.
+
+    `here` and `there` are the new losses where it ended and began. A poor likelihood can lead
+    somewhere worse than its start.
+    """
+    is_worse = (there < here) | xp.isnan(here)
+    return xp.where(is_worse[..., None], optimum.first, _off_plateaus(xp, optimum))
 
 
 def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: Optimum) -> Any:
@@ -51,7 +60,7 @@ def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: 
         # The choice needs no certificate, only a value.
         return by_stage(cohort.evaluate, likelihood, rows, 0, points).value
 
-    return _restart(np, optimum, loss_at)
+    return _restart(np, optimum, loss_at(_off_plateaus(np, optimum)), loss_at(optimum.first))
 
 
 def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -112,25 +121,38 @@ def _forwards(
     return overwrite(found, np.flatnonzero(is_lost)[is_better], take(again, is_better))
 
 
+def _slack(found: Estimate) -> Array:
+    """By how much the filter's likelihood and the whole path's may differ."""
+    return 0.5 + 0.001 * found.observations
+
+
+def _is_open(xp: Any, found: Estimate, budget: int) -> Array:
+    """Whether there is an estimate to hold against the whole path, or a search to take over."""
+    has_data = xp.isfinite(found.log_likelihood) & (found.observations > 0)
+    return has_data & (found.converged | (found.evaluations < budget))
+
+
+def _is_rejected(found: Estimate, loss: Array, notes: Array) -> Array:
+    """By the whole path's loss and notes there."""
+    disagrees = abs(loss - found.loss) >= _slack(found)
+    # Sites that do not settle say nothing against the forward pass.
+    return (disagrees | ~found.converged) & (Notes.of(notes).flagged == 0)
+
+
 def _over_whole_path(
     cohort: Cohort, forward: Likelihood, rows: np.ndarray, found: Estimate, options: Options
 ) -> tuple[Estimate, np.ndarray]:
     """Hold each estimate against the whole path, and search by that where the two disagree."""
     whole, points = forward.using(likelihood="propagation"), found.optimum.point
-    is_open = np.isfinite(found.log_likelihood) & (found.observations > 0)
-    is_open &= found.converged | (found.evaluations < options.budget)
-    is_whole = np.zeros(len(rows), bool)
+    is_open, is_whole = np.array(_is_open(np, found, options.budget)), np.zeros(len(rows), bool)
 
-    # The two likelihoods may differ by this much. A first sweep tells cheaply where they do not.
-    slack = 0.5 + 0.001 * found.observations
+    # A first sweep tells cheaply where the two likelihoods agree.
     if len(own := np.flatnonzero(is_open & found.converged)):
         gaps = by_stage(cohort.corrections, forward, rows[own], found.safeguarded[own], points[own])
-        is_open[own] = ~(np.abs(gaps) < slack[own] / 2)
+        is_open[own] = ~(np.abs(gaps) < _slack(found)[own] / 2)
     if len(own := np.flatnonzero(is_open)):
         losses, _, notes = Objective(cohort, whole, rows[own])(np.arange(len(own)), points[own])
-        disagrees = np.abs(losses - found.loss[own]) >= slack[own]
-        # Sites that do not settle say nothing against the forward pass.
-        is_open[own] = (disagrees | ~found.converged[own]) & (Notes.of(notes).flagged == 0)
+        is_open[own] = _is_rejected(take(found, own), losses, notes)
         is_whole = is_open & found.converged
     if not len(own := np.flatnonzero(is_open)):
         return found, is_whole
@@ -179,18 +201,60 @@ def compiling_together(likelihood: Likelihood) -> contextlib.AbstractContextMana
     return contextlib.nullcontext()
 
 
-def resumed_staged(likelihood: Likelihood, optimum: Optimum) -> Estimate:
-    optimizer, budget = Options.of(likelihood)
-    first = _restart(jnp, optimum, lambda point: evaluate_by_plan(likelihood, point).value)
-    return estimate_staged(likelihood, first, budget, optimizer=optimizer)
+def _evaluations(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array, Array]:
+    """The loss and the notes at the optimum, and where a search should go on from it."""
+    points = jnp.stack([optimum.point, _off_plateaus(jnp, optimum), optimum.first])
+    losses, notes = lax.map(lambda point: evaluate_by_plan(likelihood, point)[::2], points)
+    return losses[0], notes[0], _restart(jnp, optimum, losses[1], losses[2])
+
+
+@compiled_precisely
+def _over_whole_path_staged(
+    forward: Likelihood, found: Estimate, budget: Any, *, optimizer: Keyed
+) -> tuple[Estimate, Bool[Array, ""]]:
+    """`_over_whole_path` inside one program. A batch runs only what some member needs."""
+    whole = replaced(forward.using(likelihood="propagation"), last_only=True)
+    usual = found, jnp.zeros((), bool)
+    gap = first_correction(forward, found.optimum.point, filter=forward.filters[-1])
+    is_open = _is_open(jnp, found, budget) & ~(found.converged & (abs(gap) < _slack(found) / 2))
+
+    def compared() -> tuple[Estimate, Array]:
+        loss, notes, first = _evaluations(whole, found.optimum)
+        is_rejected = is_open & _is_rejected(found, loss, notes)
+
+        def searched() -> tuple[Estimate, Array]:
+            left = jnp.where(is_rejected, budget - found.evaluations, 0)
+            again = estimate_staged(whole, first, left, optimizer=optimizer)
+            again = again._replace(evaluations=again.evaluations + found.evaluations)
+            is_whole = found.converged | again.converged
+            return la.select(is_whole, again, found), is_whole
+
+        return la.rarely(is_rejected, searched, usual)
+
+    return la.rarely(is_open, compared, usual)
+
+
+def estimate_in_one_program(
+    likelihood: Likelihood, earlier: Optimum | None, options: Options
+) -> tuple[Estimate, Bool[Array, ""] | None]:
+    """Under `jit` or `vmap`: the estimate, and whether the whole path took over if it could."""
+    first = None if earlier is None else _evaluations(likelihood, earlier)[2]
+    found = estimate_staged(likelihood, first, options.budget, optimizer=options.optimizer)
+    if likelihood.setup.is_refined and likelihood.has_whole_path:
+        return _over_whole_path_staged(
+            likelihood, found, options.budget, optimizer=options.optimizer
+        )
+    return found, None
 
 
 def _resumed(likelihood: Likelihood, optimum: Optimum) -> tuple[Estimate, Array]:
     """The estimate from there on, and how much lower its loss is than at the `optimum`."""
+    optimizer, budget = Options.of(likelihood)
     if is_staged(likelihood, optimum):
-        found = resumed_staged(likelihood, optimum)
-        return found, evaluate_by_plan(likelihood, optimum.point).value - found.loss
-    (optimizer, budget), optima = Options.of(likelihood), as_one_row(optimum)
+        loss, _, first = _evaluations(likelihood, optimum)
+        found = estimate_staged(likelihood, first, budget, optimizer=optimizer)
+        return found, loss - found.loss
+    optima = as_one_row(optimum)
     with Alone() as cohort:
         first = restarts(cohort, likelihood, ONE, optima)
         found = take(search(cohort, likelihood, ONE, first, budget, optimizer), 0)

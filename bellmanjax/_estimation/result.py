@@ -27,7 +27,6 @@ from bellmanjax._estimation.estimating import (
     Estimate,
     Optimum,
     Options,
-    estimate_staged,
     refuse_derivatives,
 )
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
@@ -36,9 +35,9 @@ from bellmanjax._estimation.refining import (
     ONE,
     compiling_together,
     estimate_each,
+    estimate_in_one_program,
     is_far_off,
     restarts,
-    resumed_staged,
 )
 from bellmanjax._estimation.remedies import advice_on
 from bellmanjax._estimation.stacks import as_one_row, take
@@ -52,6 +51,7 @@ from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.transition import TimeInvariant
+from bellmanjax._numerics import linalg as la
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import Forecast, forecast
@@ -103,6 +103,8 @@ class Fit(Labelled):
     _is_exact: bool = eqx.field(static=True)
     # The last state, where the likelihood believes another than the filter's.
     _state: FilterState | None = None
+    # Whether the whole path took over, for a fit under `jit`, whose setup cannot depend on that.
+    _is_whole: Bool[Array, ""] | None = None
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
     _advice: ClassVar[Advice] = Advice()
@@ -247,11 +249,21 @@ class Fit(Labelled):
         """`filter` the fitted data with the fitted model."""
         return self._on_data(filter)
 
+    @property
+    def _takes_whole_path(self) -> Any:
+        return self._setup.likelihood == "propagation" if self._is_whole is None else self._is_whole
+
     def smooth(self) -> SmoothResult:
         """`smooth` the fitted data with the fitted model, by the likelihood of the fit."""
-        result = self._on_data(smooth)
-        if self._setup.likelihood != "propagation":
-            return result
+        forward, is_whole = self._on_data(smooth), self._takes_whole_path
+        if is_traced(is_whole):
+            result = la.rarely(is_whole, lambda: self._over_whole_path(forward), forward)
+        else:
+            result = self._over_whole_path(forward) if is_whole else forward
+        return attach(result, self._labels)
+
+    def _over_whole_path(self, result: SmoothResult) -> SmoothResult:
+        state = self._state
         if self._kept is None:
             traced = trace_for(self.model, self._series)
             path, safeguarded = first_certified(
@@ -260,9 +272,8 @@ class Fit(Labelled):
             )
             smoothed = as_gaussian(path.smoothed[:2], traced.shape, path.smoothed.unknown)
             result = replaced(result, smoothed=smoothed, safeguarded=safeguarded)
-        state = result.state if self._state is None else replaced(self._state)
-        result = replaced(result, log_likelihood=self.log_likelihood, state=state)
-        return attach(result, self._labels)
+            state = state or path.state(result.state)
+        return replaced(result, log_likelihood=self.log_likelihood, state=replaced(state))
 
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
         """The `residuals` of the fitted data."""
@@ -276,9 +287,10 @@ class Fit(Labelled):
         return forecast(self.model, self._last_state(), steps, **options)
 
     def _last_state(self) -> FilterState:
-        if self._state is None:
-            return self.filter().state
-        return attach(replaced(self._state), self._labels)
+        if self._state is not None:
+            return attach(replaced(self._state), self._labels)
+        is_whole = self._takes_whole_path
+        return (self.smooth() if is_traced(is_whole) or is_whole else self.filter()).state
 
     def components(self) -> dict[str, Gaussian]:
         """Each part's smoothed path by name, for a model made of components."""
@@ -326,7 +338,7 @@ class Fit(Labelled):
         method, kind = self._setup.method, self._setup.likelihood
         if self._is_exact:
             return "exact (Kalman filter)"
-        if kind == "propagation":
+        if self._takes_whole_path:
             return "expectation propagation over the whole path"
         if kind == "filter" and method.order == "moments":
             return "filter, matching moments"
@@ -419,11 +431,8 @@ def fitted(
     """Search from the starting values, or from an `earlier` fit's. `functions` are the user's."""
     if is_staged(likelihood, earlier):
         refuse_derivatives(likelihood)
-        if earlier is None:
-            found = estimate_staged(likelihood, None, options.budget, optimizer=options.optimizer)
-        else:
-            found = resumed_staged(likelihood, earlier)
-        return attach(Fit._of(found, *functions, likelihood), labels)
+        found, is_whole = estimate_in_one_program(likelihood, earlier, options)
+        return attach(replaced(Fit._of(found, *functions, likelihood), _is_whole=is_whole), labels)
     with (
         compiling_together(likelihood),
         watching(progress) as show,

@@ -105,7 +105,7 @@ class Density(Public):
 
     @property
     def _is_quadratic(self) -> bool:
-        """Whether the log density is known to be so in the state."""
+        """Whether the log density is known to be at most so in the state."""
         return False
 
     def _check_parameters(self, y: Array) -> None:

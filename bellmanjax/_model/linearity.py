@@ -70,7 +70,7 @@ def is_quadratic_in_signal(log_obs: Callback) -> bool:
     assert isinstance(log_obs.function, Traced)
     program, _, a = _inlined(log_obs.function.code, len(log_obs.function.constants))
     return (
-        structure.polynomial_of(program.outputs[0], structure.polynomials(program, [a])).degree == 2
+        structure.polynomial_of(program.outputs[0], structure.polynomials(program, [a])).degree <= 2
     )
 
 

@@ -35,7 +35,9 @@ class ConvergenceWarning(UserWarning):
 
 
 class ApproximationWarning(UserWarning):
-    """A result converged, but it is far from the exact one. The message gives the remedy."""
+    """The category for a result that converged far from the exact one. No verb gives it unasked:
+    see `Fit.far_off`.
+    """
 
 
 def worst(*flags: tuple[Array | bool, int | Array]) -> Int[Array, ""]:

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 import bellmanjax as bj
 from benchmarks import report
 from benchmarks.data import data_file
-from benchmarks.paper import published
+from benchmarks.paper import PAPER, published
 from benchmarks.speed.workloads import cloud
 
 
@@ -86,9 +86,9 @@ def expanding_nowcasts(build: Any, seen: np.ndarray, every: int) -> bj.Gaussian:
     """Filtered states under parameters that are refitted every few periods, on data until then."""
     start, pieces, times = build.start(seen[:every]), [], np.arange(len(seen))[:, None]
     for end in range(every, len(seen) + 1, every):
-        fit = bj.fit(build, np.where(times < end, seen, np.nan), start)
+        fit = bj.fit(build, np.where(times < end, seen, np.nan), start, method=PAPER)
         kept = slice(0 if end == every else end - 1, end - 1 + every)
-        filtered = bj.filter(fit.model, seen).filtered
+        filtered = bj.filter(fit.model, seen, method=PAPER).filtered
         pieces.append(jax.tree.map(lambda leaf, kept=kept: leaf[kept], filtered))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
@@ -103,7 +103,7 @@ def real_counts(counts: np.ndarray, quick: bool) -> None:
 
     def full_sample(build: Any, seed: int) -> list[Any]:
         seen, hidden = split(counts, seed)
-        fit = bj.fit(build, seen)
+        fit = bj.fit(build, seen, method=PAPER)
         score = build.score(fit.filter().filtered, hidden)
         return [
             *list(fit.params.values())[:6],
@@ -115,7 +115,13 @@ def real_counts(counts: np.ndarray, quick: bool) -> None:
     m, splits = counts.shape[1], 1 if quick else 5
     standard = bj.models.Cloud(m, diffuse=True)
     rows = [
-        [f"All cells, {name} start", *numbers(bj.fit(build, counts).params.values()), "", "", ""]
+        [
+            f"All cells, {name} start",
+            *numbers(bj.fit(build, counts, method=PAPER).params.values()),
+            "",
+            "",
+            "",
+        ]
         for name, build in [("diffuse", standard), ("stationary", bj.models.Cloud(m))]
     ]
     fits = [full_sample(standard, seed) for seed in tqdm(range(splits), unit=" splits")]

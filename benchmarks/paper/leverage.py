@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 import bellmanjax as bj
 from benchmarks import report
 from benchmarks.data import sp500_returns
-from benchmarks.paper import published
+from benchmarks.paper import PAPER, published
 
 LENGTH, KNOWN = 5000, 2500
 _NAMES = ["mu", "c", "phi", "sigma", "rho[0]", "rho[1]", "rho[2]", "rho[3]"]
@@ -23,8 +23,10 @@ def flat(params: dict[str, Any]) -> Any:
 def _one_sample(truth: Any, key: Any) -> tuple[Any, ...]:
     build = bj.models.LeverageSV(2)
     drawn = bj.simulate(build(*truth[:4], truth[4:]), key, LENGTH)
-    fit = bj.fit(build, drawn.y[:KNOWN], max_evaluations=200)
-    error = jnp.abs(bj.filter(fit.model, drawn.y).predicted.mean - drawn.states)[KNOWN:, 0].mean()
+    fit = bj.fit(build, drawn.y[:KNOWN], max_evaluations=200, method=PAPER)
+    error = jnp.abs(bj.filter(fit.model, drawn.y, method=PAPER).predicted.mean - drawn.states)[
+        KNOWN:, 0
+    ].mean()
     return flat(fit.params), flat(fit.std_errors), error, fit.converged
 
 
@@ -53,7 +55,7 @@ def simulation(series: int) -> None:
 def sp500(lags: list[int]) -> None:
     returns, rows, bics = sp500_returns().to_numpy(), [], {}
     for k in tqdm(lags, unit=" fits"):
-        fit = bj.fit(bj.models.LeverageSV(k), returns)
+        fit = bj.fit(bj.models.LeverageSV(k), returns, method=PAPER)
         (likelihood, bic), bics[k] = published.SP500_LAGS[k], float(fit.bic) / len(returns)
         rows.append(
             [

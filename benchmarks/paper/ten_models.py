@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.paper import comparators, published
+from benchmarks.paper import PAPER, comparators, published
 from benchmarks.paper.designs import DESIGNS, Design
 
 LENGTH, KNOWN = 5000, 2500
@@ -29,7 +29,7 @@ def _fit(design: Design, order: int, y: Any) -> tuple[Any, Any, Any]:
 
 
 def _score(design: Design, params: Any, y: Any, states: Any) -> dict[str, Any]:
-    result = bj.smooth(design(**dict(zip(design.truth, params, strict=True))), y)
+    result = bj.smooth(design(**dict(zip(design.truth, params, strict=True))), y, method=PAPER)
     laws = (result.predicted, result.filtered, result.smoothed)
     errors = [jnp.abs(law.mean - states) for law in laws]
     covered = [(e <= 2 * law.std)[KNOWN:].mean() for e, law in zip(errors, laws, strict=True)]

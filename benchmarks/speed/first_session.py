@@ -1,8 +1,10 @@
 """What a newcomer runs. Each work is a plain function, and the tasks below time one in a process.
 
-It runs against earlier releases too, so it uses no newer names.
+It runs against earlier releases too, so it uses no newer names. Those reach the accurate
+answer by `refine`, which here changes nothing in a default fit.
 """
 
+import functools
 import json
 import sys
 import time
@@ -19,7 +21,9 @@ from jax.scipy import special, stats
 import bellmanjax as bj
 from benchmarks.data import data_file, sp500_returns
 from benchmarks.demo import fit_volatility
+from benchmarks.paper import PAPER
 
+MOMENTS = bj.Method(order="moments")
 AR1 = {"c": 0.0, "phi": bj.Bounded(0.9, -1, 1), "sigma": bj.Positive(0.2)}
 _README = Path(__file__).parents[2] / "README.md"
 _COMPILED = "/jax/core/compile/backend_compile_duration"
@@ -95,22 +99,23 @@ def _shown(fit: Any) -> Any:
 def readme() -> Any:
     """The README's first example, as printed."""
     names: dict[str, Any] = {"__name__": "readme"}
-    exec(_README.read_text().partition("```python\n")[2].partition("```")[0], names)
+    code = _README.read_text().partition("```python\n")[2].partition("```")[0]
+    exec(code.replace("print(fit)", "print(fit := fit.refine())"), names)
     return names["fit"]
 
 
-def seasonal(y: Any = None, refine: bool = False) -> Any:
+def seasonal(y: Any = None, by_paper: bool = False) -> Any:
     """A Poisson level and 12 seasons: fit, print, smooth, forecast, residuals."""
     parts = bj.components.Level() + bj.components.Seasonal(12)
     build = bj.components.Structural(parts, bj.families.Poisson)
-    fit = bj.fit(build, _monthly() if y is None else y)
-    fit = _shown(fit.refine() if refine else fit)
+    y = _monthly() if y is None else y
+    fit = _shown(bj.fit(build, y, method=PAPER) if by_paper else bj.fit(build, y).refine())
     jax.block_until_ready((fit.forecast(12).y.interval(), fit.residuals()))
     return fit
 
 
-def seasonal_refined(y: Any = None) -> Any:
-    return seasonal(y, refine=True)
+def seasonal_by_paper(y: Any = None) -> Any:
+    return seasonal(y, by_paper=True)
 
 
 def airline(y: Any) -> Any:
@@ -125,7 +130,7 @@ def trend(y: Any) -> Any:
     return _shown(bj.fit(build, y).refine())
 
 
-def growth(y: Any, refine: bool = False) -> Any:
+def growth(y: Any) -> Any:
     """The theta logistic."""
 
     def build(log_r: Any, log_theta: Any, log_K: Any, log_Q: Any, log_R: Any) -> bj.Model:
@@ -137,12 +142,7 @@ def growth(y: Any, refine: bool = False) -> Any:
         return bj.Model(log_obs, log_trans, bj.Diffuse())
 
     start = {"log_r": -2.0, "log_theta": 0.0, "log_K": 6.0, "log_Q": -4.0, "log_R": -3.0}
-    fit = bj.fit(build, y, start)
-    return _shown(fit.refine() if refine else fit)
-
-
-def growth_refined(y: Any) -> Any:
-    return growth(y, refine=True)
+    return _shown(bj.fit(build, y, start).refine())
 
 
 def albacore(table: Any) -> Any:
@@ -169,16 +169,27 @@ def albacore(table: Any) -> Any:
 
 
 def demo(_: Any = None) -> Any:
-    return fit_volatility()[0]
+    return fit_volatility()[0].refine()
 
 
-def jitted_filter(y: Any) -> Any:
-    return jax.jit(lambda phi, y: bj.filter(_POISSON(0.1, phi, 0.2), y).filtered.mean)(0.9, y)
+def jitted_filter(y: Any, method: bj.Method = PAPER) -> Any:
+    def means(phi: Any, y: Any) -> Any:
+        return bj.filter(_POISSON(0.1, phi, 0.2), y, method=method).filtered.mean
+
+    return jax.jit(means)(0.9, y)
 
 
-def jitted_gradient(y: Any) -> Any:
-    gradient = jax.grad(lambda params, y: bj.log_likelihood(_POISSON(*params), y))
+def jitted_gradient(y: Any, method: bj.Method = PAPER) -> Any:
+    gradient = jax.grad(lambda params, y: bj.log_likelihood(_POISSON(*params), y, method=method))
     return jax.jit(gradient)((0.1, 0.9, 0.2), y)
+
+
+def jitted_moments(y: Any) -> Any:
+    return jitted_filter(y, MOMENTS)
+
+
+def jitted_moments_gradient(y: Any) -> Any:
+    return jitted_gradient(y, MOMENTS)
 
 
 def counts(y: Any) -> Any:
@@ -197,15 +208,16 @@ def leverage(y: Any) -> Any:
 # What each work is given. Reading it, and importing what that takes, is not timed.
 DATA: dict[Callable[..., Any], Callable[[], Any]] = {
     seasonal: _monthly,
-    seasonal_refined: _monthly,
+    seasonal_by_paper: _monthly,
     airline: _passengers,
     trend: _overdispersed,
     growth: _population,
-    growth_refined: _population,
     albacore: _catches,
     demo: sp500_returns,
     jitted_filter: _waves,
     jitted_gradient: _waves,
+    jitted_moments: _waves,
+    jitted_moments_gradient: _waves,
     counts: _waves,
     volatility: _heavy_tailed,
     leverage: lambda: sp500_returns().to_numpy(),
@@ -266,21 +278,26 @@ def awkward(name: str) -> dict[str, Any]:
     return {"first": _seconds(bj.fit, _with_ar1(log_obs), y, AR1 | {"k": bj.Positive(10.0)})}
 
 
-def warm() -> dict[str, Any]:
+def warm(by_paper: bool) -> dict[str, Any]:
     """A fit of 5,000 counts, once it is compiled."""
     bj.configure()
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(_states(rng, 5000)))
-    found = _measured(bj.fit, _POISSON, y, AR1)
-    return found | {"median": np.median([_seconds(bj.fit, _POISSON, y, AR1) for _ in range(15)])}
+
+    def work() -> Any:
+        search = functools.partial(bj.fit, _POISSON, y, AR1)
+        return search(method=PAPER) if by_paper else search().refine()
+
+    return _measured(work) | {"median": np.median([_seconds(work) for _ in range(15)])}
 
 
 def many() -> dict[str, Any]:
-    """Separate fits of 1,000 series, once they are compiled, in whichever chunks are quicker."""
+    """Fits of 1,000 series at order 1, once compiled, in whichever chunks are quicker."""
     bj.configure()
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp([_states(rng, 500) for _ in range(1000)])).astype(float)
-    runs = [bj.batch(lambda y: bj.fit(_POISSON, y, AR1).params, chunk=size) for size in (1, 56)]
+    search = functools.partial(bj.fit, _POISSON, start=AR1, method=PAPER)
+    runs = [bj.batch(lambda y: search(y).params, chunk=size) for size in (1, 56)]
     return {"median": min(np.median([_seconds(run, y) for _ in range(4)][1:]) for run in runs)}
 
 

@@ -13,9 +13,12 @@ import bellmanjax as bj
 from bellmanjax._numerics import linalg
 from benchmarks import pendulum
 from benchmarks.data import sp500_returns
-from benchmarks.report import side_by_side
+from benchmarks.paper import PAPER
+from benchmarks.report import seconds, side_by_side
 from benchmarks.speed import first_answer, fresh, peers, served, workloads
 from benchmarks.speed.workloads import POISSON, error, filter_outputs, poisson
+
+_METHODS = {"": bj.Method(), ", order 1": PAPER}
 
 
 class Row(NamedTuple):
@@ -37,25 +40,30 @@ def _bound(function: Callable, *arguments: Any) -> Callable[[], Any]:
     return lambda: compiled(*arguments)
 
 
+def _counts(params: Any, y: Any, plain: bool = False, **options: Any) -> Any:
+    return filter_outputs(poisson(params, plain), y, **options)
+
+
 def scalar() -> Iterator[Row]:
     states, y = workloads.poisson_data(5000)
     dynamax, c_loop = peers.load_dynamax_scalar(), peers.load_c_loop()
-    ours = _bound(lambda p, y: filter_outputs(poisson(p), y), POISSON, y)
-    plain = _bound(lambda p, y: filter_outputs(poisson(p, True), y), POISSON, y)
-    name = "Poisson AR(1), n = 5,000"
-    yield _race(name, "dynamax", ours, _bound(dynamax, POISSON, y), states)
-    yield _race(name, "C loop", ours, lambda: c_loop(POISSON, y), states)
-    yield _race("The same, plain log_trans", "our LinearGaussian", plain, ours, states)
-    slopes = [
-        _bound(jax.value_and_grad(likelihood), POISSON, y)
-        for likelihood in (lambda p, y: bj.log_likelihood(poisson(p), y), lambda *a: dynamax(*a)[2])
-    ]
-    yield _race("Its value and gradient", "dynamax", *slopes)
+    name, theirs = "Poisson AR(1), n = 5,000", _bound(dynamax, POISSON, y)
+    their_slope = _bound(jax.value_and_grad(lambda *a: dynamax(*a)[2]), POISSON, y)
+    for label, method in _METHODS.items():
+        ours = _bound(functools.partial(_counts, method=method), POISSON, y)
+        yield _race(name + label, "dynamax", ours, theirs, states)
+        slope = jax.value_and_grad(
+            lambda p, y, m=method: bj.log_likelihood(poisson(p), y, method=m)
+        )
+        yield _race("Its value and gradient", "dynamax", _bound(slope, POISSON, y), their_slope)
+    yield _race(name + label, "C loop", ours, lambda: c_loop(POISSON, y), states)
+    ours, plain = (_bound(functools.partial(_counts, plain=x), POISSON, y) for x in (False, True))
+    yield _race("The default, plain log_trans", "our LinearGaussian", plain, ours, states)
 
 
 def other_peers() -> Iterator[Row]:
     states, y = workloads.poisson_data(5000)
-    ours = _bound(lambda p, y: filter_outputs(poisson(p), y), POISSON, y)
+    ours = _bound(_counts, POISSON, y)
     rivals = {
         "cuthbert, Taylor": peers.cuthbert_taylor,
         "cuthbert, 1,000 particles": peers.cuthbert_particles,
@@ -69,15 +77,15 @@ def other_peers() -> Iterator[Row]:
 
 def many() -> Iterator[Row]:
     dynamax = peers.load_dynamax_scalar()
-    run = bj.batch(lambda one: filter_outputs(poisson(POISSON), one))
-    for count in (256, 1024):
-        states, y = jax.device_put(workloads.poisson_data(5000, count))
-        ours, theirs = functools.partial(run, y), _bound(jax.vmap(dynamax, (None, 0)), POISSON, y)
-        yield _race(f"{count:,} such series", "dynamax under vmap", ours, theirs, states)
+    states, y = jax.device_put(workloads.poisson_data(5000, 1024))
+    theirs = _bound(jax.vmap(dynamax, (None, 0)), POISSON, y)
+    for label, method in _METHODS.items():
+        ours = functools.partial(bj.batch(functools.partial(_counts, POISSON, method=method)), y)
+        yield _race(f"1,024 such series{label}", "dynamax under vmap", ours, theirs, states)
 
 
 def baseline() -> Iterator[Row]:
-    works = {"million": "A million counts"}
+    works = {"million": "A million counts, order 1"}
     for name in ("Poisson", "Volatility", "t(3) noise", "Ricker", "Double well", "t(3) shocks"):
         works[name] = f"Matched moments, n = 5,000: {name}"
     with first_answer.release(first_answer.BASELINE) as old:
@@ -88,21 +96,23 @@ def baseline() -> Iterator[Row]:
 
 def nonlinear() -> Iterator[Row]:
     """A typical track is one that the fast pass certifies."""
-    run = functools.partial(bj.filter, pendulum.MODEL, method=bj.Method(order="moments"))
+    run = functools.partial(bj.filter, pendulum.MODEL)
     angles, y = next(
         x for x in zip(*pendulum.simulate(9), strict=True) if not run(x[1]).safeguarded
     )
     ours = _bound(lambda y: (run(y).filtered.mean[:, 0],), y)
     theirs = _bound(pendulum.dynamax_filter("UKF"), y)
-    yield _race("Pendulum by moments, n = 400", "dynamax's UKF", ours, theirs, angles)
+    yield _race("Pendulum, n = 400", "dynamax's UKF", ours, theirs, angles)
 
 
 def seasonal() -> Iterator[Row]:
     for period in (12, 52):
         model, y = workloads.seasonal(1000, period)
-        ours = functools.partial(bj.log_likelihood, model, y)
-        work = f"Likelihood, trend and {period} seasons, n = 1,000, an ordinary call"
-        yield _race(work, "statsmodels, Gaussian", ours, peers.load_statsmodels(y, period))
+        theirs = peers.load_statsmodels(y, period)
+        for label, method in _METHODS.items():
+            ours = functools.partial(bj.log_likelihood, model, y, method=method)
+            work = f"Likelihood, trend and {period} seasons, n = 1,000, an ordinary call{label}"
+            yield _race(work, "statsmodels, Gaussian", ours, theirs)
 
 
 def decay() -> Iterator[Row]:
@@ -127,31 +137,44 @@ def decay() -> Iterator[Row]:
 def ratings() -> Iterator[Row]:
     model, games, y = workloads.ratings(200, 1000)
 
-    def ours() -> Any:
-        return bj.filter(model, y, inputs=games, variances_only=True).state.filtered.mean
+    def ours(method: bj.Method) -> Any:
+        result = bj.filter(model, y, inputs=games, method=method, variances_only=True)
+        return result.state.filtered.mean
 
     def theirs() -> Any:
         return peers.numpy_ratings(games, y, 200, workloads.RATING_VARIANCE)
 
-    np.testing.assert_allclose(ours(), theirs(), atol=1e-6)
-    yield _race("200 ratings, 1,000 games", "rank-one NumPy filter", ours, theirs)
+    np.testing.assert_allclose(ours(PAPER), theirs(), atol=1e-6)
+    for label, method in _METHODS.items():
+        work = f"200 ratings, 1,000 games{label}"
+        yield _race(work, "rank-one NumPy filter", functools.partial(ours, method), theirs)
 
 
 def fits() -> Iterator[Row]:
     with first_answer.release() as release:
         ours, theirs = (first_answer.session(at, "many")["median"] for at in (None, release))
-    yield Row("1,000 fits of 500 counts", first_answer.RELEASE, ours, theirs)
+    yield Row("1,000 fits of 500 counts, order 1", first_answer.RELEASE, ours, theirs)
     y = workloads.poisson_data(5000)[1]
     if tmb := peers.time_tmb(y):
-        yield Row("A fit of 5,000 counts", "TMB", first_answer.session(None, "warm")["median"], tmb)
+        ours = first_answer.session(None, "warm", False)["median"]
+        yield Row("A fit of 5,000 counts", "TMB", ours, tmb)
 
 
 def cloud() -> Iterator[Row]:
     model, states, y = workloads.cloud(150)
     first = bj.filter(model, y[:1]).predicted
     system = (model.trans.T, model.trans.Q, model.trans.c, first.mean[0], first.cov[0])
-    ours, theirs = _bound(filter_outputs, model, y), _bound(peers.load_dynamax(), *system, y)
-    yield _race("Cloud, m = 150, n = 80", "dynamax", ours, theirs, states)
+    theirs = _bound(peers.load_dynamax(), *system, y)
+    for label, method in _METHODS.items():
+        ours = _bound(functools.partial(filter_outputs, method=method), model, y)
+        yield _race(f"Cloud, m = 150, n = 80{label}", "dynamax", ours, theirs, states)
+
+
+def leverage_fit() -> Iterator[Row]:
+    search = functools.partial(bj.fit, bj.models.LeverageSV(3), sp500_returns().to_numpy())
+    works = {label: functools.partial(search, method=method) for label, method in _METHODS.items()}
+    yield Row("A first fit of LeverageSV(3)", "ours at order 1", *map(seconds, works.values()))
+    yield Row("The same, compiled", "ours at order 1", *side_by_side(works, rounds=1).values())
 
 
 def leverage() -> Iterator[Row]:
@@ -166,7 +189,7 @@ def leverage() -> Iterator[Row]:
         with_lapack = build()
     ours = build()
     np.testing.assert_allclose(ours()[1], with_lapack()[1], rtol=1e-5)
-    yield _race("Leverage, value and gradient", "ours with LAPACK", ours, with_lapack)
+    yield _race("Leverage, value and gradient, order 1", "ours with LAPACK", ours, with_lapack)
 
 
 def first_calls() -> Iterator[Row]:
@@ -182,5 +205,5 @@ def first_calls() -> Iterator[Row]:
 
 
 _RACES = scalar, many, baseline, nonlinear, seasonal, ratings, decay, cloud, fits
-_RACES += leverage, first_calls, other_peers
+_RACES += leverage_fit, leverage, first_calls, other_peers
 GROUPS = {race.__name__: race for race in _RACES}

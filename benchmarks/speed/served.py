@@ -17,9 +17,9 @@ from benchmarks.speed import first_answer, workloads
 
 
 def _work(name: str) -> Callable[[], Any]:
-    """A million counts, or else 5,000 steps of a hard model by matched moments."""
+    """A million counts at order 1, or else 5,000 steps of a hard model by matched moments."""
     if name == "million":
-        model, method = workloads.poisson(workloads.POISSON), bj.Method()
+        model, method = workloads.poisson(workloads.POISSON), bj.Method(order=1)
         y = workloads.poisson_data(10**6)[1]
     else:
         model, method, y = HARD[name].model, bj.Method(order="moments"), HARD[name].simulate(5000)

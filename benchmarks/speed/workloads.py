@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy import stats
 
 import bellmanjax as bj
+from benchmarks.paper import PAPER
 
 POISSON = np.array([0.0, 0.98, 0.15])
 CLOUD = (0.0, 0.4, 0.0, 0.4, 0.8, 5.0)
@@ -100,7 +101,7 @@ def cloud(m: int, n: int = 80, seed: int = 0) -> tuple[bj.Model, Any, Any]:
 
 
 def leverage_likelihood(params: Any, y: Any) -> Any:
-    return bj.log_likelihood(bj.models.LeverageSV(3)(*params[:4], params[4:]), y)
+    return bj.log_likelihood(bj.models.LeverageSV(3)(*params[:4], params[4:]), y, method=PAPER)
 
 
 def error(estimate: Any, truth: Any) -> str:

@@ -50,7 +50,6 @@ def study(quick: bool) -> tuple[Any, Any]:
     guesses = {"r": 0.3, "K": 270.0, "q": 0.25, "sigma": 0.05, "tau": 0.1}
     start = {name: bj.Positive(value) for name, value in guesses.items()}
     fit = bj.fit(stock, y, start, inputs=catches, log_prior=log_prior)
-    fit = fit if quick else fit.refine()
     past, (figure, axes) = fit.smooth().smoothed, report.new_figure(len(QUOTAS))
     print(f"Depletion in {y.index[-1]}: {np.exp(past.mean[-1]):.3f}, published 0.325")
     for ax, quota in zip(axes, QUOTAS, strict=True):

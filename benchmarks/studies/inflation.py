@@ -13,7 +13,6 @@ from benchmarks import report
 from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
-MOMENTS = bj.Method(order="moments")
 PATHS = "Trend", "Log variance, next shock", "Log variance, next noise"
 
 
@@ -48,7 +47,7 @@ def data() -> pd.Series:
 
 def study(quick: bool) -> tuple[Any, Any]:
     y = data()[: 20 if quick else None]
-    fit = bj.fit(inflation, y, {"gamma": bj.Positive(0.2)}, method=MOMENTS)
+    fit = bj.fit(inflation, y, {"gamma": bj.Positive(0.2)})
     smoothed, (figure, axes) = fit.smooth().smoothed, report.new_figure(3, height=2.6)
     for element, (ax, title) in enumerate(zip(axes, PATHS, strict=True)):
         bj.plot.states(smoothed, None if element else y, element=element, ax=ax)

@@ -120,7 +120,8 @@ def test_fixed_parameters_are_returned_and_not_counted():
     close(some.aic, 4 - 2 * some.log_likelihood)
     assert "fixed" in str(some)
     values = {"c": 0.1, "phi": 0.7, "sigma": 0.3}
-    every = bj.fit(build, Y, {name: bj.Fixed(value) for name, value in values.items()})
+    fixed = {name: bj.Fixed(value) for name, value in values.items()}
+    every = bj.fit(build, Y, fixed, method=bj.Method(order="moments"))
     assert every.params == values and every.converged
     close([every.aic, every.bic], 2 * loss(values.values()))
     assert "fixed" in str(every)

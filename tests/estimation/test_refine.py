@@ -46,7 +46,7 @@ def test_heavy_tailed_shocks(refines):
 def test_a_fit_is_checked_also_where_the_fast_pass_cannot_certify_the_check():
     # The second of these has a step that the usual nodes cannot resolve.
     _, case = fit_sweep.cases("Student t shocks", 2)
-    assert case.default_off > 3 and case.alarm and case.refined_off < 1
+    assert case.paper_off > 3 and case.far_off and case.default_off < 1
 
 
 @pytest.mark.slow

@@ -155,7 +155,9 @@ def test_a_fit_says_which_pass_it_took():
     close(fits[1].params["noise"], fits[0].params["noise"], 1e-3)
 
 
-@pytest.mark.parametrize(("work", "most_lines"), [("readme", 3750), ("seasonal", 9650)])
+@pytest.mark.parametrize(
+    ("work", "most_lines"), [("readme", 3750), ("seasonal_by_paper", 9650), ("seasonal", 13900)]
+)
 def test_a_first_answer_compiles_little(work, most_lines):
     """The bounds are a fifth above what it takes with jax 0.10."""
     from jax._src import compiler

@@ -208,7 +208,6 @@ def poisson(c, sigma):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::bellmanjax.ApproximationWarning")
 def test_counts_are_fitted_refined_and_forecast_as_they_are_alone():
     ys = [counts(60, 1), counts(45, 2)]
     fits = bj.fit_each(poisson, ys, START)

@@ -1,7 +1,5 @@
 """`NonlinearGaussian`, `LinearSDE` and `SDE`."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,5 +192,4 @@ def test_every_verb_agrees_with_the_linear_model(name, tmp_path):
         )
 
     y = counts(60)
-    with warnings.catch_warnings(action="ignore", category=bj.ApproximationWarning):
-        trees_close(results(build), results(lambda rate: build(rate, "linear")), 1e-3)
+    trees_close(results(build), results(lambda rate: build(rate, "linear")), 1e-3)

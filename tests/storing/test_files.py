@@ -8,11 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import bellmanjax as bj
 from bellmanjax import families as F
 from bellmanjax.components import Level, Structural
-from tests.support import close, counts, nile, noise, trees_close
+from tests.support import ar1, close, counts, nile, noise, trees_close
 
 FIXTURES = Path(__file__).with_name("fixtures")
 START = {"c": 0.0, "shape": {"phi": bj.Bounded(0.5, -1, 1), "sigma": bj.Positive(0.2)}}
@@ -38,6 +39,29 @@ def test_the_files_of_version_1_open():
     close(ahead["mean"], [798.37], 1e-4)
     same = Structural(Level())
     assert bj.load(FIXTURES / "fit-1.bj", lambda **params: same(**params)).converged
+
+
+def test_a_refined_fit_of_version_1_gives_the_numbers_that_it_stored():
+    fit = bj.load(FIXTURES / "fit-1-refined.bj")
+    assert fit.method.order == "moments" and "whole path" in str(fit)
+    y = [0, 1, 0, 0, 2, 1, 3, 2, 5, 4, 6, 3, 2, 4, 1, 0, 1, 0, 0, 1, 2, 0, 1, 3]
+    fixed = {"sigma_level": bj.Fixed(fit.params["sigma_level"])}
+    again = bj.fit(Structural(Level(), F.Poisson), y, fixed, method=fit.method).refine()
+    close(again.log_likelihood, fit.log_likelihood, 1e-7)
+    assert bj.load(FIXTURES / "fit-1.bj").method.order == 1
+
+
+def test_the_files_of_version_2_open():
+    """The state has seen a 5 at order 1. The fit is of 40 zeros and then 5, 4, 6, 5 five times."""
+    state = bj.load(FIXTURES / "state-2.bj")
+    mode = optimize.brentq(lambda a: 5 - np.exp(a) - a / 0.91, -5, 5)
+    close([state.filtered.mean, state.filtered.cov], [mode, 1 / (np.exp(mode) + 1 / 0.91)], 1e-6)
+    assert bj.update(ar1(), state, 2).method.order == 1
+    fit = bj.load(FIXTURES / "fit-2.bj")
+    assert 0.39 < fit.params["sigma_level"] < 0.65 and fit.refine() is fit
+    ahead = fit.forecast(1)
+    assert "whole path" in str(fit) and ahead.to_frame().index[0] == pd.Period("2025-01", "M")
+    close(ahead.states.mean[0], fit.smooth().smoothed.mean[-1], 1e-4)
 
 
 def test_a_fit_comes_back_whole(fit, tmp_path):

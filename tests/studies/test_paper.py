@@ -13,7 +13,7 @@ from benchmarks.paper import published
 from benchmarks.paper.designs import DESIGNS, NON_CONCAVE, Design
 from benchmarks.paper.leverage import flat
 from benchmarks.speed.workloads import cloud
-from tests.support import KEY, close, nan
+from tests.support import KEY, PAPER, close, nan
 
 OPTIMISED = True
 pytestmark = pytest.mark.slow
@@ -28,21 +28,19 @@ def sample(name):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_errors_at_the_true_parameters(name):
     design, drawn = DESIGNS[name], sample(name)
-    result = bj.smooth(design(**design.truth), drawn.y)
+    result = bj.smooth(design(**design.truth), drawn.y, method=PAPER)
     errors = [np.abs(law.mean - drawn.states).mean() for law in (result.filtered, result.smoothed)]
     np.testing.assert_allclose(errors, published.MODE_MAE[name], rtol=0.03)
     assert name in NON_CONCAVE or not result.safeguarded
     if name in NON_CONCAVE:
-        plain = bj.filter(Design(name, plain=True)(**design.truth), drawn.y).filtered
+        plain = bj.filter(Design(name, plain=True)(**design.truth), drawn.y, method=PAPER).filtered
         np.testing.assert_allclose(np.abs(plain.mean - drawn.states).mean(), errors[0], rtol=0.02)
 
 
 @pytest.mark.parametrize("name", NON_CONCAVE)
-# The first order is biased by several standard errors on the Student t level, and says so.
-@pytest.mark.filterwarnings("ignore::bellmanjax.ApproximationWarning")
 def test_fitting_a_non_concave_function_finds_no_spike(name):
     design = Design(name, plain=True)
-    fit = bj.fit(design, sample(name).y[:2500])
+    fit = bj.fit(design, sample(name).y[:2500], method=PAPER)
     assert fit.converged
     for (parameter, truth), (_, rmse) in zip(
         design.truth.items(), published.LONG[name], strict=True
@@ -54,8 +52,8 @@ def test_average_estimates_and_coverage_for_poisson():
     design, drawn = DESIGNS["Poisson"], sample("Poisson")
 
     def one(y, states):
-        fit = bj.fit(design, y[:2500])
-        filtered = bj.filter(fit.model, y).filtered
+        fit = bj.fit(design, y[:2500], method=PAPER)
+        filtered = bj.filter(fit.model, y, method=PAPER).filtered
         return flat(fit.params), (abs(filtered.mean - states) < 2 * filtered.std)[2500:].mean()
 
     estimates, coverage = bj.batch(one, chunk=1)(
@@ -70,7 +68,10 @@ def test_the_cloud_error_does_not_grow_with_the_dimension():
     def error(m, series):
         samples = [cloud(m, seed=seed) for seed in range(series)]
         return np.mean(
-            [np.abs(bj.filter(model, y).filtered.mean - a).mean() for model, a, y in samples]
+            [
+                np.abs(bj.filter(model, y, method=PAPER).filtered.mean - a).mean()
+                for model, a, y in samples
+            ]
         )
 
     assert error(150, 4) < min(error(10, 40), 0.39)
@@ -112,12 +113,14 @@ def test_the_leverage_model_takes_any_lag_and_gaps(lags):
         lambda v: getattr(v, "value", v), build.start(y), is_leaf=lambda v: hasattr(v, "value")
     )
     # The later lags start at zero, so they change nothing but the size of the state.
-    expected = bj.log_likelihood(bj.models.LeverageSV(1)(**start | {"rho": [-0.3, 0]}), y)
-    close(bj.log_likelihood(build(**start), y), expected, 1e-3)
+    expected = bj.log_likelihood(
+        bj.models.LeverageSV(1)(**start | {"rho": [-0.3, 0]}), y, method=PAPER
+    )
+    close(bj.log_likelihood(build(**start), y, method=PAPER), expected, 1e-3)
 
 
 def test_leverage_on_the_sp500():
-    fit = bj.fit(bj.models.LeverageSV(lags=3), sp500_returns().to_numpy())
+    fit = bj.fit(bj.models.LeverageSV(lags=3), sp500_returns().to_numpy(), method=PAPER)
     assert fit.converged
     gaps = np.abs(flat(fit.params) - np.array(published.SP500_ESTIMATES))
     assert np.all(gaps < np.array(published.SP500_STD_ERRORS) / 4)

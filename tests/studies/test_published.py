@@ -51,7 +51,7 @@ def test_the_seals_track_stays_by_its_best_fixes():
 @pytest.mark.filterwarnings("ignore:The nodes cannot resolve the posterior at [12] of")
 def test_inflations_likelihood_is_near_the_particle_filters():
     assert np.isfinite(fitted(inflation).smooth().smoothed.mean).all()
-    found = bj.log_likelihood(inflation.inflation(0.2), inflation.data(), method=inflation.MOMENTS)
+    found = bj.log_likelihood(inflation.inflation(0.2), inflation.data())
     assert abs(found + 423.65) < 3.5
 
 

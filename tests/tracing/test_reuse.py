@@ -80,8 +80,10 @@ def test_fits_and_batches_reuse_code_and_see_new_values():
         def build(c):
             return shifted(lambda a: a + frozen.offset + ways.Settings.offset + c)
 
-        fit = bj.fit(build, Y, {"c": 0.0}, optimizer=optax.adam(0.05))
-        return fit.params["c"], bj.batch(lambda c: bj.log_likelihood(build(c), Y))(np.zeros(2))
+        fit = bj.fit(build, Y, {"c": 0.0}, optimizer=optax.adam(0.05), method=PAPER)
+        return fit.params["c"], bj.batch(lambda c: bj.log_likelihood(build(c), Y, method=PAPER))(
+            np.zeros(2)
+        )
 
     first, _ = both(0.125)
     with compilations() as compiled:
@@ -104,9 +106,9 @@ def test_a_model_keeps_its_closures_globals_and_arrays():
 
 def test_what_a_model_does_not_keep_is_read_at_each_call():
     model = shifted(WAYS["class as argument"](0.25))
-    close(bj.log_likelihood(model, Y), expected(0.25))
+    close(bj.log_likelihood(model, Y, method=PAPER), expected(0.25))
     ways.Settings.offset = 0.5
-    close(bj.log_likelihood(model, Y), expected(0.5))
+    close(bj.log_likelihood(model, Y, method=PAPER), expected(0.5))
 
 
 def test_gradients_reach_values_inside_opaque_objects():
