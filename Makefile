@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := .venv-newest
-RELEASED := 4f79607 8d5845a
+RELEASED := 4f79607 8d5845a 2aa0543
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written on first import, which costs less than compiling every package on install.
@@ -33,7 +33,7 @@ test-newest-quick: $(NEWEST)/bin/python
 
 # Fails if a public name or argument of a release is gone.
 api: $(VENV)/.dev
-	for release in $(RELEASED); do $(BIN)/griffe check bellmanjax --against $$release || exit 1; done
+	$(BIN)/python .ci/api.py $(RELEASED)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -56,7 +56,7 @@ def _restart(xp: Any, optimum: Optimum, here: Any, there: Any) -> Array:
 
 
 def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: Optimum) -> Any:
-    def loss_at(points: np.ndarray) -> np.ndarray:
+    def loss_at(points: Any) -> np.ndarray:
         # The choice needs no certificate, only a value.
         return by_stage(cohort.evaluate, likelihood, rows, 0, points).value
 

@@ -44,7 +44,11 @@ _UNRESOLVED = {
     Status.NOT_CONVERGED: (
         "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
         "wide init. If that does not help, it has several sharp peaks and needs a particle filter"
-    )
+    ),
+    Status.SKIPPED: (
+        "The update was skipped {where}, because the posterior has no finite integral. Check the "
+        "sign of log_obs, or tighten a wide init, under which rounding can hide its curvature"
+    ),
 }
 
 

@@ -117,6 +117,8 @@ def test_under_jit_a_likelihood_that_skipped_an_observation_is_nan():
     # Under a variance of 0.91, the first has a Gaussian integral and the second has none.
     close(likelihood(np.array([-1.0])), -np.log1p(2 * 0.91) / 2, 1e-5)
     assert np.isnan(likelihood(np.array([5.0])))
+    with pytest.warns(bj.ConvergenceWarning, match="skipped at 1 of 1 steps.*no finite integral"):
+        bj.log_likelihood(ar1(obs=lambda y, a: y * a**2), [5.0])
 
 
 def test_two_correlated_columns_agree_with_a_grid():
