@@ -24,6 +24,7 @@ from bellmanjax._estimation.searching import Counter, search
 from bellmanjax._estimation.stacks import as_one_row, overwrite, take
 from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.directions import bfgs_update
 from bellmanjax._step.method import Method
 from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled_precisely, compiling_ahead
@@ -31,7 +32,7 @@ from bellmanjax._tracing.keys import Keyed
 
 # A search by the paper's filter that takes more gradients than this is lost.
 _MOST_CHEAP = 100
-_NEWTON_STEPS = 10
+_NEWTON_STEPS = 20
 ONE = np.zeros(1, int)
 # Estimates three standard errors off forgo a log likelihood of 4.5.
 _GAIN = 4.0
@@ -64,17 +65,22 @@ def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: 
 
 
 def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's steps with a cheaper likelihood's inverse Hessian, for as long as they gain.
+    """BFGS's steps from a cheaper likelihood's inverse Hessian, for as long as they gain.
 
     Also gives how many gradients each row took.
     """
-    own, best, trials = np.arange(len(points)), points.copy(), points
+    own, best, trials, covs = np.arange(len(points)), points.copy(), points, np.array(covs)
     lowest, counts = np.full(len(own), np.inf), np.zeros(len(own), np.int32)
+    slopes = np.zeros_like(best)
     while len(own) and counts.max() < _NEWTON_STEPS:
         values, gradients, _ = at(own, trials)
-        steps, gains = np.einsum("nij,nj->ni", covs[own], gradients), values < lowest[own] + 0.01
-        best[own[gains]], lowest[own[gains]] = trials[gains], values[gains]
+        gains = values < lowest[own] + 0.01
+        for row, trial, gradient in zip(own, trials, gradients, strict=True):
+            if counts[row]:
+                covs[row] = bfgs_update(covs[row], trial - best[row], gradient - slopes[row], np)
+        best[own[gains]], lowest[own[gains]], slopes[own] = trials[gains], values[gains], gradients
         counts[own] += 1
+        steps = np.einsum("nij,nj->ni", covs[own], gradients)
         goes_on = gains & (np.sum(steps * gradients, axis=1) > 1e-6)
         own, trials = own[goes_on], (trials - steps)[goes_on]
     return best, counts

@@ -43,7 +43,8 @@ _NO_JOINT_PEAK = (
 _UNRESOLVED = {
     Status.NOT_CONVERGED: (
         "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
-        "wide init. If that does not help, it has several sharp peaks and needs a particle filter"
+        "wide init. If that does not help, it has several sharp peaks, or goes unobserved under a "
+        "strongly nonlinear transition, and needs a particle filter"
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because the posterior has no finite integral. Check the "

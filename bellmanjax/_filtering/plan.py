@@ -38,6 +38,7 @@ from bellmanjax._step.method import Method
 from bellmanjax._step.mixture import Mixture
 from bellmanjax._step.nested import Nested
 from bellmanjax._step.outcome import Step
+from bellmanjax._step.runaway import TailGuard
 from bellmanjax._step.scalar_mixture import ScalarMixture
 from bellmanjax._step.second_order import SecondOrder
 from bellmanjax._step.short_rule import ShortFirst
@@ -190,11 +191,16 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
         return GeneralStep(_at_mode(model, _ROUGH, tools)) if is_driven else tools.nested
     whole = tools.mixture(update, _update(model, _ROUGH, tools)) if is_driven else tools.nested
     # Given `nodes` ask for the whole integral.
+    step: Step = whole
     if not method.nodes and model.size > 1 and trans._may_be_nearly_linear:
-        return Shortcut(ByRegression(update), whole, tools.takes_over)
-    if not method.nodes and has_scalar_mixture(model):
-        return Shortcut(ScalarMixture(update), whole, tools.takes_over)
-    return whole
+        step = Shortcut(ByRegression(update), whole, tools.takes_over)
+    elif not method.nodes and has_scalar_mixture(model):
+        step = Shortcut(ScalarMixture(update), whole, tools.takes_over)
+    # An SDE checks its own gaps.
+    has_law = is_driven or trans._may_be_nearly_linear or has_scalar_mixture(model)
+    if not has_law or isinstance(trans, SDE):
+        return step
+    return TailGuard(step, ByTangent(_update(model, _ROUGH, tools)) if tools.takes_over else None)
 
 
 def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[GaussianFilter, ...]:

@@ -43,6 +43,7 @@ from bellmanjax._prediction.simulation import Draws, check_key, draw_path
 from bellmanjax._step.method import Method
 from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._step.state import FilterState
+from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 from bellmanjax.families._base import Family
@@ -159,6 +160,11 @@ def _forecast(
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
     # Unlike a filter, a forecast cannot do without the inputs of an unobserved step.
     lacking = jax.vmap(lambda row: lacks_inputs(row.inputs))(problem.series)
+    trans = model.trans
+    can_sample = not isinstance(trans, General) or trans._can_sample(shape)
+    if isinstance(trans, General) and can_sample:
+        # Paths need no Gaussian, so it does not matter where the filter's cannot follow them.
+        status = jnp.where(status == jnp.int8(Status.NOT_CONVERGED), 0, status)
     failed = jnp.any(lacking | (status != 0))
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
     predicted = tuple(part + poison for part in predicted)
@@ -170,10 +176,9 @@ def _forecast(
         (obs, trans, *_), unexposed = problem.screen(Row(row, problem.start._past))
         return obs, trans, unexposed
 
-    trans, uses_past = model.trans, any(f.takes_past for f in callbacks(model))
+    uses_past = any(f.takes_past for f in callbacks(model))
     feeds_state = any(f.takes_past for f in callbacks(trans))
     is_general, has_y = isinstance(trans, General), density._offers("sample") or feeds_state
-    can_sample = not isinstance(trans, General) or trans._can_sample(shape)
     has_gaussian_signal = not (is_general or uses_past)
     is_normal = has_gaussian_signal and isinstance(density, Normal)
     is_known = has_gaussian_signal and isinstance(density, Family) and density._has_variance

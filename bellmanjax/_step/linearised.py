@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
@@ -96,18 +95,20 @@ class ByRegression:
 
         # All in units of the prediction. Its skewness is about the root of the share that is not
         # linear, and acts through the change that the update makes to second moments.
-        trans, predicted, filtered = lax.stop_gradient((parts.trans, *laws[:2]))
-        whiten = decompose(predicted).inverse_root
-        shift = la.matvec(whiten, filtered.mean - predicted.mean)
-        shrinkage = jnp.abs(jnp.trace(la.sandwich(whiten, predicted.cov - filtered.cov)))
-        share = jnp.trace(la.sandwich(whiten, unexplained))
+        predicted, filtered = laws[:2]
+        precision, move = decompose(predicted).precision, filtered.mean - predicted.mean
+        score = la.matvec(precision, move)
+        shrinkage = jnp.abs(jnp.sum(precision * (predicted.cov - filtered.cov)))
+        share = jnp.sum(precision * unexplained)
         if not is_fixed:
-            swings = jax.vmap(lambda cov: la.sandwich(whiten, cov - shocks), 2)(covs)
-            share += la.dot(weights[0], jnp.sum(swings**2, axis=(1, 2))) / 4
-        error = jnp.sqrt(jnp.abs(share)) * (la.dot(shift, shift) + shrinkage + 0.3)
+            swings = jax.vmap(lambda cov: la.matmul(precision, cov - shocks), 2)(covs)
+            share += la.dot(weights[0], jnp.sum(swings * swings.mT, axis=(1, 2))) / 4
         # An outlier can lead back to a state beyond the nodes.
-        earlier = la.matvec(slopes.T, la.matvec(whiten.T, shift))
-        there = lax.stop_gradient(previous.mean + la.matvec(root, earlier)).reshape(parts.shape)
-        miss = la.matvec(whiten, trans._law(there)[0] - centre - la.matvec(slopes, earlier))
-        doubt = jnp.maximum(error, jnp.sqrt(la.dot(miss, miss))) / _TOLERANCE
+        earlier = la.matvec(slopes.T, score)
+        there = (previous.mean + la.matvec(root, earlier)).reshape(parts.shape)
+        miss = trans._law(there)[0] - centre - la.matvec(slopes, earlier)
+        error = jnp.abs(share) * (la.dot(move, score) + shrinkage + 0.3) ** 2
+        error = jnp.maximum(error, la.dot(miss, la.matvec(precision, miss)))
+        # The root has no derivative at zero.
+        doubt = jnp.sqrt(error + la.epsilon(error)) / _TOLERANCE
         return laws, found, jnp.where(is_valid, doubt, jnp.inf)

@@ -12,7 +12,7 @@ from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.cubature import blend, share_of_finer
 from bellmanjax._numerics.mode import solved
-from bellmanjax._numerics.moments import from_cov
+from bellmanjax._numerics.moments import from_cov, with_value
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Step
 from bellmanjax._step.status import Status
@@ -35,7 +35,7 @@ class Thorough(Step, Protocol):
         """How many dimensions of the last state its nodes run over."""
 
 
-def _in_common_form(laws: Laws) -> Laws:
+def in_common_form(laws: Laws) -> Laws:
     """Without the roots and the further coordinates, in which two kinds of step may differ."""
     (mean, cov, _), filtered, kernel = laws
     if kernel is not None:
@@ -71,12 +71,14 @@ class Shortcut:
         before, obs, trans = jax.tree.map(
             lambda leaf: gate(share < 1, jnp.asarray(leaf)), (previous, parts.obs, parts.trans)
         )
-        laws, found, _ = self.quick(before, parts._replace(obs=obs, trans=trans), smoothing)
-        laws, found = _in_common_form(laws), Diagnostics(*found[:3])
+        laws, found, doubt = self.quick(before, parts._replace(obs=obs, trans=trans), smoothing)
+        laws, found = in_common_form(laws), Diagnostics(*found[:3])
 
         def again() -> tuple[Any, ...]:
             finer, report = self.thorough(previous, parts, smoothing)
-            both, term = blend(share, (laws, found.term), (_in_common_form(finer), report.term))
+            # The share moves with the doubt, so that the gradient is that of the value.
+            moving = with_value(share, jnp.where(share < 1, doubt, 0))
+            both, term = blend(moving, (laws, found.term), (in_common_form(finer), report.term))
             filtered = RootForm(*from_cov(*both.filtered[:2])[0])
             return both._replace(filtered=filtered), term, *report[1:3]
 

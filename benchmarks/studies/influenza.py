@@ -34,7 +34,7 @@ def data() -> pd.Series:
 
 def study(quick: bool) -> tuple[Any, Any]:
     start = {"beta": bj.Positive(0.004), "mu": bj.Positive(1.5), "rho": bj.Bounded(0.9, 0, 1)}
-    fit = bj.fit(outbreak, data(), start)
+    fit = bj.fit(outbreak, data(), start, method=bj.Method(order=1 if quick else "auto"))
     print("With binomial steps:", BINOMIAL)
     smoothed, (figure, axes) = fit.smooth().smoothed, report.new_figure(3, height=2.6)
     for element, title in enumerate(["Susceptible", "Infected", "In bed"]):

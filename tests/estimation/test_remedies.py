@@ -96,6 +96,6 @@ def test_a_fit_on_kinks_leads_to_moments():
 
     y = np.r_[Y[:30], 6 - Y[:30]]
     with pytest.warns(bj.ConvergenceWarning, match=r'Fit with method=bj.Method\(order="moments"\)'):
-        bj.fit(build, y, {"c": 2.0})
+        bj.fit(build, y, {"c": 2.0}, method=bj.Method(order=1))
     fit = bj.fit(build, y, {"c": 2.0}, method=bj.Method(order="moments"))
     close([fit.params["c"], fit.converged], [3, 1], 0.01)

@@ -76,7 +76,7 @@ def check_gradient(function, point=POINT, tol=1e-6):
 @pytest.mark.parametrize("name", BUILDS)
 def test_gradient_and_hessian(name):
     def likelihood(p):
-        return bj.log_likelihood(BUILDS[name](p), Y)
+        return bj.log_likelihood(BUILDS[name](p), Y, method=PAPER)
 
     along = jax.jit(lambda p, v: jax.jvp(jax.value_and_grad(likelihood), (p,), (v,)))
     slopes, hessian = map(np.array, zip(*(along(POINT, v)[1] for v in np.eye(4)), strict=True))
@@ -86,10 +86,16 @@ def test_gradient_and_hessian(name):
     close(hessian, differences(lambda p: along(p, p)[0][1], POINT), 1e-6)
 
 
+@pytest.mark.parametrize("name", ["linear", pytest.param("nonlinear", marks=pytest.mark.slow)])
+def test_the_defaults_gradient_is_right_to_the_error_of_its_rules(name):
+    tol = {"linear": 1e-5, "nonlinear": 3e-3}[name]
+    check_gradient(lambda p: bj.log_likelihood(BUILDS[name](p), Y), tol=tol)
+
+
 @pytest.mark.slow
 def test_every_order_of_forward_and_reverse_agrees():
     def likelihood(p):
-        return bj.log_likelihood(BUILDS["linear"](p), Y)
+        return bj.log_likelihood(BUILDS["linear"](p), Y, method=PAPER)
 
     gradient = jax.jit(jax.jacfwd(likelihood))
     expected = differences(gradient, POINT)
@@ -100,7 +106,7 @@ def test_every_order_of_forward_and_reverse_agrees():
 @pytest.mark.slow
 def test_the_whole_hessian_at_once_under_a_stationary_start_of_several_states():
     def likelihood(p):
-        return bj.log_likelihood(singular_signal(p), Y[:5])
+        return bj.log_likelihood(singular_signal(p), Y[:5], method=PAPER)
 
     expected = differences(jax.jit(jax.jacfwd(likelihood)), POINT)
     close(jax.jit(jax.hessian(likelihood))(POINT), expected, 1e-6)

@@ -8,7 +8,7 @@ from jax.scipy import stats
 import bellmanjax as bj
 from bellmanjax.families import Normal, StudentT
 from benchmarks.hard_models import HARD
-from tests.support import KEY, ar1, close, counts, hidden, log_poisson, nan, noise
+from tests.support import KEY, PAPER, ar1, close, counts, hidden, log_poisson, nan, noise
 
 pytestmark = pytest.mark.slow
 MOMENTS = bj.Method(order="moments")
@@ -16,7 +16,7 @@ MOMENTS = bj.Method(order="moments")
 
 def warned(pattern, model, y, **options):
     with pytest.warns(bj.ConvergenceWarning, match=pattern):
-        bj.filter(model, y, method=bj.Method(**options))
+        bj.filter(model, y, method=bj.Method(**{"order": 1} | options))
 
 
 def test_a_mode_on_a_kink_leads_to_moments_first():
@@ -32,7 +32,7 @@ def test_a_kinked_transition_leads_to_moments():
     hard = HARD["Laplace shocks"]
     y = hard.simulate(30)
     with pytest.raises(ValueError, match='order="moments"'):
-        bj.filter(hard.model, y)
+        bj.filter(hard.model, y, method=PAPER)
     close(
         bj.filter(hard.model, y, method=MOMENTS).log_likelihood, hard.exact(y).log_likelihood, 0.02
     )

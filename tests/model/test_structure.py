@@ -117,7 +117,7 @@ def test_a_linear_log_trans_gets_all_that_a_linear_gaussian_has():
         model = bj.Model(bj.Signal(bj.families.Poisson(), [1.0, 0.5]), trans)
         result = bj.smooth(model, Y, method=bj.Method(order=2))
         ahead = bj.forecast(model, result.state, 3, draws=10)
-        futures = ahead.states, ahead.state_draws, ahead.y
+        futures = ahead.states, ahead.state_draws, ahead.y.mean, ahead.y.draws
         return result.smoothed, result.log_likelihood, futures, bj.simulate(model, KEY(0), 5)
 
     trees_close(everything(_with_precision), everything(bj.LinearGaussian(T, Q)))

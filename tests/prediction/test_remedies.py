@@ -74,12 +74,15 @@ def test_a_density_that_cannot_draw_leads_to_a_support_or_a_sampler():
 
 def test_a_transition_that_cannot_draw_leads_to_a_sampler():
     def log_trans(a, a_prev):
-        return stats.logistic.logpdf(a)
+        return stats.logistic.logpdf(a).sum()
 
     def drawn(trans):
-        return bj.simulate(bj.Model(Normal(1.0), trans, KNOWN), KEY(0), 2000).states
+        pair = bj.Gaussian(np.zeros(2), 0.0)
+        return bj.simulate(bj.Model(Normal(1.0), trans, pair), KEY(0), 1000).states.ravel()
 
     with pytest.raises(TypeError, match=r"bj.Transition\(log_trans, sample="):
         drawn(log_trans)
-    found = drawn(bj.Transition(log_trans, sample=lambda key, a_prev: jax.random.logistic(key)))
+    found = drawn(
+        bj.Transition(log_trans, sample=lambda key, a_prev: jax.random.logistic(key, (2,)))
+    )
     assert exact.kstest(found, "logistic").pvalue > 0.01

@@ -121,6 +121,20 @@ def test_under_jit_a_likelihood_that_skipped_an_observation_is_nan():
         bj.log_likelihood(ar1(obs=lambda y, a: y * a**2), [5.0])
 
 
+@pytest.mark.slow
+def test_a_long_gap_under_a_fast_growing_transition_stays_in_bounds():
+    hard = HARD["Ricker"]
+    seen = hard.simulate(60)
+    y = np.r_[seen, [np.nan] * 12, seen[:3]]
+    exact = hard.exact(y)
+    with pytest.warns(bj.ConvergenceWarning, match="goes unobserved"):
+        found = bj.filter(hard.model, y)
+    assert np.all(np.abs(found.filtered.mean - exact.mean) < 1.5 * exact.std)
+    assert abs(found.log_likelihood - exact.log_likelihood) < 0.5
+    ahead = bj.forecast(hard.model, bj.filter(hard.model, seen).state, 12).states
+    close([ahead.mean, ahead.std], [exact.mean[60:72], exact.std[60:72]], 0.03)
+
+
 def test_two_correlated_columns_agree_with_a_grid():
     cov, y = np.array([[4.0, 3.8], [3.8, 4.0]]), np.array([0.0, 3.0])
     model = bj.Model(F.Poisson(), bj.LinearGaussian(1.0, 0.0), bj.Gaussian(np.full(2, -3.0), cov))

@@ -244,11 +244,13 @@ def test_a_singular_start_and_noise():
     def smooth(q):
         trans = bj.LinearGaussian(0.9, jnp.diag(jnp.array([q, 0])))
         obs = bj.Signal(bj.families.Poisson(), [1, 1])
-        return bj.smooth(bj.Model(obs, trans, bj.Gaussian([0, 0], np.diag([1, 0]))), counts())
+        return bj.smooth(
+            bj.Model(obs, trans, bj.Gaussian([0, 0], np.diag([1, 0]))), counts(), method=PAPER
+        )
 
-    close(smooth(0.1).smoothed.mean[:, 0], bj.smooth(ar1(), counts()).smoothed.mean)
+    close(smooth(0.1).smoothed.mean[:, 0], bj.smooth(ar1(), counts(), method=PAPER).smoothed.mean)
     close(smooth(0.1).smoothed.cov[:, 1], 0)
-    expected = jax.grad(lambda q: bj.log_likelihood(ar1(sigma=q**0.5), counts()))(0.1)
+    expected = jax.grad(lambda q: bj.log_likelihood(ar1(sigma=q**0.5), counts(), method=PAPER))(0.1)
     close(jax.grad(lambda q: smooth(q).log_likelihood)(0.1), expected)
 
 

@@ -64,5 +64,9 @@ def test_influenzas_rates_are_those_of_the_binomial_model():
 
 def test_the_leagues_parameters_are_recovered():
     fit = fitted(league)
-    for name, truth in league.TRUTH.items():
-        assert abs(fit.params[name] - truth) < 3 * fit.std_errors[name]
+    # On so few games `shared` ends at zero, where it has no standard error.
+    for name in ("base", "home", "reversion", "sigma"):
+        assert abs(fit.params[name] - league.TRUTH[name]) < 3 * fit.std_errors[name]
+    goals, fixtures, _ = league.data(380)
+    at_truth = bj.log_likelihood(league.league(**league.TRUTH), goals, inputs=fixtures)
+    assert 0 < fit.log_likelihood - at_truth < stats.chi2.ppf(0.95, 5) / 2

@@ -43,7 +43,7 @@ def test_random_mixes_equal_an_evaluation_that_caches_nothing(names, kind, rando
                 a = shift(a)
             return DENSITIES[kind](y, a)
 
-        result = bj.filter(bj.Model(log_obs, bj.LinearGaussian(0.0, 1.0)), [2.0])
+        result = bj.filter(bj.Model(log_obs, bj.LinearGaussian(0.0, 1.0)), [2.0], method=PAPER)
         found = result.filtered.mean[0], result.filtered.cov[0], result.log_likelihood
         close(found, uncached_step(log_obs, 2.0), 1e-7)
 
