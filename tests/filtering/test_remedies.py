@@ -99,7 +99,7 @@ def test_fishers_information_is_advised_only_where_there_is_one():
         return stats.norm.logpdf(y, a**2, 0.5)
 
     with pytest.warns(bj.ConvergenceWarning, match="skipped") as caught:
-        bj.filter(ar1(obs=log_obs), [2.0])
+        bj.filter(ar1(obs=log_obs), [2.0], method=PAPER)
     assert "fisher" not in str(caught[0].message)
 
     # Cut short on the convex flank of an outlier, the realised information is negative.
@@ -116,7 +116,7 @@ def test_a_mode_on_a_boundary_leads_to_an_unbounded_state():
         return jnp.where(a > 0, -a, -jnp.inf)
 
     warned("transform the state", ar1(obs=as_rate, init=bj.Gaussian(0.5, 1.0)), [0.0])
-    found = bj.filter(ar1(obs=lambda y, a: as_rate(y, jnp.exp(a))), [0.0])
+    found = bj.filter(ar1(obs=lambda y, a: as_rate(y, jnp.exp(a))), [0.0], method=PAPER)
     close(found.filtered.mean[0], on_a_grid(log_poisson, 0, 0, 0.91)[0], 1e-4)
 
 
