@@ -251,7 +251,9 @@ def minimise(
         own = _Round(state.first, state.evaluations, search.start(state.first))
         start = _Progress(unseen, blank, own, engine.count(), ~no)
         found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.number > 0)
-        is_better = (state.number == 0) | (found.value < state.found.value - 1e-3)
+        # A gain within the quadrature's error is no reason to leave the simpler model on the edge.
+        margin = xp.where(state.number == 2, _ROUGHNESS if loss.is_rough else 1e-3, 1e-3)
+        is_better = (state.number == 0) | (found.value < state.found.value - margin)
         found, scale = engine.select(is_better, (found, scale), state[:2])
 
         may_retry = xp.isfinite(found.value) & (found.value > loss.lowest)
