@@ -22,7 +22,7 @@ from bellmanjax._prediction.diagnostics import residuals
 from bellmanjax._prediction.forecasting import forecast
 from bellmanjax._prediction.simulation import simulate
 from bellmanjax._step.method import Method
-from bellmanjax._step.status import ApproximationWarning, ConvergenceWarning, Status
+from bellmanjax._step.outcome import ApproximationWarning, ConvergenceWarning, Status
 from bellmanjax._storing.storing import load, save
 
 __version__ = "0.1.0"

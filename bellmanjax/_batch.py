@@ -1,54 +1,32 @@
 """`jax.vmap` in chunks and across devices."""
 
-import contextlib
 import functools
-import math
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from bellmanjax._backend import lapack
-from bellmanjax._backend.accelerator import is_accelerator
-from bellmanjax._backend.cpu import ALIGNMENT, LANES, in_whole_lanes
+from bellmanjax._backend.accelerator import MOST_AT_ONCE, MOST_BYTES, is_accelerator
+from bellmanjax._backend.cpu import even_chunk
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._backend.shards import spans_processes
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_numbers
 from bellmanjax._model.callback import example, whole_number
 from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.devices import AXIS, Tiling, map_on_devices
 from bellmanjax._tracing.traced import Traced, trace
 
-_LEAST_PER_CALL = 4
-# A call costs about as much as to work out so many bytes of a scalar filter's path.
-_CALL_BYTES = 2**17
-_CPU_CHUNK, _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 56, 1024, 2**30
-_SERIES = PartitionSpec("series")
-
-
-@compiled
-def _run_block(work: Traced, block: Any, *, chunk: int, mesh: Mesh | None) -> Any:
-    """Run a block whose length is a multiple of `chunk` times the number of devices."""
-
-    def on_device(work: Traced, share: Any) -> Any:
-        if chunk == 1:
-            # Without vmap, each member's loops stop as soon as its own work is done.
-            return lax.map(work.__call__, share)
-        chunks = jax.tree.map(lambda x: x.reshape(len(x) // chunk, chunk, *x.shape[1:]), share)
-        results = lax.map(jax.vmap(work.__call__), chunks)
-        return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:]), results)
-
-    if mesh is None or mesh.size == 1:
-        return on_device(work, block)
-    specs = (PartitionSpec(), _SERIES)
-    spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SERIES, check_vma=False)
-    return spread(work, block)
+_CPU_CHUNK = 56
+# With a progress bar, a device takes so few members in one call, or else one chunk.
+_WATCHED = 4
 
 
 def _length(members: Any) -> int:
@@ -78,122 +56,30 @@ def _read_argument(value: Any) -> Any:
     return as_numbers(value, "argument")
 
 
-class _Plan(NamedTuple):
-    """A call runs `per_call` chunks on each of `devices` devices."""
-
-    chunk: int
-    per_call: int
-    devices: int
-
-
-def _plan(work: Traced, length: int, chunk: int, devices: list[Any], is_traced: bool) -> _Plan:
-    """Even out the chunks, so that little is padding."""
-    count, on_cpu = 1 if is_traced else min(len(devices), length), not is_accelerator(devices[0])
-    size = max(sum(leaf.size * leaf.dtype.itemsize for leaf in work.shapes), 1)
-    if chunk == _CPU_CHUNK and not on_cpu:
-        chunk = max(chunk, min(_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES // size))
-    share = -(-length // count)
-    even = -(-share // -(-share // chunk))
-    if on_cpu and even > LANES:
-        choices = [min(chunk, in_whole_lanes(k)) for k in range(even, LANES, -1)]
-        even = min(choices, key=lambda lanes: -(-share // lanes) * (lanes + _CALL_BYTES / size))
-    chunks = -(-share // even)
-    per_call = min(chunks, -(-_LEAST_PER_CALL // even))
-    if on_cpu and even > LANES:
-        # Chunks that were cut down to save padding share their calls.
-        per_call = max(k for k in range(1, (chunk + LANES) // even + 1) if chunks % k == 0)
-    return _Plan(even, chunks if is_traced else per_call, count)
-
-
-@functools.lru_cache(maxsize=128)
-def _plans(*identity: Any) -> list[_Plan]:
-    """Those that this work is compiled for."""
-    return []
+@compiled
+def _in_chunks(work: Traced, members: Any, *, chunk: int) -> Any:
+    """On one device. The last member is repeated, since a shorter chunk would be compiled apart."""
+    length = _length(members)
+    if length % chunk:
+        members = take(members, np.minimum(np.arange(-(-length // chunk) * chunk), length - 1))
+    results = lax.map(work.__call__, members, batch_size=chunk if chunk > 1 else None)
+    return take(results, slice(length))
 
 
 def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
-    length, on_cpu = _length(members), not is_accelerator(devices[0])
+    length, size = _length(members), sum(leaf.size for leaf in work.shapes)
+    if chunk == _CPU_CHUNK and is_accelerator(devices[0]):
+        chunk = max(chunk, min(MOST_AT_ONCE, MOST_BYTES // max(8 * size, 1)))
     # Under another transformation the caller's arrays decide which devices compute.
-    traced = is_staged(work, members)
-    plan = _plan(work, length, chunk, devices, traced)
-    if not traced:
-        # A compiled plan serves any number of members, unless it leaves lanes or devices idle.
-        known = _plans(jax.tree.structure((work, members)), chunk, *devices)
-        suits = [
-            p for p in known if p.chunk >= min(plan.chunk, LANES) and p.devices >= plan.devices
-        ]
-        known += [] if suits else [plan]
-        plan = suits[0] if suits else plan
-    chunk, block = plan.chunk, math.prod(plan)
-    mesh = Mesh(np.array(devices[: plan.devices]), ("series",))
-
-    def rows(leaf: Any, first: int) -> Any:
-        if first + block <= length:
-            return leaf[first : first + block]
-        return leaf[np.minimum(np.arange(first, first + block), length - 1)]
-
-    if traced:
-        padded = jax.tree.map(lambda leaf: rows(leaf, 0), members)
-        return jax.tree.map(lambda x: x[:length], _run_block(work, padded, chunk=chunk, mesh=None))
-
-    if on_cpu:
-        members = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), members)
-    work = jax.device_put(work, NamedSharding(mesh, PartitionSpec()))
-
-    def launch(first: int) -> Any:
-        inputs = jax.tree.map(functools.partial(rows, first=first), members)
-        inputs = jax.device_put(inputs, NamedSharding(mesh, _SERIES))
-        return _run_block(work, inputs, chunk=chunk, mesh=mesh)
-
-    def parts(bar: tqdm) -> Iterator[tuple[int, Any]]:
-        running = launch(0)
-        for first in range(0, length, block):
-            # The devices work on the next block while this one is stored.
-            part, running = running, launch(first + block) if first + block < length else None
-            yield first, jax.block_until_ready(part) if progress else part
-            bar.update(min(block, length - first))
-
-    threads = lapack.one_thread() if on_cpu and mesh.size > 1 else contextlib.nullcontext()
-    with threads, tqdm(total=length, disable=not progress, unit=" series") as bar:
-        if on_cpu:
-            return _joined_on_host(parts(bar), length)
-        blocks = (part for _, part in parts(bar))
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:length], *blocks)
-
-
-def _joined_on_host(parts: Iterator[tuple[int, Any]], length: int) -> Any:
-    """Each block is copied once, and then freed."""
-    results = None
-    for first, part in parts:
-        data = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, part)
-        if results is None:
-            results = jax.tree.map(functools.partial(_host_buffer, length=length), data)
-        jax.tree.map(functools.partial(_store, first=first), results, data)
-
-    def finish(buffer: np.ndarray, like: Array) -> Array:
-        if _is_key(like):
-            return jax.random.wrap_key_data(jnp.asarray(buffer), impl=jax.random.key_impl(like))
-        return jax.device_put(buffer)
-
-    return jax.tree.map(finish, results, part)
-
-
-def _is_key(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
-
-
-def _host_buffer(like: Array, length: int) -> np.ndarray:
-    """Room for all members' results, aligned so that the CPU backend adopts it without a copy."""
-    size = length * (like.size // len(like)) * like.dtype.itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % ALIGNMENT
-    return raw[start : start + size].view(like.dtype).reshape(length, *like.shape[1:])
-
-
-def _store(buffer: np.ndarray, part: Array, first: int) -> None:
-    for shard in part.addressable_shards:
-        rows = buffer[first + (shard.index[0].start or 0) :][: len(shard.data)]
-        rows[:] = np.asarray(shard.data)[: len(rows)]
+    if is_staged(work, members):
+        return _in_chunks(work, members, chunk=even_chunk(length, chunk))
+    devices = devices[:length]
+    chunk = even_chunk(-(-length // len(devices)), chunk)
+    size += sum(leaf.size // length for leaf in jax.tree.leaves(members))
+    tiling = Tiling.of(devices, chunk, size, *[_WATCHED] * progress)
+    with tqdm(total=length, disable=not progress, unit=" series") as bar:
+        found = map_on_devices(Traced.__call__, work, (members,), tiling, count_done=bar.update)
+    return jax.device_put(found)
 
 
 def _run_own_shards(run: Callable[[Any], Any], members: Any) -> Any:
@@ -225,7 +111,7 @@ def _trace_member(one: Callable[[Any], Any], members: Any) -> Traced | None:
         return None
     try:
         member = jax.tree.map(lambda x: example(x.shape[1:], x.dtype), members)
-        return trace(one, member, axes=[("series", jax.local_device_count())])
+        return trace(one, member, axes=[(AXIS, jax.local_device_count())])
     except (TypeError, IndexError):
         # Unlike compiled code, vmap lets Python look at the values that all members share.
         return None

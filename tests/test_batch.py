@@ -190,6 +190,6 @@ def test_a_panel_that_does_not_divide_among_the_devices_counts_each_series_once(
 @pytest.mark.parametrize("chunk", [3, 56])
 def test_on_an_accelerator_a_batch_stays_on_its_devices(chunk, monkeypatch):
     monkeypatch.setenv("BELLMANJAX_ACCELERATOR", "1")
-    monkeypatch.delattr("bellmanjax._batch._joined_on_host")
+    monkeypatch.delattr("bellmanjax._tracing.devices.aligned_empty")
     rows = jax.numpy.arange(302.0).reshape(151, 2)
     close(bj.batch(lambda row: row[0] * row[1], chunk=chunk)(rows), np.prod(rows, axis=1))

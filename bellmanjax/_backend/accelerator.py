@@ -15,6 +15,8 @@ State = TypeVar("State")
 # Set to 1, before a verb is first called, to take the accelerators' path on a CPU.
 SWITCH = "BELLMANJAX_ACCELERATOR"
 _TURNS = 12
+# An accelerator runs up to so many members of a batch at once, and their results up to this size.
+MOST_AT_ONCE, MOST_BYTES = 1024, 2**30
 
 
 def _is_forced() -> bool:

@@ -1,11 +1,16 @@
 """Sizes, flags and options that suit XLA's CPU backend."""
 
 import functools
+import math
 import os
-import re
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib.version
+import numpy as np
 
 # A loop becomes one kernel only if nothing in it calls a library. Matrices up to this size do not.
 SMALL = 16
@@ -13,30 +18,42 @@ SMALL = 16
 FUSED_REDUCTION = 4096
 # So many doubles fill the widest vector units.
 LANES = 8
-# A host array aligned to this many bytes is adopted without a copy.
-ALIGNMENT = 64
+_ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-# Unrolled, a loop over a few lanes is no longer vectorised. The newer emitters compile slowly.
-_LOOP_OPTIONS = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_new_fusion_emitters=1"
-# By default LLVM leaves a loop of under 16 turns, such as a row of 13 states, to the scalar units.
-# And one that reads a number twice, because it then carries the second read into the next turn.
-_VECTORISE = ",-vectorizer-min-trip-count=5,-enable-load-pre=false"
-_WIDTH = "xla_cpu_prefer_vector_width"
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_LOOP_OPTIONS = (
+    # XLA makes one kernel of a loop that touches fewer bytes than this.
+    f"{FUSED_LOOPS}=1000000000",
+    # LLVM does not vectorise a short loop that it has unrolled.
+    "xla_cpu_disable_loop_unrolling=1",
+    # The newer emitters compile slowly.
+    "xla_cpu_disable_new_fusion_emitters=1",
+    # By default a loop of under 16 turns, such as a row of 13 states, is not vectorised.
+    "-vectorizer-min-trip-count=5",
+    # Nor is one that reads a number twice, since LLVM carries the second read into the next turn.
+    "-enable-load-pre=false",
+)
+_FLAGS = f"--xla_cpu_prefer_vector_width=512 --xla_backend_extra_options={','.join(_LOOP_OPTIONS)}"
+# The first release of jaxlib that those flags were not tried on.
+_UNTRIED = (0, 13)
 
 
 def with_fused_loops(flags: str) -> str:
-    """The user's XLA flags, with the widest vectors and no limit on single-kernel loops."""
-    # XLA stops at a flag that it does not know, so only releases that were tried get some of them.
-    is_tried = jax.version.__version_info__ < (0, 13)
-    if _WIDTH not in flags and is_tried:
-        flags = f"{flags} --{_WIDTH}=512".strip()
-    if FUSED_LOOPS in flags:
+    """The value of `XLA_FLAGS`, with the widest vectors and no limit on single-kernel loops.
+
+    The user's flags come last, and so win. XLA aborts the process at a flag that it does not
+    know, so on a later release ours are first tried in another process.
+    """
+    if FUSED_LOOPS in flags or not (jaxlib.version.__version_info__ < _UNTRIED or _accepts(_FLAGS)):
         return flags
-    option = f"{_EXTRA_OPTIONS}{FUSED_LOOPS}=1000000000,{_LOOP_OPTIONS}{_VECTORISE * is_tried}"
-    if _EXTRA_OPTIONS in flags:
-        return re.sub(rf"{_EXTRA_OPTIONS}(\S*)", lambda m: f"{option},{m[1]}".rstrip(","), flags)
-    return f"{flags} {option}".strip()
+    # XLA takes a value that does not begin with a flag for the name of a file of flags.
+    is_file = flags.strip() and not flags.lstrip().startswith("--")
+    return f"{_FLAGS} {Path(flags).read_text() if is_file else flags}".strip()
+
+
+def _accepts(flags: str) -> bool:
+    command = [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1)"]
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    return subprocess.run(command, env=environment, capture_output=True).returncode == 0
 
 
 @functools.cache
@@ -53,10 +70,9 @@ def options_for_loops() -> dict[str, Any]:
     """They halve the time to compile small loops, which then run as fast."""
     # Each part that LLVM compiles has a fixed cost, so more parts than cores only add to it.
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores()}
-    options = dict(_known(*wanted.items()))
-    if not jax.config.values["jax_disable_most_optimizations"]:
-        options["xla_backend_optimization_level"] = 1
-    return options
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        wanted["xla_backend_optimization_level"] = 1
+    return dict(_known(*wanted.items()))
 
 
 def computed_once(values: Any) -> Any:
@@ -77,10 +93,23 @@ def folded(combine: Any, values: Any) -> Any:
     return functools.reduce(combine, (values[..., k : k + LANES] for k in range(0, length, LANES)))
 
 
-def in_whole_lanes(count: int) -> int:
+def _in_whole_lanes(count: int) -> int:
     """Rounded up, but not to 32 or a multiple, whose rows would compete for the same cache sets."""
     vectors = -(-count // LANES)
     return (vectors + (vectors % 4 == 0)) * LANES
+
+
+def even_chunk(members: int, most: int) -> int:
+    """A size of at `most` for the chunks of so many `members`, which leaves little to pad."""
+    even = -(-members // -(-members // most))
+    return min(most, _in_whole_lanes(even)) if even > LANES else even
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, at an address that lets `jax.device_put` adopt it without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def cores() -> int:

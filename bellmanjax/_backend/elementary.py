@@ -94,9 +94,8 @@ log = _log_p.bind
 
 
 def has_wide_form(equation: Any) -> bool:
-    return equation.primitive in _WIDE and jnp.issubdtype(
-        equation.outvars[0].aval.dtype, jnp.floating
-    )
+    is_known = equation.primitive in _WIDE and bool(jaxprs.name_of(equation))
+    return is_known and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
 def widened(equation: Any) -> Any:

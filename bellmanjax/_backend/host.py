@@ -27,3 +27,13 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     quietly = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
     with quietly, np.errstate(all="ignore"), jax.debug_nans(False):
         return jax.device_put(function(np, *viewed))
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is traced, else NumPy."""
+    return jnp if is_traced(values) else np
+
+
+def known(value: Any) -> Any:
+    """A float array, which is NumPy's unless it is traced."""
+    return namespace(value).asarray(value, float)

@@ -17,11 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float
 from threadpoolctl import ThreadpoolController
 
+from bellmanjax._backend.jaxprs import without_prototypes
+
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
+    @without_prototypes()
     def in_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         stacks = [
             a if b else lax.broadcast(a, [size]) for a, b in zip(arrays, batched, strict=True)

@@ -39,6 +39,7 @@ def _lower(*leaves: Any, program: Any, **_: Any) -> Any:
     return jaxprs.evaluate(opened, [*closed, *leaves], apply_widely)
 
 
+@jaxprs.without_prototypes()
 def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tuple[Any, Any]:
     outputs, changes = rule(list(primals), [None if type(t) is ad.Zero else t for t in tangents])
     zeros = (ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs)
@@ -125,10 +126,12 @@ def _change_by_matrix(change: Array, matrix: Array, middle: Array) -> Array:
     return product(change, product(middle, matrix.mT)) + product(product(matrix, middle), change.mT)
 
 
-def _change_in_batch(arrays: Any, axes: Any) -> tuple[Array, int]:
-    size = next(a.shape[k] for a, k in zip(arrays, axes, strict=True) if k is not None)
-    stacks = (batching.bdim_at_front(a, k, size) for a, k in zip(arrays, axes, strict=True))
-    return sandwich_change(*stacks), 0
+def _over_stacks(primitive: Primitive, batch: Any, arrays: Any, axes: Any) -> tuple[Array, Any]:
+    """The rule for `vmap` of a primitive that takes stacks of its operands."""
+    if all(axis is None for axis in axes):
+        return primitive.bind(*arrays), None
+    pairs = zip(arrays, axes, strict=True)
+    return primitive.bind(*(batching.bdim_at_front(a, k, batch.size) for a, k in pairs)), 0
 
 
 _change.def_impl(lambda _, middle: jnp.zeros_like(middle))
@@ -138,7 +141,7 @@ ad.primitive_transposes[_change] = lambda cotangent, matrix, _: [
     None,
     sandwich_change(matrix.mT, ad.instantiate_zeros(cotangent)),
 ]
-batching.primitive_batchers[_change] = _change_in_batch
+batching.fancy_primitive_batchers[_change] = functools.partial(_over_stacks, _change)
 mlir.register_lowering(_change, mlir.lower_fun(_change.impl, multiple_results=False))
 
 
@@ -158,8 +161,14 @@ def _read_diagonal(matrix: Array, values: Any) -> list[Array]:
 _diagonal.def_impl(lambda x: jnp.where(jnp.eye(x.shape[-1], dtype=bool), x[..., None, :], 0))
 _diagonal.def_abstract_eval(lambda x: x.update(shape=(*x.shape, x.shape[-1])))
 ad.deflinear2(_diagonal, _read_diagonal)
-batching.primitive_batchers[_diagonal] = lambda x, k: (on_diagonal(jnp.moveaxis(x[0], k[0], 0)), 0)
+batching.fancy_primitive_batchers[_diagonal] = functools.partial(_over_stacks, _diagonal)
 mlir.register_lowering(_diagonal, mlir.lower_fun(_diagonal.impl, multiple_results=False))
+
+
+@differentiated_by(lambda result, arguments, tangents: tangents[1])
+def with_value(value: Array, formula: Array) -> Array:
+    """`value`, with the derivatives of a less accurate `formula` for the same quantity."""
+    return value
 
 
 def or_zeros(tangents: Any, primals: Any) -> Any:

@@ -1,17 +1,77 @@
 """The series of an ordinary fit. The search is written for many, and one is a cohort of one."""
 
-import contextlib
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
+from jaxtyping import Array, Bool
 
-from bellmanjax._estimation.estimating import lowest_loss
-from bellmanjax._estimation.hindsight import first_correction
-from bellmanjax._estimation.likelihood import Byproducts, Evaluation, Likelihood, evaluate
-from bellmanjax._estimation.sharding import is_worth_sharding, sharded_gradient
-from bellmanjax._estimation.stacks import as_one_row, merged, take
+from bellmanjax._backend.stacks import as_one_row, merged, overwrite, take
+from bellmanjax._data.series import Series
+from bellmanjax._estimation.likelihood import (
+    Byproducts,
+    Evaluation,
+    Likelihood,
+    Notes,
+    evaluate,
+    first_correction,
+    lowest_loss,
+)
 from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._model.callback import replaced
+from bellmanjax._step.outcome import Status
+from bellmanjax._tracing.devices import Tiling, map_on_devices
+
+# How many uncertified points a search may step back from: in a row, and in all.
+_PATIENCE, _TOTAL_PATIENCE = 3, 12
+# Once this many searches have met such a point, one of them will need the next filter.
+_MANY_REFUSALS = 10
+
+
+def _of_share(
+    shared: tuple[Likelihood, Array, float],
+    series: Series,
+    counts: Bool[Array, " series"],
+    *,
+    filter: GaussianFilter,
+) -> Evaluation:
+    likelihood, free, prior_weight = shared
+    return replaced(likelihood, series=series).evaluate(free, counts, prior_weight, filter=filter)[
+        0
+    ]
+
+
+def _of_panel(
+    likelihood: Likelihood, free: np.ndarray, filter: GaussianFilter, across_processes: bool
+) -> Evaluation:
+    """The sum over devices, each of which takes some series. Every process gets the same sum."""
+    count, here = len(likelihood.series.y), jax.process_index()
+    processes = range(jax.process_count()) if across_processes else [here]
+    most = min(len(jax.local_devices(process)) for process in processes)
+    devices = jax.local_devices()[: min(most, -(-count // len(processes)))]
+    shares = len(devices) * len(processes)
+    # The last shares are filled up with the last series, which does not count again.
+    rows = np.arange(-(-count // shares) * shares).reshape(len(processes), len(devices), -1)
+    rows = rows[processes.index(here)]
+    series = take(jax.device_get(likelihood.series), np.minimum(rows, count - 1))
+    shared, tiling = (
+        (replaced(likelihood, series=None), free, 1 / shares),
+        Tiling((*devices,), 1, 1),
+    )
+    found = map_on_devices(_of_share, shared, (series, rows < count), tiling, filter=filter)
+    if across_processes:
+        found = multihost_utils.process_allgather(found, tiled=True)
+    values, gradients, notes = jax.device_get(found)
+    each = Notes.of(notes)
+    first = np.argmax(each.code >= Status.UNDEFINED)
+    totals = each.narrow.any(), each.counted.sum(), each.certified.all(), each.flagged.sum()
+    place = each.place[first] + first * series.y.shape[1] * series.y.shape[2]
+    notes = Notes(*totals, each.code[first], place).packed(values)
+    return Evaluation(values.sum(), gradients.sum(0), notes)
 
 
 class Cohort(Protocol):
@@ -61,7 +121,7 @@ def _kind(likelihood: Likelihood) -> tuple[str, Any]:
     return likelihood.setup.likelihood, likelihood.setup.method.order
 
 
-class Alone(contextlib.ExitStack):
+class Alone:
     """The cohort of `bj.fit`: one series, or one panel. It remembers each last evaluation.
 
     Args:
@@ -72,21 +132,19 @@ class Alone(contextlib.ExitStack):
     def __init__(
         self, show: Callable[[Any], None] = lambda _: None, across_processes: bool = False
     ) -> None:
-        super().__init__()
         self._show, self._across_processes = show, across_processes
-        self._ready, self._sharded, self._last = (
-            dict[Any, Any](),
-            dict[Any, Any](),
-            dict[Any, Any](),
-        )
+        self._ready, self._last = dict[Any, Any](), dict[Any, Any]()
 
     def ready(self, likelihood: Likelihood) -> Likelihood:
         if (kind := _kind(likelihood)) not in self._ready:
             self._ready[kind] = likelihood.for_host()
-            if is_worth_sharding(likelihood, self._across_processes):
-                sharing = sharded_gradient(likelihood, self._across_processes)
-                self._sharded[kind] = self.enter_context(sharing)
         return self._ready[kind]
+
+    def _is_spread(self, likelihood: Likelihood) -> bool:
+        """Whether it is a panel that several devices or processes can share."""
+        has_several = min(len(likelihood.series.y), jax.local_device_count()) > 1
+        is_free = jax.sharding.get_abstract_mesh().empty
+        return likelihood.setup.panel and (self._across_processes or (has_several and is_free))
 
     def lowest_losses(self, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
         return as_one_row(lowest_loss(np, likelihood.series.y))
@@ -106,8 +164,8 @@ class Alone(contextlib.ExitStack):
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> Evaluation:
         ready, kind = self.ready(likelihood), _kind(likelihood)
-        if kind in self._sharded:
-            found = self._sharded[kind](points[0], filter)
+        if self._is_spread(likelihood):
+            found = _of_panel(ready, points[0], filter, self._across_processes)
         else:
             found, byproducts = evaluate(ready, points[0], filter=filter)
             self._last[kind] = (points[0].tobytes(), filter), byproducts
@@ -127,3 +185,64 @@ class Alone(contextlib.ExitStack):
         ready = self.ready(likelihood)
         kept = self.byproducts(likelihood, points[0], filter).kept if ready.keeps_path else None
         return as_one_row(first_correction(ready, points[0], kept, filter=filter))
+
+
+class Objective:
+    """From parameters to the loss, its gradient and its notes, for the `rows` of a cohort.
+
+    A point without a certificate is first refused, which makes a search shorten its step. A search
+    that keeps meeting such points moves on to the plan's next filter, and stays there. One that may
+    not shorten its steps moves on at once.
+
+    Attributes:
+        stages: For each of the rows, its filter's place in the plan.
+    """
+
+    def __init__(
+        self, cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, may_refuse: bool = False
+    ) -> None:
+        self._cohort, self._likelihood, self._rows = cohort, likelihood, rows
+        self._last_stage, self._may_refuse = len(likelihood.filters) - 1, may_refuse
+        self.stages, self._refused = np.zeros(len(rows), int), np.zeros(len(rows), int)
+        # There is nothing to step back to until a point has been certified.
+        self._in_a_row = np.full(len(rows), _PATIENCE)
+        self._compiling: list[Future[Any]] = []
+
+    @property
+    def was_held_back(self) -> np.ndarray:
+        """Which searches were refused a point that a later filter could give."""
+        return (self._refused > 0) & (self.stages < self._last_stage)
+
+    def _at(self, own: np.ndarray, points: np.ndarray, stages: Any) -> Evaluation:
+        return by_stage(self._cohort.evaluate, self._likelihood, self._rows[own], stages, points)
+
+    def _compile_ahead(self, own: np.ndarray, points: np.ndarray) -> None:
+        """Compile the next filter on another core. A failure there comes again, in its place."""
+        if self.stages[own].any():
+            wait(self._compiling)
+        elif not self._compiling and np.count_nonzero(self._refused) >= _MANY_REFUSALS:
+            threads, as_here = ThreadPoolExecutor(1), jax.enable_x64(points.itemsize == 8)
+            self._compiling.append(threads.submit(as_here(self._at), own[:1], points[:1], 1))
+            threads.shutdown(wait=False)
+
+    def __call__(self, own: np.ndarray, points: Any) -> Evaluation:
+        """`own` says which of the rows the `points` are for."""
+        points, stages = np.asarray(points, jnp.result_type(float)), self.stages[own]
+        self._compile_ahead(own, points)
+        found = self._at(own, points, stages)
+        certified = Notes.of(found.notes).certified
+        doubted = (certified == 0) & (stages < self._last_stage)
+        # A fit reports whether the first filter made it.
+        certified[stages > 0] = 0
+        self._in_a_row[own[~doubted]] = 0
+        if not doubted.any():
+            return found
+        refused = doubted & self._may_refuse & (self._in_a_row[own] < _PATIENCE)
+        refused &= self._refused[own] < _TOTAL_PATIENCE
+        self._in_a_row[own] += refused
+        self._refused[own] += refused
+        found.value[refused], found.gradient[refused] = np.nan, np.nan
+        if (again := doubted & ~refused).any():
+            self.stages[own[again]] += 1
+            found = overwrite(found, again, self(own[again], points[again]))
+        return found

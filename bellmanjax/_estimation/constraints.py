@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import known, namespace, on_host
 from bellmanjax._model.callback import constant, replaced
-from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax._tracing.compiled import compiled
 
 _STEP = 1e-20

@@ -193,7 +193,7 @@ class Metric(NamedTuple):
     whitening: Float[Array, "k k"] | Float[Array, ""]
     leaps: Float[Array, " k"]
     distance: Float[Array, ""]
-    is_peak: Bool[Array, ""]
+    is_maximum: Bool[Array, ""]
     # Which eigenvalues of the correlation form are zero, and that form's `_spectrum`.
     flat: Bool[Array, " k"]
     spectrum: Any = None
@@ -227,9 +227,11 @@ def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     whitening = scales[:, None] * directions / xp.sqrt(xp.maximum(curvatures, sizes.min()))[None, :]
     distance = ((whitening.T @ found.gradient) ** 2).sum()
     flatness = _flatness(xp, found, distance)
-    is_peak = (values[0] > -flatness) & xp.isfinite(found.hessian).all()
+    is_maximum = (values[0] > -flatness) & xp.isfinite(found.hessian).all()
     whitening = xp.where(found.at_wall[:, None], 0, whitening)
-    return Metric(whitening, leaps, distance, is_peak, values < flatness, (values, vectors, scales))
+    return Metric(
+        whitening, leaps, distance, is_maximum, values < flatness, (values, vectors, scales)
+    )
 
 
 def _along_flats(loss: Loss, scale: Metric, near: Array | None = None) -> _Stencil:
@@ -262,7 +264,7 @@ def _sharpened(xp: Any, found: Hessian, scale: Metric, near: Array, far: Array) 
     return found._replace(hessian=hessian, is_sharp=is_real.any())
 
 
-def survey(
+def measure_hessian(
     loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
     """The Hessian. Near the top, two more sweeps measure its flat directions along themselves."""
@@ -289,7 +291,7 @@ def survey(
     return engine.loop(lambda state: state[4] < 3, sweep, (*first, eye, engine.count()))[:2]
 
 
-def glance(
+def probe_curvature(
     loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
     """Without a Hessian: the distance along the directions that conjugate gradients explore."""
@@ -307,13 +309,13 @@ def glance(
         return residual, following, distance + length * left, count + 1, way @ image > 0
 
     def unfinished(state: tuple[Any, ...]) -> Array:
-        residual, _, distance, count, is_peak = state
+        residual, _, distance, count, is_maximum = state
         is_open = (residual @ residual > 1e-8 * size) & (distance < 1)
-        return is_open & is_peak & (count < _MAX_DIRECTIONS)
+        return is_open & is_maximum & (count < _MAX_DIRECTIONS)
 
     start = (gradient, gradient, 0 * size, loss.engine.count(), xp.isfinite(size))
-    _, _, distance, _, is_peak = loss.engine.loop(unfinished, explore, start)
-    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_peak, last[1].flat)
+    _, _, distance, _, is_maximum = loss.engine.loop(unfinished, explore, start)
+    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_maximum, last[1].flat)
     return last[0]._replace(point=point, value=value, gradient=gradient, extra=extra), scale
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import namespace, on_host
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
@@ -17,7 +17,6 @@ from bellmanjax._estimation.constraints import Layout, Start, compiled_if_needed
 from bellmanjax._estimation.curvature import Uncertainty
 from bellmanjax._model.gaussian import check_level, normal_quantile
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.namespace import namespace
 
 
 class Estimates(NamedTuple):
@@ -32,7 +31,7 @@ class Estimates(NamedTuple):
 
 @compiled_if_needed
 def on_users_scale(
-    starts: list[Start], point: Array, spread: Uncertainty | None, is_peak: Array
+    starts: list[Start], point: Array, spread: Uncertainty | None, is_maximum: Array
 ) -> Estimates:
     layout, xp = Layout(starts), namespace(point)
     values = layout.values(point)
@@ -49,10 +48,10 @@ def on_users_scale(
         along, cov = scaled @ spread.ridges, slopes @ spread.cov @ slopes.T
     # A flat direction that moves no element, such as a rotation of a singular root, is harmless.
     unidentified = ((along**2).sum(axis=1) > 1e-4 * (scaled**2).sum(axis=1)) & ~at_edge
-    meaningless = (at_edge | unidentified | ~is_peak) & (slopes != 0).any(axis=1) | at_edge
+    meaningless = (at_edge | unidentified | ~is_maximum) & (slopes != 0).any(axis=1) | at_edge
     cov = xp.where(meaningless[:, None] | meaningless[None, :], np.nan, (cov + cov.T) / 2)
     listed = np.flatnonzero(flat([start._estimated for start in starts]))
-    cov_of_listed = xp.where(is_peak, cov[np.ix_(listed, listed)], np.nan)
+    cov_of_listed = xp.where(is_maximum, cov[np.ix_(listed, listed)], np.nan)
     pieces = xp.split(
         xp.sqrt(cov.diagonal()), np.cumsum([np.size(v) for v in values[:-1]], dtype=int)
     )

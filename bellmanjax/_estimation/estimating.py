@@ -1,5 +1,7 @@
 """From a likelihood to estimates, their errors and a verdict."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -10,12 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.rules import with_rule
+from bellmanjax._backend.stacks import overwrite, stacked, take
 from bellmanjax._estimation import likelihood as kernels
+from bellmanjax._estimation.cohort import Alone, Cohort, Objective, by_stage
 from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.curvature import Hessian, Loss, Metric, uncertainty
-from bellmanjax._estimation.engine import HOST, STAGED, Engine
+from bellmanjax._estimation.engine import HOST, STAGED, Engine, abreast
 from bellmanjax._estimation.errors import on_users_scale
-from bellmanjax._estimation.likelihood import Likelihood, Notes
+from bellmanjax._estimation.likelihood import Likelihood, Notes, lowest_loss, score_products
 from bellmanjax._estimation.optimisers import (
     Bfgs,
     Optax,
@@ -24,9 +28,11 @@ from bellmanjax._estimation.optimisers import (
     minimise,
 )
 from bellmanjax._estimation.summary import Findings
-from bellmanjax._numerics.linalg import epsilon
 from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
+
+Counter = Callable[[int], Any]
+_LARGEST_WAVE, _MOST_NUMBERS = 2048, 2**16
 
 
 class Optimum(NamedTuple):
@@ -58,14 +64,6 @@ class Estimate(NamedTuple):
     @property
     def loss(self) -> Array:
         return -self.log_likelihood - (0 if self.log_prior is None else self.log_prior)
-
-
-def lowest_loss(xp: Any, y: Array) -> Float[Array, ""]:
-    """A constant y has no best fit, once the noise is down to half its digits and still shrinks."""
-    y = xp.asarray(y, jnp.result_type(float))
-    top, bottom = (xp.where(xp.isnan(y), -xp.inf, sign * y).max() for sign in (1, -1))
-    each = xp.minimum(xp.log(epsilon(y) ** 0.55 * xp.maximum(xp.abs(top), 1)), -3)
-    return xp.where(top == -bottom, each * (~xp.isnan(y)).sum(), -xp.inf).astype(y.dtype)
 
 
 def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any = None) -> Loss:
@@ -135,7 +133,7 @@ def concluded(
             spread = spread._replace(cov=free_cov @ xp.asarray(products) @ free_cov)
     is_finite = xp.isfinite(found.value)
     wanted = spread if setup.covariance else None
-    table = on_users_scale(likelihood.starts, found.point, wanted, way.is_peak & is_finite)
+    table = on_users_scale(likelihood.starts, found.point, wanted, way.is_maximum & is_finite)
     prior: Any = likelihood.prior and xp.asarray(kernels.prior_at(likelihood, found.point))
     narrow, count, certified, flagged, *fault = Notes.of(xp.asarray(found.extra).astype(np.int32))
     arrived = has_arrived(loss, way)
@@ -185,3 +183,71 @@ class Options(NamedTuple):
             optimizer = optax.lbfgs(memory_size=30)
         budget = usual if max_evaluations is None else max_evaluations
         return Options(identified(optimizer, likelihood.size), budget)
+
+
+def _limits(likelihood: Likelihood, row: Array) -> tuple[Array, Array]:
+    loss = loss_of(likelihood, engine_for(row), None)
+    return loss.origin, loss.reach
+
+
+def _wave(
+    cohort: Cohort,
+    likelihood: Likelihood,
+    rows: np.ndarray,
+    own: Any,
+    optimizer: Keyed,
+    count_done: Counter,
+) -> Estimate:
+    """Searches that advance together. `own` holds their limits, first points and budgets."""
+    # Only BFGS can shorten a step.
+    at = Objective(cohort, likelihood, rows, may_refuse=optimizer.value == "bfgs")
+    (limits, _, budgets), shared = own, loss_of(likelihood, HOST, None)
+    ready = cohort.ready(likelihood) if isinstance(cohort, Alone) else likelihood
+    search = optimiser_for(ready, optimizer, lambda: likelihood.filters[at.stages[0]])
+
+    def procedure(own: Any, engine: Engine, evaluate: Any) -> tuple[Hessian, Metric, Array]:
+        (origin, reach, lowest), first, budget = own
+        loss = shared._replace(
+            engine=engine, evaluate=evaluate, origin=origin, reach=reach, lowest=lowest
+        )
+        return minimise(loss, first, search, budget, np.zeros(len(Notes._fields), first.dtype))
+
+    found, way, spent = ends = abreast(procedure, own, at, count_done)
+    # The maximum may lie among the points that were refused.
+    is_short = (~has_arrived(shared, way) | found.at_wall.any(-1)) & ~(found.value <= limits[2])
+    if len(again := np.flatnonzero(is_short & (spent < budgets) & at.was_held_back)):
+        at.stages[again] += 1
+        own = take((limits, found.point, budgets - spent), again)
+        *further, more = abreast(procedure, own, lambda k, points: at(again[k], points))
+        ends = overwrite(ends, again, (*further, more + spent[again]))
+    products, forward = None, likelihood.using(likelihood="filter")
+    if likelihood.setup.covariance == "sandwich" and likelihood.size:
+        # The whole path has no term for each step, so its scores are the forward pass's.
+        each = functools.partial(cohort.map, score_products)
+        products = by_stage(each, forward, rows, at.stages, ends[0].point)
+    return cohort.map(concluded, likelihood, rows, *ends, products, with_data=False)
+
+
+def search(
+    cohort: Cohort,
+    likelihood: Likelihood,
+    rows: np.ndarray,
+    first: np.ndarray | None,
+    budgets: Any,
+    optimizer: Keyed,
+    count_done: Counter = lambda _: None,
+) -> Estimate:
+    """Maximise the likelihood of each row, from its starting values or from `first`."""
+    origin, reach = cohort.map(_limits, likelihood, rows, rows, with_data=False)
+    first, budgets = origin if first is None else first, np.full(len(rows), budgets, np.int32)
+    if optimizer.value != "bfgs" and not isinstance(cohort, Alone):
+        # An optax transformation may run the likelihood itself, so it cannot wait for others.
+        result = cohort.map(estimate_staged, likelihood, rows, first, budgets, optimizer=optimizer)
+        count_done(len(rows))
+        return result
+    own = (origin, reach, cohort.lowest_losses(likelihood, rows)), first, budgets
+    # Each turn of a wave costs a little for all its searches, also those that have ended.
+    size = np.clip(_MOST_NUMBERS // max(likelihood.size, 1) ** 2, 64, _LARGEST_WAVE)
+    waves = np.array_split(np.arange(len(rows)), -(-len(rows) // size))
+    found = [_wave(cohort, likelihood, rows[k], take(own, k), optimizer, count_done) for k in waves]
+    return stacked(found, np.concatenate)

@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import namespace, on_host
 from bellmanjax._backend.modules import Private
 from bellmanjax._data.padding import padded
 from bellmanjax._data.series import Series
@@ -21,7 +21,7 @@ from bellmanjax._estimation.constraints import Layout, Start
 from bellmanjax._estimation.start import Template
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.forward_mode import MOST_DIRECTIONS, forward_gradient, suits_forward_mode
-from bellmanjax._filtering.forwards import LIKELIHOOD, Keep, Run, run_forwards
+from bellmanjax._filtering.forwards import LIKELIHOOD, SMOOTHING, Keep, Run, run_forwards
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.plan import (
     first_certified,
@@ -30,21 +30,25 @@ from bellmanjax._filtering.plan import (
     plan,
     settled,
 )
-from bellmanjax._filtering.rows import Rows, all_rows
+from bellmanjax._filtering.rows import Rows, all_rows, data_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
 from bellmanjax._model.gaussian import may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.namespace import namespace
-from bellmanjax._paths.initial import InitialPath
+from bellmanjax._numerics.linalg import epsilon
 from bellmanjax._paths.joint import solve_path
-from bellmanjax._paths.propagation import can_propagate, propagate
+from bellmanjax._paths.paths import InitialPath
+from bellmanjax._paths.propagation import (
+    can_propagate,
+    first_sweep_term,
+    propagate,
+)
 from bellmanjax._step.method import Method
+from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
@@ -67,6 +71,14 @@ def call_by_name(name: str, function: Any, params: dict[str, Any]) -> Array:
             )
         params = {key: value for key, value in params.items() if key in declared}
     return jnp.asarray(traceably(name, function, **params))
+
+
+def lowest_loss(xp: Any, y: Array) -> Float[Array, ""]:
+    """A constant y has no best fit, once the noise is down to half its digits and still shrinks."""
+    y = xp.asarray(y, jnp.result_type(float))
+    top, bottom = (xp.where(xp.isnan(y), -xp.inf, sign * y).max() for sign in (1, -1))
+    each = xp.minimum(xp.log(epsilon(y) ** 0.55 * xp.maximum(xp.abs(top), 1)), -3)
+    return xp.where(top == -bottom, each * (~xp.isnan(y)).sum(), -xp.inf).astype(y.dtype)
 
 
 class Setup(NamedTuple):
@@ -438,3 +450,35 @@ def optax_step(
         gradient / count, state, point, **extras
     )
     return optax.apply_updates(point, updates), state
+
+
+@compiled
+def _first_correction(
+    likelihood: Likelihood,
+    free: Float[Array, " k"],
+    known: tuple[Run, Smoothed] | None,
+    *,
+    filter: GaussianFilter,
+) -> Float[Array, ""]:
+    def single(model: TracedModel, series: Series) -> Array:
+        problem = set_up(model, series)
+        run = known[0] if known else run_forwards(filter, problem, SMOOTHING)
+        smoothed = known[1] if known else filter.backward(run)
+        rows = data_rows(problem).steps._replace(diffuse=run.diffuse)
+        at_step = jax.vmap(functools.partial(first_sweep_term, problem))
+        values = at_step(rows, *run.path[:2], smoothed[:2])
+        return jnp.sum(values if rows.idle is None else jnp.where(rows.idle, 0, values))
+
+    return jnp.sum(likelihood.over_series(single, free)).astype(free.dtype)
+
+
+def first_correction(
+    likelihood: Likelihood, free: Any, kept: Kept | None = None, *, filter: GaussianFilter
+) -> Float[Array, ""]:
+    """What a first sweep of expectation propagation adds. Infinite for a vector signal.
+
+    `kept` is the path of this likelihood at these parameters, if that is at hand.
+    """
+    return _first_correction(
+        likelihood, free, kept and (kept.run, filter.backward(kept.run)), filter=filter
+    )

@@ -13,9 +13,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._estimation.curvature import Hessian, Loss, Metric, glance, survey
+from bellmanjax._estimation.curvature import Hessian, Loss, Metric, measure_hessian, probe_curvature
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.directions import bfgs_update
+from bellmanjax._numerics.solver import bfgs_update
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.traced import trace
 
@@ -171,9 +171,9 @@ def _descend(
         previous, before, last, rounds, _ = progress
         is_timid = timid & (rounds == 0)
         leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
-        look = glance if loss.is_large else survey
+        look = probe_curvature if loss.is_large else measure_hessian
         found, scale = look(loss, last.best, (previous, before), leaps.astype(last.best.dtype))
-        arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_peak & ~is_timid
+        arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_maximum & ~is_timid
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
         if loss.is_rough:
             gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
@@ -194,7 +194,7 @@ def _unmeasured(xp: Any, point: Array, value: Array, square: Array, extra: Any) 
 
 
 def has_arrived(loss: Loss, scale: Metric) -> Bool[Array, ""]:
-    return scale.is_peak & (scale.distance <= _tolerance(loss, scale.distance))
+    return scale.is_maximum & (scale.distance <= _tolerance(loss, scale.distance))
 
 
 class _Attempts(NamedTuple):

@@ -15,18 +15,28 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._estimation.cohort import Alone, Cohort, by_stage
-from bellmanjax._estimation.estimating import Estimate, Optimum, Options, estimate_staged
-from bellmanjax._estimation.hindsight import first_correction
-from bellmanjax._estimation.likelihood import Likelihood, Notes, evaluate, evaluate_by_plan
-from bellmanjax._estimation.objective import Objective
-from bellmanjax._estimation.searching import Counter, search
-from bellmanjax._estimation.stacks import as_one_row, overwrite, take
+from bellmanjax._backend.stacks import as_one_row, overwrite, take
+from bellmanjax._estimation.cohort import Alone, Cohort, Objective, by_stage
+from bellmanjax._estimation.estimating import (
+    Counter,
+    Estimate,
+    Optimum,
+    Options,
+    estimate_staged,
+    search,
+)
+from bellmanjax._estimation.likelihood import (
+    Likelihood,
+    Notes,
+    evaluate,
+    evaluate_by_plan,
+    first_correction,
+)
 from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.directions import bfgs_update
+from bellmanjax._numerics.solver import bfgs_update
 from bellmanjax._step.method import Method
-from bellmanjax._step.status import Status
+from bellmanjax._step.outcome import Status
 from bellmanjax._tracing.compiled import compiled_precisely, compiling_ahead
 from bellmanjax._tracing.keys import Keyed
 
@@ -261,10 +271,10 @@ def _resumed(likelihood: Likelihood, optimum: Optimum) -> tuple[Estimate, Array]
         found = estimate_staged(likelihood, first, budget, optimizer=optimizer)
         return found, loss - found.loss
     optima = as_one_row(optimum)
-    with Alone() as cohort:
-        first = restarts(cohort, likelihood, ONE, optima)
-        found = take(search(cohort, likelihood, ONE, first, budget, optimizer), 0)
-        return found, Objective(cohort, likelihood, ONE)(ONE, optima.point).value[0] - found.loss
+    cohort = Alone()
+    first = restarts(cohort, likelihood, ONE, optima)
+    found = take(search(cohort, likelihood, ONE, first, budget, optimizer), 0)
+    return found, Objective(cohort, likelihood, ONE)(ONE, optima.point).value[0] - found.loss
 
 
 def is_far_off(likelihood: Likelihood, optimum: Optimum, count: Array) -> Bool[Array, ""]:

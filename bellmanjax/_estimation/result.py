@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.stacks import as_one_row, take
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, Labels, attach, knowing
 from bellmanjax._data.precision import (
@@ -23,12 +24,7 @@ from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.cohort import Alone
 from bellmanjax._estimation.constraints import Fixed, Start
 from bellmanjax._estimation.errors import Derived, derive, interval_within
-from bellmanjax._estimation.estimating import (
-    Estimate,
-    Optimum,
-    Options,
-    refuse_derivatives,
-)
+from bellmanjax._estimation.estimating import Estimate, Optimum, Options, refuse_derivatives
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
 from bellmanjax._estimation.progress import watching
 from bellmanjax._estimation.refining import (
@@ -40,7 +36,6 @@ from bellmanjax._estimation.refining import (
     restarts,
 )
 from bellmanjax._estimation.remedies import advice_on
-from bellmanjax._estimation.stacks import as_one_row, take
 from bellmanjax._estimation.summary import Advice, Findings, Summary
 from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
 from bellmanjax._filtering.filtering import check_smoothable, filter, result_of, smooth
@@ -56,9 +51,9 @@ from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import Forecast, forecast
 from bellmanjax._step.method import Method
+from bellmanjax._step.outcome import ConvergenceWarning, Status
 from bellmanjax._step.problem import trace_for
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import ConvergenceWarning, Status
 from bellmanjax._tracing.snapshot import Snapshot
 
 # Without standard errors, a longer array takes one row of the table.
@@ -436,10 +431,10 @@ def fitted(
     with (
         compiling_together(likelihood),
         watching(progress) as show,
-        Alone(show, across_processes) as cohort,
         np.errstate(all="ignore"),
         jax.debug_nans(False),
     ):
+        cohort = Alone(show, across_processes)
         first = earlier and restarts(cohort, likelihood, ONE, as_one_row(earlier))
         found, is_whole = take(estimate_each(cohort, likelihood, ONE, first, options), 0)
         likelihood = likelihood.using(likelihood="propagation") if is_whole else likelihood

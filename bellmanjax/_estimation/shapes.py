@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.host import namespace
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.transition import checked_moments
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary_cov
 from bellmanjax._numerics.moments import decompose, sampling_root
-from bellmanjax._numerics.namespace import namespace
 
 
 def cholesky(matrix: Array) -> Array:

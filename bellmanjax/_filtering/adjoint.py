@@ -13,12 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.flat import carried, pin
-from bellmanjax._numerics.moments import DiffuseGain, factorised
+from bellmanjax._numerics.flat import carried, diffuse_update
+from bellmanjax._numerics.moments import DiffuseGain, Marginal, factorised
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.diffuse import DiffuseStep
-
-Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
 
 
 class Flat(NamedTuple):
@@ -34,7 +32,7 @@ class Later(NamedTuple):
     N: Float[Array, "m m"]
     flat: Flat | None
     # The largest recent diagonal of `N`, to which its rounding errors are in proportion.
-    peak: Float[Array, " m"]
+    error_scale: Float[Array, " m"]
 
     @staticmethod
     def nothing(mean: Float[Array, " m"], is_diffuse: bool) -> "Later":
@@ -48,7 +46,7 @@ def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
     return la.matvec(own.G, own.shift), la.matmul(own.G, kept), kept
 
 
-def _before_pins(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
+def _flat_before(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
     """The flat coordinates before a step are those after it, plus `v`, which the step pins down.
 
     `v` is updated like further elements of the state.
@@ -80,7 +78,7 @@ def _from_smoothed(
     This is step 8 as printed. A wide start thus acts on its own step, and leaves earlier ones flat.
     """
     (a, P), (mean, V), eye = predicted, smoothed, la.identity(basis)
-    found = pin(jnp.concatenate([basis, eye]), eye, jnp.ones(len(eye), bool))
+    found = diffuse_update(jnp.concatenate([basis, eye]), eye, jnp.ones(len(eye), bool))
     rest = DiffuseGain.of(found.gain[: len(eye)], eye, found.stds > 0).rest
     F, scales = la.sandwich(rest, P), la.matvec(rest**2, la.diagonal(P))
     root, holds = la.cholesky(*lax.stop_gradient((F, scales)), la.most_cancellation(F))
@@ -104,18 +102,20 @@ def step_back(
     structured `T` all is O(m²) but the products in `P N P`: two, or one for the variances.
     """
     assert own.system is not None
-    (a, P), (r, N, flat, peak), (T, Q, *_, full_rows) = filtered, later, own.system
+    (a, P), (r, N, flat, error_scale), (T, Q, *_, full_rows) = filtered, later, own.system
     Z, K = (la.identity(P) if part is None else part for part in (own.Z, own.K))
     mean, PN = a + la.matvec(P, r), la.matmul(P, N)
     cov = la.diagonal(P) - jnp.sum(PN * P, axis=1) if variances_only else P - la.matmul(PN, P)
-    peak = jnp.maximum(peak * (1 - 1 / len(a)), jnp.abs(lax.stop_gradient(la.diagonal(N))))
-    terms = la.diagonal(P) + la.matvec(P**2, jnp.maximum(jnp.abs(la.diagonal(N)), peak / 4))
+    error_scale = jnp.maximum(
+        error_scale * (1 - 1 / len(a)), jnp.abs(lax.stop_gradient(la.diagonal(N)))
+    )
+    terms = la.diagonal(P) + la.matvec(P**2, jnp.maximum(jnp.abs(la.diagonal(N)), error_scale / 4))
     # L = 1 - gain Z carries a prediction's error into the filtered state's.
     score, information, kept = _gaussian_update(own)
     gain = la.matmul(K, kept)
     r, NK = r + la.matvec(Z.T, score - la.matvec(gain.T, r)), la.matmul(N, gain)
     N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
-    earlier, holds = Later(r, N, flat, peak), jnp.ones((), bool)
+    earlier, holds = Later(r, N, flat, error_scale), jnp.ones((), bool)
 
     if flat is not None and diffuse is not None and (path := diffuse.flat):
 
@@ -124,7 +124,7 @@ def step_back(
             B, (u, X, W) = path.after, later.flat
             change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
             law = mean + la.matvec(B, u), (P - la.matmul(PN, P) if variances_only else cov) + change
-            found = earlier._replace(flat=_before_pins(later, own, diffuse, Z, K)), jnp.array(True)
+            found = earlier._replace(flat=_flat_before(later, own, diffuse, Z, K)), jnp.array(True)
             if predicted is not None and own.V is not None:
                 basis = carried(T if T.ndim == 2 else la.densify(T + 0 * a), path.before)
                 is_wide = jnp.any(diffuse.spread != 0)
@@ -138,7 +138,7 @@ def step_back(
             return (
                 law,
                 terms + la.matvec(B**2, jnp.abs(la.diagonal(W))),
-                Later(r, N, before, peak),
+                Later(r, N, before, error_scale),
                 holds,
             )
 
@@ -153,7 +153,9 @@ def step_back(
     variances, cov = (cov, cov) if variances_only else (la.diagonal(cov), la.symmetrize(cov))
     holds &= jnp.all((la.most_cancellation(P) * terms <= variances + slack) & jnp.isfinite(mean))
     r = la.matvec(T.T, r) if T.ndim == 2 else T * r
-    earlier = Later(r, la.symmetrize(banded.transposed_sandwich(T, N, full_rows)), flat, peak)
+    earlier = Later(
+        r, la.symmetrize(banded.transposed_sandwich(T, N, full_rows)), flat, error_scale
+    )
     return earlier, (mean, la.without_negative_variances(cov)), holds
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Shaped
 
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.cpu import LANES
+from bellmanjax._backend.jaxprs import without_prototypes
 from bellmanjax._numerics import linalg as la
 
 # Below this length the second sweep costs what the lanes save.
@@ -146,6 +147,7 @@ def in_blocks(advance: Advance, agree: Agree, constants: Any, first: Any, rows: 
     run: Any = jax.custom_batching.custom_vmap(lambda *x: _in_segments(advance, agree, *x))
 
     @run.def_vmap
+    @without_prototypes()
     def in_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         # The members of a batch fill the lanes by themselves.
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))

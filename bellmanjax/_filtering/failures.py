@@ -19,9 +19,9 @@ from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
 from bellmanjax._model.transition import IMPROPER, General, ImpliedLinear
 from bellmanjax._step.method import Method
+from bellmanjax._step.outcome import ConvergenceWarning, Status
 from bellmanjax._step.problem import is_present, set_up
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import ConvergenceWarning, Status
 
 _MOMENTS_FIRST = 'Use Method(order="moments"), which needs no peak. To keep this order, '
 _SEARCH_FAILURES = {

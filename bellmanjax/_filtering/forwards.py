@@ -15,10 +15,9 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.mode import solved
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.method import Method
-from bellmanjax._step.outcome import Diagnostics
+from bellmanjax._step.outcome import Diagnostics, Status
 from bellmanjax._step.problem import Problem, Row
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import Status
 
 Carry = TypeVar("Carry")
 

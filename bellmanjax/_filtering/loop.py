@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from bellmanjax._backend.jaxprs import name_of
 from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import differentiated_by, gate
 from bellmanjax._filtering.blocks import Agree, in_blocks, in_sequence, linear_in_lanes
@@ -145,7 +146,8 @@ def _searched(
 
 
 def _found(step: Staged) -> list[Any]:
-    return [e.outvars[0] for e in step.program.equations if e.params.get("name") == SOLVED]
+    marks = (e for e in step.program.equations if name_of(e) == "name")
+    return [e.outvars[0] for e in marks if e.params["name"] == SOLVED]
 
 
 def replayed_scan(

@@ -25,7 +25,7 @@ from bellmanjax._model.sde import SDE
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import RETRY, UNRESOLVED
+from bellmanjax._numerics.quadrature import RETRY, UNRESOLVED
 from bellmanjax._numerics.solver import LEAST_FOR_SHORTCUTS, Settings, has_undamped_search
 from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.covariance import CovarianceForm
@@ -38,12 +38,10 @@ from bellmanjax._step.method import Method
 from bellmanjax._step.mixture import Mixture
 from bellmanjax._step.nested import Nested
 from bellmanjax._step.outcome import Step
-from bellmanjax._step.runaway import TailGuard
 from bellmanjax._step.scalar_mixture import ScalarMixture
 from bellmanjax._step.second_order import SecondOrder
-from bellmanjax._step.short_rule import ShortFirst
-from bellmanjax._step.shortcut import Shortcut, Thorough
-from bellmanjax._step.tilting import AdaptiveLine, FixedLine, Line
+from bellmanjax._step.shortcut import Shortcut, TailGuard, Thorough
+from bellmanjax._step.tilting import AdaptiveLine, FixedLine, Line, ShortFirst
 from bellmanjax._step.update import Kalman, OnSignal, StateUpdate
 from bellmanjax.families import Normal
 

@@ -12,7 +12,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import faintest
 from bellmanjax._step.diffuse import DiffuseStep, diffuse_step
 from bellmanjax._step.problem import Problem, Row, is_present
-from bellmanjax._step.reduction import narrowed
+from bellmanjax._step.reduction import as_signal
 from bellmanjax._step.state import DiffusePart, remember
 
 
@@ -81,7 +81,7 @@ def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:
 
     def advance(part: DiffusePart, row: Row) -> tuple[DiffusePart, DiffuseStep]:
         obs, trans, observation, *_ = problem.parts(row)
-        obs, T = narrowed(obs, observation.y, shape), trans._system(problem.size)[0]
+        obs, T = as_signal(obs, observation.y, shape), trans._system(problem.size)[0]
         # Pinning is slow, and an idle row has nothing to pin.
         own = part._replace(is_left=_unless_idle(row, jnp.array(False), part.is_left))
         after, found = diffuse_step(obs, T, own, observation, near, floor, is_kalman)

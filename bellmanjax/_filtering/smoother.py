@@ -14,7 +14,7 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.rules import gate
 from bellmanjax._filtering import adjoint
-from bellmanjax._filtering.adjoint import Later, Marginal
+from bellmanjax._filtering.adjoint import Later
 from bellmanjax._filtering.forwards import SMOOTHING, Filter, Keep, Run, run_forwards
 from bellmanjax._filtering.loop import scan
 from bellmanjax._model.callback import is_callback, replaced
@@ -23,6 +23,7 @@ from bellmanjax._model.transition import LinearGaussian
 from bellmanjax._numerics import flat
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
+from bellmanjax._numerics.moments import Marginal
 from bellmanjax._step import linear
 from bellmanjax._step.covariance import Correction
 from bellmanjax._step.outcome import Kernel

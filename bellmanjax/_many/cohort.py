@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 
 from bellmanjax._backend.cpu import LANES
+from bellmanjax._backend.stacks import merged, stacked, take
 from bellmanjax._data.padding import padded_to
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
-from bellmanjax._estimation.estimating import lowest_loss
-from bellmanjax._estimation.hindsight import first_correction
-from bellmanjax._estimation.likelihood import Evaluation, Likelihood
-from bellmanjax._estimation.stacks import merged, stacked, take
+from bellmanjax._estimation.likelihood import Evaluation, Likelihood, first_correction, lowest_loss
 from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.gaussian import GaussianFilter
-from bellmanjax._many.lanes import in_lanes
 from bellmanjax._model.callback import replaced
 from bellmanjax._step.problem import set_up
 from bellmanjax._step.state import FilterState
+from bellmanjax._tracing.devices import map_on_all_devices
 
 # A fit spends about as long on this many idle rows as on compiling for another length.
 _IDLE_ROWS, _MOST_LENGTHS = 100_000, 3
@@ -100,7 +98,9 @@ class Many:
                 series = take(group, np.searchsorted(members, rows[mask]))
                 options["is_heavy"] = self._is_heavy(likelihood, options.get("filter"))
             each = take(self.starts, rows[mask]), series, *take(own, mask)
-            parts.append((mask, in_lanes(_of_member, shared, *each, work=work, **options)))
+            parts.append(
+                (mask, map_on_all_devices(_of_member, shared, *each, work=work, **options))
+            )
         return merged(parts)
 
     def evaluate(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
+from bellmanjax._backend.stacks import merged, overwrite, stacked, take
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.precision import (
     with_precise_methods,
@@ -22,7 +23,6 @@ from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.progress import counting
 from bellmanjax._estimation.refining import estimate_each, restarts
 from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
-from bellmanjax._estimation.stacks import merged, overwrite, stacked, take
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._many import verdicts
 from bellmanjax._many.cohort import Many
@@ -31,8 +31,8 @@ from bellmanjax._many.reading import Member, Names, form_of, one_each, read_futu
 from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import Method
+from bellmanjax._step.outcome import ConvergenceWarning
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import ConvergenceWarning
 
 
 @with_precise_methods

@@ -9,11 +9,11 @@ from jaxtyping import Array
 from bellmanjax._data.series import with_keys
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.likelihood import Setup
-from bellmanjax._many.lanes import in_lanes
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Gaussian, check_level, read_probabilities
 from bellmanjax._prediction.forecasting import forecast_with_caveats
 from bellmanjax._step.state import FilterState
+from bellmanjax._tracing.devices import map_on_all_devices
 from bellmanjax._tracing.snapshot import Snapshot
 
 
@@ -42,7 +42,7 @@ def laws_ahead(
     build: Snapshot, key: Any, values: Any, states: FilterState, inputs: Any, **options: Any
 ) -> tuple[Any, np.ndarray]:
     """The law of y that `bj.forecast` gives each series, stacked; and which are doubtful."""
-    return in_lanes(_of_one, (build, key), values, states, inputs, **options)
+    return map_on_all_devices(_of_one, (build, key), values, states, inputs, **options)
 
 
 class Forecasts:

@@ -11,12 +11,12 @@ import jax
 import narwhals.stable.v1 as nw
 import numpy as np
 
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import is_table_of_numbers, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, plain_index, require_pandas, with_time_at
 from bellmanjax._data.timeline import as_times, is_ordered_kind
-from bellmanjax._estimation.stacks import take
 
 
 @dataclasses.dataclass

@@ -8,7 +8,7 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._estimation.estimating import Estimate
 from bellmanjax._filtering.failures import _when
 from bellmanjax._many.reading import Member
-from bellmanjax._step.status import ConvergenceWarning, Status
+from bellmanjax._step.outcome import ConvergenceWarning, Status
 
 _MOST_KINDS, _MOST_KEYS = 5, 5
 _INVALID = {

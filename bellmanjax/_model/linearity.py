@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.jaxprs import Program, name_of
 from bellmanjax._model.callback import Callback
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.moments import Moments, condition, flat
 from bellmanjax._tracing import structure
-from bellmanjax._tracing.curvature import has_signed_curvature
 from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.structure import has_signed_curvature
 from bellmanjax._tracing.traced import Traced
 
 
@@ -87,11 +87,11 @@ def only_shifts(function: Callback) -> bool:
     """Whether `a_prev` only shifts a polynomial in the first argument, and scales no term of it."""
     assert isinstance(function.function, Traced)
     program, *arguments = _inlined(function.function.code, len(function.function.constants))
-    own, other = (structure.polynomials(program, [argument]) for argument in arguments)
+    own, other = (jaxprs.dependents(program.equations, [x]) for x in arguments)
+    others_alone = other - own
     for equation in program.equations:
-        operands = [atom for atom in equation.invars if not jaxprs.is_literal(atom)]
-        is_product = equation.primitive.name not in structure.LINEAR and own.keys() & operands
-        if is_product and any(atom in other and atom not in own for atom in operands):
+        is_product = name_of(equation) not in structure.LINEAR and jaxprs.reads(equation, own)
+        if is_product and jaxprs.reads(equation, others_alone):
             return False
     return True
 

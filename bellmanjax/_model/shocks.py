@@ -1,5 +1,6 @@
-"""Draws of a single shock that is known by its log density alone, from a table of that density."""
+"""What the log density of a shock shows of its form, and draws from that density alone."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,59 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bellmanjax._backend.jaxprs import dependents, name_of, only_reshapes, reads, variables
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.tabulation import Support, Tabulation
-from bellmanjax._tracing.additive import additive_shock
-from bellmanjax._tracing.periodic import period_of
 from bellmanjax._tracing.staging import Staged, stage_density
+from bellmanjax._tracing.structure import polynomial_of, polynomials
 
+# An angle becomes a complex number only to be wrapped.
+_CIRCULAR = ("sin", "cos", "rem", "convert_element_type")
 _REAL = Support(-np.inf, np.inf, False)
 # Each is 2% further out than the last.
 _OFFSETS = 1e-6 * np.sinh(np.linspace(-28, 28, 2801))
+
+
+def additive_shock(log_density: Staged) -> Staged | None:
+    """`z ± m(given)`, if `log_density(z, given)` reads its arguments through that alone."""
+    program = log_density.program
+    z, _ = arguments = program.inputs[len(log_density.constants) :]
+    from_z, from_given = (dependents(program.equations, [x]) for x in arguments)
+    joins = (e for e in program.equations if reads(e, from_z) and reads(e, from_given))
+    if (first := next(joins, None)) is None or name_of(first) not in ("add", "sub"):
+        return None
+    (shock,), copies = first.outvars, dependents(program.equations, [z], only_reshapes)
+    if not reads(first, copies) or shock.aval.size != z.aval.size:
+        return None
+    # All that follows must be computed from that sum alone.
+    rest = log_density.between([shock], program.outputs).program
+    known = {*rest.inputs, *(v for equation in rest.equations for v in equation.outvars)}
+    if not known.issuperset(variables(rest.outputs)):
+        return None
+    return log_density.between(arguments, [shock], jax.tree.structure(0))
+
+
+def period_of(function: Staged, x: Float[Array, " 1"], *rest: Array) -> Float[Array, ""] | None:
+    """In the first argument. Without one it is infinite, or None if the form shows that."""
+    program = function.program
+    arguments = program.inputs[len(function.constants) :]
+    found = polynomials(program, arguments[:1])
+
+    def degree(atoms: list) -> float:
+        return max((polynomial_of(atom, found).degree for atom in atoms), default=0)
+
+    ends = [e for e in program.equations if degree(e.invars) == 1 < degree(e.outvars)]
+    if not ends or any(name_of(e) not in _CIRCULAR for e in ends):
+        return None
+    periods = []
+    for end in ends:
+        operands = function.between(arguments, end.invars)
+        values, slopes = jax.jvp(lambda x, f=operands: f(x, *rest), (x,), (jnp.ones_like(x),))
+        turn = values[1] if name_of(end) == "rem" else 2 * math.pi
+        periods.append(jnp.max(jnp.abs(turn / slopes[0])))
+    period = jnp.max(jnp.stack(periods))
+    here, later = (function(x + period * turns, *rest) for turns in (0.1, 1.1))
+    return jnp.where(jnp.abs(here - later) <= la.epsilon(x) ** 0.5 * abs(here), period, jnp.inf)
 
 
 def _draw(key: PRNGKeyArray, log_density: Staged, near: Array, *given: Array) -> Array:

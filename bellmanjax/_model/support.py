@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._numerics.tabulation import Support, Tabulation, integrates_to_one
+from bellmanjax._tracing.dependence import is_separable
 from bellmanjax._tracing.staging import stage
-from bellmanjax._tracing.structure import is_separable
 
 _NAMED = {
     "counts": Support(0, math.inf, True),

@@ -59,7 +59,7 @@ class Unknown(NamedTuple):
         return Unknown(reaches(basis), jax.vmap(sees, (0, None))(rows, basis))
 
 
-class Pinned(NamedTuple):
+class DiffuseUpdate(NamedTuple):
     """Row j pins down `directions[:, j]`, with a diffuse variance F∞ of `stds[j] ** 2`, or none.
 
     `gain` moves the state so that the rows which pin exactly come out as they are wanted.
@@ -71,9 +71,9 @@ class Pinned(NamedTuple):
     stds: Float[Array, " p"]
 
 
-def pin(
+def diffuse_update(
     basis: Float[Array, "r k"], rows: Float[Array, "p m"], exactly: Bool[Array, " p"]
-) -> Pinned:
+) -> DiffuseUpdate:
     """Take one row after another. The basis may have further rows, which ride along."""
     count, size = rows.shape
 
@@ -100,6 +100,6 @@ def pin(
     )
     if count == 1:
         (basis, gain), (direction, std) = pin_one(start, tuple(item[0] for item in items))
-        return Pinned(basis, gain, direction[:, None], std[None])
+        return DiffuseUpdate(basis, gain, direction[:, None], std[None])
     (basis, gain), (directions, stds) = lax.scan(pin_one, start, items)
-    return Pinned(basis, gain, directions.T, stds)
+    return DiffuseUpdate(basis, gain, directions.T, stds)

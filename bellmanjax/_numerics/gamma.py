@@ -13,8 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bellmanjax._backend.cpu import any_of_many
-from bellmanjax._backend.rules import anywhere, differentiated_by
-from bellmanjax._numerics.moments import with_value
+from bellmanjax._backend.rules import anywhere, differentiated_by, with_value
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _SHIFT = 10

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.host import namespace
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.namespace import namespace
 
 
 def _times(a: Array, b: Array) -> Array:

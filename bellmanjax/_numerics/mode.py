@@ -16,9 +16,8 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._backend.rules import differentiated_by
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.directions import Coordinates
 from bellmanjax._numerics.moments import Conditioned, Moments, condition
-from bellmanjax._numerics.solver import Settings, Solution, confirm, maximise
+from bellmanjax._numerics.solver import Coordinates, Settings, Solution, confirm, maximise
 
 TRUNCATED_STEPS = 3
 SOLVED = "solved"
@@ -98,7 +97,7 @@ def _at_mode(objective: Any, prior: Moments, point: Array, penalty: Array) -> tu
     return point, penalty
 
 
-class QuadraticPeak(NamedTuple):
+class QuadraticMode(NamedTuple):
     """The maximum of a quadratic plus a log prior, relative to the prior mean."""
 
     offset: Float[Array, " d"]
@@ -106,14 +105,14 @@ class QuadraticPeak(NamedTuple):
     spread: Conditioned
 
 
-def quadratic_peak(
+def quadratic_mode(
     expansion: Expansion, offset: Float[Array, " d"], prior: Moments
-) -> QuadraticPeak:
+) -> QuadraticMode:
     """The peak for an `expansion` made at `offset` from the prior mean."""
     spread = condition(prior, expansion.curvature)
     push = expansion.gradient + la.multiply(expansion.curvature, offset)
     peak = la.matvec(spread.cov, push)
-    return QuadraticPeak(peak, push - la.multiply(expansion.curvature, peak), spread)
+    return QuadraticMode(peak, push - la.multiply(expansion.curvature, peak), spread)
 
 
 def _take_steps(objective: Target, prior: Moments, start: Array, settings: Settings) -> Solution:
@@ -125,7 +124,7 @@ def _take_steps(objective: Target, prior: Moments, start: Array, settings: Setti
         x, w = lax.stop_gradient((start + offset, coordinates.whiten(score)))
         # The solver only chooses the length, which is constant between jumps.
         search = maximise(frozen.guide, prior.root, x, w, one_step)
-        peak = quadratic_peak(objective.guide(start + offset), offset, prior)
+        peak = quadratic_mode(objective.guide(start + offset), offset, prior)
         length = jnp.where(peak.spread.definite, search.last_length, 0)
         moved = offset + length * (peak.offset - offset), score + length * (peak.score - score)
         return moved, search._replace(converged=search.converged & peak.spread.definite)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.elementary import log
-from bellmanjax._backend.rules import differentiated_by, or_zeros
+from bellmanjax._backend.rules import differentiated_by, or_zeros, with_value
 from bellmanjax._numerics import flat as flat_part
 from bellmanjax._numerics import linalg as la
 
@@ -31,10 +31,7 @@ class Moments(NamedTuple):
         return la.diagonal(self.cov)
 
 
-@differentiated_by(lambda result, arguments, tangents: tangents[1])
-def with_value(value: Array, formula: Array) -> Array:
-    """`value`, with the derivatives of a less accurate `formula` for the same quantity."""
-    return value
+Marginal = tuple[Float[Array, "*n m"], Float[Array, "..."]]
 
 
 def from_root(mean: Array, root: Float[Array, "m r"], formula: Float[Array, "m m"]) -> Moments:
@@ -182,11 +179,12 @@ def regress(
     source: Moments,
     matrix: Float[Array, "p m"],
     noise: Moments | None = None,
-    pins: DiffuseGain | None = None,
+    diffuse_gain: DiffuseGain | None = None,
 ) -> Conditional:
     """The regression of `source` on the predictor `matrix @ source + noise`.
 
-    With `pins` the source is also flat in some directions, and the predictor's law is its rest's.
+    With a `diffuse_gain` the source is also flat in some directions. The predictor's law is then
+    that of its rest.
     """
     cross = la.matmul(source.cov, matrix.T)
     cov = la.matmul(matrix, cross)
@@ -195,17 +193,17 @@ def regress(
         cov = cov + noise.cov
         predictor = jnp.concatenate([predictor, noise.root], axis=1)
         target = jnp.pad(target, ((0, 0), (0, noise.root.shape[1])))
-    if pins is None:
+    if diffuse_gain is None:
         return _regress((cov, cross, source.cov), la.triangularize(predictor), target)
-    rest, moved = pins.rest, la.matmul(pins.gain, cov)
-    spread = source.cov - la.both_ways(pins.gain.T, (cross - moved / 2).T)
+    rest, moved = diffuse_gain.rest, la.matmul(diffuse_gain.gain, cov)
+    spread = source.cov - la.both_ways(diffuse_gain.gain.T, (cross - moved / 2).T)
     covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
-    gain, fixed_rest = lax.stop_gradient((pins.gain, rest))
+    gain, fixed_rest = lax.stop_gradient((diffuse_gain.gain, rest))
     # The pins' gain has rounding errors of its own, so more counts as noise.
     terms = 1e4 * la.matvec(fixed_rest**2, jnp.sum(predictor**2, axis=1))
     left = _cleaned(la.matmul(fixed_rest, predictor), terms)
     found = _regress(covs, la.triangularize(left), target - la.matmul(gain, predictor))
-    return found._replace(gain=pins.gain + la.matmul(found.gain, rest))
+    return found._replace(gain=diffuse_gain.gain + la.matmul(found.gain, rest))
 
 
 def decompose(moments: Moments) -> Conditional:

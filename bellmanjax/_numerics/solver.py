@@ -18,12 +18,6 @@ from bellmanjax._backend.accelerator import by_platform, search_loop
 from bellmanjax._backend.cpu import computed_once
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.directions import (
-    Coordinates,
-    bfgs_update,
-    iterative_direction,
-    newton_direction,
-)
 from bellmanjax._numerics.moments import scaled_information
 
 _MAX_REJECTIONS = 60
@@ -31,7 +25,111 @@ _MAX_REJECTIONS = 60
 LEAST_FOR_SHORTCUTS = 8
 
 # From the curvature and the whitened gradient to a step, and whether that could be solved for.
-Direction = Callable[[Coordinates, Array, Array], tuple[Array, Any]]
+Direction = Callable[["Coordinates", Array, Array], tuple[Array, Any]]
+
+
+class Coordinates(NamedTuple):
+    """Maps whitened steps to real ones. The first `free` coordinates have no prior.
+
+    Without `transposed`, `root` is the covariance itself. Then `w` is the prior's score, and its
+    length is taken with that covariance, so that nothing need be factorised.
+    """
+
+    root: Float[Array, "m m"]
+    transposed: Float[Array, "m m"] | None
+    free: int
+
+    @staticmethod
+    def of(root: Float[Array, "m m"], size: int) -> "Coordinates":
+        # Left to a loop, the transpose would be copied at every product.
+        return Coordinates(root, root.T, size - len(root))
+
+    def _apply(self, matrix: Array, v: Array) -> Array:
+        if len(self.root) == 0:
+            return v
+        rest = la.multiply(matrix, v[self.free :])
+        return jnp.concatenate([v[: self.free], rest]) if self.free else rest
+
+    def push(self, w: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        return self._apply(self.root, w)
+
+    def whiten(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        return g if self.transposed is None else self._apply(self.transposed, g)
+
+    def dual(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The vector whose plain product with another is their inner product."""
+        return self.push(w) if self.transposed is None else w
+
+    def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
+        """`w` with its free coordinates set to zero."""
+        return jnp.where(jnp.arange(len(w)) >= self.free, w, 0) if self.free else w
+
+    def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
+        assert self.transposed is not None
+        if curvature.ndim == 1 and not self.free:
+            whitened = la.matmul(self.transposed, la.multiply(curvature, self.root))
+        else:
+            whitened = self.whiten(self.whiten(la.densify(curvature)).T)
+        return whitened + la.densify(self.penalised(jnp.ones(len(whitened), whitened.dtype)))
+
+
+def newton_direction(
+    coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The Newton step, bent uphill where the information is not positive definite."""
+    return la.solve_definite(coordinates.information(curvature), gradient)
+
+
+def iterative_direction(
+    coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Bool[Array, ""]]:
+    """An inexact Newton step by conjugate gradients, and whether they ended within their budget.
+
+    A direction that curves the wrong way is taken uphill, and ends the iteration.
+    """
+    slopes = coordinates.dual(gradient)
+    size = la.dot(slopes, gradient)
+    # Asking for more as the gradient shrinks keeps Newton's quadratic convergence. A last step of
+    # eps ** 0.375 needs no more than a relative eps ** 0.225 to be right to eps ** 0.6.
+    target = size * jnp.clip(size, la.epsilon(gradient) ** 0.45, 3e-3)
+
+    def is_close(step: Array, error: Array) -> Array:
+        # Under a wide prior, a small share of the gradient can hold most of what is left to gain.
+        return error <= jnp.minimum(target, la.dot(slopes, step))
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        step, *_, error, count, convex = state
+        return ~is_close(step, error) & (count < 2 * len(gradient)) & convex
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, residual, search, dual, error, count, _ = state
+        pushed = dual if coordinates.transposed is None else coordinates.push(search)
+        image = search + coordinates.whiten(la.multiply(curvature, pushed))
+        along = la.dot(dual, image)
+        length = error / jnp.abs(along)
+        step, residual = step + length * search, residual - length * image
+        remaining = la.dot(residual, other := coordinates.dual(residual))
+        onward = residual + remaining / error * search, other + remaining / error * dual
+        return step, residual, *onward, remaining, count + 1, along > 0
+
+    start: Any = (0 * gradient, gradient, gradient, slopes, size, jnp.int32(0), jnp.array(True))
+    step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
+    return step, ~convex | is_close(step, error)
+
+
+def bfgs_update(
+    inverse: Float[Array, "d d"],
+    step: Float[Array, " d"],
+    change: Float[Array, " d"],
+    arrays: Any = jnp,
+) -> Float[Array, "d d"]:
+    """The inverse information after `step` lowered the gradient by `change`, in JAX or NumPy."""
+    along = (step * change).sum()
+    weight = arrays.where(along > 0, 1 / arrays.where(along > 0, along, 1), 0)
+    image = (inverse * change[None, :]).sum(axis=1)
+    stretch = weight * (1 + weight * (change * image).sum())
+    cross = la.outer(image, step)
+    return inverse + stretch * la.outer(step, step) - weight * (cross + cross.T)
 
 
 class Settings(NamedTuple):
@@ -146,12 +244,12 @@ def _undamped(
         value, gradient = _whitened(expansion, coordinates, whitened_start + moved)
         step, size = _halley_step(coordinates, expansion, change, gradient)
         value = computed_once(value) if settings.any_mode else value
-        climbs, lower = value >= floor, value - _rounding_noise(x, expansion, value)
+        ascends, lower = value >= floor, value - _rounding_noise(x, expansion, value)
         if settings.any_mode:
             back = moved - 0.8 * last, jnp.full_like(size, jnp.inf), floor, steps + 1, 0.2 * last
-            return la.select(climbs, (moved + step, size, lower, steps + 1, step), back)
+            return la.select(ascends, (moved + step, size, lower, steps + 1, step), back)
         # No value reaches a floor of NaN, so a fall is remembered.
-        return moved + step, size, jnp.where(climbs, lower, jnp.nan), steps + 1, last
+        return moved + step, size, jnp.where(ascends, lower, jnp.nan), steps + 1, last
 
     # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
     zero = 0 * (start[0] + root[0])
@@ -221,7 +319,7 @@ def _turn(
     settings: Settings,
     search: _Search,
 ) -> _Search:
-    """Try the step at its present length. Go on from there if it climbs, and else shorten it."""
+    """Try the step at its present length. Go on from there if it ascends, and else shorten it."""
     old, length = search.best, search.length
     x, w = old.x + length * old.step_x, old.w + length * old.step_w
     tol, inverse, solved = tolerance(settings, x), old.inverse, True
@@ -251,13 +349,13 @@ def _turn(
         drop = old.slope - arrival_slope
         secant = length * old.slope / jnp.where(drop > 0, drop, 1)
         onward = jnp.where(drop > 0, jnp.minimum(secant, 8 * jnp.maximum(length, 1)), 1)
-        crawling, next_step = jnp.zeros((), bool), onward * step_x
+        is_slow, next_step = jnp.zeros((), bool), onward * step_x
     else:
         # Down an exponential wall Newton's steps never shrink, so they are doubled.
-        crawling = la.dot(step_w, old.gradient) > 0.75 * old.slope
-        onward = jnp.where(crawling & jnp.logical_not(is_whole), jnp.maximum(2 * length, 1), 1)
+        is_slow = la.dot(step_w, old.gradient) > 0.75 * old.slope
+        onward = jnp.where(is_slow & jnp.logical_not(is_whole), jnp.maximum(2 * length, 1), 1)
         next_step = step_x
-    converged = accepted & solved & (((size <= tol**2) & ~crawling) | _is_lost(next_step, x))
+    converged = accepted & solved & (((size <= tol**2) & ~is_slow) | _is_lost(next_step, x))
     backward = length * jnp.where(value > old.floor - 8 * length * old.slope, 0.5, 0.1)
 
     floor = value - _rounding_noise(x, expansion, value)

@@ -34,9 +34,8 @@ from bellmanjax._paths.paths import Approximation, PathDensity
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._step.objective import Objective
-from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.outcome import ConvergenceWarning, Kernel
 from bellmanjax._step.problem import set_up, trace_for
-from bellmanjax._step.status import ConvergenceWarning
 from bellmanjax._tracing.compiled import compiled
 
 _NODES = 20

@@ -28,11 +28,10 @@ from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.solver import Settings, tolerance
-from bellmanjax._paths.initial import InitialPath
-from bellmanjax._paths.paths import Approximation, Path, PathDensity
+from bellmanjax._paths.paths import Approximation, InitialPath, Path, PathDensity
 from bellmanjax._step.method import DEFAULT, Method
+from bellmanjax._step.outcome import ConvergenceWarning, Status, worst
 from bellmanjax._step.problem import Problem, set_up, trace_for
-from bellmanjax._step.status import ConvergenceWarning, Status, worst
 from bellmanjax._tracing.compiled import compiled
 
 _MAX_HALVINGS = 40
@@ -81,7 +80,9 @@ class Laplace(NamedTuple):
         return self.approximation.log_likelihood - self.initial.left_out
 
 
-def _climb(density: PathDensity, path: Path) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
+def _newton_search(
+    density: PathDensity, path: Path
+) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
     """Damped Newton steps. Also says where the path has stopped moving."""
     method, eps = density.filter.method, la.epsilon(path.free)
     tol = tolerance(Settings(tol=method.tol), path.free)
@@ -140,7 +141,7 @@ def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
     else:
         path = Path(run.path.filtered[0])
         path = path._replace(scores=jnp.zeros_like(density.points(path)))
-    path, settled, iterations = _climb(density, lax.stop_gradient(path))
+    path, settled, iterations = _newton_search(density, lax.stop_gradient(path))
     if filter.may_be_dropped:
         # A run that is not used passes on no derivative.
         is_used = run.certified & jnp.all(settled)

@@ -5,27 +5,68 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._filtering.forwards import SMOOTHING, Keep, Run, check_path_fits, run_forwards
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.rows import Rows
-from bellmanjax._filtering.smoother import Smoothed, smooth_kernels
+from bellmanjax._filtering.smoother import Smoothed, run_backwards, smooth_kernels
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.moments import Moments, decompose, from_root, regress
-from bellmanjax._paths.initial import GaussianPass
 from bellmanjax._step.general import trace_dynamics
 from bellmanjax._step.objective import Objective, build_objective
-from bellmanjax._step.outcome import Kernel
+from bellmanjax._step.outcome import Kernel, Status
 from bellmanjax._step.problem import Problem, Row
-from bellmanjax._step.reduction import Reduction, narrowed
-from bellmanjax._step.status import Status
+from bellmanjax._step.reduction import Reduction, as_signal
 from bellmanjax._step.update import Site
 
+_FROZEN = SMOOTHING._replace(derivatives="likelihood")
 # Replaces the Taylor expansion, given the objective, the point and its smoothed variance.
 Fitter = Callable[[Objective, Array, Array], Expansion]
+
+
+class InitialPath(NamedTuple):
+    rows: Rows
+    run: Run
+
+    @staticmethod
+    def of(
+        filter: GaussianFilter, problem: Problem, keep: Keep = _FROZEN, rows: Rows | None = None
+    ) -> "InitialPath":
+        check_path_fits(problem, 8)
+        rows = rows or filter.rows(problem, keep)
+        return InitialPath(rows, run_forwards(filter, problem, keep, rows))
+
+    @property
+    def invalid(self) -> Int[Array, " n"]:
+        status = self.run.steps.status
+        return jnp.where(status >= jnp.int8(Status.UNDEFINED), status, 0)
+
+    @property
+    def left_out(self) -> Float[Array, ""]:
+        """What the whole path's likelihood holds beyond the filter's. NaN if a step is invalid."""
+        return jnp.where(jnp.any(self.invalid > 0), jnp.nan, jnp.sum(self.run.steps.omitted))
+
+
+class GaussianPass(NamedTuple):
+    """The law of the path with a site in place of each density, and the log of its integral."""
+
+    run: Run
+    smoothed: Smoothed
+    log_mass: Float[Array, ""]
+
+    @staticmethod
+    def of(filter: GaussianFilter, problem: Problem, rows: Rows, sites: Site) -> "GaussianPass":
+        rows = rows._replace(steps=rows.steps._replace(site=sites))
+        run = run_forwards(filter.over_sites(), problem, SMOOTHING, rows)
+        return GaussianPass(
+            run,
+            run_backwards(run, whole_path=True),
+            run.log_likelihood + jnp.sum(run.steps.omitted),
+        )
 
 
 class Path(NamedTuple):
@@ -97,7 +138,7 @@ class PathDensity:
 
     def _linear(self, row: Row) -> tuple[Objective, Reduction]:
         obs, _, observation, shape, *_ = self.problem.parts(row)
-        obs = narrowed(obs, observation.y, shape)
+        obs = as_signal(obs, observation.y, shape)
         reduction = Reduction(obs, shape)
         return reduction.objective(observation), reduction
 
@@ -147,7 +188,7 @@ class PathDensity:
         run, smoothed, total = GaussianPass.of(self.filter, self.problem, self._rows, sites)
         definite = run.steps.status != jnp.int8(Status.SKIPPED)
         sites, moves = (
-            jax.vmap(Site.climbing)(sites, definite),
+            jax.vmap(Site.made_concave)(sites, definite),
             self.points(Path(smoothed.mean)) - points,
         )
         scores = sites.expansion.gradient - jax.vmap(la.multiply)(sites.expansion.curvature, moves)
@@ -168,7 +209,7 @@ class PathDensity:
             mean = advance(point) + la.matvec(slopes, joint.mean - point)
             state = from_root(mean, regression.root, la.sandwich(slopes, joint.cov))
             kernel = Kernel.of(regression, joint.mean, mean)
-            return state, (term, site.climbing(status == 0), status == 0, kernel)
+            return state, (term, site.made_concave(status == 0), status == 0, kernel)
 
         items = (self.rows, points, self._multipliers(points))
         last, (terms, sites, definite, kernels) = scan(step, self.problem.start._moments, items)

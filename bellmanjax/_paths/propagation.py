@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.rules import with_value
 from bellmanjax._data.series import Series
-from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
 from bellmanjax._filtering.smoother import Smoothed
@@ -22,13 +23,14 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.moments import from_cov, with_value
-from bellmanjax._paths.initial import GaussianPass, InitialPath
+from bellmanjax._numerics.moments import Marginal, from_cov
+from bellmanjax._numerics.quadrature import normalised
+from bellmanjax._paths.paths import GaussianPass, InitialPath
 from bellmanjax._step.factors import Factorised, Sites, factorise
+from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import Problem, Row, set_up
-from bellmanjax._step.reduction import Reduction, narrowed
+from bellmanjax._step.reduction import Reduction, as_signal
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import Status
 from bellmanjax._step.tilting import Line
 from bellmanjax._step.update import Site
 from bellmanjax._tracing.compiled import compiled
@@ -53,7 +55,7 @@ class Propagated(NamedTuple):
 
 def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factorised | None]:
     obs, _, observation, shape, *_ = problem.parts(row)
-    obs = narrowed(obs, observation.y, shape)
+    obs = as_signal(obs, observation.y, shape)
     reduction = Reduction(obs, shape, prefer_signal=True)
     return reduction, factorise(obs, reduction, reduction.objective(observation), observation, near)
 
@@ -84,7 +86,7 @@ def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Arr
 def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> Sites:
     """The site of a filter's own update, shared out where several factors made it."""
     obs, _, (y, observed), shape, diffuse, _ = problem.parts(row)
-    reduction = Reduction(narrowed(obs, y, shape), shape, prefer_signal=True)
+    reduction = Reduction(as_signal(obs, y, shape), shape, prefer_signal=True)
     (old, wide), (new, narrow) = marginals(reduction, *before), marginals(reduction, *after)
     if diffuse is not None:
         unknown = diffuse.predicted.signal
@@ -95,6 +97,29 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
         jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
     )
     return Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
+
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+
+
+def first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
+    """The log of the density's mean ratio to its site, once smoothed less once filtered."""
+    obs, _, observation, shape, *_ = problem.parts(row)
+    reduction = Reduction(as_signal(obs, observation.y, shape), shape, prefer_signal=True)
+    if reduction.size > 1:
+        return jnp.full((), jnp.inf, problem.dtype)
+    log_obs, (point, score, curvature) = (
+        reduction.objective(observation),
+        filters_site(problem, row, *laws[:2]),
+    )
+    means, variances = map(
+        jnp.stack, zip(*(marginals(reduction, *law) for law in laws[1:]), strict=True)
+    )
+    x = means + jnp.sqrt(jnp.maximum(variances, 0)) * jnp.asarray(_NODES, problem.dtype)[None]
+    sites = (x - point[0]) * (score[0] - curvature[0] * (x - point[0]) / 2)
+    log_ratios = jax.vmap(log_obs)(x.reshape(-1, 1)).reshape(x.shape) - sites
+    filtered, smoothed = normalised(log_ratios + jnp.asarray(np.log(_WEIGHTS), x.dtype)[None])[1]
+    return smoothed - filtered
 
 
 def _refit(

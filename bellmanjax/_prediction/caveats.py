@@ -11,10 +11,10 @@ from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._model.gaussian import Diffuse
 from bellmanjax._model.traced_model import initial_moments
 from bellmanjax._numerics import linalg as la
+from bellmanjax._step.outcome import ConvergenceWarning
 from bellmanjax._step.problem import Problem
-from bellmanjax._step.status import ConvergenceWarning
 
-_UNPINNED = (
+_STILL_DIFFUSE = (
     "The forecast rests on a state that the data never pinned down, {where}, so it is vague or "
     "undefined there. Observe each season and let each regressor vary, drop that part, or give it "
     "a proper start."
@@ -35,34 +35,36 @@ class Caveats(NamedTuple):
     Those are the means of y along each simulated path.
     """
 
-    unpinned: Bool[Array, " steps"]
+    still_diffuse: Bool[Array, " steps"]
     means: Float[Array, "draws steps *p"] | None = None
     is_far: Bool[Array, "steps *p"] | None = None
 
     @staticmethod
     def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Caveats":
         """From which elements of y have an infinite variance, and the signal's variances."""
-        unpinned = jnp.any(unknown.reshape(len(unknown), -1), axis=1)
+        still_diffuse = jnp.any(unknown.reshape(len(unknown), -1), axis=1)
         start, init = problem.start, problem.model.init
         if problem.burn_in:
-            unpinned |= start._seen < problem.burn_in
+            still_diffuse |= start._seen < problem.burn_in
         if isinstance(init, Diffuse) and not init._is_exact:
             width = la.diagonal(initial_moments(problem.model)[0].cov)
             is_wide = (width == jnp.max(width)) & (la.diagonal(start._moments.cov) > width / 20)
             is_wide &= True if start._diffuse is None else problem.model.burn_in is not None
-            unpinned |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
-        return Caveats(unpinned)
+            still_diffuse |= jnp.any(is_wide) & jnp.any(variances > jnp.max(width) / 4, axis=1)
+        return Caveats(still_diffuse)
 
     @property
     def is_doubtful(self) -> Bool[Array, ""]:
         """As far as that shows without the paths."""
-        return jnp.any(self.unpinned) | (False if self.is_far is None else jnp.any(self.is_far))
+        return jnp.any(self.still_diffuse) | (
+            False if self.is_far is None else jnp.any(self.is_far)
+        )
 
     def report(self, law: Any) -> None:
         """One warning, for the first cause that holds."""
         if is_traced(self, law):
             return
-        mean, steps = np.asarray(law.mean), len(self.unpinned)
+        mean, steps = np.asarray(law.mean), len(self.still_diffuse)
         overflows, far = (
             ~np.isfinite(mean),
             np.zeros_like(mean, bool) if self.is_far is None else self.is_far,
@@ -76,7 +78,7 @@ class Caveats(NamedTuple):
                 total = np.maximum(sizes.mean(axis=0), np.abs(mean))
                 far = (usual < total / 2) & ((sizes[len(sizes) // 2] > 0) | (total > 1))
         for template, flags in [
-            (_UNPINNED, self.unpinned),
+            (_STILL_DIFFUSE, self.still_diffuse),
             (_OVERFLOWS, overflows),
             (_FAR_TAIL, far),
         ]:

@@ -16,7 +16,6 @@ from bellmanjax._data.precision import (
     with_precise_methods,
 )
 from bellmanjax._data.series import Series, read_future
-from bellmanjax._filtering.adjoint import Marginal
 from bellmanjax._filtering.failures import find_input, report
 from bellmanjax._filtering.filtering import check_smoothable, method_for
 from bellmanjax._filtering.forwards import Filter, run_forwards
@@ -34,16 +33,22 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import NO_SAMPLER, General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
-from bellmanjax._numerics.moments import draw, from_cov
+from bellmanjax._numerics.moments import Marginal, draw, from_cov
 from bellmanjax._prediction.caveats import Caveats
-from bellmanjax._prediction.futures import LinearPaths, ObservedPaths, Seed, draw_states, moments_of
-from bellmanjax._prediction.laws import Sampled
+from bellmanjax._prediction.laws import (
+    LinearPaths,
+    ObservedPaths,
+    Sampled,
+    Seed,
+    draw_states,
+    moments_of,
+)
 from bellmanjax._prediction.predictive import Element, Predictive
 from bellmanjax._prediction.simulation import Draws, check_key, draw_path
 from bellmanjax._step.method import Method
+from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
 from bellmanjax._step.state import FilterState
-from bellmanjax._step.status import Status
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 from bellmanjax.families._base import Family

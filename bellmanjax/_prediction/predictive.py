@@ -13,10 +13,10 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
 
-from bellmanjax._filtering.adjoint import Marginal
+from bellmanjax._backend.rules import with_value
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import with_value
+from bellmanjax._numerics.moments import Marginal
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 _PANEL_EDGES = np.linspace(-8, 8, 17)

@@ -26,14 +26,13 @@ from bellmanjax._step.objective import (
     search_maximiser,
     spread_at,
 )
-from bellmanjax._step.outcome import Updated
+from bellmanjax._step.outcome import Status, Updated, worst
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.second_order import SecondOrder
-from bellmanjax._step.status import Status, worst
 from bellmanjax._tracing.staging import Staged
 
 
-class Peak(NamedTuple):
+class ModeUpdate(NamedTuple):
     """`posterior` is the prediction unless `updated`. `penalty` is the paper's KL-type term."""
 
     posterior: Moments
@@ -79,7 +78,7 @@ class AtMode:
         prior: Moments,
         predicted: Moments,
         log_trans: Staged | None = None,
-    ) -> Peak:
+    ) -> ModeUpdate:
         """Update `predicted`, which is `prior` itself unless `log_trans` adds free coordinates."""
         choice = density._auto_information() if self.information == "auto" else self.information
         log_f = build_objective(
@@ -123,7 +122,7 @@ class AtMode:
             (~all_hold(density._density_checks()), Status.INVALID_MODEL),
         )
         iterations = jnp.where(observed, mode.steps, 0)
-        return Peak(posterior, log_f.obs(point), penalty, updated, status, iterations)
+        return ModeUpdate(posterior, log_f.obs(point), penalty, updated, status, iterations)
 
 
 def _observations_start(

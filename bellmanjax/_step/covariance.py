@@ -41,13 +41,13 @@ class Correction(NamedTuple):
 
 
 class CovarianceForm(NamedTuple):
-    """Rounding errors in `cov` are in proportion to `peak`, the largest recent variances."""
+    """Rounding errors in `cov` are in proportion to `error_scale`, the largest recent variances."""
 
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
     # The diagonal travels apart, because to read it XLA would write a whole matrix out.
     variances: Float[Array, " m"]
-    peak: Float[Array, " m"]
+    error_scale: Float[Array, " m"]
     # What a prediction was made from.
     source: tuple[System, Float[Array, "m m"]] | None = None
 
@@ -59,7 +59,7 @@ class CovarianceForm(NamedTuple):
     @property
     def is_symmetric(self) -> Bool[Array, ""]:
         """No update of a large matrix removes an asymmetry, so an explosive `T` makes it grow."""
-        scales = jnp.sqrt(self.peak)
+        scales = jnp.sqrt(self.error_scale)
         slack = la.most_cancellation(scales) * la.outer(scales, scales)
         return jnp.all(jnp.abs(self.cov - self.cov.T) <= slack)
 
@@ -73,8 +73,10 @@ class CovarianceForm(NamedTuple):
         spread = on_diagonal if is_large else la.densify
         cov += Q if Q.ndim == 2 else spread(jnp.broadcast_to(Q, mean.shape))
         variances = T**2 * self.variances + Q if max(T.ndim, Q.ndim) < 2 else la.diagonal(cov)
-        peak = jnp.maximum(self.peak * (1 - 1 / len(cov)), lax.stop_gradient(variances))
-        return CovarianceForm(mean, cov, variances, peak, (system, self.cov)), valid
+        error_scale = jnp.maximum(
+            self.error_scale * (1 - 1 / len(cov)), lax.stop_gradient(variances)
+        )
+        return CovarianceForm(mean, cov, variances, error_scale, (system, self.cov)), valid
 
     def times(self, Z: Float[Array, "d m"]) -> Float[Array, "d m"]:
         """`Z @ cov`. Where a prediction's matrix is not needed for it, XLA never writes it out."""
@@ -94,19 +96,22 @@ class _Projection:
     """`M` is the covariance of the coordinates with the state, and `F` their own."""
 
     def __init__(self, predicted: CovarianceForm, view: View, diffuse: DiffuseStep | None) -> None:
-        (Z, offset, noise, _), (a, P, variances, peak, _) = view, predicted
+        (Z, offset, noise, _), (a, P, variances, error_scale, _) = view, predicted
         M = P if Z is None else predicted.times(Z)
         if diffuse is not None:
             wide = diffuse.spread
             M, P = M + la.matmul(view.of(wide), wide.T), P + la.both_ways(wide.T, wide.T / 2)
             variances = variances + jnp.sum(wide**2, axis=1)
-            peak = jnp.maximum(peak, lax.stop_gradient(variances))
-        self._state = predicted._replace(cov=P, variances=variances, peak=peak)
+            error_scale = jnp.maximum(error_scale, lax.stop_gradient(variances))
+        self._state = predicted._replace(cov=P, variances=variances, error_scale=error_scale)
         self._view, self._M, self._own = view, M, M if Z is None else la.matmul(M, Z.T)
         self._F = F = self._own if noise is None else self._own + noise.cov
-        self.pins, scales = diffuse and view.diffuse_gain(diffuse), la.diagonal(F)
-        if self.pins is not None:
-            F, scales = la.sandwich(self.pins.rest, F), la.matvec(self.pins.rest**2, scales)
+        self.diffuse_gain, scales = diffuse and view.diffuse_gain(diffuse), la.diagonal(F)
+        if self.diffuse_gain is not None:
+            F, scales = (
+                la.sandwich(self.diffuse_gain.rest, F),
+                la.matvec(self.diffuse_gain.rest**2, scales),
+            )
         root, self._is_clear = la.cholesky(*lax.stop_gradient((F, scales)), la.most_cancellation(F))
         self.prior = Moments(offset + view.of(a), F, root)
 
@@ -114,36 +119,38 @@ class _Projection:
     def factors(self) -> Conditional:
         _, F, root = self.prior
         found = factorised(F, la.Triangular(root, la.identity(root)))
-        if self.pins is None:
+        if self.diffuse_gain is None:
             return found._replace(gain=la.matmul(self._M.T, found.precision))
-        unexplained = self._M.T - la.matmul(self.pins.gain, self._F)
-        return found._replace(gain=self.pins.gain + la.matmul(unexplained, self._precision(found)))
+        unexplained = self._M.T - la.matmul(self.diffuse_gain.gain, self._F)
+        return found._replace(
+            gain=self.diffuse_gain.gain + la.matmul(unexplained, self._precision(found))
+        )
 
     def _precision(self, factors: Conditional) -> Float[Array, "d d"]:
-        rest = self.pins and self.pins.rest
+        rest = self.diffuse_gain and self.diffuse_gain.rest
         return factors.precision if rest is None else la.sandwich(rest.T, factors.precision)
 
     def _keeps_digits(self, V: Float[Array, "d d"]) -> Bool[Array, ""]:
         """Whether rounding is small beside the variances that are left, with the next shocks'."""
         assert self._state.source is not None
         (Z, _, noise, _), (_, Q, *_) = self._view, self._state.source[0]
-        Z, peak, Q, V, own = lax.stop_gradient((Z, self._state.peak, Q, V, self._own))
+        Z, error_scale, Q, V, own = lax.stop_gradient((Z, self._state.error_scale, Q, V, self._own))
         left = la.diagonal(V if noise is None else jnp.minimum(V, own))
         if Z is None:
             shocks = la.diagonal(Q) if Q.ndim == 2 else Q
         else:
             shocks = jnp.sum(Z * (la.matmul(Z, Q) if Q.ndim == 2 else Z * Q.reshape(1, -1)), axis=1)
-            peak = la.matvec(Z**2, peak)
-        return jnp.all(la.most_cancellation(V) * peak <= left + shocks)
+            error_scale = la.matvec(Z**2, error_scale)
+        return jnp.all(la.most_cancellation(V) * error_scale <= left + shocks)
 
     def lift(self, posterior: Moments) -> tuple[CovarianceForm, Bool[Array, ""]]:
-        (Z, _, noise, _), (a, P, variances, peak, _), M = self._view, self._state, self._M
+        (Z, _, noise, _), (a, P, variances, error_scale, _), M = self._view, self._state, self._M
         V = posterior.cov if noise is None else noise.cov
         holds = self._keeps_digits(V)
         # An update of the whole state may have done without the root.
         holds &= self._is_clear if Z is not None or posterior.root is not None else True
         if Z is None:
-            return CovarianceForm(posterior.mean, V, la.diagonal(V), peak), holds
+            return CovarianceForm(posterior.mean, V, la.diagonal(V), error_scale), holds
         K, is_small_in_lanes = self.factors.gain, LANES <= len(P) <= la.SMALL
         if len(P) <= la.SMALL or len(Z) > la.FEW_ROWS:
             # Joseph's form, (1 - K Z) P (1 - K Z)' + K V K', in which a tiny V survives.
@@ -161,13 +168,13 @@ class _Projection:
             gain, taken = by_platform(lambda: la.rarely(~holds, zeros, both), lambda: both)
             P, variances = P - la.both_ways(gain, taken), variances - 2 * jnp.sum(gain * taken, 0)
         mean = a + la.matvec(K, posterior.mean - self.prior.mean)
-        return CovarianceForm(mean, P, variances, peak), holds
+        return CovarianceForm(mean, P, variances, error_scale), holds
 
     def backward(self, previous: Any, trans: Linear, posterior: Moments) -> Correction:
         assert self._state.source is not None
         (Z, _, _, loadings), system = self._view, self._state.source[0]
         K, G = None if Z is None else self.factors.gain, self._precision(self.factors)
         G = jnp.where(self._is_clear, G, jnp.nan) if Z is None else G
-        diffuse = self.pins and (self._M, self._F, loadings)
+        diffuse = self.diffuse_gain and (self._M, self._F, loadings)
         shift = posterior.mean - self.prior.mean
         return Correction(Z, K, G, shift, posterior.cov, system, diffuse)

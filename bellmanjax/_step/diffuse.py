@@ -53,7 +53,7 @@ class DiffuseStep(NamedTuple):
     variance: Float[Array, " p"]
     # A root of the variance that the wide starts add.
     spread: Float[Array, "m p"]
-    pins_y: Bool[Array, "*p"]
+    is_diffuse: Bool[Array, "*p"]
     unknown_y: Bool[Array, "*p"]
     predicted: Unknown
     filtered: Unknown
@@ -174,7 +174,7 @@ def diffuse_step(
             target, variance, suits = _in_units_of_y(obs.obs, y, target, variance, suits)
         # The identity rides along, and records how the columns are mixed.
         scaled = jnp.concatenate([moved, eye]) * factors[None]
-        basis, gain, directions, stds = flat.pin(scaled, views, variance > 0)
+        basis, gain, directions, stds = flat.diffuse_update(scaled, views, variance > 0)
         exact, wide = (stds > 0) & (variance > 0), (stds > 0) & ~(variance > 0)
         # A loading far above the first that its state had must not make the start too wide.
         spread = directions * jnp.where(wide, WIDE**0.5 * size / jnp.maximum(stds, size), 0)[None]
@@ -205,7 +205,7 @@ def backward_gain(T: Float[Array, "m m"], basis: Float[Array, "m m"]) -> Diffuse
     """A state pins down whatever is flat in the one before it."""
 
     def pinning() -> DiffuseGain:
-        found = flat.pin(basis, flat.carried(T, la.identity(T)), jnp.ones(len(T), bool))
+        found = flat.diffuse_update(basis, flat.carried(T, la.identity(T)), jnp.ones(len(T), bool))
         return DiffuseGain.of(found.gain, T, found.stds > 0)
 
     return la.rarely(jnp.any(basis != 0), pinning, DiffuseGain(jnp.zeros_like(T), la.identity(T)))

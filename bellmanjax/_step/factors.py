@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.rules import with_value
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import gaussian_rule, normalised
-from bellmanjax._numerics.moments import Moments, from_root, with_value
-from bellmanjax._numerics.nodes import log_densities_at
+from bellmanjax._numerics.moments import Moments, from_root
+from bellmanjax._numerics.quadrature import gaussian_rule, log_densities_at, normalised
 from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.tilting import Line, Tilted

@@ -40,8 +40,7 @@ from bellmanjax._numerics.moments import (
 from bellmanjax._numerics.solver import Settings
 from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.law import RootForm
-from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
-from bellmanjax._step.status import Status
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 

@@ -51,7 +51,7 @@ class Projection(Protocol):
     """`prior` is the predicted law of the coordinates, less what a diffuse start leaves flat."""
 
     prior: Moments
-    pins: DiffuseGain | None
+    diffuse_gain: DiffuseGain | None
 
     @property
     def factors(self) -> Conditional:
@@ -120,13 +120,15 @@ def _scalar_kernel(previous: Moments, T: Array, Q: Array, predicted: Moments) ->
 class _RootProjection:
     def __init__(self, predicted: RootForm, view: View, diffuse: DiffuseStep | None) -> None:
         self._predicted, self._view, self._diffuse = predicted, view, diffuse
-        self.pins = diffuse and view.diffuse_gain(diffuse)
+        self.diffuse_gain = diffuse and view.diffuse_gain(diffuse)
         state = predicted if diffuse is None else with_variance(predicted, diffuse.spread)
         mean, seen, self.prior = view.offset + view.of(state.mean), view.Z, Moments(*state)
-        if self.pins is not None:
-            seen = self.pins.rest if seen is None else la.matmul(self.pins.rest, seen)
+        if self.diffuse_gain is not None:
+            seen = (
+                self.diffuse_gain.rest if seen is None else la.matmul(self.diffuse_gain.rest, seen)
+            )
         if view.Z is not None and seen is not None:
-            self.factors = regress(state, view.Z, view.noise, self.pins)
+            self.factors = regress(state, view.Z, view.noise, self.diffuse_gain)
             self.prior = from_root(mean, self.factors.root, la.sandwich(seen, state.cov))
         elif seen is not None:
             root = la.matmul(lax.stop_gradient(seen), state.root)
@@ -154,8 +156,8 @@ class _RootProjection:
         if self._view.Z is None or len(T) == 1:
             return kernel
         seen, precision, kept = self._view.of(T), self.factors.precision, self._view.of(T)
-        if self.pins is not None:
-            precision = la.sandwich(self.pins.rest.T, precision)
+        if self.diffuse_gain is not None:
+            precision = la.sandwich(self.diffuse_gain.rest.T, precision)
         is_flat = flat.reaches(path.before) if path else jnp.zeros(len(T), bool)
         if self._view.noise is None:
             kept -= la.matmul(la.matmul(posterior.cov, precision), seen)

@@ -24,9 +24,8 @@ from bellmanjax._model.transition import ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
 from bellmanjax._step.law import Law, RootForm
-from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
-from bellmanjax._step.reduction import narrowed
-from bellmanjax._step.status import Status, worst
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, worst
+from bellmanjax._step.reduction import as_signal
 from bellmanjax._step.update import StateUpdate
 
 
@@ -43,7 +42,7 @@ class LinearStep:
         found = Diagnostics(zero, worst(), jnp.int32(0), zero)
         if self.update is not None:
             # 3 to 6, from the signal's prediction to its posterior, and from there to the state's.
-            parts = parts._replace(obs=narrowed(parts.obs, parts.observation.y, parts.shape))
+            parts = parts._replace(obs=as_signal(parts.obs, parts.observation.y, parts.shape))
             projection, (posterior, *rest, extra), omitted = self.update(predicted, parts)
             filtered, keeps_digits = projection.lift(posterior)
             found = Diagnostics(*rest, omitted - extra)  # type: ignore[call-arg,arg-type]

@@ -10,8 +10,8 @@ from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
 from bellmanjax._model.callback import Check
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import gaussian_rule
 from bellmanjax._numerics.moments import Moments, decompose, from_cov, sampling_root
+from bellmanjax._numerics.quadrature import gaussian_rule
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.outcome import Diagnostics, Laws, Parts

@@ -1,46 +1,83 @@
 """The update of a Gaussian prediction that keeps the true posterior's moments and integral."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from bellmanjax._model.callback import all_hold
 from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import (
+from bellmanjax._numerics.derivatives import Expansion
+from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov
+from bellmanjax._numerics.quadrature import (
     RETRY,
     UNRESOLVED,
     Rule,
+    even_rule,
     finer_rule,
     gaussian_rule,
+    log_densities_at,
     normalised,
     place,
     softened,
     weighted,
 )
-from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.mode import find_mode
-from bellmanjax._numerics.moments import Moments, from_cov
-from bellmanjax._numerics.nodes import log_densities_at
 from bellmanjax._numerics.solver import Settings
-from bellmanjax._step import funnel
 from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.factors import Matched, absorb, factorise
 from bellmanjax._step.objective import MaskedObservation, Objective
-from bellmanjax._step.outcome import Updated
+from bellmanjax._step.outcome import Status, Updated, worst
 from bellmanjax._step.reduction import Reduction
-from bellmanjax._step.status import Status, worst
-from bellmanjax._step.tilting import Line
+from bellmanjax._step.tilting import FixedLine, Line, Tilted
+from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.structure import is_quadratic
 
+_FUNNEL_NODES = 32
 # Many columns that see at most this many states are integrated over the states.
 _FEW_STATES = 3
 # In five dimensions or more, this asks for 8,192 scattered nodes.
 _MANY_NODES = 99
+
+
+def _funnel_axes(log_obs: Any, point: Array, stds: Array) -> Float[Array, "2 2"]:
+    """As rows, and last the one along which the density is nearer to a parabola."""
+    eye = la.identity(point)
+
+    def third_difference(way: Array) -> Array:
+        values = jax.vmap(lambda k: log_obs(point + k * way))(jnp.arange(4, dtype=way.dtype) - 1.5)
+        return jnp.abs(values[3] - values[0] - 3 * (values[2] - values[1]))
+
+    bends = jax.vmap(third_difference)(eye * stds[None])
+    return jnp.where(bends[0] < bends[1], eye[::-1], eye)
+
+
+def _match_funnel(log_obs: Any, prior: Moments, mean: Array, cov: Array) -> tuple[Array, ...]:
+    """The mean, covariance, log mass and error, given a rough `mean` and `cov`."""
+    frozen, mean, stds = lax.stop_gradient((log_obs, mean, jnp.sqrt(la.diagonal(cov))))
+    axes, rule = _funnel_axes(frozen, mean, stds), even_rule(_FUNNEL_NODES)
+    (first, second), P = la.matvec(axes, prior.mean), la.sandwich(axes, prior.cov)
+    scale = 1.3 * la.dot(axes[0], stds)
+    outer = la.dot(axes[0], mean) + scale * jnp.asarray(rule.points[:, 0], mean.dtype)
+    centres, rest = second + P[0, 1] / P[0, 0] * (outer - first), P[1, 1] - P[0, 1] ** 2 / P[0, 0]
+
+    def given(x: Array, centre: Array) -> Tilted:
+        along = stage(lambda z: log_obs(x * axes[0] + z * axes[1]), centre[None])
+        return FixedLine()(along, centre, rest, False)
+
+    inner = jax.vmap(given)(outer, centres)
+    heights = inner.log_mass - ((outer - first) ** 2 / P[0, 0] + jnp.log(P[0, 0]) + LOG_TWO_PI) / 2
+    shares, log_mass = normalised(heights + jnp.log(scale) + float(rule.log_weights[0]))
+    points = la.matmul(jnp.stack([outer, centres + rest * inner.score], axis=1), axes)
+    mean, between = weighted(points, shares)
+    within = rest * la.dot(shares, inner.kept) * la.outer(axes[1], axes[1])
+    error = jnp.maximum(rule.error(shares, heights), la.dot(shares, jnp.minimum(inner.error, 1)))
+    return mean, between + within, log_mass, lax.stop_gradient(error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +105,7 @@ class Cubature:
             return *weighted(points, shares), log_mass, rule.error(shares, log_densities)
 
         def as_funnel() -> tuple[Array, ...]:
-            other = funnel.match(objective.obs, prior, *found[:2])
+            other = _match_funnel(objective.obs, prior, *found[:2])
             return la.select(other[3] < RETRY, other, found)
 
         found = match(gaussian_rule(size, self.nodes), expansion)

@@ -13,14 +13,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import gaussian_rule, normalised, weighted
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov, regress, sampling_root
+from bellmanjax._numerics.quadrature import gaussian_rule, normalised, weighted
 from bellmanjax._step import linear
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linearised import linearised
-from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
-from bellmanjax._step.status import Status, worst
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, worst
 from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage_merged
 from bellmanjax._tracing.structure import nonlinear_part

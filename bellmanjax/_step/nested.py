@@ -17,33 +17,32 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
+from bellmanjax._model.shocks import additive_shock, period_of
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import (
+from bellmanjax._numerics.derivatives import Expansion, expand
+from bellmanjax._numerics.mode import solved
+from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, sampling_root
+from bellmanjax._numerics.quadrature import (
     RETRY,
     Rule,
     finer_rule,
     gaussian_rule,
     line_error,
     line_rule,
+    log_densities_at,
     normalised,
     place,
     plane_rule,
+    resolve,
     softened,
     weighted,
 )
-from bellmanjax._numerics.derivatives import Expansion, expand
-from bellmanjax._numerics.mode import solved
-from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, sampling_root
-from bellmanjax._numerics.nodes import log_densities_at, resolve
 from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._step.general import predict, trace_dynamics
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.matching import status_of
 from bellmanjax._step.objective import build_objective
-from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts
-from bellmanjax._step.status import Status, worst
-from bellmanjax._tracing.additive import additive_shock
-from bellmanjax._tracing.periodic import period_of
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, worst
 from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 # A log density of this size leaves no digits for the differences between nodes.

@@ -17,8 +17,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition, sharpened
 from bellmanjax._numerics.solver import Settings, maximise
+from bellmanjax._tracing.dependence import is_separable
 from bellmanjax._tracing.staging import Staged, stage, stage_density
-from bellmanjax._tracing.structure import is_separable
 
 
 class MaskedObservation(NamedTuple):

@@ -27,7 +27,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
 from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.objective import MaskedObservation
-from bellmanjax._step.outcome import Diagnostics, Parts
+from bellmanjax._step.outcome import Diagnostics, Parts, Status
 from bellmanjax._step.state import (
     DiffusePart,
     FilterState,
@@ -35,7 +35,6 @@ from bellmanjax._step.state import (
     check_resumable,
     context_of,
 )
-from bellmanjax._step.status import Status
 from bellmanjax._step.update import Site
 
 
@@ -135,7 +134,7 @@ class Problem:
         """A step's diagnostics, with the faults of its data and parameters. It ended near `a`."""
         (y, inputs, _), observed = row.data, parts.observation.observed
         present, signal = is_present(y, unexposed), parts.obs._signal(a.reshape(self.shape))
-        counts = observed if row.diffuse is None else observed & ~row.diffuse.pins_y
+        counts = observed if row.diffuse is None else observed & ~row.diffuse.is_diffuse
         found = found.flagged(
             (~jnp.isfinite(found.term), Status.UNDEFINED),
             (parts.obs.obs._needs_missing(*parts.observation, signal), Status.PARTLY_MISSING),

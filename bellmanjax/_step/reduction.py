@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.jaxprs import Program, is_literal
+from bellmanjax._backend.jaxprs import Program, dependents, name_of, variables
 from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.observation import Observation
@@ -40,15 +40,17 @@ class _Rest(Private):
 
 def _mixes(program: Program, seen: list[Any]) -> bool:
     """Whether any of these affine functions of the last input may add up its elements."""
-    before = {program.inputs[-1]}
-    for equation in program.equations:
-        count = len(before.intersection(x for x in equation.invars if not is_literal(x)))
-        if count == 1 and equation.primitive.name not in ("dot_general", "reduce_sum", "cumsum"):
-            before.update(equation.outvars)
-    return not before.issuperset(seen)
+    source = program.inputs[-1:]
+    varying = dependents(program.equations, source)
+
+    def keeps_apart(equation: Any) -> bool:
+        is_unary = len(varying.intersection(variables(equation.invars))) == 1
+        return is_unary and name_of(equation) not in ("dot_general", "reduce_sum", "cumsum")
+
+    return not dependents(program.equations, source, keeps_apart).issuperset(seen)
 
 
-def narrowed(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
+def as_signal(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     """A plain density that provably sees few combinations of the state, as their `Signal`."""
     density, size = obs.obs, math.prod(shape)
     if size == 1 or not isinstance(density, Observation):

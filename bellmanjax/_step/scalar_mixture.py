@@ -18,11 +18,10 @@ from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.elementary import log
 from bellmanjax._backend.rules import gate
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import RETRY, even_rule, gaussian_rule
 from bellmanjax._numerics.derivatives import expand
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, from_cov, sampling_root
-from bellmanjax._numerics.nodes import log_densities_at
+from bellmanjax._numerics.quadrature import RETRY, even_rule, gaussian_rule, log_densities_at
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.linearised import linearised

@@ -6,20 +6,22 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from bellmanjax._backend.rules import gate
+from bellmanjax._backend.rules import gate, with_value
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.cubature import blend, share_of_finer
 from bellmanjax._numerics.mode import solved
-from bellmanjax._numerics.moments import from_cov, with_value
+from bellmanjax._numerics.moments import from_cov, sampling_root
+from bellmanjax._numerics.quadrature import blend, gaussian_rule, share_of_finer
 from bellmanjax._step.law import RootForm
-from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Step
-from bellmanjax._step.status import Status
+from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, Step
 
 # In more dimensions a thorough step has only scattered nodes. It then takes a hundred times as long
 # as the quick one, and comes no closer.
 _MOST_AXES = 5
+_TAIL_NODES = 12
+# The square of a Gaussian has an excess kurtosis of 12, and its cube of 43.
+_MOST_KURTOSIS = 50
 
 
 class Quick(Protocol):
@@ -84,3 +86,46 @@ class Shortcut:
 
         laws, *report = la.rarely(share > 0, again, (laws, *found[:3]))
         return laws, Diagnostics(*report)
+
+
+def _is_driven_by_tails(previous: RootForm, parts: Parts) -> Bool[Array, ""]:
+    """By nodes along each axis in turn, whose cumulants are added up."""
+    rule, root = gaussian_rule(1, _TAIL_NODES), sampling_root(previous)
+    u, chances = (jnp.asarray(x, root.dtype) for x in (rule.points, rule.chances[:, None, None]))
+    points = previous.mean[None, None] + u[:, None] * root.T[None]
+    means, covs = jax.vmap(jax.vmap(lambda a: parts.trans._law(a.reshape(parts.shape))))(points)
+    gaps = means - jnp.sum(chances * means, axis=0, keepdims=True)
+    second, fourth = (jnp.sum(chances * gaps**k, axis=0) for k in (2, 4))
+    shocks = jnp.sum(chances * jnp.diagonal(covs, axis1=2, axis2=3), axis=0).mean(axis=0)
+    excess = jnp.sum(fourth - 3 * second**2, axis=0)
+    return jnp.any(excess > _MOST_KURTOSIS * (jnp.sum(second, axis=0) + shocks) ** 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class TailGuard:
+    """Flags a `step` whose prediction the tails drive. A `fallback` keeps the law in bounds."""
+
+    step: Step
+    fallback: Step | None
+
+    def __call__(
+        self, previous: RootForm, parts: Parts, smoothing: bool
+    ) -> tuple[Laws, Diagnostics]:
+        laws, found = self.step(previous, parts, smoothing)
+        is_missing, frozen = ~jnp.any(parts.observation.observed), parts.frozen()
+        runs_away = solved(
+            la.rarely(
+                is_missing,
+                lambda: _is_driven_by_tails(lax.stop_gradient(previous), frozen),
+                jnp.array(False),
+                is_cheap=True,
+            )
+        )
+        if (fallback := self.fallback) is not None:
+
+            def bounded() -> Laws:
+                own = in_common_form(fallback(previous, parts, smoothing)[0])
+                return own._replace(filtered=RootForm(*from_cov(*own.filtered[:2])[0]))
+
+            laws = la.rarely(runs_away, bounded, in_common_form(laws))
+        return laws, found.flagged((runs_away, Status.NOT_CONVERGED))

@@ -11,13 +11,12 @@ from bellmanjax._backend.modules import Private
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.mode import quadratic_peak
+from bellmanjax._numerics.mode import quadratic_mode
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, masked
 from bellmanjax._step.law import Law, Projection, View, with_variance
 from bellmanjax._step.objective import MaskedObservation
-from bellmanjax._step.outcome import Parts, Updated
+from bellmanjax._step.outcome import Parts, Status, Updated, worst
 from bellmanjax._step.reduction import Reduction
-from bellmanjax._step.status import Status, worst
 from bellmanjax.families import Normal
 
 
@@ -61,15 +60,15 @@ class OnSignal:
         pinning = diffuse.variance > 0
         widths = jnp.where(pinning, jnp.sqrt(jnp.where(pinning, diffuse.variance, 1)), 0)
         prior = with_variance(prior, lead * widths[None])
-        found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.pins_y)
+        found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.is_diffuse)
         omitted = jnp.where(pins, found.term, 0)
 
-        def of_pins_alone() -> Array:
-            return update(own, prior, MaskedObservation(y.y, diffuse.pins_y), own_shape).term
+        def of_diffuse_alone() -> Array:
+            return update(own, prior, MaskedObservation(y.y, diffuse.is_diffuse), own_shape).term
 
         if min(len(signal), y.y.size) > 1 and not isinstance(update, Site):
-            is_mixed = pins & jnp.any(y.observed & ~diffuse.pins_y)
-            omitted = la.rarely(is_mixed, of_pins_alone, omitted, is_cheap=True)
+            is_mixed = pins & jnp.any(y.observed & ~diffuse.is_diffuse)
+            omitted = la.rarely(is_mixed, of_diffuse_alone, omitted, is_cheap=True)
         return projection, found._replace(term=found.term - omitted), omitted
 
 
@@ -92,8 +91,8 @@ class Kalman:
         )
         factors, innovation = projection.factors, y - projection.prior.mean
         mean = predicted.mean + la.matvec(factors.gain, innovation)
-        if projection.pins is not None:
-            innovation = la.matvec(projection.pins.rest, innovation)
+        if projection.diffuse_gain is not None:
+            innovation = la.matvec(projection.diffuse_gain.rest, innovation)
 
         # An element with no variance left must be what the model says it is, to half its digits.
         explained = la.matvec(factors.root, la.matvec(factors.inverse_root, innovation))
@@ -117,7 +116,7 @@ class Site(Private):
     expansion: Expansion
     by_element: bool = eqx.field(static=True, default=False)
 
-    def climbing(self, definite: Bool[Array, ""]) -> "Site":
+    def made_concave(self, definite: Bool[Array, ""]) -> "Site":
         """Without positive curvature a positive diagonal still leads uphill, if slowly."""
         own = self.expansion.curvature
         sizes = jnp.abs(own if own.ndim == 1 else la.densify(la.diagonal(own)))
@@ -127,9 +126,9 @@ class Site(Private):
     def absorbed(self, prior: Moments) -> Updated:
         """`prior` times the quadratic's exponential. Leading coordinates may be free."""
         definite, free = condition(prior, self.expansion.curvature).definite, len(self.point)
-        expansion, free = self.climbing(definite).expansion, free - len(prior.mean)
+        expansion, free = self.made_concave(definite).expansion, free - len(prior.mean)
         origin = jnp.concatenate([self.point[:free], prior.mean])
-        offset, score, spread = quadratic_peak(expansion, self.point - origin, prior)
+        offset, score, spread = quadratic_mode(expansion, self.point - origin, prior)
         penalty = la.dot(score[free:], offset[free:]) + spread.log_det
         term = expansion.at(origin + offset - self.point) + (free * LOG_TWO_PI - penalty) / 2
         posterior = Moments(origin + offset, spread.cov, spread.root)

@@ -14,9 +14,8 @@ import jax
 from jax.sharding import get_abstract_mesh
 
 from bellmanjax._backend.cpu import cores, options_for_loops
-from bellmanjax._backend.executables import Store, lowered_afresh, runs_on_first_cpu
-from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._tracing.digest import digest
+from bellmanjax._backend.jaxprs import is_staged, without_prototypes
+from bellmanjax._tracing.disk_cache import Store, digest, lowered_afresh, runs_on_first_cpu
 from bellmanjax._tracing.notice import announcing_compilation
 from bellmanjax._tracing.simplify import for_compiling
 
@@ -53,6 +52,7 @@ class _Program:
     """JAX drops a function's compiled code with the function, so each use gets its own."""
 
     def __init__(self, function: Any, tree: Any, shapes: Any, options: Any) -> None:
+        @without_prototypes()
         def run(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 

@@ -33,8 +33,7 @@ def is_jaxs_own(equation: Any) -> bool:
 
 
 def _floats(atoms: Any, first: int = 0) -> list[int]:
-    inexact = (jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
-    return [i for i, is_float in enumerate(inexact) if is_float and i >= first]
+    return [i for i, atom in enumerate(atoms) if jaxprs.is_float(atom) and i >= first]
 
 
 def derivative(equation: Any) -> Any:

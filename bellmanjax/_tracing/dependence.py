@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Literal
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import Program, name_of
 from bellmanjax._tracing.structure import CALLS, ELEMENTWISE, LINEAR
 
 
@@ -25,7 +27,7 @@ class _Flagged(NamedTuple):
 def _flags(
     equation: Any, operands: list[Any], results: list[Array], dtype: Any, by_value: bool
 ) -> list[Array]:
-    name = equation.primitive.name
+    name = name_of(equation)
     found = [x.flags for x in operands if isinstance(x, _Flagged)]
     floats = [jnp.result_type(x.value if isinstance(x, _Flagged) else x) == dtype for x in operands]
     # Indices and conditions stay as they are, and so must not depend on the argument.
@@ -49,8 +51,8 @@ def _run(jaxpr: Any, operands: list[Any], dtype: Any, by_value: bool) -> list[An
     def apply(equation: Any, given: list[Any]) -> list[Any]:
         if not any(isinstance(x, _Flagged) for x in given):
             return jaxprs.apply(equation, given)
-        if equation.primitive.name in CALLS:
-            return _run(equation.params[CALLS[equation.primitive.name]], given, dtype, by_value)
+        if name_of(equation) in CALLS:
+            return _run(equation.params[CALLS[name_of(equation)]], given, dtype, by_value)
         results = jaxprs.apply(equation, [x.value if isinstance(x, _Flagged) else x for x in given])
         flags = (jnp.minimum(x, 1) for x in _flags(equation, given, results, dtype, by_value))
         return list(map(_Flagged, results, flags))
@@ -71,3 +73,54 @@ def dependence(
         return jnp.ravel(found.flags if isinstance(found, _Flagged) else jnp.zeros_like(found)) > 0
 
     return jax.vmap(on_element, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+
+
+def is_separable(program: Program) -> bool:
+    """Whether a function of a vector, the last input, is a sum of terms in one element each."""
+    kinds = _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"])
+    return kinds is not None and kinds[0] in ("sum", None)
+
+
+def is_elementwise(program: Program) -> bool:
+    """Whether each element of the result depends on that element of the last input alone."""
+    return _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"]) == ["terms"]
+
+
+def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] | None:
+    """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
+    kinds = dict(zip(program.inputs[::-1], inputs[::-1], strict=False))
+
+    def read(atoms: Any) -> list[str | None]:
+        return [None if isinstance(atom, Literal) else kinds.get(atom) for atom in atoms]
+
+    for equation in program.equations:
+        found, name = read(equation.invars), name_of(equation)
+        present = set(found) - {None}
+        if not present:
+            continue
+        results: list[str | None] | None = None
+        if name in CALLS:
+            results = _propagate(jaxprs.opened(equation.params[CALLS[name]])[0], found)
+        elif (
+            jaxprs.only_reshapes(equation)
+            and len({x.aval.shape for x in (*equation.invars, *equation.outvars)}) == 1
+        ):
+            results = found
+        elif present == {"terms"} and name in ELEMENTWISE:
+            results = ["terms"]
+        elif name == "reduce_sum" or (present == {"sum"} and _keeps_sums(name, found)):
+            results = ["sum"]
+        if results is None:
+            return None
+        kinds.update(zip(equation.outvars, results, strict=True))
+    return read(program.outputs)
+
+
+def _keeps_sums(name: str, operands: list[str | None]) -> bool:
+    if name in ("mul", "div"):
+        return operands[1] is None or (name == "mul" and operands[0] is None)
+    return (
+        name in ("add", "sub", "neg")
+        or (name == "select_n" and operands[0] is None)
+        or name == "convert_element_type"
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from bellmanjax._backend import jaxprs
+from bellmanjax._backend.jaxprs import name_of
 from bellmanjax._tracing.structure import ELEMENTWISE
 
 _KEEP_ZERO = {"abs", "convert_element_type", "copy", "neg", "sqrt", "square"}
@@ -36,7 +37,7 @@ def _read(value: Any, size: int) -> _Split:
 
 
 def _rest(equation: Any, rests: list[Any]) -> Any:
-    name, is_zero = equation.primitive.name, [rest == 0 for rest in rests]
+    name, is_zero = name_of(equation), [rest == 0 for rest in rests]
     if name in ("eq", "ne") and set(rests) == {"row", "column"}:
         return float(name == "ne")
     if name == "select_n":
@@ -52,7 +53,7 @@ def _rest(equation: Any, rests: list[Any]) -> Any:
 def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
     def apply(equation: Any, given: list[Any]) -> list[_Split]:
         parts = [x if isinstance(x, _Split) else _read(x, size) for x in given]
-        name, params = equation.primitive.name, equation.params
+        name, params = name_of(equation), equation.params
         if name == "jit":
             return _run(params["jaxpr"], parts, size)
         results = [_read(x, size) for x in jaxprs.apply(equation, [x.whole for x in parts])]
@@ -63,7 +64,7 @@ def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
         if name == "iota" and is_square:
             rest = ("row", "column")[params["dimension"]]
             return [_Split(found.whole, jnp.arange(size, dtype=params["dtype"]), rest)]
-        if name == "broadcast_in_dim":
+        if name == "broadcast_in_dim" and tuple(params["broadcast_dimensions"]) != (1, 0):
             return [_Split(found.whole, diagonals[0], rests[0])]
         if name in ELEMENTWISE:
             return [

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.elementary import apply_widely, has_wide_form
-from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.jaxprs import Program, name_of
+from bellmanjax._backend.rules import with_value
 from bellmanjax._numerics.gamma import log_gamma
-from bellmanjax._numerics.moments import with_value
 
 # The power to which each operation raises its operands.
 _DEGREES = {"mul": (1, 1), "div": (1, -1), "square": (2,), "sqrt": (0.5,), "rsqrt": (-0.5,)}
@@ -31,12 +31,12 @@ def _times_log(factor: Array | float, exponent: Array) -> Array:
 
 def _takes_log(equation: Any) -> bool:
     """Of a real number: a complex logarithm wraps its angle, so it does not undo `exp`."""
-    is_log = equation.primitive.name == "log" or equation.params.get("name") == "jax.xlogy"
+    is_log = name_of(equation) == "log" or equation.params.get("name") == "jax.xlogy"
     return is_log and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
 def _is_small_solve(equation: Any) -> bool:
-    is_solve = equation.primitive.name == "triangular_solve"
+    is_solve = name_of(equation) == "triangular_solve"
     return is_solve and equation.invars[0].aval.shape[-1] <= SMALL
 
 
@@ -50,7 +50,7 @@ def _solved_by_inverse(equation: Any, matrix: Array, right: Array) -> Array:
 
 def can_rewrite(program: Program) -> bool:
     return any(
-        e.primitive is lax.lgamma_p or _is_small_solve(e) or _takes_log(e) or has_wide_form(e)
+        name_of(e) == "lgamma" or _is_small_solve(e) or _takes_log(e) or has_wide_form(e)
         for e in program.equations
     )
 
@@ -82,7 +82,7 @@ class Rewriter:
         self._powers: dict[int, _Power] = {}
 
     def _power(self, equation: Any, operands: list[Any]) -> _Power | None:
-        name, known = equation.primitive.name, [self._powers.get(id(x)) for x in equation.invars]
+        name, known = name_of(equation), [self._powers.get(id(x)) for x in equation.invars]
         if name == "exp" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
             return _Power(None, 1, operands[0])
         degrees = _DEGREES.get(name) or (name == "integer_pow" and (equation.params["y"],))
@@ -97,7 +97,7 @@ class Rewriter:
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
         if _is_small_solve(equation):
             return [_solved_by_inverse(equation, *operands)]
-        if equation.primitive is lax.lgamma_p:
+        if name_of(equation) == "lgamma":
             return [log_gamma(*operands)]
         if found := self._power(equation, operands):
             self._powers[id(equation.outvars[0])] = found

@@ -16,7 +16,7 @@ from jax.extend.core import Literal, Var, new_jaxpr_eqn
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.elementary import widened
-from bellmanjax._backend.jaxprs import CONTROL_FLOW, Program, is_literal
+from bellmanjax._backend.jaxprs import CONTROL_FLOW, Program, is_literal, name_of
 from bellmanjax._tracing.structure import CALLS, ELEMENTWISE
 
 # These matter only to a transformation that is still to come.
@@ -28,10 +28,13 @@ _NEUTRAL = {"mul": (1, (0, 1)), "sub": (0, (1,)), "div": (1, (1,))}
 _NEUTRAL |= dict.fromkeys(("add", "add_any", "or"), (0, (0, 1)))
 
 
-@functools.cache
-def _examples() -> Sequence[Any]:
-    """A reshape and a broadcast, whose parameters differ between releases of JAX."""
-    return jax.make_jaxpr(lambda x: (lax.reshape(x, (1,)), lax.broadcast(x, (2,))))(0.0).eqns
+@functools.lru_cache(maxsize=1024)
+def _reshaping(is_scalar: bool, shape: tuple[int, ...]) -> Any:
+    """An equation that gives this shape. JAX traces it, so we need not know its parameters."""
+    example = jax.ShapeDtypeStruct(() if is_scalar else (1, *shape), np.float32)
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        move = lax.broadcast if is_scalar else lax.reshape
+        return jax.make_jaxpr(lambda x: move(x, shape))(example).eqns[0]
 
 
 def _is_plain(atom: Any) -> bool:
@@ -51,19 +54,16 @@ def _key(atom: Any) -> Any:
 
 def _keeps_elements(equation: Any) -> bool:
     """Whether the result has those of the first operand, in their order."""
-    name, params, before = equation.primitive.name, equation.params, equation.invars[0].aval
+    name, (before, after) = name_of(equation), (equation.invars[0].aval, equation.outvars[0].aval)
     if name == "pad":
-        return not np.any(params["padding_config"])
-    if name in ("transpose", "reshape"):
-        order = params.get("permutation") or params.get("dimensions") or ()
-        long = [axis for axis in order if before.shape[axis] > 1]
-        return long == sorted(long)
-    return name in _MOVES + _GATHERS and before.size == equation.outvars[0].aval.size
+        return not np.any(equation.params["padding_config"])
+    is_whole = name in ("slice", *_GATHERS) and before.size == after.size
+    return is_whole or jaxprs.only_reshapes(equation)
 
 
 def _shortcut(equation: Any, values: list[Any]) -> Any:
     """The result of an operation on elements, where that is one of its operands or a number."""
-    name, aval, place = equation.primitive.name, equation.outvars[0].aval, None
+    name, aval, place = name_of(equation), equation.outvars[0].aval, None
     numbers = [x.val if is_literal(x) and not x.aval.shape else None for x in values]
     is_number = numbers[0] is not None
     if name == "convert_element_type" and is_number and aval.dtype == float and not aval.weak_type:
@@ -118,16 +118,15 @@ class _Simplifier:
             return value
         if (source := self._reshaped.get(id(value))) and source.aval.size == math.prod(shape):
             return self._shaped(source, shape)
-        reshape, broadcast = _examples()
-        own, name = (reshape, "new_sizes") if value.aval.shape else (broadcast, "shape")
+        own = _reshaping(not value.aval.shape, shape)
         # Made anew, it has the present mesh and settings.
-        own = new_jaxpr_eqn([], [], own.primitive, own.params | {name: shape}, own.effects)
+        own = new_jaxpr_eqn([], [], own.primitive, own.params, own.effects)
         (found,) = self._emit(own, [value], [value.aval.update(shape=shape)], own.params)
         self._reshaped[id(found)] = value
         return found
 
     def _called(self, equation: Any) -> Any:
-        name, params = equation.primitive.name, equation.params
+        name, params = name_of(equation), equation.params
         if name == "jit" or (self._is_final and name == "remat2" and not params["prevent_cse"]):
             return params["jaxpr"]
         if self._is_final and (platforms := params.get("branches_platforms")):
@@ -135,7 +134,7 @@ class _Simplifier:
         return params.get(_RULED.get(name)) if self._is_final else None
 
     def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
-        name, params = equation.primitive.name, equation.params
+        name, params = name_of(equation), equation.params
         avals = [result.aval for result in equation.outvars]
         if not equation.effects and all(map(_is_plain, [*equation.outvars, *values])):
             if (body := self._called(equation)) is not None and not body.constvars:
@@ -163,7 +162,7 @@ class _Simplifier:
         axes = [k for k, length in enumerate(aval.shape) if length != 1 and sizes != {1}]
         shape = tuple(aval.shape[k] for k in axes)
         # JAX broadcasts a scalar itself, but lowers that anew for each of its readers.
-        name = equation.primitive.name
+        name = name_of(equation)
         may_stay = not self._is_final and math.prod(shape) in sizes and name != "add_any"
 
         def operand(place: int, value: Any, atom: Any) -> Any:

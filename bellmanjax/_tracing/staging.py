@@ -10,12 +10,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import Var
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.jaxprs import Program, name_of
 from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
@@ -91,7 +90,7 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
     """
     arguments = body.program.inputs[len(body.constants) :]
     known, _, _ = _split(body.program.equations, arguments[:-row_leaves])
-    found = [equation for equation in known if equation.primitive is lax.lgamma_p]
+    found = [equation for equation in known if name_of(equation) == "lgamma"]
     operands = [equation.invars[0] for equation in found]
     before = jaxprs.cut(
         known, [*body.program.inputs[: len(body.constants)], *arguments[-row_leaves:]], operands
@@ -105,21 +104,23 @@ def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:
 
 def moving_outputs(program: Program, moving_inputs: Sequence[bool]) -> list[bool]:
     """Which outputs may have a derivative, given which of the first inputs do."""
-    moving = {v for v, flag in zip(program.inputs, moving_inputs, strict=False) if flag}
-    for equation in program.equations:
-        stops = equation.primitive.name == "stop_gradient"
-        if not stops and moving.intersection(jaxprs.variables(equation.invars)):
-            moving.update(v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
-    return [isinstance(atom, Var) and atom in moving for atom in program.outputs]
+    sources = (v for v, flag in zip(program.inputs, moving_inputs, strict=False) if flag)
+    moving = jaxprs.dependents(program.equations, sources, _passes_derivatives)
+    return [isinstance(x, Var) and x in moving and jaxprs.is_float(x) for x in program.outputs]
+
+
+def _passes_derivatives(equation: Any) -> bool:
+    return name_of(equation) != "stop_gradient" and any(map(jaxprs.is_float, equation.outvars))
 
 
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
-    """The equations that do not depend on `sources`, those that do, and the latter's variables."""
-    varying, fixed, moving = set(sources), [], []
+    """The equations that do not depend on `sources`, those that do, and the latter's variables.
+
+    An equation with effects, such as a user's `jax.debug.print`, must run at every call.
+    """
+    effects = (v for equation in equations if equation.effects for v in equation.outvars)
+    varying = jaxprs.dependents(equations, [*sources, *effects])
+    fixed, moving = list[Any](), list[Any]()
     for equation in equations:
-        if equation.effects or varying.intersection(jaxprs.variables(equation.invars)):
-            moving.append(equation)
-            varying.update(equation.outvars)
-        else:
-            fixed.append(equation)
+        (moving if equation.effects or jaxprs.reads(equation, varying) else fixed).append(equation)
     return fixed, moving, varying

@@ -4,6 +4,7 @@ Every rule here holds for all values of the constants. An operation that is not 
 proof, so a function may have more structure than is found, but never less.
 """
 
+import enum
 import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.jaxprs import Program, name_of
 from bellmanjax._tracing.keys import atom_key, operation_key
 from bellmanjax._tracing.traced import is_square
 
@@ -70,7 +71,7 @@ def merge_repeats(program: Program) -> Program:
 
 
 def degree_of(equation: Any, degrees: list[float]) -> float:
-    name, params = equation.primitive.name, equation.params
+    name, params = name_of(equation), equation.params
     if name in LINEAR:
         return max(degrees)
     if name in ("mul", "dot_general"):
@@ -107,9 +108,9 @@ def polynomials(
         lower = {
             d for atom, d in pairs if jnp.issubdtype(atom.aval.dtype, jnp.floating) and d < degree
         }
-        mixed = lower if equation.primitive.name in LINEAR else set()
+        mixed = lower if name_of(equation) in LINEAR else set()
         # Of two bases of one size, the later is the one whose elements a density tells apart.
-        is_mixing = shifts and equation.primitive.name in ("dot_general", "concatenate", "stack")
+        is_mixing = shifts and name_of(equation) in ("dot_general", "concatenate", "stack")
         for result in equation.outvars:
             if degree > 2:
                 found[result] = _UNKNOWN
@@ -170,66 +171,69 @@ def nonlinear_part(program: Program) -> list[Any] | None:
 def addends(program: Program) -> list[Any]:
     """Values whose elements add up to the result, split while each depends on the last input."""
     makers = {variable: e for e in program.equations for variable in e.outvars}
-    varying = polynomials(program, program.inputs[-1:])
+    varying = jaxprs.dependents(program.equations, program.inputs[-1:])
 
     def is_zero(atom: Any) -> bool:
         return jaxprs.is_literal(atom) and not atom.aval.shape and bool(atom.val == 0)
 
     def split(atom: Any) -> list[Any]:
         equation: Any = None if isinstance(atom, Literal) else makers.get(atom)
-        name = equation and equation.primitive.name
+        name = equation and name_of(equation)
         if name in ("reduce_sum", "squeeze") or (name == "add" and atom.aval.size == 1):
             operands = [x for x in equation.invars if not is_zero(x)]
-            if all(polynomial_of(x, varying).degree for x in operands):
+            if all(not jaxprs.is_literal(x) and x in varying for x in operands):
                 return [part for x in operands for part in split(x)]
         return [atom]
 
     return split(program.outputs[0])
 
 
-def is_separable(program: Program) -> bool:
-    """Whether a function of a vector, the last input, is a sum of terms in one element each."""
-    kinds = _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"])
-    return kinds is not None and kinds[0] in ("sum", None)
+class _Form(enum.IntEnum):
+    CONSTANT = 0
+    AFFINE = 1
+    # `k exp(b x)`.
+    EXPONENTIAL = 2
+    # An affine function plus one curved term.
+    CURVED = 3
+    UNKNOWN = 4
 
 
-def is_elementwise(program: Program) -> bool:
-    """Whether each element of the result depends on that element of the last input alone."""
-    return _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"]) == ["terms"]
+# These turn exponentials and constants into an exponential.
+_POWERS = ("mul", "div", "neg", "abs", "square", "sqrt", "rsqrt", "integer_pow")
+_COPIES = ("reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy", "reduce_sum")
 
 
-def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] | None:
-    """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
-    kinds = dict(zip(program.inputs[::-1], inputs[::-1], strict=False))
+def _curved_form(equation: Any, forms: list[_Form]) -> _Form:
+    name = name_of(equation)
+    name = equation.params["name"].removeprefix("jax.") if name == "with_rule" else name
+    varying = [form for form in forms if form]
+    if any(result.aval.size != 1 for result in equation.outvars):
+        return _Form.UNKNOWN
+    if set(varying) == {_Form.EXPONENTIAL}:
+        if name in _POWERS or (name == "pow" and not forms[1]):
+            return _Form.EXPONENTIAL
+        if name == "log" or (name == "xlogy" and not forms[0]):
+            return _Form.AFFINE
+        if name == "log1p":
+            return _Form.CURVED
+    if set(varying) == {_Form.AFFINE} and name in ("exp", "logaddexp"):
+        return _Form.EXPONENTIAL if name == "exp" else _Form.CURVED
+    if degree_of(equation, [float(bool(form)) for form in forms]) != 1:
+        return _Form.UNKNOWN
+    curved = [form for form in varying if form > _Form.AFFINE]
+    if not curved or name in _COPIES:
+        return max(varying)
+    return max(*curved, _Form.CURVED) if len(curved) == 1 or name == "select_n" else _Form.UNKNOWN
 
-    def read(atoms: Any) -> list[str | None]:
-        return [None if isinstance(atom, Literal) else kinds.get(atom) for atom in atoms]
+
+def has_signed_curvature(program: Program, source: Any) -> bool:
+    """As a function of the variable `source`. False also where it has no curvature."""
+    found = {source: _Form.AFFINE}
+
+    def read(atoms: Any) -> list[_Form]:
+        return [_Form(not jaxprs.is_literal(x) and found.get(x, 0)) for x in atoms]
 
     for equation in program.equations:
-        found, name = read(equation.invars), equation.primitive.name
-        present = set(found) - {None}
-        if not present:
-            continue
-        results: list[str | None] | None = None
-        if name in CALLS:
-            results = _propagate(jaxprs.opened(equation.params[CALLS[name]])[0], found)
-        elif name == "reshape" and equation.outvars[0].aval.shape == equation.invars[0].aval.shape:
-            results = found
-        elif present == {"terms"} and name in ELEMENTWISE:
-            results = ["terms"]
-        elif name == "reduce_sum" or (present == {"sum"} and _keeps_sums(name, found)):
-            results = ["sum"]
-        if results is None:
-            return None
-        kinds.update(zip(equation.outvars, results, strict=True))
-    return read(program.outputs)
-
-
-def _keeps_sums(name: str, operands: list[str | None]) -> bool:
-    if name in ("mul", "div"):
-        return operands[1] is None or (name == "mul" and operands[0] is None)
-    return (
-        name in ("add", "sub", "neg")
-        or (name == "select_n" and operands[0] is None)
-        or name == "convert_element_type"
-    )
+        if any(forms := read(equation.invars)):
+            found.update(dict.fromkeys(equation.outvars, _curved_form(equation, forms)))
+    return source.aval.size == 1 and read(program.outputs) in ([_Form.EXPONENTIAL], [_Form.CURVED])

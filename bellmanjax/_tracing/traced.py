@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.elementary import apply_widely
-from bellmanjax._backend.jaxprs import Program
+from bellmanjax._backend.jaxprs import Program, name_of, without_prototypes
 from bellmanjax._backend.modules import Private
 from bellmanjax._tracing.custom import CUSTOM, by_its_rule
 from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
@@ -81,9 +80,10 @@ def trace(function: Callable[..., Any], *examples: Any, axes: Any = None) -> Tra
         trees.append(tree)
         return leaves
 
-    program, constants = _lift(jax.make_jaxpr(flat, axis_env=axes)(*examples))
     customs: list[Any] = []
-    key = program_key(program, customs), rule_keys(customs)
+    with without_prototypes():
+        program, constants = _lift(jax.make_jaxpr(flat, axis_env=axes)(*examples))
+        key = program_key(program, customs), rule_keys(customs)
     return Traced(constants, Keyed(program, key), trees[0])
 
 
@@ -98,7 +98,7 @@ def _lift(jaxpr: Any) -> tuple[Program, list[Any]]:
         return slots[-1]
 
     def lifted(atom: Any) -> Any:
-        if not jaxprs.is_literal(atom) or not (atom.aval.shape or _is_float(atom)):
+        if not jaxprs.is_literal(atom) or not (atom.aval.shape or jaxprs.is_float(atom)):
             return atom
         return slot(atom.aval, np.asarray(atom.val, atom.aval.dtype))
 
@@ -111,7 +111,7 @@ def _lift(jaxpr: Any) -> tuple[Program, list[Any]]:
 
     equations = []
     for equation in program.equations:
-        name, params, extra = equation.primitive.name, equation.params, list[_Slot]()
+        name, params, extra = name_of(equation), equation.params, list[_Slot]()
         # JAX's own functions hold no number of the user's, and a square is structure.
         if name in _BODIES and (name != "jit" or jaxprs.author(params["jaxpr"]) == "user"):
             params = params | {key: lifted_body(params[key]) for key in _BODIES[name]}
@@ -122,13 +122,9 @@ def _lift(jaxpr: Any) -> tuple[Program, list[Any]]:
     return Program([*slots, *program.inputs], equations, outputs), [*values, *closed]
 
 
-def _is_float(atom: Any) -> bool:
-    return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
-
-
 def is_square(equation: Any) -> bool:
     """Whether the equation is `x ** 2.0`."""
-    power: Any = equation.invars[1] if equation.primitive is lax.pow_p else None
+    power: Any = equation.invars[1] if name_of(equation) == "pow" else None
     return jaxprs.is_literal(power) and not power.aval.shape and bool(power.val == 2)
 
 
@@ -153,9 +149,9 @@ def _run_body(program: Program, numbers: list[Any], *operands: Any) -> list[Any]
 
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     """Calls are inlined, so that their structure shows and their own rules are kept."""
-    name, params = equation.primitive.name, equation.params
-    if name in CUSTOM:
+    if equation.primitive.name in CUSTOM:
         return by_its_rule(equation, operands, _run_jaxpr)
+    name, params = name_of(equation), equation.params
     is_verb = (
         name == "jit"
         and jaxprs.is_jaxpr(params["jaxpr"])
@@ -175,7 +171,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _control(equation: Any, bodies: list[Callable[..., Any]], operands: list[Any]) -> list[Any]:
-    name, params = equation.primitive.name, equation.params
+    name, params = name_of(equation), equation.params
     if name == "cond":
         return lax.switch(operands[0], bodies, *operands[1:])
     if name == "while":

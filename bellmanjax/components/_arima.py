@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from bellmanjax._backend.host import namespace
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax._estimation.shapes import Invertible, Stationary
 from bellmanjax._model.model import whole_number
-from bellmanjax._numerics.namespace import namespace
 from bellmanjax.components._parts import Block, Clues, Matrix, Part, autoregression, block_diag
 
 

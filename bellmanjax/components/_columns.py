@@ -5,12 +5,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from bellmanjax._backend.host import namespace
 from bellmanjax._estimation.constraints import Fixed
 from bellmanjax._estimation.shapes import Covariance, Stationary, cholesky
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary_cov
-from bellmanjax._numerics.namespace import namespace
 from bellmanjax.components._parts import Block, Clues, Component, Matrix, Part, setting
 from bellmanjax.components._regression import Regression
 

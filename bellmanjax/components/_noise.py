@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from bellmanjax import families
+from bellmanjax._backend.host import known
 from bellmanjax._estimation.constraints import Bounded, Positive
 from bellmanjax._model.callback import Context, bind, is_callback, parameter, replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.observation import Observation
-from bellmanjax._numerics.namespace import known
 from bellmanjax.families._altered import Altered
 
 _LEVELS = (families.Normal, families.StudentT)

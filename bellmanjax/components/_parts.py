@@ -13,13 +13,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from bellmanjax._backend.host import known, namespace
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.modules import Public
 from bellmanjax._estimation.constraints import Bounded, Positive
 from bellmanjax._estimation.shapes import Stationary
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics.lyapunov import stationary_cov
-from bellmanjax._numerics.namespace import known, namespace
 
 Matrix = Array | np.ndarray
 

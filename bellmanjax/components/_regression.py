@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bellmanjax._backend import lapack
+from bellmanjax._backend.host import known, namespace
 from bellmanjax._data.arrays import position
 from bellmanjax._estimation.constraints import Positive
-from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax.components._parts import Block, Clues, Part, setting
 
 

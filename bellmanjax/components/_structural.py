@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import known, namespace, on_host
 from bellmanjax._backend.modules import Public
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import read_inputs, read_series
@@ -19,7 +19,6 @@ from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Patterned
-from bellmanjax._numerics.namespace import known, namespace
 from bellmanjax.components import _noise
 from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend, block_diag
 from bellmanjax.components._regression import Regression

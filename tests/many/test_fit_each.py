@@ -11,10 +11,10 @@ from dask.distributed import Client, LocalCluster
 from scipy import integrate, optimize, stats
 
 import bellmanjax as bj
-from bellmanjax._estimation.stacks import stacked
-from bellmanjax._many import cohort, starts
-from bellmanjax._many.lanes import in_lanes
+from bellmanjax._backend.stacks import stacked
+from bellmanjax._many import cohort, fitting
 from bellmanjax._prediction.predictive import Element
+from bellmanjax._tracing.devices import map_on_all_devices
 from bellmanjax.components import Level, Regression, Structural
 from tests.support import close, compilations, counts, log_poisson, nan, noise, trees_close
 
@@ -153,9 +153,9 @@ def test_any_lengths_come_to_a_few():
 
 def test_many_starting_values_are_those_of_each(monkeypatch):
     ys = noise(3, 20) * [[1], [10], [100]]
-    monkeypatch.setattr(starts, "_MANY", 3)
-    members = [starts.Member(starts.Series(y, None)) for y in ys]
-    found = starts._guessed_together(Structural(Level()), None, members)
+    monkeypatch.setattr(fitting, "_MANY", 3)
+    members = [fitting.Member(fitting.Series(y, None)) for y in ys]
+    found = fitting._guessed_together(Structural(Level()), None, members)
     trees_close(found[2][1], list(Structural(Level()).start(ys[2]).values()))
 
 
@@ -181,7 +181,9 @@ def test_quantiles_by_quadrature_match_scipy(family, law, signals):
         variance = average(given.var() + (given.mean() - own.mean) ** 2)
         np.testing.assert_allclose([own.mean, own.std**2], [average(given.mean()), variance], 1e-4)
         levels = np.array([0.025, 0.5, 0.9, 0.995])
-        for q, y in zip(levels, in_lanes(quantile, None, stacked([own] * 4), levels), strict=True):
+        for q, y in zip(
+            levels, map_on_all_devices(quantile, None, stacked([own] * 4), levels), strict=True
+        ):
             if family._discrete:
                 assert average(given.cdf(y - 1)) < q <= average(given.cdf(y))
             else:

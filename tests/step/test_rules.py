@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from bellmanjax._numerics.cubature import RETRY, line_rule
+from bellmanjax._numerics.quadrature import RETRY, line_rule
 
 
 def test_the_strict_error_is_never_the_smaller_one():

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import bellmanjax as bj
-from bellmanjax._tracing.additive import additive_shock
+from bellmanjax._model.shocks import additive_shock
 from bellmanjax._tracing.staging import stage_density
 from benchmarks.grid import grid_smoother
 from tests.support import close, noise

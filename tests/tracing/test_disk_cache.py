@@ -5,9 +5,8 @@ import jax
 import numpy as np
 import pytest
 
-from bellmanjax._backend.executables import Store
 from bellmanjax._tracing import compiled
-from bellmanjax._tracing.digest import digest
+from bellmanjax._tracing.disk_cache import Store, digest
 from bellmanjax._tracing.traced import trace
 from tests.backend.test_compiled_code import run_fresh
 from tests.support import close, kalman

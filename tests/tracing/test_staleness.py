@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bellmanjax as bj
-from bellmanjax._backend.executables import Store
-from bellmanjax._tracing import compiled, digest
+from bellmanjax._tracing import compiled, disk_cache
+from bellmanjax._tracing.disk_cache import Store
 from bellmanjax._tracing.snapshot import snapshot
 from bellmanjax._tracing.traced import trace
 from tests.support import KEY, PAPER, ar1, close
@@ -44,7 +44,7 @@ def test_a_corrected_rule_for_one_of_jaxs_functions_is_used(in_place):
         tanh.defjvp(lambda x, t, factor=factor: (jnp.tanh(*x), factor * t[0] / jnp.cosh(*x) ** 2))
         traced = snapshot(tanh).trace(call, X)
         assert slope(traced) == factor
-        names.add(digest.digest(jax.tree.structure(traced)))
+        names.add(disk_cache.digest(jax.tree.structure(traced)))
     assert len(names) == 2
 
 
@@ -85,11 +85,11 @@ def test_stored_programs_follow_jaxs_settings(tmp_path, monkeypatch):
 
 def test_nothing_is_named_once_the_source_has_changed_under_the_process(tmp_path, monkeypatch):
     (source := tmp_path / "module.py").write_text("old")
-    monkeypatch.setattr(digest, "_PACKAGE", str(tmp_path))
-    monkeypatch.setattr(digest, "_AS_IMPORTED", list(digest._sources(str(tmp_path))))
-    assert digest._installation.__wrapped__()
+    monkeypatch.setattr(disk_cache, "_PACKAGE", str(tmp_path))
+    monkeypatch.setattr(disk_cache, "_AS_IMPORTED", list(disk_cache._sources(str(tmp_path))))
+    assert disk_cache._installation.__wrapped__()
     source.write_text("newer")
-    assert digest._installation.__wrapped__() is None
+    assert disk_cache._installation.__wrapped__() is None
 
 
 def test_a_staged_fit_asks_for_full_precision_in_every_product():
