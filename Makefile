@@ -2,25 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := .venv-newest
-RELEASED := 4f79607 8d5845a 2aa0543
+RELEASED := 2aa0543
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-newest test-newest-quick api lint docs notebooks benchmark
+.PHONY: demo test test-slow test-optimised test-all test-newest test-newest-quick api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow and not optimised"
 
 test-slow: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
 
-test-all: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+# One test of each kind of step, with the code generation that users get.
+test-optimised: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 BELLMANJAX_OPTIMISE=1 $(BIN)/python $(PYTEST) --dist load -m optimised
+
+test-all: test test-slow test-optimised
 
 # The whole suite on the newest Python here, with the newest JAX that it can install.
 test-newest: $(NEWEST)/bin/python
@@ -31,7 +34,7 @@ test-newest-quick: $(NEWEST)/bin/python
 	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
 	$< -m pytest -q -m quick $$(grep -rl --include="*.py" mark.quick tests)
 
-# Fails if a public name or argument of a release is gone.
+# Fails if a name or an argument that the user docs of the last release show is gone.
 api: $(VENV)/.dev
 	$(BIN)/python .ci/api.py $(RELEASED)
 

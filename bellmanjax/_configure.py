@@ -50,7 +50,7 @@ def configure(
                 stacklevel=2,
             )
         return
-    os.environ["XLA_FLAGS"] = cpu.with_fused_loops(flags)
+    os.environ["XLA_FLAGS"] = flags = cpu.with_fused_loops(flags)
     chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if devices is not None or not (chosen or "xla_force_host_platform_device_count" in flags):
         jax.config.update("jax_num_cpu_devices", devices or cpu.cores())

@@ -13,7 +13,7 @@ import numpy as np
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.speed.first_answer import LATEST, release
+from benchmarks.speed.first_answer import RELEASE, release
 from benchmarks.studies import car_parts as study
 
 # A job reads sales.npy, with a row for each part, and defines `quantiles` or `seconds`.
@@ -97,9 +97,9 @@ def main():
         job = _EACH.format(options=", method=bj.Method(order=1)", then="")
         found["fit_each, order 1"] = run(_OURS + job, sales)
     if "release" in options.only:
-        with release(LATEST) as folder:
+        with release(RELEASE) as folder:
             job = _OURS + _EACH.format(options="", then=".refine()")
-            found[f"{LATEST}, with refine"] = run(job, sales, source=folder)
+            found[f"{RELEASE}, with refine"] = run(job, sales, source=folder)
     for model in _RIVALS if options.statsforecast else []:
         found[model] = run(_STATSFORECAST.format(model=model), sales, options.statsforecast)
     began, quantiles = time.perf_counter(), study.last_year(past)

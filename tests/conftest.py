@@ -9,12 +9,14 @@ from hypothesis import HealthCheck, settings
 import bellmanjax as bj
 
 # Most tests are all compilation, so they and their notebooks ask XLA to hurry.
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_opt_preset=FAST_COMPILE "
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
-    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=1"
-)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+HURRIES = not os.environ.get("BELLMANJAX_OPTIMISE")
+if HURRIES:
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_opt_preset=FAST_COMPILE "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
+        "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=1"
+    )
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 # Tracing makes millions of objects that stay alive, and collecting often only rescans them.
 gc.set_threshold(50_000, 20, 100)
 bj.configure(devices=2)
@@ -34,7 +36,7 @@ settings.load_profile("seeded")
 def compile_quickly(request):
     """Only modules marked OPTIMISED let LLVM take its time."""
     optimised = getattr(request.module, "OPTIMISED", False)
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    jax.config.update("jax_disable_most_optimizations", HURRIES and not optimised)
     yield
     # Thousands of kernels in one process would exhaust its memory maps.
     jax.clear_caches()

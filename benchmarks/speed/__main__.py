@@ -4,6 +4,8 @@ import json
 import subprocess
 from pathlib import Path
 
+from tqdm.auto import tqdm
+
 import bellmanjax as bj
 from benchmarks import report
 from benchmarks.report import duration
@@ -46,7 +48,7 @@ def main() -> None:
     chosen = options.only or (["scalar"] if options.quick else [*GROUPS, "unconfigured"])
     bj.configure()
     print(report.machine())
-    rows = [row for name in chosen if name in GROUPS for row in GROUPS[name]()]
+    rows = [row for name in tqdm(chosen) if name in GROUPS for row in GROUPS[name]()]
     if options.particles:
         rows.append(_against_particles(options.particles))
     header = ["Work", "Rival", "Ours", "Rival's", "Ratio", "Error, ours / rival's"]

@@ -15,24 +15,23 @@ from benchmarks import report
 from benchmarks.data import data_file
 from benchmarks.report import duration
 
-RELEASE, BASELINE, LATEST = "4f79607", "8d5845a", "2aa0543"
+RELEASE = "2aa0543"
 _ROOT = Path(__file__).parents[2]
-# Each work, and how many times faster than at the baseline it is meant to be.
 _WORKS = {
-    "readme": ("The README's example", 5),
-    "seasonal": ("Poisson level and 12 seasons: fit, print, smooth, forecast, residuals", 5),
-    "seasonal_by_paper": ("The same at order 1", 5),
-    "airline": ("The airline model: fit, forecast, components", 5),
-    "trend": ("Negative binomial trend: fit, print, smooth", 4),
-    "growth": ("Theta logistic: the same", 4),
-    "albacore": ("Albacore: the same", 4),
-    "demo": ("`make demo`'s fit", 3),
-    "jitted_moments": ("A first filter inside your own `jit`", 1),
-    "jitted_moments_gradient": ("A first gradient inside your own `jit`", 1),
-    "jitted_filter": ("That filter at order 1", 1),
-    "jitted_gradient": ("That gradient at order 1", 1),
-    "warm": ("A warm fit of 5,000 counts", 2),
-    "warm_by_paper": ("The same at order 1", 2),
+    "readme": "The README's example",
+    "seasonal": "Poisson level and 12 seasons: fit, print, smooth, forecast, residuals",
+    "seasonal_by_paper": "The same at order 1",
+    "airline": "The airline model: fit, forecast, components",
+    "trend": "Negative binomial trend: fit, print, smooth",
+    "growth": "Theta logistic: the same",
+    "albacore": "Albacore: the same",
+    "demo": "`make demo`'s fit",
+    "jitted_moments": "A first filter inside your own `jit`",
+    "jitted_moments_gradient": "A first gradient inside your own `jit`",
+    "jitted_filter": "That filter at order 1",
+    "jitted_gradient": "That gradient at order 1",
+    "warm": "A warm fit of 5,000 counts",
+    "warm_by_paper": "The same at order 1",
 }
 _REPEATED = {
     "counts": "The README's model: fit, print, smooth",
@@ -68,18 +67,14 @@ def release(commit: str = RELEASE) -> Iterator[str]:
         yield folder
 
 
-def _first_row(work: str, commit: str, folder: str, rounds: int) -> list[str]:
+def _first_row(work: str, folder: str, rounds: int) -> list[str]:
     is_warm = work.startswith("warm")
     task, measure = (["warm", work != "warm"], "median") if is_warm else (["first", work], "first")
     # The two take turns, so that drift in the machine hits both.
     runs = [[session(at, *task) for at in (folder, None)] for _ in range(rounds)]
     old, new = (statistics.median(pair[k][measure] for pair in runs) for k in range(2))
-    (title, target), (before, here) = _WORKS[work], runs[-1]
-    times = [
-        duration(old),
-        duration(new),
-        f"{old / new:.1f} ({target if commit == BASELINE else 1})",
-    ]
+    title, (before, here) = _WORKS[work], runs[-1]
+    times = duration(old), duration(new), f"{old / new:.1f}"
     programs = f"{here['programs']} ({before['programs']})"
     return [title, *times, programs, _PASSES[here["safeguarded"]]]
 
@@ -109,7 +104,7 @@ def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--only", nargs="*", choices=_WORKS, default=list(_WORKS))
     parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--against", choices=[LATEST, BASELINE], default=LATEST)
+    parser.add_argument("--against", metavar="COMMIT", default=RELEASE)
     more = "also longer series, the disk cache, awkward densities, statsmodels and memory"
     parser.add_argument("--more", action="store_true", help=more)
     options = parser.parse_args()
@@ -119,8 +114,8 @@ def main() -> None:
         print("Albacore is skipped: BELLMANJAX_DATA names no folder with albacore.csv.")
         works.remove("albacore")
     with release(commit := options.against) as old:
-        rows = [_first_row(work, commit, old, options.rounds) for work in works]
-    header = ["Work", commit, "Here", "Times faster (target)", f"Programs ({commit})", "Pass"]
+        rows = [_first_row(work, old, options.rounds) for work in works]
+    header = ["Work", commit, "Here", "Times faster", f"Programs ({commit})", "Pass"]
     report.table("First answers", header, rows)
     if options.more:
         _report_more(options.rounds)

@@ -291,16 +291,6 @@ def warm(by_paper: bool) -> dict[str, Any]:
     return _measured(work) | {"median": np.median([_seconds(work) for _ in range(15)])}
 
 
-def many() -> dict[str, Any]:
-    """Fits of 1,000 series at order 1, once compiled, in whichever chunks are quicker."""
-    bj.configure()
-    rng = np.random.default_rng(0)
-    y = rng.poisson(np.exp([_states(rng, 500) for _ in range(1000)])).astype(float)
-    search = functools.partial(bj.fit, _POISSON, start=AR1, method=PAPER)
-    runs = [bj.batch(lambda y: search(y).params, chunk=size) for size in (1, 56)]
-    return {"median": min(np.median([_seconds(run, y) for _ in range(4)][1:]) for run in runs)}
-
-
 def peer() -> dict[str, Any]:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 

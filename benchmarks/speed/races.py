@@ -15,7 +15,7 @@ from benchmarks import pendulum
 from benchmarks.data import sp500_returns
 from benchmarks.paper import PAPER
 from benchmarks.report import seconds, side_by_side
-from benchmarks.speed import first_answer, fresh, peers, served, workloads
+from benchmarks.speed import first_answer, fresh, peers, workloads
 from benchmarks.speed.workloads import POISSON, error, filter_outputs, poisson
 
 _METHODS = {"": bj.Method(), ", order 1": PAPER}
@@ -84,14 +84,12 @@ def many() -> Iterator[Row]:
         yield _race(f"1,024 such series{label}", "dynamax under vmap", ours, theirs, states)
 
 
-def baseline() -> Iterator[Row]:
-    works = {"million": "A million counts, order 1"}
-    for name in ("Poisson", "Volatility", "t(3) noise", "Ricker", "Double well", "t(3) shocks"):
-        works[name] = f"Matched moments, n = 5,000: {name}"
-    with first_answer.release(first_answer.BASELINE) as old:
-        for name, work in works.items():
-            with served.serving(None, name) as ours, served.serving(old, name) as theirs:
-                yield _race(work, first_answer.BASELINE, ours, theirs)
+def million() -> Iterator[Row]:
+    y = workloads.poisson_data(10**6)[1]
+    c_loop = peers.load_c_loop()
+    for label, method in _METHODS.items():
+        ours = _bound(functools.partial(_counts, method=method), POISSON, y)
+        yield _race(f"A million counts{label}", "C loop", ours, lambda: c_loop(POISSON, y))
 
 
 def nonlinear() -> Iterator[Row]:
@@ -151,9 +149,6 @@ def ratings() -> Iterator[Row]:
 
 
 def fits() -> Iterator[Row]:
-    with first_answer.release() as release:
-        ours, theirs = (first_answer.session(at, "many")["median"] for at in (None, release))
-    yield Row("1,000 fits of 500 counts, order 1", first_answer.RELEASE, ours, theirs)
     y = workloads.poisson_data(5000)[1]
     if tmb := peers.time_tmb(y):
         ours = first_answer.session(None, "warm", False)["median"]
@@ -204,6 +199,6 @@ def first_calls() -> Iterator[Row]:
         )
 
 
-_RACES = scalar, many, baseline, nonlinear, seasonal, ratings, decay, cloud, fits
+_RACES = scalar, many, million, nonlinear, seasonal, ratings, decay, cloud, fits
 _RACES += leverage_fit, leverage, first_calls, other_peers
 GROUPS = {race.__name__: race for race in _RACES}

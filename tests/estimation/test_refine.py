@@ -59,10 +59,12 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
     refined, exact = fit.refine(), exact_estimates(build, y, [-1.0], grid)
     assert refined.converged and "whole path" in str(refined)
     assert abs(np.log(refined.params["sigma_level"]) - exact.point) < exact.errors / 2
-    close(refined.log_likelihood, -58.3, 0.005)
     hard = build(exact.point[0])
-    path = grid_smoother(hard.log_obs, hard.log_trans, hard.start, grid, y).smoothed
-    close(refined.components()["level"].mean, path, 0.05)
+    whole, first = (
+        grid_smoother(hard.log_obs, hard.log_trans, hard.start, grid, x) for x in (y, y[:1])
+    )
+    close(refined.log_likelihood, whole.log_likelihood - first.log_likelihood, 0.005)
+    close(refined.components()["level"].mean, whole.smoothed, 0.05)
 
 
 @pytest.mark.slow

@@ -5,13 +5,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import linalg, stats
 
 import bellmanjax as bj
 from bellmanjax.components import AR, Level, Regression, Structural
 from benchmarks.demo import exact_estimates, fit_volatility
+from benchmarks.grid import grid_filter
 from benchmarks.paper.leverage import flat
 from benchmarks.real_fits import THETA_LOGISTIC, THETA_START, theta_logistic
-from tests.support import KEY, PAPER, close, read_data
+from tests.support import KEY, PAPER, close, differences, log_poisson, read_data
 
 TIME = np.arange(1, 175)
 WAVES = [f(2 * np.pi * TIME / period) for period in (12, 6) for f in (np.cos, np.sin)]
@@ -22,6 +24,8 @@ ADMB = {
     "sigma_ar": np.exp(-0.619824344724),
     "beta_regression": [0.241572, -3.81430, 0.162091, -0.481715, 0.413095, -0.0109086],
 }
+# Their Monte Carlo estimates (1999), in the same order.
+KUK_AND_CHENG = [0.665, 0.519, 0.244, -3.82, 0.162, -0.478, 0.413, -0.0109]
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +42,21 @@ def test_the_demo_is_within_half_an_error_of_the_grids_estimates():
     np.testing.assert_allclose(flat(fit.std_errors), errors, rtol=0.05)
 
 
+def polio_by_laplace(y):
+    """Laplace's formula with dense matrices, around ADMB's own mode."""
+    u, (phi, sigma, beta) = read_data("polio_joint_mode.csv").u_mode.to_numpy(), ADMB.values()
+    cov = linalg.toeplitz(sigma**2 / (1 - phi**2) * phi ** np.arange(168))
+    rate = np.exp(REGRESSORS[:168] @ beta + u)
+    joint = stats.poisson.logpmf(y, rate).sum() + stats.multivariate_normal.logpdf(u, cov=cov)
+    return joint - np.linalg.slogdet((np.linalg.inv(cov) + np.diag(rate)) / (2 * np.pi))[1] / 2
+
+
+def polio_by_grid(y):
+    phi, sigma, beta = ADMB.values()
+    rows = np.column_stack([y, REGRESSORS[:168] @ beta])
+    return grid_filter(lambda row, u: log_poisson(row[0], row[1] + u), 0, phi, sigma, rows)[1]
+
+
 def test_polio_joint_mode_and_exact_likelihood():
     y, model = read_data("polio.csv").cases, POLIO(**ADMB)
     mode = bj.joint_mode(model, y, inputs=REGRESSORS[:168])
@@ -45,9 +64,9 @@ def test_polio_joint_mode_and_exact_likelihood():
         np.abs(mode.smoothed.mean[:, 0] - read_data("polio_joint_mode.csv").u_mode.to_numpy()).max()
         < 1e-5
     )
-    assert abs(mode.log_likelihood + 248.140) < 0.001
+    assert abs(mode.log_likelihood - polio_by_laplace(y.to_numpy())) < 0.001
     sample = bj.importance_sample(model, y, KEY(0), 4000, inputs=REGRESSORS[:168])
-    assert abs(sample.log_likelihood + 248.273) < 2 * sample.std_error < 0.05
+    assert abs(sample.log_likelihood - polio_by_grid(y.to_numpy())) < 2 * sample.std_error < 0.05
 
 
 def test_polio_laplace_fit():
@@ -60,7 +79,7 @@ def test_polio_from_table_to_forecast():
     fit = bj.fit(POLIO, cases, inputs=REGRESSORS[:168], method=bj.Method(order=2))
     bj.plot.components(fit.components())
     ahead = fit.forecast(6, inputs=REGRESSORS[168:]).to_frame()
-    close(flat(fit.params), [0.669, 0.514, 0.239, -3.73, 0.163, -0.480, 0.413, -0.010], 2e-3)
+    assert np.all(np.abs(flat(fit.params) - KUK_AND_CHENG) < flat(fit.std_errors) / 10)
     assert str(ahead.index[0].date()) == "1984-01-01" and np.all(ahead["upper"] > ahead["mean"])
 
 
@@ -113,13 +132,34 @@ def test_tokyo_rainfall_from_table_to_forecast():
     assert ahead.index[0] == 367 and ahead["mean"].between(0, 1).all()
 
 
+def cloud_by_table_3(params, y):
+    """The paper's pseudo log likelihood without its first term, in NumPy."""
+    model = bj.models.Cloud(60, diffuse=True)(*params)
+    T, Q, c = (np.asarray(part) for part in (model.trans.T, model.trans.Q, model.trans.c))
+    a, P, terms = np.full(60, params[0]), model.init.cov * np.eye(60), []
+    for row in y:
+        predicted, prior = c + T @ a, np.linalg.inv(T @ P @ T.T + Q)
+        a, step = np.log(row + 0.5), np.inf
+        while np.max(np.abs(step)) > 1e-9:
+            information = prior + np.diag(np.exp(a))
+            step = np.linalg.solve(information, row - np.exp(a) - prior @ (a - predicted))
+            a = a + step / max(1, step.max())
+        P = np.linalg.inv(information)
+        penalty = (a - predicted) @ prior @ (a - predicted) - np.linalg.slogdet(prior @ P)[1]
+        terms.append(stats.poisson.logpmf(row, np.exp(a)).sum() - penalty / 2)
+    return sum(terms[1:])
+
+
 @pytest.mark.slow
 def test_cloud_counts():
-    fit = bj.fit(
-        bj.models.Cloud(60, diffuse=True),
-        read_data("cloud_counts.csv", index_col="t"),
-        method=PAPER,
-    )
-    gaps = np.abs(flat(fit.params) - np.array([-3.18, 0.236, 0.048, 0.377, 1.72, 6.84]))
-    paper_errors = np.array([0.242, 0.053, 0.040, 0.056, 0.100, 0.471])
-    assert fit.converged and np.all(gaps < paper_errors / 2)
+    y = read_data("cloud_counts.csv", index_col="t")
+    fit = bj.fit(bj.models.Cloud(60, diffuse=True), y, method=PAPER)
+    estimates, y = flat(fit.params), y.to_numpy()
+    assert fit.converged
+    close(fit.log_likelihood, cloud_by_table_3(estimates, y), 1e-7)
+    slopes = differences(lambda params: cloud_by_table_3(params, y), estimates, 1e-4)
+    assert np.all(np.abs(slopes * flat(fit.std_errors)) < 0.01)
+    # The paper fits nine tenths of the cells.
+    published = [-3.66, 0.254, 0.050, 0.372, 1.75, 7.04]
+    errors = np.array([0.242, 0.053, 0.040, 0.056, 0.100, 0.471])
+    assert np.all(np.abs(estimates - published) < 2.5 * errors)
