@@ -31,7 +31,7 @@ from bellmanjax._step.state import FilterState
 
 
 def crps(law: Any, y: Float[np.ndarray, "steps *p"]) -> Float[np.ndarray, "steps *p"]:
-    """E|X - y| - E|X - X'| / 2, for a forecast of y."""
+    """The continuous ranked probability score E|X - y| - E|X - X'| / 2, for X, X' from `law`."""
     with np.errstate(all="ignore"):
         if isinstance(law, Gaussian):
             std, miss = np.asarray(law.std), y - np.asarray(law.mean)
@@ -41,6 +41,7 @@ def crps(law: Any, y: Float[np.ndarray, "steps *p"]) -> Float[np.ndarray, "steps
             )
         draws = np.sort(np.asarray(law._marginal_draws), axis=0)
         count = len(draws)
+        # Over sorted draws, the mean of |X - X'| / 2 for all distinct pairs is a weighted sum.
         ranks = (2 * np.arange(count) + 1 - count) / (count * (count - 1))
         return np.abs(draws - y).mean(axis=0) - np.tensordot(ranks, draws, 1)
 
@@ -137,7 +138,7 @@ def _rows(series: Series, rows: Any) -> Series:
 
 
 def _known_at(series: Series, origin: int) -> Series:
-    """Of the whole series' shape, so that nothing compiles again, but with no later value."""
+    """The series with no value from `origin` on. It keeps its shape, so nothing compiles again."""
     times = np.arange(len(series.y))
     known = _rows(series, np.minimum(times, origin - 1))
     known.y[origin:] = np.nan  # type: ignore[index]
@@ -145,7 +146,7 @@ def _known_at(series: Series, origin: int) -> Series:
 
 
 def _log_scores(model: Model, state: FilterState, future: Series, ahead: Forecast) -> np.ndarray:
-    """Each row's log density, with the rows before it unseen. It is an integral, not a sample."""
+    """Each future row's log predictive density, from filtering with all other rows missing."""
     scores, spreads = np.full(len(future.y), np.nan), np.asarray(ahead.y.interval(0.5))
     for step, row in enumerate(np.asarray(future.y)):
         if not np.isnan(row).all() and np.isfinite(spreads[:, step]).all():

@@ -1,4 +1,11 @@
-"""Guarantees for the `TimeInvariant` filter with a concave observation density (Lange, 2024)."""
+"""Guarantees for the `TimeInvariant` filter with a concave observation density (Lange, 2024).
+
+    error_bound       (σ² / γ + γ shock_std²) / 2ε                                     section 5.2
+    stability_rate    √(1 - min(δ / ν_min, δ / ν_max)) (1 - μ_min / (ν_max + μ_max))   section 5.3
+
+The ν are the extreme eigenvalues of the information I, the μ are the bounds on the curvature, and δ
+is the least eigenvalue of I - Tᵀ I T.
+"""
 
 from typing import Any
 
@@ -58,6 +65,7 @@ def stability_rate(
     T, information = jnp.asarray(T, float), jnp.asarray(information, float)
     size = max(T.shape[-1:] + information.shape[-1:], default=1)
     T, information = as_matrix(T, size, "T"), as_matrix(information, size, "information")
+    # This calls LAPACK directly, because `_backend/lapack.py` is not meant to be differentiated.
     extremes = jnp.linalg.eigvalsh(information)[jnp.array([0, -1])]
     shrinkage = jnp.linalg.eigvalsh(information - T.T @ information @ T)[0]
     prediction = jnp.sqrt(jnp.maximum(1 - jnp.min(shrinkage / extremes), 0))

@@ -1,4 +1,9 @@
-"""Starting values, and the maps from unconstrained numbers onto the ranges they allow."""
+"""Starting values, and the maps from unconstrained ("free") numbers x onto their ranges.
+
+Positive    exp(x)
+Bounded     low + (high - low) sigmoid(x); with one end, low + exp(x) or high - exp(-x)
+UnitBall    x / √(1 + |x|²)
+"""
 
 import functools
 import itertools
@@ -23,6 +28,7 @@ class Start(eqx.Module):
     """A parameter without constraints."""
 
     value: Any
+    # Whether its bounds lie at infinite free numbers.
     _has_edges: ClassVar[bool] = False
 
     def __init__(self, value: Any) -> None:
@@ -54,7 +60,7 @@ class Start(eqx.Module):
         return -np.inf, np.inf
 
     def _reach(self, digits: float) -> tuple[Any, Any]:
-        """Where the value comes within `exp(-digits)` of a bound, as a share of that bound."""
+        """The two free numbers at which the gap to a bound is `exp(-digits)` times that bound."""
         return -np.inf, np.inf
 
     def _allows(self, value: Array) -> Bool[Array, ""]:
@@ -65,7 +71,7 @@ class Start(eqx.Module):
         return ran_off.reshape(np.shape(self.value))
 
     def _fault(self) -> str | None:
-        """What is wrong with a concrete value."""
+        """What a concrete value must be, if it is not valid, in words for an error message."""
         return None if np.all(np.isfinite(self.value)) else "finite"
 
 
@@ -88,6 +94,7 @@ class Positive(Start):
 
 
 def _sigmoid(x: Array) -> Array:
+    """The logistic function. Its NumPy form takes the complex steps of `Layout.slopes`."""
     if namespace(x) is jnp:
         return jax.nn.sigmoid(x)
     smaller = np.exp(np.where(x.real > 0, -x, x))
@@ -106,7 +113,7 @@ class Bounded(Start):
         self.low, self.high = constant(low, "low"), constant(high, "high")
 
     def _ends(self) -> tuple[Array, ...]:
-        """Which ends exist, and finite stand-ins for both."""
+        """`has_low`, `has_high`, `low` and `high`, with zero in place of an infinite end."""
         xp, shape = namespace(self.low, self.high), np.shape(self.value)
         low, high = (xp.broadcast_to(known(end), shape) for end in (self.low, self.high))
         has_low, has_high = xp.isfinite(low), xp.isfinite(high)
@@ -200,6 +207,7 @@ class Fixed(Start):
         return np.zeros(shape, bool) if self._where is None else ~np.reshape(self._where, shape)
 
     def _filled(self, loose: Any, fixed: Any) -> Array:
+        """An array with `loose` in the estimated places, in order, and `fixed` elsewhere."""
         xp, estimated = namespace(loose, fixed), self._estimated
         # The spare first element serves the places before the first estimated one.
         padded = xp.pad(xp.broadcast_to(loose, (self._size,)), (1, 0))
@@ -233,7 +241,7 @@ class Fixed(Start):
 
 
 def compiled_if_needed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(starts, ...)` in NumPy if it can, which takes less time than compiling it."""
+    """Run `function(starts, ...)` in NumPy where possible, which is faster than compiling it."""
     program = compiled(function)
 
     @functools.wraps(function)
@@ -268,7 +276,7 @@ class Layout:
         return _first(self._starts)
 
     def reach(self, xp: Any) -> Float[Array, "2 k"]:
-        """Outside these ends, rounding has taken half the digits of the gap to a bound."""
+        """The two free numbers beyond which the gap to a bound has lost half its digits."""
         dtype = jnp.result_type(float)
         ends = [np.zeros((2, 0), dtype)]
         for start in self._starts:
@@ -287,6 +295,6 @@ class Layout:
         """The Jacobian of all the values' elements."""
         if namespace(free) is jnp:
             return jax.jacfwd(lambda free: flat(self.values(free)))(free)
-        # A complex step takes no difference, so it is exact to rounding.
+        # The complex step f'(x) = Im f(x + ih) / h takes no difference, so it is exact to rounding.
         steps = free + 1j * _STEP * np.eye(len(free))
         return np.transpose([flat(self.values(moved)).imag for moved in steps]) / _STEP

@@ -1,4 +1,18 @@
-"""What the Hessian says about a point: how far from the top it is, and how uncertain."""
+"""The Hessian of a fit's loss, which scales the search, tests convergence and gives the errors.
+
+The loss is minus the log likelihood of unconstrained parameters x, with gradient g and Hessian H:
+
+    H[:, j] ≈ (g(x + hⱼ eⱼ) - g(x - hⱼ eⱼ)) / 2hⱼ     hⱼ is a small fraction of 1 / √Hⱼⱼ
+    distance = gᵀ H⁻¹ g                               the squared Newton step, in standard errors
+    cov = H⁻¹
+
+Only the gradient has to be compiled. Most of the code serves the cases where H⁻¹ does not exist:
+
+- An edge is a bound of a constrained parameter. It lies at x = ±∞, and the loss flattens
+  exponentially towards it, so that gⱼ and Hⱼⱼ vanish together.
+- A wall is a finite x beyond which the loss is not finite, as for an unconstrained variance.
+- A ridge is a line or curve along which the loss is constant: the model is not identified.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,16 +30,17 @@ _MAX_DIRECTIONS = 100
 class Loss(NamedTuple):
     """The negative log likelihood of the free parameters."""
 
-    # From a point to the value, the gradient, and whatever else the run produced.
+    # Maps a point to the value, the gradient, and whatever else the run produced.
     evaluate: Callable[[Array], tuple[Array, Array, Any]]
     has_edges: np.ndarray
-    # Whether it comes from quadrature, whose value and gradient agree only so far.
+    # Whether it comes from quadrature, so that value and gradient agree only to the rule's error.
     is_rough: bool
     engine: Engine
     # Whether it has too many parameters for a Hessian.
     is_large: bool
+    # The starting values.
     origin: Float[Array, " k"]
-    # Beyond these ends a parameter is too near its bound for differences.
+    # Outside these two limits a parameter is too near its bound for differences to be accurate.
     reach: Float[Array, "2 k"]
     # A value below this shows that there is no minimum.
     lowest: Float[Array, ""]
@@ -34,31 +49,34 @@ class Loss(NamedTuple):
 
 
 class Hessian(NamedTuple):
+    """The loss and its derivatives at a point. A zero in `widths` marks unusable differences."""
+
     point: Float[Array, " k"]
     value: Float[Array, ""]
     gradient: Float[Array, " k"]
     hessian: Float[Array, "k k"]
     widths: Float[Array, " k"]
     extra: Any
-    # Parameters that are held, because the likelihood rises up to where it ceases to exist.
+    # Parameters that are held, because the likelihood increases up to where it ceases to exist.
     at_wall: Bool[Array, " k"]
     # Whether nearly flat directions were measured again, and found to be curved.
     is_sharp: Bool[Array, ""]
 
 
 class _Stencil(NamedTuple):
-    """Differences along the first `used` of the `axes`."""
+    """Directions and widths for differences. Only the first `used` columns of `axes` count."""
 
     axes: Float[Array, "k k"]
     widths: Float[Array, " k"]
     used: Int[Array, ""]
 
 
-def _share(loss: Loss, like: Array) -> float:
+def _relative_width(loss: Loss, like: Array) -> float:
     """The width of a difference, in standard errors.
 
-    Across a kink in a density the gradient moves in steps, which only a wide step evens out.
-    Otherwise the error is the share squared, eps ** 0.4, far above a gradient's own rounding.
+    Across a kink in a density, a gradient by quadrature moves in jumps, which only a wide
+    difference averages out. Otherwise the truncation error is the width squared, eps ** 0.4, which
+    is far above the gradient's own rounding error.
     """
     return 0.1 if loss.is_rough else epsilon(like) ** 0.2
 
@@ -66,22 +84,23 @@ def _share(loss: Loss, like: Array) -> float:
 def _differences(
     loss: Loss, last: Hessian, stencil: _Stencil, adapts: Array
 ) -> tuple[Hessian, Float[Array, " k"]]:
-    """Central differences of gradients, which need no higher derivative compiled.
+    """Columns of the Hessian by central differences along the stencil, and each parameter's side.
 
-    If it `adapts`, each width is resized until it is a small part of that parameter's standard
-    error, so that units do not matter. Beside a wall both points then move away from it, by a
-    width. The second result says in which direction.
+    If `adapts`, each width is resized towards `_relative_width`, so that units do not matter.
+    Beside a wall, both points move one width away from it, which makes the difference one-sided.
+    The side is the direction of that move, ±1, or else 0.
     """
     xp, select, point = loss.engine.arrays, loss.engine.select, last.point
-    share, places = _share(loss, point), xp.arange(len(point))
-    widest = xp.where(loss.has_edges & adapts, share, xp.inf).astype(point.dtype)
-    narrowest = 16 * epsilon(point) * xp.abs(point) * adapts
+    share, places = _relative_width(loss, point), xp.arange(len(point))
+    max_width = xp.where(loss.has_edges & adapts, share, xp.inf).astype(point.dtype)
+    min_width = 16 * epsilon(point) * xp.abs(point) * adapts
 
-    # One loop with one evaluation: above and below for each column, and at last the point itself.
+    # The loop evaluates the loss in one place, so that it is traced once. Turns 2j and 2j + 1 are
+    # above and below the point along axis j, and the last turn is at the point itself.
     def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
         found, above, sides, turn, resizings = state
         own, is_below = (places == turn // 2) & (turn < 2 * stencil.used), turn % 2 == 1
-        widths = xp.maximum(xp.minimum(found.widths, widest), narrowest)
+        widths = xp.maximum(xp.minimum(found.widths, max_width), min_width)
         step = xp.where(own, (point + widths) - point, 0)
         move = stencil.axes @ step
         value, gradient, extra = loss.evaluate(point + (sides + select(is_below, -1, 1)) * move)
@@ -89,16 +108,17 @@ def _differences(
 
         def with_column() -> tuple[Any, ...]:
             change, may_resize = above - gradient, adapts & (resizings < _MAX_RESIZINGS)
+            # `ratio` is h √Hⱼⱼ / share: the width over the one that is wanted.
             is_finite, ratio = xp.isfinite(change).all(), xp.sqrt(xp.abs(change @ move) / 2) / share
             ratio = xp.where(is_finite, xp.minimum(xp.maximum(ratio, 1e-4), 1e4), 1e2)
 
             def beside_wall() -> tuple[Array, Array, Array]:
-                side = xp.where(sides == 0, _side(loss, above, gradient, move), 0)
+                side = xp.where(sides == 0, _side_off_wall(loss, above, gradient, move), 0)
                 return sides + side, xp.where(side.any(), 1, ratio), side.any()
 
             usual = sides, ratio, xp.asarray(False)
             turned, ratio, again = loss.engine.rarely(~is_finite & may_resize, beside_wall, usual)
-            again = again | (ratio > 8) | ((ratio < 0.03) & (own & (widths < widest)).any())
+            again = again | (ratio > 8) | ((ratio < 0.03) & (own & (widths < max_width)).any())
             again = again & may_resize
             hessian = xp.where(own[None, :], change[:, None] / (2 * step.sum()), found.hessian)
             resized = xp.where(own & may_resize, widths / ratio, widths)
@@ -120,21 +140,24 @@ def _differences(
 
 
 def _tidied(loss: Loss, found: Hessian, sides: Array) -> Hessian:
+    """The raw differences made symmetric, with walls and rounding noise dealt with."""
     xp, point = loss.engine.arrays, found.point
-    # Each entry is found twice. Beside a parameter at an edge, where all is tiny, only the change
-    # in that parameter's own slope is free of the other's rounding.
-    widths = xp.where(loss.has_edges, xp.minimum(found.widths, _share(loss, point)), found.widths)
+    # Hᵢⱼ is measured twice, and the step that changed the loss more gets more weight. For a
+    # parameter i at an edge, that picks the change in gᵢ, which is free of the rounding in gⱼ.
+    widths = xp.where(
+        loss.has_edges, xp.minimum(found.widths, _relative_width(loss, point)), found.widths
+    )
     sizes = xp.abs(xp.diagonal(found.hessian)) * widths**2 + xp.finfo(point.dtype).tiny ** 0.5
     weighted = found.hessian * (sizes[None, :] / (sizes[None, :] + sizes[:, None]))
     no = xp.zeros(len(point), bool)
     found = found._replace(hessian=weighted + weighted.T, at_wall=no, is_sharp=xp.asarray(False))
     is_out = (point < loss.reach[0]) | (point > loss.reach[1])
-    hold = lambda: _held(xp, found, sides, is_out)  # noqa: E731
-    return _past_rounding(loss, loss.engine.rarely(sides.any() | is_out.any(), hold, found))
+    hold = lambda: _hold(xp, found, sides, is_out)  # noqa: E731
+    return _denoised(loss, loss.engine.rarely(sides.any() | is_out.any(), hold, found))
 
 
-def _side(loss: Loss, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
-    """The way off a wall, if next to nothing could be gained on the way to it."""
+def _side_off_wall(loss: Loss, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
+    """The direction away from a wall, if the loss changes too little for a move to it to matter."""
     xp, least = loss.engine.arrays, 2e-3 if loss.is_rough else epsilon(move) ** 0.4
     gains = [xp.abs(gradient @ move) for gradient in (above, below)]
     is_near = [gain < least for gain in gains]
@@ -142,11 +165,12 @@ def _side(loss: Loss, above: Array, below: Array, move: Array) -> Float[Array, "
     return xp.sign(move) * (up.astype(move.dtype) - down.astype(move.dtype))
 
 
-def _held(xp: Any, found: Hessian, sides: Array, is_out: Array) -> Hessian:
-    """Hold what can go no further, such as a variance with no constraint at zero.
+def _hold(xp: Any, found: Hessian, sides: Array, is_out: Array) -> Hessian:
+    """Fix the parameters that a wall stops, by giving them a zero gradient and a unit Hessian.
 
-    So too a parameter that a valley has led out of reach, as when a damping nears one while its
-    shocks vanish. Its curvature stays large there, but its differences are rounding.
+    One that `is_out` of `loss.reach` is fixed too if it ran there together with others, as when a
+    damping nears one while its shocks vanish. Its curvature stays large, but its differences are
+    rounding noise.
     """
     is_coupled = xp.abs(found.hessian).max(axis=0) > epsilon(sides) ** 0.33
     is_out = is_out & is_coupled & (xp.abs(found.gradient) < 0.1)
@@ -159,10 +183,11 @@ def _held(xp: Any, found: Hessian, sides: Array, is_out: Array) -> Hessian:
     return found._replace(gradient=gradient, hessian=hessian, widths=widths, at_wall=held)
 
 
-def _past_rounding(loss: Loss, found: Hessian) -> Hessian:
-    """Far towards an edge a slope can be rounding alone. It is given an edge's shape, and no width.
+def _denoised(loss: Loss, found: Hessian) -> Hessian:
+    """Replace derivatives that are only rounding noise, far towards an edge, by those of an edge.
 
-    A true slope there is about as large as its curvature.
+    A true gradient there is about as large as the curvature. Where it is much smaller, both are set
+    to one tiny size, with the loss decreasing towards the edge, and the width is set to zero.
     """
     xp, eps, travel = loss.engine.arrays, epsilon(found.point), found.point - loss.origin
     curvatures = xp.abs(xp.diagonal(found.hessian))
@@ -178,7 +203,7 @@ def _past_rounding(loss: Loss, found: Hessian) -> Hessian:
 
 
 def _spectrum(engine: Engine, matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
-    """Eigenvalues, eigenvectors and scales of the correlation form, which is free of units."""
+    """Eigenvalues and eigenvectors of the unit-free form S H S, and the scales S = |Hⱼⱼ|^-½."""
     xp = engine.arrays
     matrix = xp.where(xp.isfinite(matrix), matrix, 0)
     sizes = xp.abs(xp.diagonal(matrix))
@@ -188,13 +213,17 @@ def _spectrum(engine: Engine, matrix: Float[Array, "k k"]) -> tuple[Array, Array
 
 
 class Metric(NamedTuple):
-    """`whitening` maps standard errors to steps; `distance` is the squared way left, in them."""
+    """The local scale of the search.
+
+    `whitening` is a matrix W with W Wᵀ ≈ H⁻¹, or a scalar if there is no Hessian. The `distance` is
+    |Wᵀ g|², and `leaps` holds the longest step that each parameter may take.
+    """
 
     whitening: Float[Array, "k k"] | Float[Array, ""]
     leaps: Float[Array, " k"]
     distance: Float[Array, ""]
     is_maximum: Bool[Array, ""]
-    # Which eigenvalues of the correlation form are zero, and that form's `_spectrum`.
+    # Which eigenvalues of the unit-free Hessian count as zero, and its `_spectrum`.
     flat: Bool[Array, " k"]
     spectrum: Any = None
 
@@ -204,19 +233,20 @@ class Metric(NamedTuple):
 
 
 def _resolution(xp: Any, found: Hessian) -> Array:
-    """The least eigenvalue that differences can tell from zero, or else the matrix can hold."""
+    """The least eigenvalue that can be told from zero. It is smaller after `_sharpened`."""
     eps = epsilon(found.point)
     return xp.where(found.is_sharp, eps**0.75, eps**0.5).astype(found.point.dtype)
 
 
 def _flatness(xp: Any, found: Hessian, distance: Array) -> Array:
-    """Eigenvalues below this are zero. Short of the top, a bent ridge shows a little curvature."""
-    bent = xp.where(found.is_sharp, 0, xp.minimum(0.1 * distance**0.5, 1e-4))
-    return xp.maximum(bent, _resolution(xp, found))
+    """The size below which an eigenvalue counts as zero."""
+    # Short of the maximum, a curved ridge shows a curvature in proportion to the gradient.
+    spurious = xp.where(found.is_sharp, 0, xp.minimum(0.1 * distance**0.5, 1e-4))
+    return xp.maximum(spurious, _resolution(xp, found))
 
 
 def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
-    """`leaps` are the longest steps allowed."""
+    """The metric W Wᵀ = (|H| + diag(caution))⁻¹, where |H| has the eigenvalues made positive."""
     engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
     caution = xp.where((leaps < xp.inf) & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
@@ -234,58 +264,65 @@ def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     )
 
 
-def _along_flats(loss: Loss, scale: Metric, near: Array | None = None) -> _Stencil:
-    """The flat directions, at a narrow width; or at a wide one, given the first result."""
-    xp, (values, vectors, scales) = loss.engine.arrays, scale.spectrum
+def _flat_stencil(loss: Loss, metric: Metric, near: Array | None = None) -> _Stencil:
+    """Differences along the flat eigenvectors: short ones, or given their result, longer ones."""
+    xp, (values, vectors, scales) = loss.engine.arrays, metric.spectrum
     floor, axes = epsilon(values) ** 0.75, scales[:, None] * vectors
     widest = 0.3 / (xp.where(loss.has_edges[:, None], xp.abs(axes), 0).max(axis=0) + floor)
     error = lambda curvatures: xp.fmax(xp.abs(curvatures), floor) ** -0.5  # noqa: E731
-    widths = xp.minimum(max(0.01, _share(loss, values)) * error(values), widest / 4)
+    widths = xp.minimum(max(0.01, _relative_width(loss, values)) * error(values), widest / 4)
     if near is not None:
         widths = xp.clip(0.2 * error(xp.diagonal(near)), 4 * widths, widest)
-    return _Stencil(axes, widths, scale.flat.sum().astype(np.int32))
+    return _Stencil(axes, widths, metric.flat.sum().astype(np.int32))
 
 
-def _sharpened(xp: Any, found: Hessian, scale: Metric, near: Array, far: Array) -> Hessian:
-    """A narrow valley, such as nearly collinear regressors make, curves alike at both widths.
+def _sharpened(xp: Any, found: Hessian, metric: Metric, near: Array, far: Array) -> Hessian:
+    """The Hessian with the curvature of its flat directions measured along those directions.
 
-    A straight ridge has no curvature, and a bent one's grows with the width.
+    `near` and `far` are the Hessian in the basis of eigenvectors, from short and long differences.
+    A small but real curvature, as of nearly collinear regressors, is the same in both. A straight
+    ridge has none, and that of a curved ridge grows with the width.
     """
-    (values, vectors, scales), flat = scale.spectrum, scale.flat
+    (values, vectors, scales), flat = metric.spectrum, metric.flat
     near = xp.where(flat[None, :], near, xp.where(flat[:, None], near.T, xp.diag(values)))
     own = xp.diagonal(near)
-    # A direction that is slightly off a ridge borrows its curvature from the steep ones.
+    # A direction slightly off a ridge takes curvature from the steep ones. `own - borrowed`, the
+    # Schur complement, is what remains when those are minimised over.
     borrowed = (near**2 / xp.where(flat, xp.inf, values)[:, None]).sum(axis=0)
     is_real = flat & (xp.abs(xp.diagonal(far) - own) < 0.1 * own) & (borrowed < 0.9 * own)
     is_real &= own > epsilon(own) ** 0.75
     kept, back = is_real | ~flat, vectors / scales[:, None]
-    turned = xp.where(kept[:, None] & kept[None, :], (near + near.T) / 2, 0)
-    hessian = xp.where(is_real.any(), back @ turned @ back.T, found.hessian)
+    rotated = xp.where(kept[:, None] & kept[None, :], (near + near.T) / 2, 0)
+    hessian = xp.where(is_real.any(), back @ rotated @ back.T, found.hessian)
     return found._replace(hessian=hessian, is_sharp=is_real.any())
 
 
 def measure_hessian(
     loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
-    """The Hessian. Near the top, two more sweeps measure its flat directions along themselves."""
+    """The Hessian at `point` and its metric. The widths start from those of the `last` one.
+
+    Sweep 0 takes differences along the parameters. Near the maximum, if some directions are flat,
+    sweeps 1 and 2 take short and long differences along those, for `_sharpened`.
+    """
     engine, xp, size = loss.engine, loss.engine.arrays, len(point)
-    widths = _share(loss, point) / 8 * xp.maximum(xp.abs(point), 1)
+    widths = _relative_width(loss, point) / 8 * xp.maximum(xp.abs(point), 1)
     widths, eye = (
         xp.where(last[0].widths > 0, last[0].widths, widths),
         xp.eye(size, dtype=point.dtype),
     )
 
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        old, scale, stencil, near, turn = state
+        old, metric, stencil, near, turn = state
         raw, sides = _differences(loss, old, stencil, turn == 0)
-        turned = stencil.axes.T @ raw.hessian
+        rotated = stencil.axes.T @ raw.hessian
         found = engine.rarely(turn == 0, lambda: _tidied(loss, raw, sides), old)
-        found = engine.rarely(turn == 2, lambda: _sharpened(xp, old, scale, near, turned), found)
-        scale = _metric(loss, found, leaps)
-        goes_on = scale.flat.any() & (scale.distance < 1e-2)
-        stencil = engine.rarely(goes_on, lambda: _along_flats(loss, scale), stencil)
-        stencil = engine.rarely(turn == 1, lambda: _along_flats(loss, scale, turned), stencil)
-        return found, scale, stencil, turned, engine.select(goes_on, turn + 1, engine.count(3))
+        found = engine.rarely(turn == 2, lambda: _sharpened(xp, old, metric, near, rotated), found)
+        metric = _metric(loss, found, leaps)
+        goes_on = metric.flat.any() & (metric.distance < 1e-2)
+        stencil = engine.rarely(goes_on, lambda: _flat_stencil(loss, metric), stencil)
+        stencil = engine.rarely(turn == 1, lambda: _flat_stencil(loss, metric, rotated), stencil)
+        return found, metric, stencil, rotated, engine.select(goes_on, turn + 1, engine.count(3))
 
     first = last[0]._replace(point=point), last[1], _Stencil(eye, widths, engine.count(size))
     return engine.loop(lambda state: state[4] < 3, sweep, (*first, eye, engine.count()))[:2]
@@ -294,19 +331,24 @@ def measure_hessian(
 def probe_curvature(
     loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
 ) -> tuple[Hessian, Metric]:
-    """Without a Hessian: the distance along the directions that conjugate gradients explore."""
+    """A stand-in for `measure_hessian` when there are too many parameters for a matrix.
+
+    Conjugate gradients solve H s = g, with each product H v from a difference of gradients. Every
+    iteration adds to a lower bound on the distance gᵀ s. The point counts as a maximum if the
+    curvature was positive along each direction that was tried.
+    """
     xp, (value, gradient, extra) = loss.engine.arrays, loss.evaluate(point)
     # A one-sided difference is best at the root of the gradient's error, which is eps ** 0.8.
     reach, size = epsilon(point) ** 0.4 * (1 + xp.abs(point).max()), gradient @ gradient
 
-    def explore(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        residual, way, distance, count, _ = state
-        scale, left = reach / xp.sqrt(way @ way), residual @ residual
-        image = (loss.evaluate(point + scale * way)[1] - gradient) / scale
-        length = left / xp.abs(way @ image)
+    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        residual, direction, distance, count, _ = state
+        scale, left = reach / xp.sqrt(direction @ direction), residual @ residual
+        image = (loss.evaluate(point + scale * direction)[1] - gradient) / scale
+        length = left / xp.abs(direction @ image)
         residual = residual - length * image
-        following = residual + (residual @ residual) / left * way
-        return residual, following, distance + length * left, count + 1, way @ image > 0
+        following = residual + (residual @ residual) / left * direction
+        return residual, following, distance + length * left, count + 1, direction @ image > 0
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         residual, _, distance, count, is_maximum = state
@@ -314,13 +356,13 @@ def probe_curvature(
         return is_open & is_maximum & (count < _MAX_DIRECTIONS)
 
     start = (gradient, gradient, 0 * size, loss.engine.count(), xp.isfinite(size))
-    _, _, distance, _, is_maximum = loss.engine.loop(unfinished, explore, start)
+    _, _, distance, _, is_maximum = loss.engine.loop(unfinished, iterate, start)
     scale = Metric(xp.sqrt(distance / size), leaps, distance, is_maximum, last[1].flat)
     return last[0]._replace(point=point, value=value, gradient=gradient, extra=extra), scale
 
 
 class Uncertainty(NamedTuple):
-    """`ridges` are the flat directions, among coordinates whose units are `scales`."""
+    """The nonzero columns of `ridges` are the flat directions, in units of `scales`."""
 
     cov: Float[Array, "k k"]
     at_edge: Bool[Array, " k"]
@@ -331,7 +373,7 @@ class Uncertainty(NamedTuple):
 def uncertainty(loss: Loss, found: Hessian, distance: Array) -> Uncertainty:
     """The inverse Hessian, with the parameters that ran to an edge held there."""
     engine, xp = loss.engine, loss.engine.arrays
-    # Towards an edge the likelihood flattens exponentially, so Newton's step never shrinks.
+    # Towards an edge the loss flattens exponentially, so Newton's step gⱼ / Hⱼⱼ never shrinks.
     curvatures = xp.diagonal(found.hessian)
     at_edge = loss.has_edges & (xp.abs(found.gradient) > 0.2 * xp.abs(curvatures))
     at_edge = (at_edge | found.at_wall) & (distance < 0.1)
@@ -341,6 +383,6 @@ def uncertainty(loss: Loss, found: Hessian, distance: Array) -> Uncertainty:
     flat = values < _flatness(xp, found, distance)
     root = scales[:, None] * vectors / xp.sqrt(xp.where(flat, xp.inf, values))[None, :]
     cov = xp.where(held, 0, root @ root.T)
-    # The same holds for an edge that several parameters approach together.
+    # The full Newton step shows an edge that several parameters approach together.
     at_edge |= loss.has_edges & (xp.abs(cov @ found.gradient) > 0.2) & (distance < 1e-4)
     return Uncertainty(cov, at_edge, xp.where(flat[None, :], vectors, 0), scales)

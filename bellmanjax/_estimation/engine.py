@@ -1,6 +1,9 @@
-"""Where the outer search runs: in NumPy for an ordinary call, or traced for `jit` and `vmap`.
+"""The three ways to run the outer search, which is written once, against an `Engine`.
 
-It is written once, against an `Engine`. On the host only the gradient has to be compiled.
+- `HOST` runs it in NumPy, so that an ordinary fit compiles only the gradient, and takes the
+  Hessian from its differences.
+- `STAGED` traces it, for a fit under `jit` or `vmap`.
+- `abreast` runs many searches at once in NumPy, so that again only the likelihood is compiled.
 """
 
 import types
@@ -19,10 +22,12 @@ State = TypeVar("State")
 
 
 class Engine(NamedTuple):
+    """An array namespace, with a `while_loop` and an `eigh` that suit it."""
+
     arrays: Any
     loop: Callable[..., Any]
     eigh: Callable[..., Any]
-    # Applied to each point that is evaluated.
+    # An identity on each point evaluated, which stops XLA from fusing the search into one kernel.
     unfused: Callable[..., Any]
 
     def select(self, condition: Any, if_true: State, if_false: State) -> State:
@@ -53,7 +58,10 @@ STAGED = Engine(jnp, lax.while_loop, lapack.eigh, lapack.unfused)
 
 
 class Each(np.lib.mixins.NDArrayOperatorsMixin):
-    """An array for each search, which behaves as one of them. Plain arrays are shared by all."""
+    """One array for each search, stacked along a hidden first axis, as under `vmap`.
+
+    It has the shape and operations of a single search's array. Plain arrays are shared by all.
+    """
 
     def __init__(self, values: np.ndarray) -> None:
         self.values, self.dtype = values, values.dtype
@@ -99,6 +107,7 @@ class Each(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def _by_element(function: Any, *operands: Any) -> Each:
+    """Apply an elementwise function, broadcasting over all axes but that of the searches."""
     rank = max(getattr(x, "ndim", 0) for x in operands)
     aligned = (x.values[:, *[None] * (rank - x.ndim)] if type(x) is Each else x for x in operands)
     return Each(function(*aligned))
@@ -112,9 +121,11 @@ _ARRAYS = types.SimpleNamespace(**vars(np) | {"asarray": _as_array})
 
 
 class _Abreast:
+    """The loops and evaluations of many searches, with a mask for those that are active."""
+
     def __init__(self, count: int, answer: Any, count_done: Callable[[int], Any]) -> None:
         self._answer, self._count_done = answer, count_done
-        # For each loop that is under way, the searches that are in it.
+        # `_within` is a stack with the mask of each loop that is under way.
         self._within, self._is_done = [np.ones(count, bool)], np.zeros(count, bool)
 
     def spread(self, value: Any) -> np.ndarray:
@@ -122,6 +133,7 @@ class _Abreast:
         return np.broadcast_to(getattr(value, "values", value), shape)
 
     def loop(self, unfinished: Callable[[Any], Any], step: Any, state: Any) -> Any:
+        """Step until every search has finished. Those that finish early keep their state."""
         going, is_rounds = self._within[-1], len(self._within) == 2
         while True:
             going = going & self.spread(unfinished(state))
@@ -139,6 +151,7 @@ class _Abreast:
             )
 
     def _where_asked(self, function: Any, value: Any) -> list[Each]:
+        """`function(rows, values)` for the active searches. The others get zeros."""
         rows, results = np.flatnonzero(self._within[-1]), []
         for part in function(rows, self.spread(value)[rows]):
             results.append(Each(np.zeros((len(self._is_done), *part.shape[1:]), part.dtype)))
@@ -158,9 +171,11 @@ def abreast(
     answer: Callable[[np.ndarray, np.ndarray], Any],
     count_done: Callable[[int], Any] = lambda _: None,
 ) -> Any:
-    """`procedure(own, engine, evaluate)` for each row of `own`. `answer(rows, points)` evaluates.
+    """Run `procedure(own, engine, evaluate)` for all rows of `own` at once, and stack the results.
 
-    A search counts as done when it first leaves a loop of the second level.
+    The search's own arithmetic is cheap and runs for every row. The likelihood is evaluated, by
+    `answer(rows, points)`, only for the rows that ask for it. `count_done` is told of a search when
+    it first leaves a loop of the second level, which is the end of its first attempt.
     """
     count, first = len(jax.tree.leaves(own)[0]), np.zeros(1, int)
     if count == 1:

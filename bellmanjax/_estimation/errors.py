@@ -1,4 +1,8 @@
-"""Standard errors and intervals on the user's scale, by the delta method."""
+"""Standard errors and intervals on the user's scale, by the delta method.
+
+If the unconstrained parameters have covariance C, and the map to the user's values has Jacobian J
+(`slopes`), the values have covariance J C Jᵀ.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,6 +37,7 @@ class Estimates(NamedTuple):
 def on_users_scale(
     starts: list[Start], point: Array, spread: Uncertainty | None, is_maximum: Array
 ) -> Estimates:
+    """The estimates and their errors, which are NaN at an edge, on a ridge or off a maximum."""
     layout, xp = Layout(starts), namespace(point)
     values = layout.values(point)
     if spread is None:
@@ -60,15 +65,19 @@ def on_users_scale(
 
 
 def interval_within(start: Start, value: Array, error: Array, level: Any) -> tuple[Array, Array]:
-    """Symmetric, unless that leaves the range. It is then symmetric on a log or logit scale."""
+    """The interval value ± z error, or if that leaves the range, its like on a log or logit scale.
+
+    That scale is u = log(value - low) - log(high - value), whose derivative is `below + above`.
+    Adding t to u adds (eᵗ - 1) / (below + eᵗ above) to the value.
+    """
     check_level(level)
 
     def ends(xp: Any, value: Array, reach: Array, z: Array, low: Any, high: Any) -> tuple[Any, ...]:
         reach, below, above = z * reach, 1 / (value - low), 1 / (high - value)
         stretch = xp.minimum(reach * (below + above), 80)
         is_inside = (value - reach >= low) & (value + reach <= high)
-        bent = (xp.expm1(t) / (below + xp.exp(t) * above) for t in (-stretch, stretch))
-        moves = (xp.where(is_inside, *pair) for pair in zip((-reach, reach), bent, strict=True))
+        by_logit = (xp.expm1(t) / (below + xp.exp(t) * above) for t in (-stretch, stretch))
+        moves = (xp.where(is_inside, *pair) for pair in zip((-reach, reach), by_logit, strict=True))
         return tuple(xp.clip(value + move, low, high).astype(value.dtype) for move in moves)
 
     return on_host(ends, value, error, normal_quantile((1 + level) / 2, value), *start._range())
@@ -103,6 +112,7 @@ def derive(
     cov: Float[Array, "k k"],
     errors: list[Array],
 ) -> Derived:
+    """A function of the estimates, with its error. `point` and `cov` are unconstrained."""
     layout = Layout(starts)
     values = jax.device_put(layout.values(point))
     estimate = function(values)
@@ -115,7 +125,11 @@ def derive(
 
     def interval(z: Array) -> tuple[Array, Array]:
         def ends(element: Array, way: Array) -> tuple[Array, Array]:
-            """Along the line that moves this element most: straight, if it stays in range."""
+            """The extremes of one element within ±z along `way`, the direction that moves it most.
+
+            The line is straight on the user's scale if it stays in range, and otherwise on the
+            unconstrained scale.
+            """
             changes = jax.jvp(layout.values, (point,), (way,))[1]
 
             def straight(t: Any) -> list[Array]:

@@ -1,7 +1,13 @@
-"""The outer search. Rounds of an optimiser alternate with a look at the Hessian.
+"""The outer search, which minimises a fit's loss in three nested loops.
 
-The Hessian rescales the next round, so that the parameters' units do not matter, and it decides
-convergence, so that no optimiser's own stopping rule is trusted.
+1. `minimise` makes up to three attempts, and keeps the best.
+2. An attempt (`_descend`) goes in rounds. Each measures the Hessian, then runs the optimiser.
+3. The optimiser is BFGS with a backtracking line search, or an optax transformation.
+
+The Hessian rescales BFGS, so that the parameters' units do not matter. It also decides convergence,
+by the distance gᵀ H⁻¹ g, so that no optimiser's own stopping rule is trusted. `curvature.py`
+defines the distance, edges, walls and ridges. All loops and branches on values go through the
+loss's `Engine`, so that this code runs both in NumPy and traced.
 """
 
 from collections.abc import Callable
@@ -20,18 +26,18 @@ from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.traced import trace
 
 _MAX_ROUNDS = 40
-# A long leap on a log scale can land on a plateau from which no slope leads back.
-_MAX_LEAP, _TIMID_LEAP = 3.0, 0.3
+# Steps are limited because, on a log scale, a long one can land where the gradient vanishes.
+_MAX_STEP, _SHORT_STEP = 3.0, 0.3
 _BFGS_ROUND = 100
 _OPTAX_ROUND = 500
-# How far the value of a rough likelihood may stray from what its gradient promises.
+# How far a loss by quadrature may differ from what its gradient predicts.
 _ROUGHNESS = 0.3
 # How far above its starting value, on a log scale, a parameter that ran to zero starts again.
 _FAR_INSIDE = 2.5
 
 
 def _goal(loss: Loss, like: Array) -> float:
-    """The squared distance from the top, in standard errors, at which a search stops."""
+    """The squared distance from the maximum, in standard errors, at which a search stops."""
     return max(1e-5 if loss.is_rough or loss.is_large else 1e-8, 1e3 * la.epsilon(like))
 
 
@@ -41,12 +47,12 @@ def _tolerance(loss: Loss, like: Array) -> float:
 
 
 def _target(loss: Loss, scale: Metric) -> Array:
-    """Where a round stops: well inside the goal, and always nearer than it began."""
+    """The distance at which a round stops: well below both the goal and where it began."""
     return loss.engine.arrays.minimum(_goal(loss, scale.distance) / 100, scale.distance / 1000)
 
 
 class _Descent(NamedTuple):
-    """In whitened coordinates `w`, where the identity is already a good inverse Hessian."""
+    """The state of BFGS, in whitened coordinates `w`, where the inverse Hessian starts as I."""
 
     w: Float[Array, " k"]
     value: Float[Array, ""]
@@ -55,24 +61,28 @@ class _Descent(NamedTuple):
     direction: Float[Array, " k"]
     distance: Float[Array, ""]
     length: Float[Array, ""]
-    # Beside a wall, each step begins with about the length at which the last one hit it.
+    # A cap on `length`. It drops to any length that hit a wall, and doubles after each good step.
     longest: Float[Array, ""]
 
 
 class _Round(NamedTuple):
+    """The best point of a round, a count of gradients, and the optimiser's own state."""
+
     best: Float[Array, " k"]
     evaluations: Int[Array, ""]
     memory: Any
 
 
 class Bfgs:
+    """BFGS on x = found.point + whitening @ w. Each turn of its loop tries one step length."""
+
     def start(self, point: Array) -> None:
         return None
 
     def run(self, loss: Loss, found: Hessian, scale: Metric, memory: None, budget: Array) -> _Round:
         engine, xp, eps = loss.engine, loss.engine.arrays, la.epsilon(found.point)
 
-        def head_on(
+        def aim(
             w: Array, value: Array, gradient: Array, inverse: Array, longest: Array
         ) -> _Descent:
             direction = -(inverse @ gradient)
@@ -88,16 +98,18 @@ class Bfgs:
             value, gradient, _ = loss.evaluate(found.point + scale.whitening @ w)
             gradient = scale.whitening.T @ gradient
             promised, gained = old.length * old.distance, old.value - value
+            # Armijo's condition. For a rough loss, the gain may be judged by the two slopes too.
             accepted = gained >= 1e-4 * promised
             if loss.is_rough:
-                by_slopes = old.length * (old.distance - gradient @ old.direction) / 2
-                accepted |= (by_slopes >= 0.1 * promised) & (gained > -_ROUGHNESS)
+                by_trapezium = old.length * (old.distance - gradient @ old.direction) / 2
+                accepted |= (by_trapezium >= 0.1 * promised) & (gained > -_ROUGHNESS)
             accepted &= xp.isfinite(gradient).all()
+            # A rejected step shrinks to the minimum of a parabola through one slope and two values.
             parabola = xp.nan_to_num(promised / (promised - gained) / 2)
             longest = engine.select(xp.isfinite(value), old.longest, old.length)
             shorter = old._replace(length=old.length * xp.clip(parabola, 0.1, 0.5), longest=longest)
             inverse = bfgs_update(old.inverse, w - old.w, gradient - old.gradient, xp)
-            onward = head_on(w, value, gradient, inverse, xp.minimum(2 * old.longest, 1))
+            onward = aim(w, value, gradient, inverse, xp.minimum(2 * old.longest, 1))
             return engine.select(accepted, onward, shorter), count + 1
 
         def unfinished(search: tuple[_Descent, Array]) -> Array:
@@ -111,13 +123,13 @@ class Bfgs:
             return (descent.distance > _target(loss, scale)) & visible & has_time
 
         eye = xp.eye(len(found.point), dtype=found.point.dtype)
-        first = head_on(0 * eye[0], found.value, scale.whitening.T @ found.gradient, eye, eye[0, 0])
+        first = aim(0 * eye[0], found.value, scale.whitening.T @ found.gradient, eye, eye[0, 0])
         last, count = engine.loop(unfinished, step, (first, engine.count()))
         return _Round(found.point + scale.whitening @ last.w, count, None)
 
 
 class Optax(NamedTuple):
-    """`advance` maps a point, the optimiser's state and the loss's evaluation to the next two."""
+    """An optax optimiser. `advance(point, state, evaluation)` gives the next point and state."""
 
     start: Callable[[Array], tuple[Array, Any]]
     advance: Callable[..., tuple[Array, Any]]
@@ -140,7 +152,7 @@ class Optax(NamedTuple):
 
 
 def identified(optimizer: Any, size: int) -> Keyed:
-    """The optimiser, known by what it computes on `size` parameters."""
+    """The optimiser, with a key for compiled code: the trace of its first update."""
     if isinstance(optimizer, str):
         return Keyed(optimizer, optimizer)
     full = optax.with_extra_args_support(optimizer)
@@ -162,18 +174,21 @@ class _Progress(NamedTuple):
 
 
 def _descend(
-    loss: Loss, start: _Progress, search: Bfgs | Optax, max_evaluations: int, timid: Array
+    loss: Loss, start: _Progress, search: Bfgs | Optax, max_evaluations: int, cautious: Array
 ) -> _Progress:
-    """A `timid` descent begins with short steps, as if every parameter were on a log scale."""
+    """Rounds of the optimiser, until the search converges, stops improving or spends its budget.
+
+    If `cautious`, the first round limits every parameter to short steps.
+    """
     xp = loss.engine.arrays
 
     def one_round(progress: _Progress) -> _Progress:
         previous, before, last, rounds, _ = progress
-        is_timid = timid & (rounds == 0)
-        leaps = xp.where(is_timid, _TIMID_LEAP, xp.where(loss.has_edges, _MAX_LEAP, xp.inf))
-        look = probe_curvature if loss.is_large else measure_hessian
-        found, scale = look(loss, last.best, (previous, before), leaps.astype(last.best.dtype))
-        arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_maximum & ~is_timid
+        is_short = cautious & (rounds == 0)
+        leaps = xp.where(is_short, _SHORT_STEP, xp.where(loss.has_edges, _MAX_STEP, xp.inf))
+        measure = probe_curvature if loss.is_large else measure_hessian
+        found, scale = measure(loss, last.best, (previous, before), leaps.astype(last.best.dtype))
+        arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_maximum & ~is_short
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
         if loss.is_rough:
             gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
@@ -182,13 +197,14 @@ def _descend(
         budget = xp.where(going, max_evaluations - last.evaluations, 0)
         result = search.run(loss, found, scale, last.memory, budget)
         result = result._replace(evaluations=result.evaluations + last.evaluations)
-        going &= (result.best != last.best).any() | is_timid
+        going &= (result.best != last.best).any() | is_short
         return _Progress(found, scale, result, rounds + 1, going)
 
     return loss.engine.loop(lambda progress: progress.going, one_round, start)
 
 
 def _unmeasured(xp: Any, point: Array, value: Array, square: Array, extra: Any) -> Hessian:
+    """A placeholder with the shapes of a `Hessian`, for the start of a loop."""
     flags = xp.zeros(len(point), bool), xp.asarray(False)
     return Hessian(point, value, point, square, xp.zeros_like(point), extra, *flags)
 
@@ -198,7 +214,7 @@ def has_arrived(loss: Loss, scale: Metric) -> Bool[Array, ""]:
 
 
 class _Attempts(NamedTuple):
-    """The best so far, and where the next attempt begins: 0 is bold, 1 timid, 2 from inside."""
+    """The best result so far, and the first point and `number` of the next attempt."""
 
     found: Hessian
     scale: Metric
@@ -208,11 +224,11 @@ class _Attempts(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _inside(loss: Loss, found: Hessian) -> tuple[Array, Bool[Array, ""]]:
-    """The point with each parameter that ran to zero put far back in, and whether there is one.
+def _restart_inside(loss: Loss, found: Hessian) -> tuple[Array, Bool[Array, ""]]:
+    """The point with each parameter that ran to zero set far above its start, and whether any did.
 
-    A shock of zero is often a local maximum, and the better one has other shocks smaller. So no
-    slope or probe shows it, and only a search from the other side does.
+    A shock of size zero is often a local maximum, while at the better maximum other shocks are
+    smaller. No derivative at the edge shows that, and only a search from the other side does.
     """
     xp = loss.engine.arrays
     # On a log scale the likelihood is all but flat near zero.
@@ -228,10 +244,11 @@ def minimise(
     max_evaluations: Any,
     blank_extra: Any,
 ) -> tuple[Hessian, Metric, Int[Array, ""]]:
-    """The Hessian at the best point with its metric, and how many gradients the optimiser took.
+    """The Hessian at the best point, its metric, and how many gradients the optimiser took.
 
-    Bold steps can end on a plateau or a ridge. BFGS then tries once more, timidly. Last, it
-    may start from inside an edge.
+    Attempt 0 starts at `first`. If its long steps end on a plateau or a ridge, attempt 1 starts
+    again with short ones. If a parameter ran to zero, attempt 2 may begin at `_restart_inside`.
+    Only BFGS retries. `blank_extra` has the shape of the third result of `loss.evaluate`.
     """
     engine, xp = loss.engine, loss.engine.arrays
     if not len(first):
@@ -251,7 +268,8 @@ def minimise(
         own = _Round(state.first, state.evaluations, search.start(state.first))
         start = _Progress(unseen, blank, own, engine.count(), ~no)
         found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.number > 0)
-        # A gain within the quadrature's error is no reason to leave the simpler model on the edge.
+        # A gain within the quadrature's error is no reason to give up the simpler model, which has
+        # the parameter on its edge.
         margin = xp.where(state.number == 2, _ROUGHNESS if loss.is_rough else 1e-3, 1e-3)
         is_better = (state.number == 0) | (found.value < state.found.value - margin)
         found, scale = engine.select(is_better, (found, scale), state[:2])
@@ -262,7 +280,7 @@ def minimise(
         going, following = (state.number == 0) & is_stuck & may_retry, first
         count = state.number + engine.select(going | (state.number > 0), 1, 2)
         if loss.looks_inside and loss.has_edges.any() and not loss.is_large:
-            inside, is_found = _inside(loss, found)
+            inside, is_found = _restart_inside(loss, found)
             is_found &= may_retry & (count == 2)
             going, following = going | is_found, engine.select(is_found, inside, first)
         return _Attempts(found, scale, last.evaluations, following, count.astype(np.int32), going)

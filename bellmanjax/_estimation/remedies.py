@@ -23,7 +23,7 @@ _UNBOUNDED = (
 
 
 def _moments_first(likelihood: Likelihood) -> str:
-    """The remedy for a filter that fails at a mode, unless it is in use or would be refused."""
+    """The advice to fit by moments, or "" if that order is in use, needless or would be refused."""
     setup, is_rule = likelihood.setup, isinstance(likelihood.build.shapes.trans, TimeInvariant)
     if likelihood.filters[0].method.order == "moments" or likelihood.is_exact or is_rule:
         return ""
@@ -38,7 +38,7 @@ def _is_finite(likelihood: Likelihood, point: Any, rows: Any) -> bool:
 
 
 def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) -> str:
-    """The step is the end of the shortest part of the data whose gradient is not finite."""
+    """Advice on a gradient that is not finite. Bisection finds the first step that makes it so."""
     prior = np.asarray(jax.grad(likelihood.log_prior)(point))
     if not np.isfinite(prior).all():
         return "The gradient of log_prior is not finite. Start elsewhere, or make it smooth."
@@ -62,7 +62,10 @@ def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) 
 
 
 def _unbounded(y: Any, fall: float, log_likelihood: Any) -> str:
-    """Why there is no maximum, if so. `y` has time first. A scale fell by `exp(-fall)`."""
+    """Why the likelihood has no maximum, or "" if nothing suggests that.
+
+    `y` has time first. `fall` is the largest drop of a constrained parameter, on its log scale.
+    """
     columns = np.reshape(y, (len(y), -1))
     is_constant = np.fmax.reduce(columns) == np.fmin.reduce(columns)
     if is_constant.any() and (fall > 5 or log_likelihood > 0):
@@ -84,6 +87,7 @@ def _why_short(
     labels: Labels | None,
     spent: str,
 ) -> str:
+    """The likeliest cause of a search that did not converge, with its remedy."""
     point, y = jax.device_get((optimum.point, likelihood.series.y))
     travel = (point - np.asarray(optimum.first))[Layout(likelihood.starts).has_edges]
     y = y.reshape(-1, *y.shape[2:]) if likelihood.setup.panel else y

@@ -1,7 +1,12 @@
-"""Starting values whose elements constrain one another.
+"""Starting values whose elements constrain one another, as maps from unconstrained numbers x.
 
-The first three are squares of something unconstrained. So their edges are ordinary points for the
-search, which converges there as fast as anywhere.
+    Covariance     L Lᵀ, where L is lower triangular: x, with rows scaled by the starting values
+    Correlation    L Lᵀ, where each row of L is a unit vector with spherical angles x
+    Simplex        the squared elements of a unit vector with spherical angles x
+    Stationary     the autoregression whose partial autocorrelations are tanh(x / 2)
+
+The first three are squares, so they reach their bounds at finite x, where the search converges as
+fast as anywhere.
 """
 
 import abc
@@ -26,6 +31,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def _on_sphere(angles: Float[Array, " k"]) -> Float[Array, " k+1"]:
+    """The unit vector (cos θ₁, sin θ₁ cos θ₂, ..., sin θ₁ ⋯ sin θₖ). `_angles` inverts it."""
     left = [jnp.ones((), angles.dtype)]
     for sine in jnp.sin(angles):
         left.append(left[-1] * sine)
@@ -49,6 +55,7 @@ class _Squared(Start):
         margins = self._margins(free)
         slopes = jax.jacfwd(self._margins)(free).reshape(margins.size, len(free))
         variances = la.diagonal(la.sandwich(slopes, cov)).reshape(margins.shape)
+        # An element is on its edge if its margin is a small fraction of a standard error.
         return margins**2 < 1e-3 * variances
 
 
@@ -100,7 +107,7 @@ class Correlation(Covariance):
         return np.tri(len(self.value), k=-1, dtype=bool)
 
     def _root(self, free: Array) -> Float[Array, "k k"]:
-        # An angle of zero ends a row.
+        # The angle on the diagonal is zero, which makes the rest of that row zero.
         angles = jnp.zeros(np.shape(self.value)).at[self._estimated].set(free)
         return jax.vmap(_on_sphere)(angles[:, :-1])
 
@@ -177,7 +184,8 @@ class Stationary(Start):
 
     def _from_free(self, free: Array) -> Array:
         if np.ndim(self.value) == 2:
-            # With unit shocks, this matrix has the stationary covariance `cov`.
+            # With unit shocks, T has the stationary covariance P = T P Tᵀ + I. The free numbers are
+            # B = T L, where L Lᵀ = P. So P = I + B Bᵀ, and T = B L⁻¹ = B Lᵀ P⁻¹.
             product = super()._from_free(free)
             cov = checked_moments(product[0], la.identity(product) + la.gram(product), "")[0]
             return la.matmul(product, la.matmul(sampling_root(cov).T, decompose(cov).precision))
@@ -196,6 +204,7 @@ class Stationary(Start):
         order = np.size(self.value)
         if np.ndim(self.value) == 2 and order > 1:
             return super()._range()
+        # Coefficient k of a stationary AR(p) is at most "p choose k" in size.
         reach = np.reshape([math.comb(order, k + 1) for k in range(order)], np.shape(self.value))
         return -1.0 * reach, 1.0 * reach
 

@@ -22,6 +22,7 @@ SLOT = "<array>"
 
 
 def _offered(build: Any, series: Series) -> dict[str, Any]:
+    """The starting values that a ready-made model proposes for these data, if any."""
     if not hasattr(build, "start"):
         return {}
     takes_inputs = "inputs" in inspect.signature(build.start).parameters
@@ -59,7 +60,7 @@ class Template(Keyed):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it holds no code, which could read other values another time."""
+        """Whether it holds no code, whose results could change between calls."""
         return all(map(_is_slot, self._leaves)) and snapshot(self.value).is_sealed
 
     def fill(self, arrays: Iterable[Any]) -> dict[str, Any]:
@@ -77,7 +78,7 @@ def _is_slot(leaf: Any) -> bool:
 
 
 def _is_one_array(node: Any) -> bool:
-    """A list whose items stack is an array, as it is everywhere else."""
+    """Whether a node is a single parameter: a `Start`, or a list that stacks into an array."""
     if type(node) not in (list, tuple) or not node:
         return isinstance(node, Start)
     try:
@@ -88,7 +89,7 @@ def _is_one_array(node: Any) -> bool:
 
 
 def split_start(named: Mapping[str, Any]) -> tuple[Template, list[Start]]:
-    """The starting values in each parameter's pytree, and the way back to it."""
+    """A template of the parameters' pytrees, and the starting value for each of its slots."""
     starts, example = [], {}
     for name, value in named.items():
 

@@ -50,6 +50,7 @@ class Findings(NamedTuple):
         return [*found, NARROW_START] if self.narrow_start else found
 
     def notes(self, names: list[str], log_likelihood: Array, advice: Advice) -> list[str]:
+        """The problems, and a remark on any estimate at the boundary of its range."""
         notes = self.problems(names, log_likelihood, advice)
         if np.asarray(self.at_edge).any():
             listed = _listed(names, self.at_edge)

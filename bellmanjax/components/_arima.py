@@ -82,7 +82,10 @@ class ARIMA(Part):
         return [*starts, Positive(clues.scale)]
 
     def _block(self, *values: Any) -> Block:
-        """The states are lags of the autoregression, then lags of the signal."""
+        """The states are lags of an autoregression u, and then lags of the signal s.
+
+        With polynomials in the lag L, ar(L) u = shock and differences(L) s = ma(L) u.
+        """
         ar: Any = np.ones(1)
         ma = differences = ar
         for (kind, order), value in zip(self._orders.items(), values, strict=False):

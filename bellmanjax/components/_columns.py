@@ -1,4 +1,4 @@
-"""Parts that tell the columns of y apart."""
+"""Parts that give each column of y its own signal."""
 
 from typing import Any
 
@@ -74,6 +74,8 @@ class Correlated(Part):
         ]
 
     def _block(self, *values: Any) -> Block:
+        """The copies' Q is Σₖ covₖ ⊗ Qₖ, where Qₖ is the part's Q with a unit shock k alone."""
+
         def shocked_by(only: int | None) -> Block:
             own = [np.float64(k == only) if k in self._shocks else v for k, v in enumerate(values)]
             return self.part._block(*own)

@@ -22,7 +22,7 @@ _PAIRS = (families.GaussianDependence, families.StudentTDependence)
 
 
 def is_one_choice(family: Any) -> bool:
-    """Whether one column of y sees the whole signal."""
+    """Whether y is a single category, which depends on every element of the signal."""
     return _is(family, families.Categorical)
 
 
@@ -61,7 +61,7 @@ def instantiate(family: Any, values: list[Array]) -> Any:
 
 
 def starting_values(family: Any, scale: Array) -> list[Any]:
-    """One for each column, if `scale` has several."""
+    """The starts of the family's parameters, with an element for each one of `scale`."""
     ones = np.ones(np.shape(scale))[()].tolist()
     guesses = {
         "sigma": Positive(0.7 * scale),
@@ -108,6 +108,7 @@ def rough_signal(xp: Any, family: Any, y: Array, inputs: Any) -> Array:
             trials = jax.vmap(at_step)(inputs, y)
         guess = xp.log((y + 0.5) / (xp.asarray(trials) - y + 0.5))
     elif _is(family, _VOLATILITIES):
+        # The log of a squared standard normal has mean -1.27.
         guess = xp.log(y**2) + 1.27
     elif _is(family, (families.Exponential, families.Gamma, families.Weibull)):
         guess = xp.log(y) * (-1 if _is(family, families.Exponential) else 1)

@@ -34,8 +34,8 @@ def setting(**options: Any) -> Any:
 class Block(NamedTuple):
     """A part's states. `cov` is their stationary covariance, or None if they all start diffuse.
 
-    Beside a `cov`, the states at `flat` start diffuse. `T` is tridiagonal but for its `full_rows`.
-    `Z` is a matrix if the part tells the columns of y apart.
+    If there is a `cov`, only the states at `flat` start diffuse. `T` is tridiagonal but for its
+    `full_rows`. `Z` is a matrix if the part gives each column of y its own signal.
     """
 
     T: Float[Matrix, "m m"]
@@ -51,12 +51,12 @@ class Block(NamedTuple):
 
 
 class Clues(NamedTuple):
-    """What the data suggest, on the scale of the signal."""
+    """What starting values are made from: a rough signal, and the size of its changes."""
 
     signal: Float[Array, " n"]
     scale: Float[Array, ""]
     inputs: Any
-    # Those of every column.
+    # The clues for each column of y.
     columns: tuple["Clues", ...] = ()
 
 
@@ -84,7 +84,7 @@ class Part(Component):
 
     @property
     def _width(self) -> int | None:
-        """The number of columns that it tells apart."""
+        """The number of columns that get their own signal, or None if all share one."""
         return None
 
     @abc.abstractmethod
@@ -113,7 +113,7 @@ def block_diag(matrices: list[Any]) -> Float[Matrix, "m m"]:
         namespace(matrix).pad(matrix, (end - len(matrix), ends[-1] - end))
         for matrix, end in zip(matrices, ends, strict=True)
     ]
-    # The known ones come first, so that NumPy adds them.
+    # Matrices that are not traced come first, so that NumPy adds them.
     return functools.reduce(operator.add, sorted(placed, key=is_traced))
 
 
@@ -131,13 +131,13 @@ def _variance(sigmas: tuple[Any, ...]) -> Any:
     return sigmas[0] ** 2 if sigmas else 0.0
 
 
-def _settled_variance(damping: Any, variance: Any) -> Float[Matrix, "1 1"]:
+def _stationary_variance(damping: Any, variance: Any) -> Float[Matrix, "1 1"]:
     return stationary_cov(damping * np.eye(1), variance * np.eye(1))
 
 
 def autoregression(phi: Any, sigma: Any) -> Block:
     T, Z = _companion(phi), first_of(len(phi))
-    # With unit shocks, a known `T` has a known covariance.
+    # Taking sigma out lets NumPy solve for the covariance if only sigma is traced.
     cov = sigma**2 * stationary_cov(T, np.diag(Z))
     return Block(T, sigma**2 * np.diag(Z), Z, cov, (0,) * (len(T) > 2))
 
@@ -195,7 +195,7 @@ class Trend(Part):
         Q = known([level, slope])[None] ** 2 * np.eye(2)
         if not (self.damped and self.stochastic_slope):
             return Block(T, Q, first_of(2))
-        cov = block_diag([np.zeros((1, 1)), _settled_variance(damping, slope**2)])
+        cov = block_diag([np.zeros((1, 1)), _stationary_variance(damping, slope**2)])
         return Block(T, Q, first_of(2), cov, flat=(0,))
 
     def _readouts(self, block: Block) -> dict[str, Matrix]:
@@ -266,7 +266,7 @@ class Cycle(Part):
 
     def _block(self, *values: Any) -> Block:
         period, damping, sigma = values
-        T, cov = damping * _rotation(2 * math.pi / period), _settled_variance(damping, sigma**2)
+        T, cov = damping * _rotation(2 * math.pi / period), _stationary_variance(damping, sigma**2)
         return Block(T, sigma**2 * np.eye(2), first_of(2), cov * np.eye(2))
 
 

@@ -1,4 +1,8 @@
-"""A sum of components, observed through a family."""
+"""A sum of components, observed through a family.
+
+Each part adds its states to one linear Gaussian system, with block-diagonal T and Q. The signal is
+Z a + d, where Z joins the parts' rows, and d holds fixed regression effects and the log exposure.
+"""
 
 import functools
 import operator
@@ -277,7 +281,8 @@ def _link(xp: Any, shared: Float[Array, " n"], own: Float[Array, " n"]) -> tuple
 def _path(offset: Any, rows: Any, states: Gaussian, own: slice, flat: Any = None) -> Gaussian:
     """The law of `offset + rows @ state[own]` at each step, element by element.
 
-    The signal may be pinned down where its parts are not, which only the states' `flat` part tells.
+    The observations may resolve the signal while its parts are still diffuse. `flat` then gives the
+    finite part of the infinite variances, and the steps at which the signal is diffuse too.
     """
 
     def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array, flat: Any) -> Any:

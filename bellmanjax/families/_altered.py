@@ -16,7 +16,7 @@ from bellmanjax._model.density import EASED, Draw
 from bellmanjax.families._base import Family, floats, tail_within
 
 _COUNTS = 2048
-# The tanh-sinh rule on (0, 1), which bears a singularity at either end.
+# The tanh-sinh rule on (0, 1), which stays accurate with a singularity at either end.
 _STEPS = np.arange(-48, 49) / 16
 _SHARES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _WEIGHTS = np.pi * np.cosh(_STEPS) * _SHARES * _SHARES[::-1] / 16
@@ -27,8 +27,8 @@ def _slope(function: Callable[[Array], Array], a: Array) -> Array:
 
 
 def _log_sum(first: Array, second: Array) -> Array:
-    top = lax.stop_gradient(jnp.maximum(first, second))
-    return top + jnp.log(jnp.exp(first - top) + jnp.exp(second - top))
+    larger = lax.stop_gradient(jnp.maximum(first, second))
+    return larger + jnp.log(jnp.exp(first - larger) + jnp.exp(second - larger))
 
 
 class Altered(Family):
@@ -75,7 +75,7 @@ class Altered(Family):
         return self.family._density_checks()
 
     def _only_where(self, used: Array, formula: Callable[[Any, Array], Array], a: Array) -> Array:
-        """`formula(family, a)`, whose derivatives may be NaN wherever it goes unused."""
+        """`formula(family, a)`, with derivatives only where it is `used`. Others may be NaN."""
         return formula(*jax.tree.map(lambda x: gate(used, floats(x)), (self.family, a)))
 
 
@@ -117,7 +117,8 @@ class ZeroInflated(Altered):
     def _information(self, a: Array) -> Array:
         information = self.family._information(a)
         if self._discrete:
-            # A zero does not tell where it came from.
+            # A zero may be inflated, with posterior probability `doubt`. If the family gives a zero
+            # probability f₀ and score s₀, the information is (1 - p) (I - f₀ s₀² doubt).
             log_chance = lambda a: self.family._log_density(0 * a, a)  # noqa: E731
             doubt = jax.nn.sigmoid(jnp.log(self.p) - jnp.log1p(-self.p) - log_chance(a))
             information -= jnp.exp(log_chance(a)) * _slope(log_chance, a) ** 2 * doubt
@@ -211,6 +212,8 @@ class Censored(Altered):
         return Draw(y, y, jnp.ones_like(y))
 
     def _quantiles(self, chances: Array, a: Array) -> Array:
+        """The uncensored family's quantiles, by bisection on an arcsinh scale."""
+
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             is_past = self.family._cdf(jnp.sinh(middle), a[None]) >= chances
@@ -220,7 +223,12 @@ class Censored(Altered):
         return jnp.sinh(lax.fori_loop(0, 80, halve, (-reach, reach))[1])
 
     def _between(self, a: Array) -> tuple[Float[Array, "k *p"], Float[Array, "k *p"]]:
-        """Nodes and weights for the part of the law that is not censored."""
+        """Nodes and weights for the part of the law that is not censored.
+
+        Counts are summed, in strides if there are many. Otherwise the nodes are quantiles at the
+        current parameters. Nodes carry no derivative, so each weight is multiplied by the density
+        over its frozen value: a ratio that equals one, and whose derivative is the score.
+        """
         (frozen, fixed), spread = lax.stop_gradient((self, a)), (-1, *(1,) * a.ndim)
         low, high = (jnp.broadcast_to(jnp.clip(x, -1e30, 1e30), a.shape) for x in frozen._limits)
         if self._discrete:
@@ -236,11 +244,11 @@ class Censored(Altered):
         shares, weights = (jnp.asarray(x, a.dtype).reshape(spread) for x in (_SHARES, _WEIGHTS))
         eps = jnp.finfo(a.dtype).eps
         y = frozen._quantiles(jnp.clip(first + (last - first) * shares, eps, 1 - eps), fixed)
-        heights = self.family._log_density(y, a[None])
-        return y, (last - first) * weights * jnp.exp(heights - lax.stop_gradient(heights))
+        logs = self.family._log_density(y, a[None])
+        return y, (last - first) * weights * jnp.exp(logs - lax.stop_gradient(logs))
 
     def _expectation(self, a: Array, of: Callable[[Any, Callable[[Array], Array]], Array]) -> Array:
-        """`of` takes a value of y, and its log density as a function of `a`."""
+        """The mean over y of `of(y, log_density)`, where `log_density` is a function of `a`."""
         y, weights = self._between(a)
         terms = weights * of(y, lambda a: self.family._log_density(y, a[None]))
         total = jnp.sum(jnp.where(weights > 0, terms, 0), axis=0)

@@ -22,7 +22,7 @@ def floats(value: Any) -> Array:
 
 
 def tail_within(is_below: Any, is_above: Any, log_tail: Array, is_upper: bool) -> Array:
-    """`log_tail`, except where y leaves the whole law on one side."""
+    """`log_tail`, or 0 or -inf where y lies below or above the law's whole support."""
     is_all, is_none = (is_below, is_above) if is_upper else (is_above, is_below)
     return jnp.where(is_all, 0, jnp.where(is_none, -jnp.inf, log_tail))
 
@@ -30,6 +30,7 @@ def tail_within(is_below: Any, is_above: Any, log_tail: Array, is_upper: bool) -
 class Family(Density):
     """A univariate law. Subclasses write formulas for float arrays that already agree in shape."""
 
+    # A valid y that stands in for a missing one, so that discarded terms stay finite.
     _placeholder: ClassVar[float] = 1.0
     # Whether it has `_variance`, and no atoms unless it is discrete.
     _has_variance: ClassVar[bool] = True
@@ -55,16 +56,16 @@ class Family(Density):
 
     @property
     def _is_concave(self) -> bool:
-        """Only the concave families keep the realised Hessian."""
+        """Whether the log density is concave. Only such families choose Newton's information."""
         choice = self._auto_information()
         return isinstance(choice, str) and choice == "newton"
 
     def _variance(self, a: Array) -> Array:
-        """Of y."""
+        """The variance of y."""
         raise NotImplementedError
 
     def _unit_variance(self, a: Array) -> Array:
-        """The variance of the signal that one observation leaves."""
+        """The variance of the signal given one observation and a flat prior, roughly."""
         return 1 / self._information(a)
 
     def _spread(self, a: Any) -> Array:

@@ -41,7 +41,7 @@ class Columns(Density):
 
     @property
     def _places(self) -> list[int | slice]:
-        """Each density's column, or its block of columns."""
+        """Each density's column, or its slice of columns."""
         places, first = list[int | slice](), 0
         for density in self.densities:
             block = np.shape(density.cov)[:1] if isinstance(density, Normal) else ()
@@ -85,7 +85,7 @@ class Columns(Density):
         return jnp.asarray(np.repeat(flags, self._widths))
 
     def log_density(self, y: Array, a: Array) -> Array:
-        """One term for each column; a correlated block gives a single one."""
+        """One term for each column; correlated columns share a single one."""
         terms = self._apply(lambda density, y, a: density.log_density(y, a), y, a)
         rank = max(jnp.ndim(y), jnp.ndim(a), 1)
         return jnp.concatenate([x if x.ndim == rank else x[..., None] for x in terms], axis=-1)

@@ -92,7 +92,7 @@ class NegativeBinomial(_Count):
         return jnp.exp(a) * (1 + jnp.exp(a) / self.kappa)
 
     def _cdf(self, y: Array, a: Array) -> Array:
-        # Beyond this the law is Poisson's to more digits than the beta function would keep.
+        # For a larger kappa, the law equals Poisson's to more digits than the beta function keeps.
         kappa = jnp.minimum(self.kappa, jnp.maximum(jnp.finfo(a.dtype).eps ** -0.5, 1e4 * y))
         success = jax.nn.sigmoid(jnp.log(kappa) - a)
         return jnp.where(y < 0, 0, beta_cdf(success, kappa, _next_count(y)))

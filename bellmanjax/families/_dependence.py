@@ -26,7 +26,8 @@ class _Dependence(Density):
 
     def log_density(self, y: Array, a: Array) -> Array:
         y, a = floats(y), floats(a)
-        # The sum and the difference are uncorrelated, which avoids forming 1 - ρ².
+        # The sum and the difference are uncorrelated, with variances 2 (1 ± ρ) = 4 / (1 + exp(∓a)).
+        # That avoids forming 1 - ρ², as does -log(1 - ρ²) / 2 = softplus(a) - a / 2 - log 2.
         along, across = (y[..., 0] + y[..., 1]) ** 2, (y[..., 0] - y[..., 1]) ** 2
         distance = (along * (1 + jnp.exp(-a)) + across * (1 + jnp.exp(a))) / 4
         return self._radial(distance) + softplus(a) - a / 2 - math.log(2)
@@ -75,6 +76,7 @@ class GaussianDependence(_Dependence):
         return (1 + jnp.tanh(floats(a) / 2) ** 2) / 4
 
     def _auto_information(self) -> float:
+        # The least weight on Fisher's information in the hybrid update (Lange, 2024, section 8.1).
         return 0.5
 
 

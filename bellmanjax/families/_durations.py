@@ -18,6 +18,8 @@ def _log(y: Array) -> Array:
 
 
 class _ByHazard(Family):
+    """A law whose survival function is exp(-H), for a cumulative hazard H = exp(u)."""
+
     @abc.abstractmethod
     def _log_hazard(self, log_y: Array, a: Array) -> Array:
         """The log of the cumulative hazard."""
@@ -29,7 +31,7 @@ class _ByHazard(Family):
         u = self._log_hazard(_log(y), a)
         if is_upper:
             return tail_within(y <= 0, False, -jnp.exp(u), True)
-        # Beyond these bounds the chance is the hazard itself, or one.
+        # log(1 - exp(-H)) is u - H / 2 for a tiny H, and zero for a large one.
         lower = jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(u, -20, 7))))
         small = u - jnp.exp(jnp.minimum(u, 0)) / 2
         return tail_within(y <= 0, False, jnp.where(u < -15, small, lower), False)

@@ -69,6 +69,7 @@ class StudentT(_Level):
         return unit_t_log_cdf((a - y if is_upper else y - a) / self.sigma, self.nu)
 
     def _auto_information(self) -> Array:
+        # The least weight on Fisher's information in the hybrid update (Lange, 2024, section 8.1).
         return (1 + self.nu / 3) / (1 + 3 * self.nu)
 
     def _checks(self) -> list[Check]:

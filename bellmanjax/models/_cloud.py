@@ -1,4 +1,4 @@
-"""Counts along a line whose log intensities drift and spread."""
+"""Counts along a line whose log intensities drift and spread (Lange, 2024, section 9)."""
 
 import math
 from typing import Any
@@ -86,6 +86,7 @@ class Cloud(eqx.Module):
         y = jnp.asarray(as_floats(y, "y"))
         y = jnp.where(jnp.isfinite(y) & (y >= 0), y, jnp.nan)
         mean = jnp.maximum(jnp.nanmean(y), 0.01)
+        # A log intensity of this variance gives var(y) = mean + mean² (exp(variance) - 1).
         variance = jnp.log1p(jnp.maximum((jnp.nanvar(y) - mean) / mean**2, 0.1))
         values = {"c": jnp.log(mean) - variance / 2, "gamma1": 0.3, "gamma2": 0.1, "gamma3": 0.1}
         values |= {"tau": Positive(jnp.sqrt(0.75 * variance)), "lam": Positive(5.0)}

@@ -1,4 +1,4 @@
-"""Stochastic volatility with contemporaneous and lagged leverage."""
+"""Stochastic volatility with contemporaneous and lagged leverage (Lange, 2024, section 10)."""
 
 from typing import Any
 
@@ -50,6 +50,7 @@ class LeverageSV(eqx.Module):
         valid = (jnp.sum(rho**2) < 1) & (jnp.abs(phi) < 1) & (jnp.asarray(sigma) > 0)
         if not is_traced(valid) and not valid:
             raise ValueError("LeverageSV needs |phi| < 1, sigma > 0 and sum(rho ** 2) < 1.")
+        # Given the lagged shocks, the shocks to h_t and y_t are Gaussian with this `correlation`.
         unexplained = 1 - jnp.sum(rho[1:] ** 2)
         shock_std = sigma * jnp.sqrt(unexplained)
         correlation = rho[0] / jnp.sqrt(unexplained)
@@ -60,6 +61,7 @@ class LeverageSV(eqx.Module):
             return c + phi * earlier[0] + sigma * jnp.sum(rho[1:] * shocks)
 
         def return_law(a: Array, past: Array) -> tuple[Array, Array]:
+            """The mean and standard deviation of y_t given the state and the past returns."""
             scale, shock = jnp.exp(a[0] / 2), (a[0] - expected(a[1:], past)) / shock_std
             return mu + scale * correlation * shock, scale * jnp.sqrt(1 - correlation**2)
 
