@@ -1,4 +1,7 @@
-"""Dates and column names. They ride beside a result, outside its pytree, and never reach `jit`."""
+"""Dates and column names.
+
+They are attached to a result outside its pytree, so that new dates never cause a compilation.
+"""
 
 import copy
 import dataclasses
@@ -30,10 +33,12 @@ class Labels:
 
     @property
     def names(self) -> "Labels":
+        """The names of the columns and inputs, without any times."""
         return Labels(columns=self.columns, inputs=self.inputs)
 
     @property
     def recent(self) -> Any:
+        """The latest labels of the rows, reaching back into `earlier` if the index is short."""
         if self.index is None:
             return None
         last = self.index[-_REMEMBERED:]
@@ -78,6 +83,8 @@ class Labels:
 
 
 class Labelled(Public):
+    """A module that may carry `_labels`, which are no field and so no part of its pytree."""
+
     _labels: ClassVar[Labels | None] = None
 
 
@@ -85,7 +92,7 @@ Result = TypeVar("Result")
 
 
 def knowing(model: Result, labels: Labels | None) -> Result:
-    """A copy of a model that knows the names of its data."""
+    """A copy of `model` that carries the names of its data's columns and inputs."""
     if labels is not None:
         model = copy.copy(model)
         object.__setattr__(model, "_labels", labels.names)
@@ -111,10 +118,10 @@ def to_frame(quantities: dict[str, Any], labels: Labels | None) -> Any:
     if all(array.ndim == 1 for array in arrays.values()):
         return pandas.DataFrame(arrays, index=index)
 
-    def block(array: np.ndarray) -> Any:
+    def frame_of(array: np.ndarray) -> Any:
         if array.ndim == 1:
             return pandas.DataFrame({"": array}, index=index)
         fits = names is not None and len(names) == array.shape[1]
         return pandas.DataFrame(array, index=index, columns=names if fits else None)
 
-    return pandas.concat({name: block(array) for name, array in arrays.items()}, axis=1)
+    return pandas.concat({name: frame_of(array) for name, array in arrays.items()}, axis=1)

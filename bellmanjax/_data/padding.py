@@ -1,4 +1,10 @@
-"""Rounding a series' length up, so that nearby lengths share compiled code."""
+"""Rounding a series' length up, so that nearby lengths share compiled code.
+
+The extra rows are marked idle, and the loop discards their steps. They go in front, where they
+affect neither the last state nor the smoother. They repeat the first step, so their derivatives are
+finite wherever its are: its inputs are copied here, and its y by `data_rows`. Under an exact
+diffuse start their y stays missing, because to resolve a diffuse direction is slow.
+"""
 
 import contextlib
 import contextvars
@@ -28,15 +34,16 @@ def sharing_code_up_to(length: int) -> Iterator[None]:
 
 
 def _rounded_up(length: int, states: int) -> int:
-    """Small states are cheap, so they get long strides. A long series grows by under an eighth."""
+    """The padded length. Small states are cheap, so their lengths are rounded more coarsely."""
+    # The last term lets a long series grow by less than an eighth.
     stride = max(8, 128 // states, 2 ** length.bit_length() // 16)
     return -(-length // stride) * stride
 
 
 def padded(series: Series, states: int, *arguments: Any) -> Series:
-    """In an ordinary call, the series after some idle rows. `arguments` are the call's others.
+    """The series with idle rows in front, unless it is too large or the call is being traced.
 
-    In front they leave the last state and the backward pass alone.
+    `arguments` are the call's other arguments, any of which may be a tracer.
     """
     length = len(series.y)
     longest = max(length, _longest.get())

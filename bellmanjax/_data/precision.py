@@ -1,4 +1,4 @@
-"""Double precision for an ordinary call on such data, where JAX's own setting is single.
+"""Run an ordinary call on double-precision data in float64, although JAX is set to float32.
 
 The call runs under `jax.enable_x64`, which touches this thread alone. Its 64-bit results come back
 as NumPy arrays, because outside that context JAX would round them, with a warning, at first use.
@@ -27,7 +27,7 @@ Class = TypeVar("Class", bound=type)
 def is_double(data: Any) -> bool:
     """Whether any of these arrays or tables holds float64 or whole numbers."""
     for leaf in jax.tree.leaves(data, is_table_of_numbers):
-        # What cannot be read gets its error from the verb.
+        # The verb itself raises the error for data that cannot be read.
         with contextlib.suppress(TypeError, ValueError):
             values = (
                 leaf
@@ -45,10 +45,11 @@ def holds_doubles(result: Any) -> bool:
 
 
 def _in_numpy(value: Any) -> Any:
+    """A copy of a result with its 64-bit JAX arrays turned into NumPy arrays."""
     if isinstance(value, jax.Array):
         return np.asarray(value) if value.dtype in (np.float64, np.int64) else value
     if isinstance(value, Labelled) or hasattr(type(value), "_is_precise"):
-        # Labels and the like ride outside the pytree.
+        # Copy by attribute, since `tree.map` would drop what lies outside the pytree, like labels.
         copy = object.__new__(type(value))
         vars(copy).update({name: _in_numpy(part) for name, part in vars(value).items()})
         return copy
@@ -66,7 +67,7 @@ def in_double(call: Callable[[], Any], is_wanted: Callable[[], bool]) -> Any:
 
 
 def precise(is_wanted: Callable[[dict[str, Any]], bool]) -> Callable[[Function], Function]:
-    """A function that runs `in_double`. `is_wanted` gets its arguments by name."""
+    """A decorator that runs a function `in_double`. `is_wanted` gets its arguments by name."""
 
     def decorate(function: Function) -> Any:
         signature = inspect.signature(function)
@@ -88,7 +89,7 @@ follows_y = precise(lambda given: is_double(given["y"]))
 
 
 def with_precise_methods(kind: Class) -> Class:
-    """A result whose public methods and properties go on in the precision of its arrays."""
+    """Make a result's public methods and properties run in the precision of its own arrays."""
     own = precise(
         lambda given: holds_doubles(getattr(given["self"], "_sample_of_arrays", given["self"]))
     )

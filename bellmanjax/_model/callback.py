@@ -37,7 +37,10 @@ class Context(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A condition on a part's values, and what to tell the user when it fails."""
+    """A condition on a part's values, and what to tell the user when it fails.
+
+    Compiled code cannot raise, so it keeps only `holds`, and the message is looked up afterwards.
+    """
 
     holds: Bool[Array, ""]
     message: str
@@ -48,7 +51,7 @@ def all_hold(checks: list[Check]) -> Bool[Array, ""]:
 
 
 def example(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Stands for an array while tracing."""
+    """A shape and a type, which stand for an array while tracing."""
     return jax.ShapeDtypeStruct(
         shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     )
@@ -63,6 +66,8 @@ def replaced(module: Part, **fields: Any) -> Part:
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
+    """Calls a user's function. A large `T` or `Q` that is provably diagonal becomes a vector."""
+
     name: str
 
     def __call__(
@@ -81,7 +86,11 @@ class _Call:
 
 
 class Callback(Private):
-    """A user's function of `arguments`; of none, for a parameter that follows the inputs."""
+    """A user's function, with its own `arguments` by name. A time-varying parameter has none.
+
+    `function` is a `Snapshot` in a `Model`. A verb replaces it by a `Traced`, or by None if it has
+    no use for it. `bind` sets the `context`.
+    """
 
     function: Snapshot | Traced | None
     context: Context | None
@@ -98,6 +107,7 @@ class Callback(Private):
         return self.function(*given)
 
     def _with_context(self, arguments: tuple[Any, ...], context: Context) -> tuple[Any, Any]:
+        """The positional and keyword arguments of a call, with whatever context it asks for."""
         inputs, past = context
         if self.takes_inputs and inputs is None:
             raise TypeError(
@@ -110,7 +120,7 @@ class Callback(Private):
         return (*arguments, *extras), {"past": past} if self.takes_past else {}
 
     def traced(self, context: Context, examples: dict[str, Any] | None = None) -> "Callback":
-        """`examples` stand for the arguments, by name."""
+        """A copy with its function traced. `examples` stand for its own arguments, by name."""
         assert isinstance(self.function, Snapshot)
         arguments = tuple((examples or {})[name] for name in self.arguments)
         given = self._with_context(arguments, context)
@@ -188,7 +198,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def constant(value: Any, name: str) -> Any:
-    """An array; a Python number stays one, so that it adopts the precision of the data."""
+    """The value as an array. A Python number stays one, and so adopts the data's precision."""
     if value is None:
         raise TypeError(f"{name} must be a number or an array, but is None.")
     return float(value) if type(value) in (int, float, bool) else as_floats(value, name)
@@ -259,6 +269,7 @@ def finite(value: Array, name: str) -> Check:
 
 
 def covariance(valid: Bool[Array, ""], name: str) -> Check:
+    """The check that `name` is a covariance, whose outcome is `valid`."""
     return Check(
         valid,
         f"{name} is not a valid covariance: it must be finite, symmetric and positive "

@@ -12,7 +12,8 @@ from bellmanjax._model.callback import (
     Check,
 )
 
-# The realised Hessian, with a limit on the information that a convex stretch takes away.
+# The information is the realised curvature, with a limit on how much of the prior's information
+# it may take away where the log density is convex.
 EASED = "eased"
 
 
@@ -24,7 +25,10 @@ def snapped(value: Any) -> Array:
 
 
 class Draw(NamedTuple):
-    """`mean` is y itself if it is unknown. `total` is the density's, where that was tabulated."""
+    """A random y, with its mean and the integral of its density.
+
+    `mean` is y itself if the mean is unknown. `total` is one unless the density was tabulated.
+    """
 
     y: Float[Array, "*p"]
     mean: Float[Array, "*p"]
@@ -34,12 +38,13 @@ class Draw(NamedTuple):
 class Density(Public):
     """The law of an observation `y` given a state or signal `a`.
 
-    This is the whole protocol between the verbs and a density. Underscores keep a part from users.
+    This is the whole protocol between the verbs and a density. Users see only the public names.
     """
 
+    # The possible values of y, in words, for error messages.
     _support: ClassVar[str] = "finite"
     _discrete: ClassVar[bool] = False
-    # Whether it is known to be a sum over elements where its equations do not show it.
+    # Whether it is a sum of terms in one element each, even if its jaxpr does not show that.
     _is_elementwise: ClassVar[bool] = False
     # Whether an offset of -inf, the log of no exposure, makes y zero.
     _takes_exposure: ClassVar[Any] = False
@@ -73,7 +78,7 @@ class Density(Public):
         """The information in the observed elements, as a matrix or a diagonal."""
 
     def _by_terms(self, y: Array, a: Array, splits: bool) -> "Density":
-        """Knowing which of its terms belongs to which element of y. See `Terms.of`."""
+        """A copy that knows which term belongs to which element of y. See `Terms.of`."""
         return self
 
     def _needs_missing(self, y: Array, observed: Array, a: Array) -> Bool[Array, ""] | bool:
@@ -100,12 +105,12 @@ class Density(Public):
 
     @property
     def _has_signed_curvature(self) -> bool:
-        """Whether it is known to be concave everywhere if it is so at one point."""
+        """Whether its curvature is known to keep one sign, so that one point shows concavity."""
         return self._is_concave
 
     @property
     def _is_quadratic(self) -> bool:
-        """Whether the log density is known to be at most so in the state."""
+        """Whether the log density is known to be at most quadratic in the state."""
         return False
 
     def _check_parameters(self, y: Array) -> None:
@@ -129,13 +134,13 @@ class Density(Public):
         return True
 
     def _offers(self, name: str) -> bool:
-        """Whether it has this optional function."""
+        """Whether it has the optional function `name`, such as "mean" or "cdf"."""
         return True
 
     def _traced(
         self, tracer: Any, uses: set[str], y: tuple[int, ...], a: tuple[int, ...]
     ) -> "Density":
-        """With the user's functions among `uses` traced, for arguments of these shapes."""
+        """A copy with the user's functions among `uses` traced, for arguments of these shapes."""
         return self
 
     def _draw(self, key: PRNGKeyArray, a: Array) -> Draw:
@@ -145,15 +150,16 @@ class Density(Public):
 
     @property
     def _has_atoms(self) -> bool:
+        """Whether any single value of y has a positive probability."""
         return self._discrete is not False
 
     def _cdf_ends(self, y: Array, a: Array) -> Float[Array, "2 *p"]:
-        """The distribution function at y and just before it."""
+        """P(Y ≤ y) and P(Y < y), stacked."""
         return jax.vmap(self.cdf, (0, None))(jnp.stack([y, jnp.where(self._discrete, y - 1, y)]), a)
 
     @property
     def _is_complete(self) -> bool:
-        """Not if it leaves parameters for a structural model to estimate."""
+        """Whether all its parameters have values, with none left for a structural model to fit."""
         return True
 
     def _total(self, y: Array, a: Array) -> Array:

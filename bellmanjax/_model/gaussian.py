@@ -1,4 +1,4 @@
-"""Gaussian laws: a model's start, and what the filter believes."""
+"""Gaussian laws as users see them: a model's start, and filtered and smoothed states."""
 
 import functools
 from typing import Any, ClassVar
@@ -64,6 +64,11 @@ class WithIntervals(Labelled):
 @functools.partial(jnp.vectorize, signature="(m,m)->(m,m)")
 @differentiated_by(lambda inverse, arguments, tangents: -la.sandwich(inverse, tangents[0]))
 def _invert(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The inverse of a correlation matrix C, or NaN if C is singular to working precision.
+
+    Differentiating C C⁻¹ = I gives the rule d(C⁻¹) = -C⁻¹ dC C⁻¹, which avoids the derivatives of
+    the eigenvectors. Those do not exist where eigenvalues repeat.
+    """
     values, vectors = lapack.eigh(correlation)
     inverse = la.symmetrize(la.matmul(vectors / values[None, :], vectors.T))
     return jnp.where(values[0] > len(values) * la.epsilon(values), inverse, jnp.nan)
@@ -80,7 +85,8 @@ class Gaussian(WithIntervals):
 
     mean: Float[Array, "*time m"]
     cov: Float[Array, "*time m m"]
-    # The finite part of each infinite variance, and where the signal has one too.
+    # After an exact diffuse start: the finite part of each variance, and which elements of the
+    # signal have an infinite one.
     _flat: ClassVar[tuple[Array, Array] | None] = None
 
     def __init__(self, mean: ArrayLike | list[Any], cov: ArrayLike | list[Any]) -> None:
@@ -131,7 +137,7 @@ def as_gaussian(
     shape: tuple[int, ...],
     unknown: Unknown | None = None,
 ) -> Gaussian:
-    """Internal vectors in the user's shape, where a scalar state has no axes.
+    """A `Gaussian` from internal moments, in the user's `shape`: a scalar state has no axes.
 
     `unknown` elements get an infinite variance.
     """
@@ -151,7 +157,7 @@ def as_gaussian(
 
 
 def with_flat(law: Gaussian, flat: Any) -> Gaussian:
-    """Like the labels it rides outside the pytree, whose leaves are the mean and the covariance."""
+    """Set `law._flat` in place. Like the labels, it is kept outside the pytree."""
     if flat is not None:
         object.__setattr__(law, "_flat", flat)
     return law
@@ -163,8 +169,8 @@ class Diffuse(Public):
     Args:
         mean: A number or a vector.
         variance: `jnp.inf` is the exact diffuse start, for a linear Gaussian transition. The
-            likelihood leaves out just the observations that pin down a new direction. In a vector,
-            or on a matrix's diagonal, it may stand beside finite variances.
+            likelihood leaves out just the observations that resolve a diffuse direction. In a
+            vector, or on a matrix's diagonal, it may stand beside finite variances.
             A finite one must be large beside the square of any value the state takes. The
             likelihood leaves out as many observed steps as the state has elements; if only some
             are diffuse, set the model's `burn_in` to their number.
@@ -182,6 +188,7 @@ class Diffuse(Public):
 
 
 def may_be_exact(init: Any) -> bool:
+    """Whether the start has an infinite variance, or a traced one that may prove infinite."""
     return isinstance(init, Diffuse) and init._is_exact is not False
 
 

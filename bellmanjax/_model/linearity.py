@@ -1,4 +1,7 @@
-"""The structure of plain densities, read from their jaxprs: above all, a Gaussian transition."""
+"""What the jaxprs of users' densities prove: above all, that a transition is linear Gaussian.
+
+The proofs are those of `_tracing/structure.py`, so they hold for all values of the parameters.
+"""
 
 import enum
 import functools
@@ -34,6 +37,7 @@ class Form(enum.IntEnum):
 
 
 def form_of(log_density: Callback) -> Form:
+    """The strongest `Form` that can be proved of a traced `log_trans`."""
     function = log_density.function
     return (
         _prove(function.code, len(function.constants)) if isinstance(function, Traced) else Form.ANY
@@ -42,7 +46,7 @@ def form_of(log_density: Callback) -> Form:
 
 @functools.lru_cache(maxsize=256)
 def _inlined(code: Keyed, constants: int) -> tuple[Program, Any, Any]:
-    """The density's program, and its two arguments."""
+    """The function's program with its calls inlined, and the variables of its two arguments."""
 
     def inlined(*values: Array) -> Array:
         return Traced(list(values[:constants]), code, jax.tree.structure(0))(*values[constants:])
@@ -67,6 +71,7 @@ def _has_one_sign(code: Keyed, constants: int) -> bool:
 
 
 def is_quadratic_in_signal(log_obs: Callback) -> bool:
+    """Whether `log_obs(y, a)` is provably at most quadratic in `a`."""
     assert isinstance(log_obs.function, Traced)
     program, _, a = _inlined(log_obs.function.code, len(log_obs.function.constants))
     return (
@@ -75,7 +80,7 @@ def is_quadratic_in_signal(log_obs: Callback) -> bool:
 
 
 def is_affine_in_shock(advance: Callback) -> bool:
-    """Whether `advance(z, a_prev)` provably is so in `z`."""
+    """Whether `advance(z, a_prev)` is provably affine in `z`."""
     assert isinstance(advance.function, Traced)
     program, z, _ = _inlined(advance.function.code, len(advance.function.constants))
     return (
@@ -111,7 +116,10 @@ def _prove(code: Keyed, constants: int) -> Form:
 
 
 def gaussian_of(log_density: Callable[[Array], Array], near: Float[Array, " k"]) -> Moments:
-    """The law whose log density is this quadratic. It is NaN unless that has a finite peak."""
+    """The Gaussian whose log density is this quadratic, or NaN unless that has a finite mode.
+
+    With gradient g and curvature C at `near`, the covariance is C⁻¹ and the mean is near + C⁻¹ g.
+    """
     value, gradient, curvature = expand(log_density, near, False)
     spread = condition(flat(near.dtype), curvature)
     poison = jnp.where(spread.definite & jnp.isfinite(value), jnp.zeros_like(value), jnp.nan)

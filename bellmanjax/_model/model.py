@@ -27,7 +27,7 @@ from bellmanjax._model.transition import (
     Transition,
 )
 
-# A state that no array gives away is looked for below this size.
+# If no array shows the size of the state, each size below this one is tried.
 _LARGEST_GUESS = 17
 
 
@@ -87,7 +87,10 @@ def check_model(model: Any) -> None:
 
 
 def _stationary_shape(obs: Density | Signal, trans: Any) -> tuple[int, ...]:
-    """The smallest state on which a plain `log_trans` is linear Gaussian."""
+    """The shape of the smallest state on which a plain `log_trans` is linear Gaussian.
+
+    Without an `init`, nothing else need show the shape, so the function is traced at each in turn.
+    """
     needed = ValueError(
         "init is needed: only a linear Gaussian transition that takes no inputs has a known "
         "stationary law. Pass init=bj.Gaussian(mean, cov) or init=bj.Diffuse()."

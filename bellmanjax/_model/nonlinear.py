@@ -1,4 +1,7 @@
-"""Transitions that are Gaussian given `a_prev`, with any mean and covariance."""
+"""Transitions that are Gaussian given `a_prev`, with any mean and covariance.
+
+a = mean(a_prev) + root(a_prev) z,    z ~ N(0, I),    root rootᵀ = cov(a_prev)
+"""
 
 import abc
 from collections.abc import Callable
@@ -22,11 +25,12 @@ def of_state(value: Any, name: str, argument: str) -> Any:
 
 
 def value_at(part: Any, a: Array) -> Array:
+    """A constant as it is, or a function of the state evaluated at `a`."""
     return part(a).astype(a.dtype) if is_callback(part) else part
 
 
 class ShockDriven(General):
-    """Its free part is a standard normal shock, so that the covariance may be singular."""
+    """A transition whose free part `z` is standard normal, so its covariance may be singular."""
 
     _is_plain: ClassVar[bool] = False
 

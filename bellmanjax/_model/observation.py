@@ -1,4 +1,9 @@
-"""A plain function as an observation density."""
+"""A user's plain `log_obs` as an observation density.
+
+`Observation` fills in the `Density` protocol from the functions that it was given. For a vector y,
+`Terms` splits the log density into terms and finds the elements of y that each belongs to, so that
+the terms of missing elements can be left out.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -35,6 +40,8 @@ _TABULATED = ("sample", "mean", "cdf")
 
 
 class _Joined(Private):
+    """A function of (y, a) that joins the results of `parts` into one array of terms."""
+
     parts: Staged
 
     def __call__(self, y: Array, a: Array) -> Array:
@@ -43,7 +50,11 @@ class _Joined(Private):
 
 
 class Terms(Private):
-    """Without `owners`, term j belongs to element j; a lone term, to the whole of y."""
+    """A log density as the terms `function(y, a)`, with the elements of y that each belongs to.
+
+    `owners[i, j]` says whether term i belongs to element j. If it is None, term j belongs to
+    element j, or a single term to the whole of y.
+    """
 
     function: Any
     owners: Bool[Array, "k p"] | None
@@ -52,7 +63,7 @@ class Terms(Private):
 
     @staticmethod
     def of(log_density: Callable[..., Array], y: Array, a: Array, splits: bool) -> "Terms":
-        """Given `splits`, a total that adds up terms of one element each counts as those terms."""
+        """Find the terms. With `splits`, a scalar total is taken apart into what it adds up."""
         staged = stage(lambda a, y: log_density(y, a), a, y)
         (output,), arguments = staged.program.outputs, staged.program.inputs[-2:]
         is_total = output.aval.shape != y.shape
@@ -67,10 +78,12 @@ class Terms(Private):
             return Terms(_Joined(staged), None, is_total)
         owners = dependence(_Joined(staged), *lax.stop_gradient((y, a)), by_value=False)
         is_proved = jnp.all(owners.sum(axis=1) == 1) & jnp.all(owners.any(axis=0))
+        # Without a proof, the terms of a total each need all of y, and others go by position.
         otherwise = True if is_total else jnp.eye(y.size, dtype=bool)
         return Terms(_Joined(staged), jnp.where(is_proved, owners, otherwise), is_total)
 
     def _kept(self, observed: Array, terms: Array) -> Array:
+        """Which terms have all their elements of y observed."""
         if self.owners is not None:
             return ~jnp.any(self.owners & ~observed.reshape(1, -1), axis=1).reshape(terms.shape)
         return observed if terms.shape == observed.shape else jnp.all(observed)
@@ -80,7 +93,7 @@ class Terms(Private):
         return masked_sum(self._kept(observed, terms), terms)
 
     def needs_missing(self, y: Array, observed: Array, a: Array) -> Bool[Array, ""] | bool:
-        """Whether a term that is kept would change with an element that is missing."""
+        """Whether a kept term changes with a missing element. A total always needs all of y."""
         is_partial = jnp.any(observed) & ~jnp.all(observed)
         if self.is_total or self.owners is None:
             return is_partial if self.is_total else False
@@ -100,6 +113,7 @@ class Terms(Private):
         return terms.outputs[0].aval.shape == y.shape and is_elementwise(terms)
 
     def sees(self, y: Array, a: Array) -> Bool[Array, "p m"]:
+        """Which elements of `a` the terms of each element of y may depend on."""
         found = dependence(lambda a: self.function(y, a), lax.stop_gradient(a))
         if self.owners is None:
             return jnp.broadcast_to(found, (y.size, a.size))
@@ -107,7 +121,10 @@ class Terms(Private):
 
 
 def masked_sum(keep: Array, terms: Array) -> Array:
-    """`jnp.where` is a call, which would hide a Gaussian's form from `structure`."""
+    """The sum of the terms to `keep`.
+
+    It avoids `jnp.where`, whose inner call would hide a Gaussian's form from `structure`.
+    """
     return jnp.sum(lax.select(jnp.broadcast_to(keep, terms.shape), terms, jnp.zeros_like(terms)))
 
 
@@ -173,6 +190,7 @@ class Observation(Density):
         self._weight = None if named else parameter(auto_information, "auto_information")
 
     def _function(self, name: str, purpose: str) -> Callback:
+        """The user's function `name`. If there is none, the error opens with its `purpose`."""
         if name not in self._functions:
             advice = (
                 OFFER
@@ -185,6 +203,7 @@ class Observation(Density):
         return self._functions[name]
 
     def _tabulates(self, name: str) -> bool:
+        """Whether the function `name` is to come from a table of the density over its support."""
         return self._range is not None and name in _TABULATED and name not in self._functions
 
     def _tabulated(self, a: Array, read: Callable[[Tabulation, Array], Any], y: Any = 0.0) -> Any:
@@ -234,7 +253,7 @@ class Observation(Density):
             return Draw(table.draw(jax.random.fold_in(key, j)), table.mean(), table.total)
 
         drawn = self._tabulated(a, read)
-        # A state that is not finite has its own explanation.
+        # A state that is not finite is reported elsewhere, so its total must not raise an error.
         drawn = drawn._replace(total=jnp.where(jnp.all(jnp.isfinite(a)), drawn.total, jnp.nan))
         has_mean = self._offers("mean") and not self._tabulates("mean")
         return drawn._replace(mean=self.mean(a).astype(a.dtype)) if has_mean else drawn
@@ -310,7 +329,7 @@ class Observation(Density):
         return "information" in self._functions
 
     def _offers(self, name: str) -> bool:
-        """Of the optional functions, a verb has only those that it asked to have traced."""
+        """Whether `name` is tabulated, or was given and has been traced for this verb."""
         given = self._functions.get(name)
         return self._tabulates(name) if given is None else given.function is not None
 

@@ -1,4 +1,8 @@
-"""Transitions in continuous time."""
+"""Transitions in continuous time, as the Gaussian law of the state after a time `dt`.
+
+`LinearSDE` is discretised exactly, and `SDE` by Runge-Kutta steps for its mean and covariance. Both
+methods are in `_numerics/discretisation.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +40,7 @@ _RESOLUTION = 0.01
 
 
 def _shock_cov(diffusion: Array, size: int) -> Float[Array, "m m"]:
+    """The covariance of the noise per unit of time, diffusion diffusionᵀ."""
     if diffusion.shape[:1] not in ((), (size,)) or diffusion.ndim > 2:
         raise ValueError(
             f"diffusion has shape {diffusion.shape}, but must be a number, a diagonal of length "
@@ -45,7 +50,7 @@ def _shock_cov(diffusion: Array, size: int) -> Float[Array, "m m"]:
 
 
 def _gap(dt: Array) -> Float[Array, ""]:
-    """NaN if time would run backwards."""
+    """`dt` as a scalar, or NaN if it is negative."""
     dt = shaped(dt, (), dt.dtype, "dt", "For uneven times, make it a function of the inputs.")
     return jnp.where(dt >= 0, dt, jnp.nan)
 
@@ -81,8 +86,10 @@ class LinearSDE(Linear):
         return replaced(self, dt=None)
 
     def _discrete(self, size: int) -> tuple[Array, Array, Array, list[Check]]:
+        """`T`, `Q` and `c` of the discrete transition, and their checks."""
         drift, cov = as_matrix(self.drift, size, "drift"), _shock_cov(self.diffusion, size)
         c, fastest = as_vector(self.c, size, "c"), jnp.max(jnp.abs(self.drift))
+        # `_timeless` leaves out `dt`, since any positive gap gives the same stationary law.
         dt = 1 / jnp.where(fastest > 0, fastest, 1) if self.dt is None else _gap(self.dt)
         if max(self.drift.ndim, self.diffusion.ndim) < 2:
             T, Q, c = independent_system(self.drift, self.diffusion**2, c, dt)
@@ -149,6 +156,7 @@ class SDE(ShockDriven):
         return integrated_moments(drift, cov, a_prev.reshape(-1), _gap(self._dt), self._substeps)
 
     def _holds(self, a_prev: Array) -> Bool[Array, ""]:
+        """Whether twice as many substeps give the same law, to within `_RESOLUTION`."""
         finer = replaced(self, _substeps=2 * self._substeps)
         (mean, cov), (better, better_cov) = self._law(a_prev), finer._law(a_prev)
         # An element without noise is judged by how far it moves.

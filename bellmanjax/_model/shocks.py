@@ -1,4 +1,9 @@
-"""What the log density of a shock shows of its form, and draws from that density alone."""
+"""What a shock's log density shows of its form, and draws from that density alone.
+
+`additive_shock` proves that the previous state only shifts the density, which then needs one
+integral or table a step, and not one for each node or path. `period_of` finds the period of a
+density of an angle. `draw_shock` inverts a table of the distribution function.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,15 +21,16 @@ from bellmanjax._numerics.tabulation import Support, Tabulation
 from bellmanjax._tracing.staging import Staged, stage_density
 from bellmanjax._tracing.structure import polynomial_of, polynomials
 
-# An angle becomes a complex number only to be wrapped.
+# The operations that can make a function periodic. A conversion counts because an angle is made
+# complex only in order to wrap it, as in `exp(1j * x)`.
 _CIRCULAR = ("sin", "cos", "rem", "convert_element_type")
 _REAL = Support(-np.inf, np.inf, False)
-# Each is 2% further out than the last.
+# Where to look for a bounded support. Away from zero, each is 2% further out than the last.
 _OFFSETS = 1e-6 * np.sinh(np.linspace(-28, 28, 2801))
 
 
 def additive_shock(log_density: Staged) -> Staged | None:
-    """`z ± m(given)`, if `log_density(z, given)` reads its arguments through that alone."""
+    """The function `±z + m(given)`, if `log_density(z, given)` depends on that alone, or None."""
     program = log_density.program
     z, _ = arguments = program.inputs[len(log_density.constants) :]
     from_z, from_given = (dependents(program.equations, [x]) for x in arguments)
@@ -43,7 +49,12 @@ def additive_shock(log_density: Staged) -> Staged | None:
 
 
 def period_of(function: Staged, x: Float[Array, " 1"], *rest: Array) -> Float[Array, ""] | None:
-    """In the first argument. Without one it is infinite, or None if the form shows that."""
+    """The period of `function(x, *rest)` in `x`: None if its form rules one out, else a number.
+
+    Each affine function of x, with slope b, must enter a `_CIRCULAR` operation, whose period is 2π
+    / |b|, or the modulus over |b| for a remainder. The longest of these is tested at one point, and
+    the result is infinite if the function does not repeat there.
+    """
     program = function.program
     arguments = program.inputs[len(function.constants) :]
     found = polynomials(program, arguments[:1])
@@ -66,20 +77,20 @@ def period_of(function: Staged, x: Float[Array, " 1"], *rest: Array) -> Float[Ar
 
 
 def _draw(key: PRNGKeyArray, log_density: Staged, near: Array, *given: Array) -> Array:
-    """The table needs no constant term. That of an angle covers the one turn around its peak."""
+    """Draw from an unnormalised log density; for an angle, from one period around its mode."""
     log_density, near, given = lax.stop_gradient((log_density, near, given))
     half: Any = np.inf
 
-    def highest(offsets: Array) -> Array:
-        heights = jax.vmap(lambda offset: log_density(near + offset, *given))(offsets)
-        return near + offsets[jnp.argmax(jnp.nan_to_num(heights, nan=-np.inf, neginf=-np.inf))]
+    def likeliest(offsets: Array) -> Array:
+        values = jax.vmap(lambda offset: log_density(near + offset, *given))(offsets)
+        return near + offsets[jnp.argmax(jnp.nan_to_num(values, nan=-np.inf, neginf=-np.inf))]
 
-    # Outside a bounded support no slope leads to it.
+    # Outside a bounded support no gradient leads towards it, so search a grid.
     is_outside = ~jnp.isfinite(log_density(near, *given))
-    near = la.rarely(is_outside, lambda: highest(jnp.asarray(_OFFSETS, near.dtype)), near)
+    near = la.rarely(is_outside, lambda: likeliest(jnp.asarray(_OFFSETS, near.dtype)), near)
     if (period := period_of(log_density, near, *given)) is not None:
         turn = jnp.where(period < np.inf, period, 0) * jnp.linspace(-0.5, 0.5, 65, dtype=near.dtype)
-        near, half = highest(turn), period / 2
+        near, half = likeliest(turn), period / 2
 
     def at(offset: Array) -> Array:
         return jnp.where(jnp.abs(offset) <= half, log_density(near + offset, *given), -jnp.inf)
@@ -90,7 +101,7 @@ def _draw(key: PRNGKeyArray, log_density: Staged, near: Array, *given: Array) ->
 def draw_shock(
     key: PRNGKeyArray, log_density: Callable[[Array, Array], Array], near: Array, a_prev: Array
 ) -> Float[Array, " 1"]:
-    """From `log_density(z, a_prev)`, whose mass is looked for `near` a value of `z`."""
+    """Draw a scalar `z` from `log_density(z, a_prev)`. Its mass is looked for from `near`."""
     near = near.reshape(1)
     density = stage_density(log_density, near, a_prev)
     if (shock := additive_shock(density)) is None:

@@ -72,7 +72,7 @@ class Signal(Public):
         return projected.reshape(self.Z.shape[:-1]) + self.d
 
     def _linear_form(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The signal at a zero state, and its matrix: one row per element."""
+        """`d` and `Z` in full: the signal at a zero state, and a row for each of its elements."""
         zero = jnp.zeros(shape, self.d.dtype)
         offset = self._signal(zero)
         loadings = self.Z
@@ -85,7 +85,10 @@ class Signal(Public):
         return replaced(self, obs=self.obs._by_terms(y, signal, splits))
 
     def _exposed(self, y: Array) -> tuple["Signal", Any]:
-        """With a harmless offset for the elements of y without exposure, and which they are."""
+        """A copy with zero in place of each offset of -inf that means no exposure, and a mask.
+
+        The mask flags the elements of y that have no exposure.
+        """
         if self.obs._takes_exposure is False:
             return self, np.zeros(y.shape, bool)
         lacks = self.d == -jnp.inf

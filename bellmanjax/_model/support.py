@@ -45,6 +45,7 @@ def read_support(support: Any, discrete: bool) -> Support:
 
 
 def describe(support: Support) -> str:
+    """The support in words, for error messages."""
     low, high, discrete = support
     limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
     return ", ".join(["a whole number" if discrete else "finite", *limits])
@@ -81,7 +82,7 @@ def tabulated(
 
 
 def check_totals(totals: Array) -> None:
-    """Raise unless every total, with time as the first axis, is one or was never reached."""
+    """Raise unless each density's integral is one, or NaN. Time is the first axis of `totals`."""
     if is_traced(totals):
         return
     found = np.asarray(totals)

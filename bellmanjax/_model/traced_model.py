@@ -48,7 +48,10 @@ _NOT_LINEAR = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedModel:
-    """Every call makes one, and a module of Equinox's would take ten times as long."""
+    """A model's traced parts, with the shapes of the state and of one y, and the working type.
+
+    It is a dataclass because every call makes one, and an Equinox module takes ten times as long.
+    """
 
     obs: Signal
     trans: General | Linear | TimeInvariant
@@ -66,7 +69,7 @@ class TracedModel:
 
 
 def working_dtype(*trees: Any) -> Any:
-    """The widest floating type among the arrays; Python numbers have no say."""
+    """The arrays' widest floating type, and at least float32. Python numbers do not count."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if hasattr(leaf, "dtype"))
     types = {leaf.dtype for leaf in arrays if not getattr(leaf, "weak_type", False)}
     firm = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating)]
@@ -110,6 +113,7 @@ def trace_model(
     known = {"key": None if key is None else example(key.shape, key.dtype)}
 
     def tracer(needed: Collection[str], **shapes: tuple[int, ...]) -> Any:
+        """A map that traces a callback if it is `needed`, and otherwise drops its function."""
         examples = known | {name: example(value, dtype) for name, value in shapes.items()}
         return lambda f: (
             f
@@ -126,6 +130,7 @@ def trace_model(
             tracer(needed, a=shape, a_prev=shape, z=trans._free_shape(shape)), trans
         )
         is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
+        # Where only a linear transition will do, a quadratic is accepted and checked when it runs.
         least = (
             Form.QUADRATIC if model.init is None or is_exact or "linear" in uses else Form.LINEAR
         )
@@ -137,6 +142,7 @@ def trace_model(
 
 
 def _start_parameters(init: Gaussian | Diffuse) -> tuple[Any, Any]:
+    """The start's mean and covariance, as the user gave them."""
     return init.mean, init.variance if isinstance(init, Diffuse) else init.cov
 
 
@@ -167,7 +173,7 @@ def flat_elements(model: TracedModel) -> Bool[Array, " m"]:
 
 
 def initial_moments(model: TracedModel) -> tuple[Moments, list[Check]]:
-    """The start without its flat elements' variances, and its checks."""
+    """The start's moments, with zero in place of any infinite variance, and its checks."""
     size, dtype = model.size, model.dtype
     if model.init is not None:
         mean, cov = (jnp.asarray(part, dtype) for part in _start_parameters(model.init))

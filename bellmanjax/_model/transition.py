@@ -1,4 +1,11 @@
-"""Transitions: how the state moves from one step to the next."""
+"""Transitions: how the state moves from one step to the next.
+
+The verbs know two protocols. `Linear` is the model of the paper's Table 3, and `General` that of
+its Table 2, extended to the degenerate case of section 3.2:
+
+    Linear:   a = c + T a_prev + noise,  noise ~ N(0, Q)
+    General:  a = _next(z, a_prev),      where the free part z has log density _density(z, a_prev)
+"""
 
 import abc
 import functools
@@ -48,7 +55,7 @@ from bellmanjax._numerics.moments import (
 )
 from bellmanjax._tracing.staging import stage_density
 
-_NO_PEAK = (
+_NO_MODE = (
     "The transition has no smooth maximum{when}. Its log density must be finite where the search "
     "starts (at a_prev, or at z = 0) and curve downwards at its peak, and a given mode must be "
     "that peak. Check its sign and its parameters"
@@ -68,14 +75,17 @@ _LEFT_OVER = (
 
 
 def checked_moments(mean: Array, cov: Array, name: str) -> tuple[Moments, Check]:
-    """Moments that are NaN, and so never plausible, unless `cov` is a covariance."""
+    """The moments, and the check that `cov` is a covariance. They are NaN if it is not."""
     moments, valid = from_cov(mean, cov)
     poison = jnp.where(valid, jnp.zeros((), cov.dtype), jnp.nan)
     return Moments(*(part + poison for part in moments)), covariance(valid, name)
 
 
 class System(NamedTuple):
-    """A linear transition whose `T` and `Q` may be numbers or diagonals."""
+    """A linear transition whose `T` and `Q` may be numbers or diagonals.
+
+    `valid` says whether its checks hold. `full_rows` is None, or as in `Patterned`.
+    """
 
     T: Float[Array, "*m"]
     Q: Float[Array, "*m"]
@@ -87,24 +97,24 @@ class System(NamedTuple):
 class _Part(Public):
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        """Those of its arrays whose last axis, if they have one, runs over the state."""
+        """The shapes of its arrays, by name. A last axis, if any, runs over the state."""
         return {name: np.shape(value) for name, value in vars(self).items() if name != "full_rows"}
 
 
 class Linear(_Part):
-    """The protocol of a linear Gaussian transition, however it was written: Table 3's."""
+    """The protocol of a linear Gaussian transition, however it was written."""
 
     @property
     def _timeless(self) -> "Linear":
-        """One with the same stationary law, less the inputs that this law does not depend on."""
+        """A transition with the same stationary law, without the inputs that this law ignores."""
         return self
 
     @abc.abstractmethod
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
-        """The matrix, the law of `c + noise`, and their checks."""
+        """`T` as a matrix, the law of `c + noise`, and their checks."""
 
     def _compact(self, size: int) -> System:
-        """The same without a root, and with whatever structure is known."""
+        """The system without a root of `Q`, and with whatever structure is known."""
         matrix, noise, checks = self._system(size)
         return System(matrix, noise.cov, noise.mean, all_hold(checks), None)
 
@@ -142,7 +152,7 @@ class LinearGaussian(Linear):
 
 
 class Patterned(LinearGaussian):
-    """One whose `T` is tridiagonal but for its `full_rows`, at any value of its parameters."""
+    """A transition whose `T` is tridiagonal but for its `full_rows`, at any parameter values."""
 
     full_rows: tuple[int, ...] = eqx.field(static=True)
 
@@ -154,7 +164,7 @@ class Patterned(LinearGaussian):
         return super()._compact(size)._replace(full_rows=np.array(self.full_rows, np.int32))
 
     def _suited(self, size: int, length: int) -> LinearGaussian:
-        """For a small state, the pattern repays its compilation only over a long series."""
+        """Itself, or a plain copy if state and series are too small to repay the compilation."""
         pays = size > la.SMALL or (size > la.SMALL // 2 and length > 512)
         return self if pays else LinearGaussian(self.T, self.Q, self.c)
 
@@ -175,7 +185,7 @@ class TimeInvariant(_Part):
         self.information = parameter(information, "information")
 
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
-        """The matrix, the prediction from a zero state, and their checks."""
+        """`T` as a matrix, the prediction from a zero state, and their checks."""
         shift = as_vector(self.c, size, "c")
         information, valid = from_cov(shift, as_matrix(self.information, size, "information"))
         inverse = decompose(information)
@@ -189,7 +199,7 @@ class TimeInvariant(_Part):
 
 
 class General(_Part):
-    """The protocol of any other transition, Table 2's: the log density of a free part `z`."""
+    """The protocol of any other transition, as a log density of a free part `z` given `a_prev`."""
 
     # Whether `z` is the new state itself.
     _is_plain: ClassVar[bool] = True
@@ -217,7 +227,7 @@ class General(_Part):
     @property
     @abc.abstractmethod
     def _is_gaussian(self) -> bool:
-        """Whether `z` is, given `a_prev`."""
+        """Whether `z` is Gaussian given `a_prev`."""
 
     def _gaussian(self, a_prev: Array) -> Moments:
         """The law of `z`, for a transition that `_is_gaussian`."""
@@ -229,28 +239,29 @@ class General(_Part):
 
     @property
     def _has_fixed_cov(self) -> bool:
-        """Whether the new state has a Gaussian `_law`, whose covariance `a_prev` leaves alone."""
+        """Whether the new state has a Gaussian `_law` whose covariance is free of `a_prev`."""
         return False
 
     @property
     def _may_be_nearly_linear(self) -> bool:
-        """Whether it has such a law, whose covariance need not move much."""
+        """Whether it has a Gaussian `_law` whose covariance may vary little with `a_prev`."""
         return self._has_fixed_cov
 
     def _law(self, a_prev: Array) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        """The mean and covariance of the new state given `a_prev`, where that law is Gaussian."""
         return self._gaussian(a_prev)[:2]
 
     def _holds(self, a_prev: Array) -> Bool[Array, ""] | bool:
-        """False where it knows of a fault that its density does not show."""
+        """Whether it is valid at `a_prev`, as regards faults that its density does not show."""
         return True
 
     @property
     def _fault(self) -> str:
-        """Why there may be no prediction."""
+        """The message for a step without a prediction. The caller fills in its `{when}`."""
         return IMPROPER
 
     def _can_sample(self, shape: tuple[int, ...]) -> bool:
-        """For a state of this shape. A single shock can be drawn from a table of its density."""
+        """Whether a state of this shape can be drawn. A single shock can be, from a table."""
         is_single = math.prod(self._free_shape(shape)) == 1
         return self._sampler is not None or self._is_gaussian or is_single
 
@@ -309,7 +320,7 @@ class Transition(_FromDensity):
 
 
 class ImpliedLinear(Linear):
-    """A `Transition` whose log density is quadratic, as the linear Gaussian one that it is."""
+    """A `Transition` whose log density is quadratic, read as a linear Gaussian transition."""
 
     source: Transition
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -319,16 +330,27 @@ class ImpliedLinear(Linear):
     known: tuple[Array, Moments, list[Array]] | None = None
 
     def _worked_out(self, size: int) -> "ImpliedLinear":
+        """A copy with the system computed once, if it is the same at every step."""
         density = self.source._log_density
         is_constant = not (density.takes_inputs or density.takes_past)
         return replaced(self, known=self._read(size)) if is_constant else self
 
     def _system(self, size: int) -> tuple[Float[Array, "m m"], Moments, list[Check]]:
         matrix, noise, holds = self.known or self._read(size)
-        return matrix, noise, list(map(Check, holds, (_NO_PEAK, _LEFT_OVER)))
+        return matrix, noise, list(map(Check, holds, (_NO_MODE, _LEFT_OVER)))
 
     @functools.partial(jax.jit, static_argnums=1)
     def _read(self, size: int) -> tuple[Array, Moments, list[Array]]:
+        """`T`, the law of `c + noise`, and whether the conditions in `_system` hold.
+
+        Expand the log density at zero in (a, a_prev), with gradient (g₁, g₂) and curvature parts
+        C₁₁, C₁₂ and C₂₂. Matching it to -½ rᵀ Q⁻¹ r, where r = a - c - T a_prev, gives
+
+            Q = C₁₁⁻¹,    T = -Q C₁₂,    c = Q g₁,
+
+        and the condition [C₂₂, -g₂] = -C₁₂ᵀ [T, c], which is tested unless the form proves it.
+        """
+
         def log_density(x: Array) -> Array:
             return self.source._density(*x.reshape(2, *self.shape))
 

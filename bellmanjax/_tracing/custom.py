@@ -1,4 +1,8 @@
-"""`jax.custom_jvp` and `jax.custom_vjp` functions, kept to their rules at every order."""
+"""Make `jax.custom_jvp` and `jax.custom_vjp` functions obey their rules at every order.
+
+Reverse mode through `lax.scan` inlines a `jax.custom_jvp`, so a Hessian would differentiate its
+body and be silently wrong. Each such call is therefore bound to our own primitive, `with_rule`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,6 +25,7 @@ _REMEDIES = {
 
 
 def _refusal(equation: Any) -> TypeError:
+    """The error to raise for a custom rule that cannot be differentiated here."""
     kind, name = CUSTOM[equation.primitive.name], equation.params["call_jaxpr"].debug_info.func_name
     return TypeError(f"The {kind} function {name} cannot be differentiated here. {_REMEDIES[kind]}")
 
@@ -37,7 +42,11 @@ def _floats(atoms: Any, first: int = 0) -> list[int]:
 
 
 def derivative(equation: Any) -> Any:
-    """The jaxpr from the operands and the float arguments' tangents to the float results'."""
+    """The rule as a jaxpr, from the operands and the float arguments' tangents to the results'.
+
+    It computes dx ↦ J dx, for the Jacobian J. A `custom_vjp` gives only the linear map v ↦ Jᵀ v,
+    whose transpose is the map that we need.
+    """
     moving, moved = (
         _floats(equation.invars, equation.params["num_consts"]),
         _floats(equation.outvars),
@@ -66,7 +75,11 @@ def derivative(equation: Any) -> Any:
 
 
 def by_its_rule(equation: Any, operands: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
-    """Apply the equation, where `run(jaxpr, *operands)` does the same for those inside its rule."""
+    """Apply a custom-rule equation through `with_rule`, with `derivative` as its rule.
+
+    The rule gets its value from the same primitive. `run(jaxpr, *operands)` evaluates its tangents,
+    and treats any custom rule inside them in this way too, so every order obeys the rules.
+    """
     body, closed_over = equation.params["call_jaxpr"], equation.params["num_consts"]
     rule_jaxpr = functools.cache(lambda: derivative(equation))
 

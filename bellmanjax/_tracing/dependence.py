@@ -1,8 +1,11 @@
 """Which elements of a function's result depend on which elements of its argument.
 
-The function is run a second time on flags. Sums add them, a product with a constant keeps them
-unless that is zero, and an unknown operation mixes them all. So it may find too much, but it never
-misses a dependence, as a slope would on a flat stretch.
+`dependence` runs the function with a flag beside each element. Sums add the flags, a product with a
+constant keeps them unless that is zero, and an unknown operation mixes them all. So it may find too
+much, but it never misses a dependence, as a Jacobian would where the function is flat.
+
+`is_separable` and `is_elementwise` prove two common patterns from the equations alone, so their
+answers are known before compiling. False means only that no proof was found.
 """
 
 import functools
@@ -27,10 +30,12 @@ class _Flagged(NamedTuple):
 def _flags(
     equation: Any, operands: list[Any], results: list[Array], dtype: Any, by_value: bool
 ) -> list[Array]:
+    """The flags of an equation's results: positive where an element may depend on a flagged one."""
     name = name_of(equation)
     found = [x.flags for x in operands if isinstance(x, _Flagged)]
     floats = [jnp.result_type(x.value if isinstance(x, _Flagged) else x) == dtype for x in operands]
-    # Indices and conditions stay as they are, and so must not depend on the argument.
+    # A linear operation can run on the flags themselves, with its own indices and conditions,
+    # provided that those do not depend on the argument.
     is_exact = all(
         kept for kept, x in zip(floats, operands, strict=True) if isinstance(x, _Flagged)
     )
@@ -64,7 +69,10 @@ def _run(jaxpr: Any, operands: list[Any], dtype: Any, by_value: bool) -> list[An
 def dependence(
     function: Callable[..., Array], x: Array, *others: Array, by_value: bool = True
 ) -> Bool[Array, "results arguments"]:
-    """On `x`, whatever the `others` are. A constant factor of zero cuts it only `by_value`."""
+    """Whether result i of `function(x, *others)` may depend on `x[j]`, for any `x` and `others`.
+
+    With `by_value`, a constant factor that is now zero removes a dependence.
+    """
     jaxpr = jax.make_jaxpr(function)(x, *others)
     free = [_Flagged(other, jnp.zeros_like(other)) for other in others]
 
@@ -87,7 +95,11 @@ def is_elementwise(program: Program) -> bool:
 
 
 def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] | None:
-    """Follow which values are element-wise "terms" or a "sum" of them; None if that breaks."""
+    """Label each output, given the inputs' labels, or return None if an equation fits no rule.
+
+    Element j of "terms" depends on element j of the argument alone. A "sum" adds up such terms, and
+    the label None marks a constant.
+    """
     kinds = dict(zip(program.inputs[::-1], inputs[::-1], strict=False))
 
     def read(atoms: Any) -> list[str | None]:
@@ -117,6 +129,7 @@ def _propagate(program: Program, inputs: list[str | None]) -> list[str | None] |
 
 
 def _keeps_sums(name: str, operands: list[str | None]) -> bool:
+    """Whether this operation on sums and constants is affine in the sums, and so gives a sum."""
     if name in ("mul", "div"):
         return operands[1] is None or (name == "mul" and operands[0] is None)
     return (

@@ -1,4 +1,7 @@
-"""The diagonal of a matrix that a function builds, where the rest is provably zero."""
+"""Prove that the matrix which a function builds is diagonal, however it is written.
+
+The function is run with the diagonal of each matrix followed apart from its other elements.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +19,10 @@ _KEEP_ZERO = {"abs", "convert_element_type", "copy", "neg", "sqrt", "square"}
 
 
 class _Split(NamedTuple):
-    """`rest` is each element off the diagonal: a number, its "row" or "column", or unknown."""
+    """A matrix, its diagonal, and what is known of the elements off the diagonal.
+
+    `rest` is their common value, "row" or "column" if each holds that index of its own, or None.
+    """
 
     whole: Any
     diagonal: Any
@@ -24,7 +30,7 @@ class _Split(NamedTuple):
 
 
 def _read(value: Any, size: int) -> _Split:
-    """For anything that can be broadcast to the matrix."""
+    """Split a value as if broadcast to `size` by `size`. If it cannot be, nothing is known."""
     if jnp.shape(value) != (size, size):
         fits = jnp.size(value) in (1, size) and jnp.ndim(value) <= 2
         diagonal = jnp.broadcast_to(jnp.ravel(value), (size,)) if fits else None
@@ -37,6 +43,7 @@ def _read(value: Any, size: int) -> _Split:
 
 
 def _rest(equation: Any, rests: list[Any]) -> Any:
+    """The `rest` of an elementwise equation's result, from those of its operands."""
     name, is_zero = name_of(equation), [rest == 0 for rest in rests]
     if name in ("eq", "ne") and set(rests) == {"row", "column"}:
         return float(name == "ne")
@@ -84,6 +91,9 @@ def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
 
 
 def diagonal_if_all(function: Callable[[], Array], size: int) -> Array | None:
-    """It costs O(m) with its derivatives, where the matrix was built element by element."""
+    """The diagonal of `function()` if all its other elements are provably zero, or else None.
+
+    Where the matrix was built by elementwise operations, this costs O(size), derivatives included.
+    """
     (found,) = _run(jax.make_jaxpr(lambda: jnp.asarray(function()))(), [], size)
     return found.diagonal if found.rest == 0 else None

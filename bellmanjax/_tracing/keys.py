@@ -10,7 +10,7 @@ from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program
 from bellmanjax._tracing.custom import CUSTOM, derivative, is_jaxs_own
 
-# No verb takes a higher derivative of a density, even under `jax.hessian`.
+# Rules are compared to this order. No verb differentiates further, even under `jax.hessian`.
 _DEEPEST_RULE = 8
 _KNOWN: weakref.WeakKeyDictionary[Any, tuple["Keyed", list[Any]]] = weakref.WeakKeyDictionary()
 
@@ -31,7 +31,10 @@ class Keyed:
 
 
 def program_key(program: Program, customs: list[Any]) -> Any:
-    """Equations that have a user's derivative rule are added to `customs`."""
+    """A key of the program's input types, equations and outputs, with its variables numbered.
+
+    Here and below, equations that have a user's derivative rule are appended to `customs`.
+    """
     numbers = {variable: i for i, variable in enumerate(program.inputs)}
 
     def names(atoms: Any) -> tuple[Any, ...]:
@@ -50,6 +53,7 @@ def atom_key(atom: Any) -> Any:
 
 
 def operation_key(equation: Any, customs: list[Any]) -> Any:
+    """A key of the equation's primitive and parameters, without its operands."""
     params = equation.params
     if equation.primitive.name in CUSTOM:
         body = params["call_jaxpr"]
@@ -63,6 +67,7 @@ def operation_key(equation: Any, customs: list[Any]) -> Any:
 
 
 def value_key(value: Any, customs: list[Any]) -> Any:
+    """A key of any parameter: by content where possible, and otherwise by identity."""
     if isinstance(value, Program):
         return program_key(value, customs)
     if jaxprs.is_jaxpr(value):
@@ -88,7 +93,7 @@ def value_key(value: Any, customs: list[Any]) -> Any:
 
 
 def rule_keys(customs: list[Any]) -> tuple[Any, ...]:
-    """The derivative rules of these equations, and theirs in turn, until they repeat."""
+    """Keys of these equations' derivative rules, and of the rules in those, until they repeat."""
     found = []
     for _ in range(_DEEPEST_RULE):
         level, customs = customs, []

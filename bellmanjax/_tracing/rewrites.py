@@ -1,4 +1,11 @@
-"""Operations of the same value as those in a density, with cheaper and safer derivatives."""
+"""Rewrite a log density so that its derivatives are cheaper and safer.
+
+    log(c exp(x)ᵏ)              becomes  log c + k x
+    lgamma                      becomes  our `log_gamma`
+    a small triangular solve    becomes  a product with the inverse
+
+A rewrite must never change the density's value beyond rounding, even where `exp` overflows.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,17 +27,21 @@ _DEGREES = {"mul": (1, 1), "div": (1, -1), "square": (2,), "sqrt": (0.5,), "rsqr
 
 
 def _times_log(factor: Array | float, exponent: Array) -> Array:
-    """`xlogy(factor, exp(exponent))`, also once that power is zero or infinite."""
+    """`xlogy(factor, exp(exponent))`, including its infinite value once `exp` under- or overflows.
+
+    In exact arithmetic it is `factor * exponent`, so the derivatives are always that product's.
+    """
     limits = np.finfo(exponent.dtype)
     beyond = (exponent < np.log(limits.tiny)) | (exponent > np.log(limits.max))
-    # Unless the factor is zero, this overflows. A test of the factor would slow a batch by half.
+    # Beyond the range, factor * ±max * max is infinite unless the factor is zero, as in `xlogy`.
+    # To test the factor instead would slow a batch by half.
     large = jnp.where(beyond, jnp.where(exponent > 0, limits.max, -limits.max), exponent)
     value = factor * large * jnp.where(beyond, limits.max, 1)
     return with_value(lax.stop_gradient(value), factor * exponent)
 
 
 def _takes_log(equation: Any) -> bool:
-    """Of a real number: a complex logarithm wraps its angle, so it does not undo `exp`."""
+    """Whether it takes a real logarithm. A complex one wraps its angle, so does not undo `exp`."""
     is_log = name_of(equation) == "log" or equation.params.get("name") == "jax.xlogy"
     return is_log and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
@@ -41,7 +52,11 @@ def _is_small_solve(equation: Any) -> bool:
 
 
 def _solved_by_inverse(equation: Any, matrix: Array, right: Array) -> Array:
-    """A constant matrix is then inverted outside the loop, which then calls no library."""
+    """A triangular solve, as a product with the matrix's inverse.
+
+    Staging moves the inverse of a constant matrix out of the loop, which then calls no LAPACK
+    routine and can compile to one CPU kernel.
+    """
     eye = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     (inverse,) = jaxprs.apply(equation, [matrix, eye])
     first, second = (inverse, right) if equation.params["left_side"] else (right, inverse)
@@ -72,9 +87,9 @@ class _Power(NamedTuple):
 
 
 class Rewriter:
-    """Applies the equations of one run. It cancels `log(c exp(x) ** k)`, and uses our log-gamma.
+    """Applies the equations of one run of a program, with the rewrites above.
 
-    Log links are full of the former, whose derivatives would divide `exp(x)` by itself.
+    Log links often give `log(c exp(x) ** k)`, whose derivatives would divide `exp(x)` by itself.
     """
 
     def __init__(self, constants: Sequence[Any]) -> None:
@@ -82,6 +97,7 @@ class Rewriter:
         self._powers: dict[int, _Power] = {}
 
     def _power(self, equation: Any, operands: list[Any]) -> _Power | None:
+        """The equation's result as a `_Power`, if it is an `exp`, or scales or raises a power."""
         name, known = name_of(equation), [self._powers.get(id(x)) for x in equation.invars]
         if name == "exp" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
             return _Power(None, 1, operands[0])

@@ -25,7 +25,7 @@ _INSTALLED = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     str(Path(__file__).parents[1]),
 )
-# Packages that hold no setting of a user's.
+# These packages hold no state of the user's, so their functions are taken to be unchanging.
 _STEADY = {
     "bellmanjax",
     "functools",
@@ -39,7 +39,9 @@ _STEADY = {
 }
 # Those of JAX's settings that change what a function traces to.
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl")
+# A function with more numbers than this shares no traces with equal functions.
 _FEW_NUMBERS = 4096
+# Through these builtins a function can read values that the copy does not hold.
 _LOOKUPS = {"eval", "globals", "open", "__import__"}
 _DISCRETE = (int, str, bytes, type(None), range, np.integer, np.bool_, np.dtype)
 
@@ -48,13 +50,20 @@ Caller = Callable[..., Any]
 
 
 class _Node(NamedTuple):
+    """One value in the copy. `_rebuild` shows what `detail` holds for each `kind`."""
+
     kind: str
     detail: Any
     children: tuple["_Node", ...] = ()
 
 
 class _Outline(NamedTuple):
-    """A function without its leaves. It is `sealed` if it can read nothing but the copy."""
+    """A function without its leaves. It is `sealed` if it can read nothing but the copy.
+
+    A user's own `jit` knows a model by its pytree structure, which includes this outline. An
+    unsealed function may change while `root` does not, so it also has a `lineage`: the fingerprint
+    of each use under such a `jit`. A later function shares the lineage only if it matches them all.
+    """
 
     root: _Node
     sealed: bool
@@ -63,6 +72,8 @@ class _Outline(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Snapshot:
+    """A function as a pytree, whose leaves are the floats and arrays that it refers to."""
+
     def __init__(self, leaves: list[Any], outline: _Outline, is_original: bool) -> None:
         self._leaves, self._outline, self._is_original = leaves, outline, is_original
 
@@ -72,7 +83,7 @@ class Snapshot:
 
     @functools.cached_property
     def _traces(self) -> dict[Any, Traced]:
-        """A sealed function of a few numbers shares them with every equal one."""
+        """The cache of traces, by use. Equal sealed functions of few numbers share one cache."""
         leaves = self._leaves
         if not self.is_sealed or is_traced(leaves) or sum(map(np.size, leaves)) > _FEW_NUMBERS:
             return {}
@@ -91,7 +102,7 @@ class Snapshot:
         return _unpickled, (cloudpickle.dumps(self.function()),)
 
     def function(self) -> Any:
-        """The function, for a use that cannot be repeated on another."""
+        """The rebuilt function. Its use has no fingerprint, so under `jit` it ends the lineage."""
         self._note(None)
         return _rebuild(self._outline.root, self._leaves, {})
 
@@ -110,12 +121,13 @@ class Snapshot:
         return traced
 
     def _note(self, use: Any) -> None:
-        """A user's own `jit` knows a model by its outline, so record what that now stands for."""
+        """Record this use's fingerprint in the lineage, if it happens under a user's `jit`."""
         lineage = self._outline.lineage
         if lineage and not self._is_original and use not in lineage.value and is_staged():
             lineage.value[use] = self._fingerprint(use)
 
     def _fingerprint(self, use: Any) -> Any:
+        """What the function computes in this use, with its leaves as arguments."""
         try:
             call, tree, examples, _ = use
             whole = lambda leaves, *x: call(_rebuild(self._outline.root, leaves, {}), *x)  # noqa: E731
@@ -131,6 +143,7 @@ def _shared_traces(*identity: Any) -> dict[Any, Traced]:
 
 @functools.lru_cache(maxsize=256)
 def _latest_lineage(root: _Node) -> list[Keyed]:
+    """A mutable cell that holds the newest lineage of the functions with this root."""
     return [Keyed({})]
 
 
@@ -139,7 +152,7 @@ def snapshot(function: Any) -> Snapshot:
     root = walk.describe(function)
     result = Snapshot(walk.leaves, _Outline(root, walk.sealed, None), True)
     if not walk.sealed:
-        # Equal outlines share a lineage for as long as they compute what it has stood for.
+        # If any recorded use now computes something else, a new lineage makes `jit` trace again.
         latest = _latest_lineage(root)
         if any(result._fingerprint(use) != seen for use, seen in list(latest[0].value.items())):
             latest[0] = Keyed({})
@@ -152,11 +165,13 @@ def _unpickled(function: bytes) -> Snapshot:
 
 
 def _names(code: types.CodeType) -> list[str]:
-    inner = (_names(block) for block in code.co_consts if isinstance(block, types.CodeType))
+    """The global, attribute and module names that this code, or code nested in it, uses."""
+    inner = (_names(nested) for nested in code.co_consts if isinstance(nested, types.CodeType))
     return list(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
 
 
 def _is_steady(value: Any) -> bool:
+    """Whether this module, class or function belongs to `_STEADY`, or is a basic builtin type."""
     if any(value is builtin for builtin in (list, tuple, dict, float, int)):
         return True
     if isinstance(value, types.ModuleType):
@@ -172,6 +187,8 @@ def _is_steady(value: Any) -> bool:
 
 
 class _Walk:
+    """Describes a value as `_Node`s, collects its leaves, and finds whether it is sealed."""
+
     def __init__(self) -> None:
         self.leaves: list[Any] = []
         self.sealed = True
@@ -199,6 +216,7 @@ class _Walk:
         return tuple(map(self.describe, values))
 
     def _shared(self, value: Any) -> _Node:
+        """A node that refers to `value` without copying it. Unless steady, it breaks the seal."""
         is_code = callable(value) or isinstance(value, types.ModuleType)
         self.sealed &= is_code and _is_steady(value)
         return _Node("shared", Keyed(value))
@@ -215,7 +233,7 @@ class _Walk:
         children, tree = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
         if children and jax.tree_util.treedef_is_leaf(tree):
             return self._shared(value)
-        # The methods of a user's class read what they like.
+        # The methods of a user's class may read values outside the copy.
         self.sealed &= _is_steady(type(value))
         self.sealed &= not isinstance(value, Snapshot) or value.is_sealed
         return _Node("tree", tree, self._all(children))
@@ -250,12 +268,13 @@ class _Walk:
 
 
 def _rebuild(node: _Node, leaves: list[Any], functions: dict[int, Any]) -> Any:
+    """The value that `node` describes. `functions` holds those rebuilt so far, by their order."""
     kind, detail = node.kind, node.detail
     if kind == "function":
         code, scope, names, attributes = detail
         cells = tuple(types.CellType() for _ in code.co_freevars)
         own_scope = dict(scope.value) if names else scope.value
-        # It exists before its contents, which may refer back to it.
+        # The function is made before its contents, which may refer back to it.
         function = functions[len(functions)] = types.FunctionType(code, own_scope, closure=cells)
     children = [_rebuild(child, leaves, functions) for child in node.children]
     match kind:

@@ -1,7 +1,8 @@
-"""Trace a function once, and compute now whatever does not depend on its argument.
+"""Trace a function once, and compute now whatever does not depend on its arguments.
 
-The result is a pytree, so values that the function closed over can be differentiated through
-custom rules, and loops that call it repeat only the work that changes.
+A loop that calls the result repeats only the work that changes, so write steps plainly and let
+`stage` hoist the rest. The result is a pytree, so the values that the function closed over can be
+differentiated through custom rules.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +25,8 @@ from bellmanjax._tracing.structure import merge_repeats
 
 
 class Staged(Private):
+    """A callable program. Its first inputs are `constants`, and `output` is its result's tree."""
+
     constants: list[Array]
     code: Keyed = eqx.field(static=True)
     output: Any = eqx.field(static=True)
@@ -38,14 +41,14 @@ class Staged(Private):
         return jax.tree.unflatten(self.output, results)
 
     def gated(self, active: Bool[Array, ""]) -> "Staged":
-        """Block derivatives unless `active`, so that a NaN in an unused result cannot spread."""
+        """Stop derivatives unless `active`, so that a NaN in an unused result cannot spread."""
         constants = [gate(active, constant) for constant in self.constants]
         return Staged(constants, self.code, self.output)
 
     def between(
         self, inputs: Sequence[Any], outputs: Sequence[Any], output: Any = None
     ) -> "Staged":
-        """The part that leads from these variables to those, which come as a list by default."""
+        """The sub-program from the variables `inputs` to `outputs`. By default it gives a list."""
         program = self.program
         part = jaxprs.cut(
             program.equations, [*program.inputs[: len(self.constants)], *inputs], outputs
@@ -54,7 +57,10 @@ class Staged(Private):
 
 
 def stage(function: Callable[..., Any], *examples: Any, simplify: bool = False) -> Staged:
-    """Stage `function` for arguments shaped like `examples`. Proofs read it as it was written."""
+    """Stage `function` for arguments shaped like `examples`.
+
+    `simplify` is off by default, because the proofs of structure read a program as it was written.
+    """
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program, closed = jaxprs.opened(jaxpr)
     program = simplified(program) if simplify else program
@@ -74,7 +80,7 @@ def stage_merged(function: Callable[..., Any], *examples: Any) -> Staged:
 
 
 def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:
-    """`stage` for a function that is about to be differentiated several times."""
+    """`stage` with the rewrites of `Rewriter`, for a function that is to be differentiated."""
     staged = stage(function, *examples)
     if not can_rewrite(staged.program):
         return staged
@@ -114,7 +120,7 @@ def _passes_derivatives(equation: Any) -> bool:
 
 
 def _split(equations: Any, sources: Any) -> tuple[list[Any], list[Any], set[Var]]:
-    """The equations that do not depend on `sources`, those that do, and the latter's variables.
+    """The equations independent of `sources`, the other equations, and the variables that vary.
 
     An equation with effects, such as a user's `jax.debug.print`, must run at every call.
     """

@@ -1,7 +1,11 @@
 """What a program's equations prove about the form of its function.
 
-Every rule here holds for all values of the constants. An operation that is not listed ends the
-proof, so a function may have more structure than is found, but never less.
+`polynomials` follows each value's degree in the state, which shows what is affine or quadratic.
+`has_signed_curvature` proves that a second derivative never changes its sign.
+
+Every rule here holds for all values of the constants, and nothing is probed numerically. An
+operation that is not listed ends the proof, so a function may have more structure than is found,
+but never less.
 """
 
 import enum
@@ -25,7 +29,7 @@ ELEMENTWISE = {
     *("atan", "cos", "cosh", "digamma", "erf", "erfc", "lgamma", "sin", "sinh", "tan", "tanh"),
     *("ceil", "convert_element_type", "copy", "floor", "round", "stop_gradient"),
 }
-# Linear in their float operands together, while any others are constant.
+# These are jointly linear in their float operands, provided that any others are constant.
 LINEAR = {
     *("add", "add_any", "neg", "sub", "reduce_sum", "cumsum", "select_n", "copy"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"),
@@ -71,6 +75,7 @@ def merge_repeats(program: Program) -> Program:
 
 
 def degree_of(equation: Any, degrees: list[float]) -> float:
+    """The polynomial degree of an equation's result, from its operands'. Infinite if unknown."""
     name, params = name_of(equation), equation.params
     if name in LINEAR:
         return max(degrees)
@@ -109,13 +114,14 @@ def polynomials(
             d for atom, d in pairs if jnp.issubdtype(atom.aval.dtype, jnp.floating) and d < degree
         }
         mixed = lower if name_of(equation) in LINEAR else set()
-        # Of two bases of one size, the later is the one whose elements a density tells apart.
+        # A map that mixes its basis replaces it even at equal size, since it is the elements of
+        # the result that a density's terms read one by one.
         is_mixing = shifts and name_of(equation) in ("dot_general", "concatenate", "stack")
         for result in equation.outvars:
             if degree > 2:
                 found[result] = _UNKNOWN
             elif degree == 2:
-                # With a linear term it is no quadratic form in few variables.
+                # An added linear term spoils the quadratic form, so the basis takes in all sources.
                 found[result] = Polynomial(2, basis.union(sources) if 1 in mixed else basis)
             elif (mixed and not shifts) or result.aval.size < size_of(basis) + is_mixing:
                 found[result] = Polynomial(1, frozenset([result]))
@@ -129,12 +135,12 @@ def polynomial_of(atom: Any, found: dict[Any, Polynomial]) -> Polynomial:
 
 
 def is_quadratic(program: Program) -> bool:
-    """In its last input."""
+    """Whether the first output is provably quadratic in the last input."""
     return polynomial_of(program.outputs[0], polynomials(program, program.inputs[-1:])).degree == 2
 
 
 def bottleneck(program: Program) -> list[Any]:
-    """Affine functions of the last input, through which alone the outputs depend on it."""
+    """Variables, affine in the last input, through which alone the outputs depend on it."""
     found = polynomials(program, program.inputs[-1:], shifts=True)
     ends = list(program.outputs)
     for equation in program.equations:
@@ -146,20 +152,21 @@ def bottleneck(program: Program) -> list[Any]:
 
 
 def nonlinear_part(program: Program) -> list[Any] | None:
-    """Affine functions of the last input that leave the first output affine and the others fixed.
+    """Variables, affine in the last input, that account for all of the program's nonlinearity.
 
-    None unless they are fewer than its elements.
+    With them held fixed, the first output is affine and the others are constant. The result is None
+    unless there are some, and they have fewer elements than that input.
     """
     source, held = program.inputs[-1], dict[Any, None]()
     affine = polynomials(program, [source], shifts=True)
     while True:
         found = polynomials(program, [source], True, held)
-        bent = (
+        nonlinear = (
             e
             for e in program.equations
             if any(polynomial_of(v, found).degree > 1 for v in e.outvars)
         )
-        atoms = next((equation.invars for equation in bent), program.outputs[1:])
+        atoms = next((equation.invars for equation in nonlinear), program.outputs[1:])
         needed = frozenset[Any]().union(*(polynomial_of(atom, found).basis for atom in atoms))
         if not needed:
             return list(held) if 0 < size_of(held) < source.aval.size else None
@@ -169,7 +176,10 @@ def nonlinear_part(program: Program) -> list[Any] | None:
 
 
 def addends(program: Program) -> list[Any]:
-    """Values whose elements add up to the result, split while each depends on the last input."""
+    """Values whose elements add up to the result.
+
+    A sum is split only where each of its parts depends on the last input.
+    """
     makers = {variable: e for e in program.equations for variable in e.outvars}
     varying = jaxprs.dependents(program.equations, program.inputs[-1:])
 
@@ -189,6 +199,8 @@ def addends(program: Program) -> list[Any]:
 
 
 class _Form(enum.IntEnum):
+    """How a value depends on the scalar x in `has_signed_curvature`."""
+
     CONSTANT = 0
     AFFINE = 1
     # `k exp(b x)`.
@@ -204,6 +216,7 @@ _COPIES = ("reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "co
 
 
 def _curved_form(equation: Any, forms: list[_Form]) -> _Form:
+    """The form of an equation's result, from the forms of its operands."""
     name = name_of(equation)
     name = equation.params["name"].removeprefix("jax.") if name == "with_rule" else name
     varying = [form for form in forms if form]
@@ -227,7 +240,16 @@ def _curved_form(equation: Any, forms: list[_Form]) -> _Form:
 
 
 def has_signed_curvature(program: Program, source: Any) -> bool:
-    """As a function of the variable `source`. False also where it has no curvature."""
+    """Whether the second derivative in the scalar variable x = `source` provably keeps its sign.
+
+    Such a function is concave everywhere if it is so at one point. The proof covers an affine
+    function plus one curved term, which is the form of most densities under a log or logit link:
+
+        k exp(b x)               has second derivative  k b² exp(b x)
+        k log(1 + c exp(b x))    has second derivative  k b² c exp(b x) / (1 + c exp(b x))²
+
+    An affine function gives False.
+    """
     found = {source: _Form.AFFINE}
 
     def read(atoms: Any) -> list[_Form]:

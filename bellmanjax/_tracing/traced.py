@@ -20,7 +20,7 @@ from bellmanjax._backend.modules import Private
 from bellmanjax._tracing.custom import CUSTOM, by_its_rule
 from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
 
-# The parameters that hold the programs which we run ourselves.
+# For each primitive whose inner programs `_apply` runs itself, the parameters that hold them.
 _BODIES = {
     "jit": ["jaxpr"],
     "remat2": ["jaxpr"],
@@ -38,7 +38,7 @@ class _Slot:
 
 
 class Traced(Private):
-    """Callable on arguments of the shapes that it was traced for."""
+    """A function's program and its lifted numbers, callable on the shapes it was traced for."""
 
     constants: list[Any]
     code: Keyed = eqx.field(static=True)
@@ -60,7 +60,7 @@ class Traced(Private):
 
     @property
     def fingerprint(self) -> Any:
-        """Equal only for the same computation on the same numbers."""
+        """A key that is equal only for the same computation on the same numbers."""
         return self.code.key, self.output, value_key(self.constants, [])
 
 
@@ -74,7 +74,7 @@ def trace(function: Callable[..., Any], *examples: Any, axes: Any = None) -> Tra
     """Trace `function` afresh, for arguments shaped like `examples`, under these named `axes`."""
     trees = []
 
-    # Being new, this function is in none of JAX's caches.
+    # JAX caches traces by function, so a new wrapper forces a new trace.
     def flat(*arguments: Any) -> list[Any]:
         leaves, tree = jax.tree.flatten(function(*arguments))
         trees.append(tree)
@@ -112,9 +112,10 @@ def _lift(jaxpr: Any) -> tuple[Program, list[Any]]:
     equations = []
     for equation in program.equations:
         name, params, extra = name_of(equation), equation.params, list[_Slot]()
-        # JAX's own functions hold no number of the user's, and a square is structure.
+        # JAX's own functions hold no number of the user's, so nothing is lifted from them.
         if name in _BODIES and (name != "jit" or jaxprs.author(params["jaxpr"]) == "user"):
             params = params | {key: lifted_body(params[key]) for key in _BODIES[name]}
+        # The exponent of a square stays a literal, so that the proofs can see a quadratic.
         kept = equation.invars[1:] if is_square(equation) else []
         operands = map(lifted, equation.invars[: len(equation.invars) - len(kept)])
         equations.append(equation.replace(invars=[*extra, *operands, *kept], params=params))
@@ -148,7 +149,7 @@ def _run_body(program: Program, numbers: list[Any], *operands: Any) -> list[Any]
 
 
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
-    """Calls are inlined, so that their structure shows and their own rules are kept."""
+    """Apply an equation. Calls are inlined, to show their structure and keep their custom rules."""
     if equation.primitive.name in CUSTOM:
         return by_its_rule(equation, operands, _run_jaxpr)
     name, params = name_of(equation), equation.params
@@ -171,6 +172,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _control(equation: Any, bodies: list[Callable[..., Any]], operands: list[Any]) -> list[Any]:
+    """Rebuild a `cond`, `while` or `scan` equation around these Python functions as its bodies."""
     name, params = name_of(equation), equation.params
     if name == "cond":
         return lax.switch(operands[0], bodies, *operands[1:])
