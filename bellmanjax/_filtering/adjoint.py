@@ -1,8 +1,13 @@
-"""The fast pass's smoother: Table 3's step 8 by Durbin and Koopman's recursions for `r` and `N`.
+"""The fast pass's smoother: Table 3's step 8 by the recursions for `r` and `N`.
 
-They invert no covariance. A smoothed state has the mean `a + P r` and the covariance `P - P N P`,
-where `a` and `P` are the filtered ones. Under a diffuse start it is also flat along `B u`. Given
-all the data `u` has the mean `u` and the covariance `W`, and covaries with the rest by `-P X`.
+They invert no state covariance (Durbin and Koopman 2012, section 4.4). Here `r` and `N` belong to
+the filtered law N(a, P), and the smoothed law is N(a + P r, P - P N P). They start at zero, and go
+back through an update (see `Correction`) and then its prediction, with L = 1 - K (1 - V G) Z:
+
+    r ← T' (Z' G shift + L' r)        N ← T' (Z' (G - G V G) Z + L' N L) T
+
+Under a diffuse start the state has a further part `B u`. Given all the data, the flat coordinates
+have the mean `u` and the covariance `W`, and the finite part covaries with them by `-P X`.
 """
 
 from typing import Any, NamedTuple
@@ -41,15 +46,16 @@ class Later(NamedTuple):
 
 
 def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
-    """An update's score and information for the coordinates, and the share of them it keeps."""
-    kept = la.identity(own.G) - (0 if own.V is None else la.matmul(own.V, own.G))
-    return la.matvec(own.G, own.shift), la.matmul(own.G, kept), kept
+    """An update's score G shift, its information G - G V G, and its weight 1 - V G on the data."""
+    weight = la.identity(own.G) - (0 if own.V is None else la.matmul(own.V, own.G))
+    return la.matvec(own.G, own.shift), la.matmul(own.G, weight), weight
 
 
 def _flat_before(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
-    """The flat coordinates before a step are those after it, plus `v`, which the step pins down.
+    """The smoothed moments of the flat coordinates before a step, from those after it.
 
-    `v` is updated like further elements of the state.
+    Before the step they are `H u + v`, where `v` is what the step resolves. `v` is filtered and
+    smoothed like further elements of the state, with the gain `K_v`.
     """
     assert later.flat is not None and diffuse.flat is not None and own.diffuse is not None
     (r, N), (u, X, W) = later[:2], later.flat
@@ -61,11 +67,11 @@ def _flat_before(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, 
     # The filtered covariances of `v` with the state and with itself.
     D = la.matmul(wide, diffuse.spread.T) - la.matmul(K_v, M) + la.matmul(excess, K.T)
     cov = la.gram(wide) - la.matmul(K_v, M_v.T) + la.matmul(excess, K_v.T)
-    kept, XH = _gaussian_update(own)[2], la.matmul(X, H.T)
+    weight, XH = _gaussian_update(own)[2], la.matmul(X, H.T)
     cross = la.matmul(N, D.T) + XH
     return Flat(
         la.matvec(K_v, own.shift) + la.matvec(D, r) + la.matvec(H, u),
-        cross + la.matmul(la.matmul(kept, Z).T, K_v.T - la.matmul(K.T, cross)),
+        cross + la.matmul(la.matmul(weight, Z).T, K_v.T - la.matmul(K.T, cross)),
         cov - la.matmul(D, cross) - la.matmul(D, XH).T + la.sandwich(H, W),
     )
 
@@ -73,9 +79,10 @@ def _flat_before(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, 
 def _from_smoothed(
     basis: Float[Array, "m m"], predicted: Marginal, smoothed: Marginal
 ) -> tuple[Later, Bool[Array, ""]]:
-    """What a smoothed state says of its prediction, which is flat along `basis`.
+    """The `Later` of a prediction that is flat along `basis`, and whether it kept its digits.
 
-    This is step 8 as printed. A wide start thus acts on its own step, and leaves earlier ones flat.
+    It comes from the smoothed law, as in step 8: r = G (mean - a) and N = G - G V G, where G is the
+    predicted precision. A wide start thus acts on its own step, and leaves earlier ones flat.
     """
     (a, P), (mean, V), eye = predicted, smoothed, la.identity(basis)
     found = diffuse_update(jnp.concatenate([basis, eye]), eye, jnp.ones(len(eye), bool))
@@ -98,8 +105,8 @@ def step_back(
 ) -> tuple[Later, Marginal, Bool[Array, ""]]:
     """The step before's `Later`, the smoothed law at this one, and whether that kept its digits.
 
-    Without the `predicted` law a wide start is a prior for the whole path. For a
-    structured `T` all is O(m²) but the products in `P N P`: two, or one for the variances.
+    Without the `predicted` law a wide start is a prior for the whole path. For a structured `T`
+    only `P N P` costs over O(m²). It takes two matrix products, or one for the variances.
     """
     assert own.system is not None
     (a, P), (r, N, flat, error_scale), (T, Q, *_, full_rows) = filtered, later, own.system
@@ -109,10 +116,11 @@ def step_back(
     error_scale = jnp.maximum(
         error_scale * (1 - 1 / len(a)), jnp.abs(lax.stop_gradient(la.diagonal(N)))
     )
+    # The size of the terms that each smoothed variance sums, which sets its rounding error.
     terms = la.diagonal(P) + la.matvec(P**2, jnp.maximum(jnp.abs(la.diagonal(N)), error_scale / 4))
     # L = 1 - gain Z carries a prediction's error into the filtered state's.
-    score, information, kept = _gaussian_update(own)
-    gain = la.matmul(K, kept)
+    score, information, weight = _gaussian_update(own)
+    gain = la.matmul(K, weight)
     r, NK = r + la.matvec(Z.T, score - la.matvec(gain.T, r)), la.matmul(N, gain)
     N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
     earlier, holds = Later(r, N, flat, error_scale), jnp.ones((), bool)
@@ -160,11 +168,17 @@ def step_back(
 
 
 def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:
-    """Means and variances alone, with `P N` carried along: O(m²) a step."""
+    """One step back for T = 1 and a diagonal Q = q, in O(m²), with means and variances alone.
+
+    `later` holds the smoothed mean and variances, `r`, `N` and `P N`. Returns it for the step
+    before, and this step's law. `P N` has its own recursion, as the filtered P is the predicted
+    P times L'. With P the earlier filtered covariance, the smoothed mean changes by -q r, and the
+    covariance by [P - P N P] - [(P + Q) - (P + Q) N (P + Q)], whose diagonal is `change`.
+    """
     assert own.system is not None and own.Z is not None and own.K is not None
     (mean, variances, r, N, PN), Z, q = later, own.Z, own.system[1]
-    score, information, kept = _gaussian_update(own)
-    gain = la.matmul(own.K, kept).T
+    score, information, weight = _gaussian_update(own)
+    gain = la.matmul(own.K, weight).T
     r = r + la.matvec(Z.T, score - la.matvec(gain, r))
     NK, PNK = (jnp.stack([la.matvec(matrix, row) for row in gain]) for matrix in (N, PN))
     N = N + la.both_ways(Z, la.matmul(information + la.matmul(NK, gain.T), Z) / 2 - NK)

@@ -1,4 +1,8 @@
-"""Statuses as errors and warnings, in an ordinary call. Under `jit` and `vmap` they stay data."""
+"""Turns statuses into errors and warnings, in an ordinary call.
+
+Compiled code cannot raise, so there a failure is only a `Status`, and under `jit` and `vmap` it
+stays one. To put it into words, `_explain` evaluates the checks of that one step again.
+"""
 
 import warnings
 from typing import Any
@@ -67,6 +71,7 @@ def raise_if_invalid(
     state: FilterState | None = None,
     method: Method | None = None,
 ) -> None:
+    """Raise a `ValueError` that explains the first step whose status is `UNDEFINED` or worse."""
     invalid = status >= Status.UNDEFINED
     if invalid.any():
         t = int(np.argmax(invalid))
@@ -98,13 +103,14 @@ def report(
 
 
 def check_precision(model: TracedModel, series: Series) -> None:
-    """Warn where rounding to float32 costs the log likelihood about a point."""
+    """Warn where rounding to float32 may change the log likelihood by more than about 1."""
     if model.dtype != np.float32 or is_traced(series.y):
         return
     y, density = np.abs(np.asarray(series.y, float)).reshape(len(series.y), -1), model.obs.obs
     whole = np.all((y == np.round(y)) | np.isnan(y)) and isinstance(density, Observation)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        # The terms of a count's density cancel. Other data are resolved only so finely.
+        # A count's log density cancels terms of size y log y. Other y are compared with their
+        # typical change from one step to the next.
         if whole or density._discrete is not False:
             sizes = y * np.log1p(y)
         else:
@@ -160,6 +166,7 @@ def _describe_searches(
 
 
 def explain_parameters(at_start: list[Check], at_step: list[Check], when: str) -> str | None:
+    """The message of the first check that fails, or None if all hold."""
     messages = [f"{check.message}." for check in at_start if not check.holds]
     messages += [f"{c.message} ({when})." for c in at_step if not c.holds]
     return messages[0].replace("{when}", "") if messages else None
@@ -183,6 +190,7 @@ def _explain(
     when: str,
     method: Method | None,
 ) -> str:
+    """The error message for `status` at step `t`."""
     problem = set_up(model, series, state)
     step = jax.tree.map(lambda leaf: leaf[t], data_rows(problem).steps)
     ((obs, trans, observation, *_), unexposed), row = problem.screen(step), step.data

@@ -1,6 +1,6 @@
 """The verbs that run the filter: `filter`, `smooth`, `log_likelihood` and `update`."""
 
-# To work out the annotations of an inner function would take a twentieth of a short call.
+# Evaluating the annotations of inner functions would take a twentieth of a short call.
 from __future__ import annotations
 
 import functools
@@ -55,7 +55,7 @@ def check_arguments(model: Any, method: Any, state: Any = None) -> None:
 
 
 def method_for(model: Any, method: Method | None, state: Any) -> Method:
-    """The one that is named, or else the state's own. It checks all three arguments."""
+    """Check all three arguments, and return the method: the one named, or else the state's own."""
     check_arguments(model, DEFAULT if method is None else method, state)
     return method or (DEFAULT if state is None else state.method)
 
@@ -77,6 +77,7 @@ def forwards(
     filter: Filter[Any],
     keep: Keep = LAWS,
 ) -> Run:
+    """One compiled run of one filter over the series."""
     problem = set_up(model, series, state)
     if keep.laws == "covariances":
         check_path_fits(problem, 5 if keep.backward else 2)
@@ -91,7 +92,7 @@ def _smoothed_variances(
 
 
 def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
-    """The result for the rows of `series`. It does not say yet which pass made it."""
+    """The public result of a run, without padding. The caller fills in `safeguarded`."""
     flat = (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None)
     laws = {"predicted": (*run.path.predicted, flat[0]), "filtered": (*run.path.filtered, flat[1])}
     laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
@@ -111,6 +112,7 @@ def _run(
     variances_only: bool,
     smoothing: bool,
 ) -> Any:
+    """The body of `filter` and `smooth`: read the data, try the plan's filters, report failures."""
     method = method_for(model, method, state)
     if smoothing:
         check_smoothable(model)
@@ -141,6 +143,7 @@ def _run(
     for name, flat in zip(laws, flats, strict=True):
         with_flat(getattr(result, name), flat)
     report(result.status, narrow, traced, series, labels, result.method, state)
+    # Labels are attached last and outside the pytree, so that dates never cause a compilation.
     return attach(replaced(result, safeguarded=safeguarded), labels)
 
 
@@ -186,6 +189,7 @@ def smooth(
 def _log_likelihood(
     model: TracedModel, series: Series, *, filter: GaussianFilter, forward_mode: bool = False
 ) -> Found:
+    """The log likelihood, whether it stands, and the statuses with the flag for a narrow start."""
     keep = LIKELIHOOD._replace(derivatives="forwards") if forward_mode else LIKELIHOOD
     run = run_forwards(filter, set_up(model, series), keep)
     is_used = run.certified | (not filter.may_be_dropped)

@@ -1,4 +1,7 @@
-"""What the filter's loop reads. None of it depends on the filter, so it is worked out first."""
+"""The rows that the filter's loop reads: each step's data, past observations and diffuse gains.
+
+None of them depends on the filtered moments, so they are worked out before the loop.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +20,7 @@ from bellmanjax._step.state import DiffusePart, remember
 
 
 class Rows(NamedTuple):
-    """Every step's row, and what the state holds of them after the last."""
+    """Every step's `Row`, and the fields of `FilterState` that they determine after the last."""
 
     steps: Row
     past: Float[Array, "lags *p"]
@@ -33,7 +36,8 @@ def data_rows(problem: Problem) -> Rows:
     """The rows with their past observations, but without the diffuse start."""
     series, idle, past = problem.series, problem.idle, problem.start._past
     if idle is not None and problem.start._diffuse is None:
-        # Padding repeats the first step, so its derivatives are finite wherever that step's are.
+        # Padding goes in front and repeats the first step, so its derivatives are finite wherever
+        # that step's are. Under an exact diffuse start it stays missing, since resolving is slow.
         first = series.y[jnp.sum(idle)][None]
         is_idle = idle.reshape(-1, *(1,) * (first.ndim - 1))
         series = series._replace(y=jnp.where(is_idle, first, series.y))
@@ -58,7 +62,7 @@ def data_rows(problem: Problem) -> Rows:
 
 
 def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
-    """A regressor that is next to nothing beside its later values is taken for rounding error."""
+    """Each state's least loading: one that is tiny beside its largest over time is rounding."""
     zeros = jnp.zeros(problem.size, problem.dtype)
     if not is_callback(problem.model.obs.Z):
         return zeros
@@ -73,6 +77,7 @@ def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
 
 
 def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:
+    """The rows of `data_rows`, with each step of an exact diffuse start if there is one."""
     steps, past, seen, part = rows = data_rows(problem)
     if part is None:
         return rows
@@ -82,7 +87,7 @@ def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:
     def advance(part: DiffusePart, row: Row) -> tuple[DiffusePart, DiffuseStep]:
         obs, trans, observation, *_ = problem.parts(row)
         obs, T = as_signal(obs, observation.y, shape), trans._system(problem.size)[0]
-        # Pinning is slow, and an idle row has nothing to pin.
+        # Resolving a direction is slow, and an idle row has none to resolve.
         own = part._replace(is_left=_unless_idle(row, jnp.array(False), part.is_left))
         after, found = diffuse_step(obs, T, own, observation, near, floor, is_kalman)
         after = after._replace(is_left=_unless_idle(row, part.is_left, after.is_left))
@@ -93,7 +98,7 @@ def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:
 
 
 def until_last_observation(problem: Problem, rows: Rows) -> Rows:
-    """With the missing rows at the end made idle."""
+    """The rows, with those after the last observation made idle."""
     y, idle = problem.series.y, rows.steps.idle
     times = jnp.arange(len(y))
     ended = times > jnp.max(jnp.where(jnp.isnan(y).reshape(len(y), -1).all(1), -1, times))

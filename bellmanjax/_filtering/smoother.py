@@ -1,4 +1,9 @@
-"""The pass backwards. It knows no density: after a filter, every model is Gaussian."""
+"""The backward pass. It needs no density, because a filter leaves only Gaussian laws.
+
+Where a run kept each step's backward `Kernel`, this is the Rauch-Tung-Striebel smoother of
+Table 3's step 8: the smoothed law of a state is that of the next, passed through the kernel. The
+fast pass keeps a `Correction` instead, which `adjoint.py` smooths.
+"""
 
 import dataclasses
 import math
@@ -33,7 +38,7 @@ from bellmanjax._tracing.compiled import compiled
 
 
 class Smoothed(NamedTuple):
-    """`unknown` elements stay flat given all the data. The certificate covers the filter too."""
+    """The smoothed laws. `unknown` marks what stays diffuse. `certified` covers the filter too."""
 
     mean: Float[Array, "n m"]
     cov: Float[Array, "n m *m"]
@@ -45,13 +50,14 @@ def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tu
     """Replace the elements of `law` for which Durbin and Koopman's `r` and `N` lose few digits.
 
     Where part of the state is all but known, as for a moving average, the kernel inflates rounding
-    errors step by step. The adjoint does not, but cancels under a wide start.
+    errors step by step. The adjoint does not, but cancels under a wide start. `later` is the next
+    state's smoothed covariance. Returns the law, and the new `(r, N)` to carry.
     """
     assert kernel.adjoint is not None
     (score, information, carry, P, is_flat), (r, N) = kernel.adjoint, carried
     r, N = score + la.matvec(carry.T, r), information + la.sandwich(carry.T, N)
     mean, cov = kernel.mean + la.matvec(P, r), P - la.sandwich(P, N)
-    # The roots of the terms that each way sums, to which its rounding error is proportional.
+    # Each method's rounding error is in proportion to the terms that it sums, so compare those.
     own = jnp.sqrt(la.diagonal(P)) + la.matvec(jnp.abs(P), jnp.sqrt(jnp.abs(la.diagonal(N))))
     spread, sizes = (jnp.sqrt(jnp.abs(la.diagonal(lax.stop_gradient(c)))) for c in (law[1], later))
     is_sound = ~is_flat & (own <= 30 * (spread + la.matvec(jnp.abs(kernel.gain), sizes)))
@@ -62,6 +68,7 @@ def _by_adjoint(law: Marginal, later: Array, carried: Any, kernel: Kernel) -> tu
 
 
 def _by_kernel(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Marginal, Array]]:
+    """One step back. Its outputs are the later state's law and the kernel's smoothed mean."""
     mean, cov, carried = later
     earlier, earlier_cov = linear.smooth(kernel, mean, cov)
     law = earlier[-len(mean) :], earlier_cov
@@ -71,8 +78,8 @@ def _by_kernel(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Margi
     return (law[0], la.symmetrize(law[1]), carried), ((mean, cov), earlier)
 
 
-def _end(last: Marginal, backward: Kernel | Correction) -> Any:
-    """What the pass backwards starts from."""
+def _first_carry(last: Marginal, backward: Kernel | Correction) -> Any:
+    """The carry that the backward pass starts from, given the last filtered law."""
     if isinstance(backward, Correction):
         return Later.nothing(last[0], backward.diffuse is not None)
     return (*last, None if backward.adjoint is None else tuple(map(jnp.zeros_like, last)))
@@ -83,17 +90,21 @@ def smooth_kernels(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Arr
 
     Kernel t leads from state t to coordinates that end in state t - 1.
     """
-    return scan(_by_kernel, _end(last, kernels), kernels, reverse=True)[1]
+    return scan(_by_kernel, _first_carry(last, kernels), kernels, reverse=True)[1]
 
 
 def _with_system(run: Run, own: Correction) -> Correction:
+    """`own` with its system restored, if the run stored a constant one only once."""
     return own if run.path.system is None else own._replace(system=run.path.system)
 
 
-def _retreat(
+def _smooth_run(
     run: Run, later: Any, left: Array, whole_path: bool = False, variances_only: bool = False
 ) -> tuple[Any, Array | None, Smoothed]:
-    """Smooth a run, given what follows it. `left` marks the directions that are never pinned."""
+    """Smooth a run, and return `later` and `left` as they stand at its start, with the laws.
+
+    `later` is the backward carry. `left` spans the flat coordinates that no later step resolves.
+    """
     backward, unknown, certified = run.path.backward, None, run.certified
     if isinstance(backward, Kernel):
         later, (laws, _) = scan(_by_kernel, later, backward, reverse=True)
@@ -122,10 +133,10 @@ def _retreat(
             basis = flat.carried(own.after, left)
             return flat.carried(own.mixing, left), Unknown.of(basis, own.rows)
 
-        # A direction can also die out before anything has seen it.
+        # A diffuse direction also stays unresolved if `T` removes it before any observation does.
         columns = lambda basis: jnp.sum(jnp.any(basis != 0, axis=-2), axis=-1)  # noqa: E731
-        pinned = jnp.sum(jnp.any(path.gain != 0, axis=1) | jnp.any(path.spread != 0, axis=1), 1)
-        is_lost = jnp.any(columns(path.before) > columns(path.after) + pinned)
+        resolved = jnp.sum(jnp.any(path.gain != 0, axis=1) | jnp.any(path.spread != 0, axis=1), 1)
+        is_lost = jnp.any(columns(path.before) > columns(path.after) + resolved)
         left, unknown = la.rarely(
             is_lost | jnp.any(path.after[-1] != 0),
             lambda: lax.scan(follow, left, path, reverse=True),
@@ -139,16 +150,16 @@ def _retreat(
 
 @compiled
 def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
-    """For a run that was made for `smoothing`. If it kept only variances, see `is_random_walk`.
+    """Smooth a run that was made for `smoothing`. One that kept only variances is a random walk's.
 
     For the `whole_path`, the fast pass takes a wide start as a prior on the earlier states too.
     """
     last, backward = run.state._moments[:2], run.path.backward
     if isinstance(backward, Correction):
-        # A run that is not used passes on no derivative.
+        # A run without a certificate is discarded, so it must pass on no derivative.
         run = jax.tree.map(lambda leaf: gate(run.certified, jnp.asarray(leaf)), run)
     if run.path.filtered[1].ndim == 3:
-        return _retreat(run, _end(last, backward), la.identity(last[0]), whole_path)[2]
+        return _smooth_run(run, _first_carry(last, backward), la.identity(last[0]), whole_path)[2]
 
     def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
         return adjoint.step_back_in_random_walk(later, _with_system(run, own))
@@ -160,7 +171,7 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
 
 
 def is_random_walk(model: TracedModel) -> bool:
-    """Whether each element is known to be one, with shocks of its own and no drift."""
+    """Whether each element is known to be a random walk, with independent shocks and no drift."""
     trans = model.trans
     if not isinstance(trans, LinearGaussian) or any(map(is_callback, (trans.T, trans.c))):
         return False
@@ -171,14 +182,19 @@ def is_random_walk(model: TracedModel) -> bool:
 
 
 def smooth_in_blocks(filter: Filter[Any], problem: Problem) -> Smoothed:
-    """Variances alone: keep the state before each of √n blocks, and filter it again going back."""
-    length = len(problem.series.y)
-    block = math.isqrt(length - 1) + 1
-    what = f"{block} covariances of {problem.size} states"
-    check_room(6 * block * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states.")
-    times = jnp.arange(-(-length % block), length).reshape(-1, block)
+    """The smoothed means and variances, in memory for O(√n) covariances.
 
-    def run_block(start: FilterState, steps: Array, keep: Keep) -> Run:
+    A first pass keeps the state before each of √n segments. Going back, each is filtered again.
+    """
+    length = len(problem.series.y)
+    segment = math.isqrt(length - 1) + 1
+    what = f"{segment} covariances of {problem.size} states"
+    check_room(
+        6 * segment * problem.size**2, problem.dtype, what, "Use bj.filter, or fewer states."
+    )
+    times = jnp.arange(-(-length % segment), length).reshape(-1, segment)
+
+    def run_segment(start: FilterState, steps: Array, keep: Keep) -> Run:
         series, idle = jax.tree.map(
             lambda leaf: leaf[jnp.maximum(steps, 0)], (problem.series, problem.idle)
         )
@@ -187,16 +203,16 @@ def smooth_in_blocks(filter: Filter[Any], problem: Problem) -> Smoothed:
         return run_forwards(filter, part, keep)
 
     def advance(start: FilterState, steps: Array) -> tuple[FilterState, FilterState]:
-        return run_block(start, steps, Keep("none")).state, start
+        return run_segment(start, steps, Keep("none")).state, start
 
-    def retreat(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
-        run = run_block(*item, SMOOTHING)
-        *earlier, found = _retreat(run, later[0], later[1], variances_only=True)
+    def smooth_segment(later: Any, item: tuple[FilterState, Array]) -> tuple[Any, Smoothed]:
+        run = run_segment(*item, SMOOTHING)
+        *earlier, found = _smooth_run(run, later[0], later[1], variances_only=True)
         return tuple(earlier), found
 
     state, starts = lax.scan(advance, replaced(problem.start, method=filter.method), times)
-    example = jax.eval_shape(lambda: run_block(state, times[0], SMOOTHING).path.backward)
-    end = _end(state._moments[:2], example), la.identity(state._moments.mean)
-    *laws, certified = lax.scan(retreat, end, (starts, times), reverse=True)[1]
+    example = jax.eval_shape(lambda: run_segment(state, times[0], SMOOTHING).path.backward)
+    end = _first_carry(state._moments[:2], example), la.identity(state._moments.mean)
+    *laws, certified = lax.scan(smooth_segment, end, (starts, times), reverse=True)[1]
     laws = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[-length:], laws)
     return Smoothed(*laws, jnp.all(certified))  # type: ignore[call-arg]

@@ -1,7 +1,12 @@
 """Steps 3 to 6 of the paper's Tables 2 and 3: the update at the mode.
 
 Both tables maximise a log density ℓ(x) plus a Gaussian log prior. In Table 3 `x` is the state, or
-its signal. In Table 2 it also holds the last state, and ℓ includes the transition.
+its signal. In Table 2 it also holds the previous state, and ℓ includes the transition. For a prior
+with mean x̂ and information I, the pseudo log likelihood (section 7) has the term `fit - penalty`:
+
+    fit = ℓ(y | x)      penalty = (x - x̂)' I (x - x̂) / 2 + log(det(I - ℓ'') / det I) / 2
+
+at the mode x. With a general transition `GeneralStep` computes the penalty, from the state's laws.
 """
 
 import dataclasses
@@ -33,7 +38,7 @@ from bellmanjax._tracing.staging import Staged
 
 
 class ModeUpdate(NamedTuple):
-    """`posterior` is the prediction unless `updated`. `penalty` is the paper's KL-type term."""
+    """The result of `AtMode.solve`. Unless `updated`, `posterior` is the prediction."""
 
     posterior: Moments
     fit: Float[Array, ""]
@@ -88,6 +93,7 @@ class AtMode:
         if log_trans is None:
             search, unmasked = search._replace(any_mode=density._is_concave), log_f.unmasked()
         if not self.needs_root and log_f.separable and len(prior.mean) > la.SMALL:
+            # The search and the update then use the covariance alone, so no root is computed.
             prior = predicted = prior._replace(root=None)  # type: ignore[arg-type]
 
         # 3. Start at the prediction, or at the maximiser of ℓ(y | a).
@@ -96,6 +102,7 @@ class AtMode:
             x, whitened = _observations_start(density, to_signal, prior, predicted, y)
 
         # 4 and 5. Take Newton's steps, x ← x + (I - ℓ'')⁻¹ (ℓ' - I (x - x̂)), until one is small.
+        # The mode is differentiated implicitly, unless `max_steps` is three or fewer.
         mode = find_mode(log_f, prior, x, search, whitened, unmasked)
 
         # 6. The mean is the mode, and the information is I - ℓ'' there.
@@ -103,21 +110,22 @@ class AtMode:
         posterior = Moments(mode.point, spread.cov, spread.root)
         penalty = mode.penalty + spread.log_det / 2
         if self.correction is not None:
-            posterior, gain = self.correction(log_f, mode.point, spread, realised)
-            penalty = mode.penalty - gain
+            posterior, log_volume = self.correction(log_f, mode.point, spread, realised)
+            penalty = mode.penalty - log_volume
 
-        # Only a converged search claims to be at a maximum.
-        peaked = spread.definite & (realised.definite | ~mode.converged)
+        # A search that stopped early need not be at a maximum, so its Hessian is not tested.
+        is_maximum = spread.definite & (realised.definite | ~mode.converged)
         observed, point = jnp.any(y.observed), mode.point
-        updated = observed & mode.defined & peaked
-        # A search that may give up is discarded if it fails, and without data it does not move.
+        updated = observed & mode.defined & is_maximum
+        # The fast pass needs no selection under Table 3. Its search stays at the prediction if
+        # nothing is observed, and a failure withholds the certificate.
         if search.persistent or log_trans is not None:
             posterior = la.select(updated, posterior, Moments(*predicted))
             point = jnp.where(updated, point, predicted.mean)
             penalty = jnp.where(updated, penalty, 0)
         status = worst(
             (observed & ~mode.converged, Status.NOT_CONVERGED),
-            (observed & ~peaked, Status.SKIPPED),
+            (observed & ~is_maximum, Status.SKIPPED),
             (observed & ~mode.defined, Status.UNDEFINED),
             (~all_hold(density._density_checks()), Status.INVALID_MODEL),
         )

@@ -1,7 +1,8 @@
-"""The fast pass's law: a covariance without a root, as in the paper.
+"""The fast pass's law: a covariance without a root. It follows the equations in `law.py`.
 
-A step costs O(m²) where the transition has structure and the signal is small. A covariance loses
-digits that a root keeps, so each update bounds that loss.
+A step costs O(m²) where the transition has structure and the signal is small. An update subtracts
+from the covariance, which loses digits that a root keeps. So each update compares an estimate of
+its rounding error with the variances that remain, and withholds the certificate if that is large.
 """
 
 import functools
@@ -23,10 +24,11 @@ from bellmanjax._step.law import View
 
 
 class Correction(NamedTuple):
-    """One update as that of a Gaussian model, which is all that the smoother needs.
+    """What the fast smoother needs of one update.
 
-    The coordinates `Z a` had the precision `G`. They moved by `shift` and kept the covariance `V`,
-    which is None for a point. The state followed by the gain `K`. Without `Z` they are the state.
+    The coordinates `Z a` had the prior precision `G`. Their mean moved by `shift`, and their
+    posterior covariance is `V`, or None in Kalman's update. `K` is the gain from them to the state.
+    Without `Z` they are the state.
     """
 
     Z: Float[Array, "d m"] | None
@@ -45,10 +47,10 @@ class CovarianceForm(NamedTuple):
 
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
-    # The diagonal travels apart, because to read it XLA would write a whole matrix out.
+    # The diagonal is carried separately, because to read it XLA would write out the whole matrix.
     variances: Float[Array, " m"]
     error_scale: Float[Array, " m"]
-    # What a prediction was made from.
+    # In a prediction, the system and the covariance that it was made from.
     source: tuple[System, Float[Array, "m m"]] | None = None
 
     @staticmethod
@@ -58,7 +60,9 @@ class CovarianceForm(NamedTuple):
 
     @property
     def is_symmetric(self) -> Bool[Array, ""]:
-        """No update of a large matrix removes an asymmetry, so an explosive `T` makes it grow."""
+        """Whether `cov` is still symmetric. A large one is never symmetrised, and an explosive `T`
+        makes any asymmetry grow.
+        """
         scales = jnp.sqrt(self.error_scale)
         slack = la.most_cancellation(scales) * la.outer(scales, scales)
         return jnp.all(jnp.abs(self.cov - self.cov.T) <= slack)
@@ -67,7 +71,7 @@ class CovarianceForm(NamedTuple):
         T, Q, c, valid, full_rows = system = trans._compact(len(self.mean))
         mean = c + (T * self.mean if T.ndim < 2 else la.matvec(T, self.mean))
         if is_large := len(mean) > la.SMALL:
-            # Else XLA would work them out again for each element of the matrix.
+            # XLA repeats cheap work for each reader, here each element of the matrix.
             T, Q = (computed_once(x) if x.ndim == 1 else x for x in (T, Q))
         cov = banded.sandwich(T, self.cov, full_rows)
         spread = on_diagonal if is_large else la.densify
@@ -79,7 +83,7 @@ class CovarianceForm(NamedTuple):
         return CovarianceForm(mean, cov, variances, error_scale, (system, self.cov)), valid
 
     def times(self, Z: Float[Array, "d m"]) -> Float[Array, "d m"]:
-        """`Z @ cov`. Where a prediction's matrix is not needed for it, XLA never writes it out."""
+        """`Z @ cov`. For diagonal `T` and `Q` it avoids `cov`, which XLA then need not store."""
         assert self.source is not None
         (T, Q, *_), previous = self.source
         if len(Z) > la.FEW_ROWS or len(previous) <= la.SMALL:
@@ -93,7 +97,7 @@ class CovarianceForm(NamedTuple):
 
 
 class _Projection:
-    """`M` is the covariance of the coordinates with the state, and `F` their own."""
+    """`M = Z P` is the covariance of the coordinates with the state, and `F` is their own."""
 
     def __init__(self, predicted: CovarianceForm, view: View, diffuse: DiffuseStep | None) -> None:
         (Z, offset, noise, _), (a, P, variances, error_scale, _) = view, predicted
@@ -121,6 +125,7 @@ class _Projection:
         found = factorised(F, la.Triangular(root, la.identity(root)))
         if self.diffuse_gain is None:
             return found._replace(gain=la.matmul(self._M.T, found.precision))
+        # K = K∞ + (M' - K∞ F) G, where G is the precision of what resolves no diffuse direction.
         unexplained = self._M.T - la.matmul(self.diffuse_gain.gain, self._F)
         return found._replace(
             gain=self.diffuse_gain.gain + la.matmul(unexplained, self._precision(found))
@@ -131,7 +136,7 @@ class _Projection:
         return factors.precision if rest is None else la.sandwich(rest.T, factors.precision)
 
     def _keeps_digits(self, V: Float[Array, "d d"]) -> Bool[Array, ""]:
-        """Whether rounding is small beside the variances that are left, with the next shocks'."""
+        """Whether rounding is small beside the coordinates' new variances plus one shock's."""
         assert self._state.source is not None
         (Z, _, noise, _), (_, Q, *_) = self._view, self._state.source[0]
         Z, error_scale, Q, V, own = lax.stop_gradient((Z, self._state.error_scale, Q, V, self._own))
@@ -147,7 +152,7 @@ class _Projection:
         (Z, _, noise, _), (a, P, variances, error_scale, _), M = self._view, self._state, self._M
         V = posterior.cov if noise is None else noise.cov
         holds = self._keeps_digits(V)
-        # An update of the whole state may have done without the root.
+        # The Cholesky factor must be accurate, unless an update of the whole state ignored it.
         holds &= self._is_clear if Z is not None or posterior.root is not None else True
         if Z is None:
             return CovarianceForm(posterior.mean, V, la.diagonal(V), error_scale), holds
@@ -161,9 +166,9 @@ class _Projection:
             P = la.symmetrize(computed_once(P) if is_small_in_lanes else P)
             variances = la.diagonal(P)
         else:
-            # The same in one pass over the matrix.
+            # The same in one pass: P - K S - S' K', with S = M - (Z P Z' + V) K' / 2 as `taken`.
             both = K.T, M - la.matmul(self._own + V, K.T) / 2
-            # As a branch, this keeps XLA from working both out again for each row of the matrix.
+            # The branch is only there to stop XLA from computing K and S again for each row of P.
             zeros = lambda: (jnp.zeros_like(M),) * 2  # noqa: E731
             gain, taken = by_platform(lambda: la.rarely(~holds, zeros, both), lambda: both)
             P, variances = P - la.both_ways(gain, taken), variances - 2 * jnp.sum(gain * taken, 0)

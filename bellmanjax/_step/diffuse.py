@@ -1,8 +1,15 @@
-"""The exact diffuse start: which directions a step pins down, and how it treats them.
+"""The exact diffuse start: which diffuse directions each step resolves, and with what gain.
 
-`Normal` pins them in closed form. Another density gets a prior far wider than itself, centred on
-its own maximiser. Without a maximiser there is no limit, and the direction gets a wide start.
-None of this depends on the filter, so it is worked out before that runs.
+The state is a Gaussian plus `basis @ u`, where `u` has a flat prior, so that P∞ = basis basis'. An
+observed row z of the signal is diffuse if F∞ = z P∞ z' > 0. It resolves one direction, with the
+gain K∞ = P∞ z' / F∞, and P∞ becomes P∞ - K∞ F∞ K∞'. How the row is updated depends on its density:
+
+- `Normal` takes the limit of an infinite variance in closed form.
+- Another density gets a prior far wider than itself, centred on its own maximiser.
+- Without a maximiser, as for a count of zero, there is no limit. The direction then gets a "wide
+  start": a large but finite variance, which `WIDE` sets.
+
+None of this depends on the filtered moments, so it is worked out before the filter runs.
 """
 
 from collections.abc import Callable
@@ -44,15 +51,16 @@ class FlatPath(NamedTuple):
 
 
 class DiffuseStep(NamedTuple):
-    """What a step does to the flat directions. Its p rows are the signal's; for `Normal`, y's."""
+    """What a step does to the diffuse part. Its p rows are the signal's; for `Normal`, y's."""
 
-    # K∞.
+    # The diffuse gain K∞.
     gain: Float[Array, "m p"]
-    # The prior of each row that pins a direction down exactly. The others' variance is zero.
+    # The prior mean and variance of each row that is resolved exactly. The others have zero.
     target: Float[Array, " p"]
     variance: Float[Array, " p"]
     # A root of the variance that the wide starts add.
     spread: Float[Array, "m p"]
+    # Which elements of y are diffuse observations, and which have an infinite predicted variance.
     is_diffuse: Bool[Array, "*p"]
     unknown_y: Bool[Array, "*p"]
     predicted: Unknown
@@ -78,43 +86,47 @@ def _bisect(slopes: Callable[[Array], Array], start: Array) -> Array:
 def _limits(
     density: Density, observation: MaskedObservation, near: Array
 ) -> tuple[Array, Array, Array]:
-    """For each element of the signal, a centre and a variance that is zero if it has no limit.
+    """The centre and variance of each signal element's prior, and whether a wide start suits it.
 
-    Also whether a wide start would suit the density's scale.
+    The variance is zero where the density has no maximiser, and so no diffuse limit.
     """
     start = near.reshape(-1)
     objective = build_objective(density, lambda s: s.reshape(near.shape), start, observation)
     slopes = jax.grad(objective)
     is_separable = objective.separable or density._is_elementwise
-    peak = _bisect(slopes, start)
-    peak = peak if is_separable else search_maximiser(objective, start, otherwise=peak)
-    _, slope, curvature = objective.expand(peak)
+    mode = _bisect(slopes, start)
+    mode = mode if is_separable else search_maximiser(objective, start, otherwise=mode)
+    _, slope, curvature = objective.expand(mode)
     # At a kink the slope gives the scale.
     information = jnp.maximum(la.diagonal(la.densify(curvature)), slope**2)
     width = lax.rsqrt(information)
     moves = la.densify(width / 2)
-    points = peak[None] - moves, peak[None] + moves, jnp.zeros_like(moves)
+    points = mode[None] - moves, mode[None] + moves, jnp.zeros_like(moves)
     around = jax.vmap(slopes)(jnp.concatenate(points))
-    below, above, at_zero = jax.vmap(la.diagonal)(around.reshape(3, len(peak), -1))
+    below, above, at_zero = jax.vmap(la.diagonal)(around.reshape(3, len(mode), -1))
+    # At a true maximiser the slope points inwards, half a standard deviation to either side.
     has_limit = (below * width > 0.1) & (above * width < -0.1)
-    # This wide, the prior biases a result as little as rounding does: by half the digits.
-    variance = jnp.where(has_limit, la.epsilon(peak) ** -0.5 / information, 0)
+    # This width balances the prior's bias against rounding, so that each costs half the digits.
+    variance = jnp.where(has_limit, la.epsilon(mode) ** -0.5 / information, 0)
     suits = (abs(at_zero) > 1e-4) & (abs(at_zero) < 1e5)
     if not is_separable:
         # Elements that each have a limit may still have none together.
-        both = has_limit[:, None] & has_limit[None] & ~jnp.eye(len(peak), dtype=bool)
-        shares = jnp.where(both, curvature * la.outer(width, width), la.identity(peak))
+        both = has_limit[:, None] & has_limit[None] & ~jnp.eye(len(mode), dtype=bool)
+        shares = jnp.where(both, curvature * la.outer(width, width), la.identity(mode))
         is_whole = (
-            la.diagonal(la.cholesky(shares, jnp.ones_like(peak), 0.0)[0]) > la.epsilon(peak) ** 0.25
+            la.diagonal(la.cholesky(shares, jnp.ones_like(mode), 0.0)[0]) > la.epsilon(mode) ** 0.25
         )
         suits, variance = suits & is_whole, jnp.where(is_whole, variance, 0)
-    return jnp.where(has_limit, peak, 0), variance, suits
+    return jnp.where(has_limit, mode, 0), variance, suits
 
 
 def _in_units_of_y(
     density: Density, y: Array, centre: Array, variance: Array, suits: Array
 ) -> tuple[Array, Array, Array]:
-    """Any wide start suits a family, because one whose signal has y's units lends it those."""
+    """Adjust the results of `_limits` for a `Family`, which a wide start always suits.
+
+    If it has a maximiser in closed form, its wide start is centred there and scaled to the density.
+    """
     if not isinstance(density, Family):
         return centre, variance, suits
     if (own := density._maximiser(y)) is not None and own.size == centre.size:
@@ -124,9 +136,9 @@ def _in_units_of_y(
 
 
 def _in_own_units(part: DiffusePart, rows: Float[Array, "p m"]) -> tuple[Array, Array]:
-    """Factors for the columns that are seen for the first time, and all the units.
+    """The factor to rescale each column of the basis by, and the updated `units`.
 
-    With them no regressor's units matter.
+    A column is scaled when first seen, to a largest loading of 1, so no regressor's units matter.
     """
     loadings = jnp.max(jnp.abs(rows), axis=0)
     largest = jnp.max(jnp.where(part.basis != 0, loadings[:, None], 0), axis=0)
@@ -144,24 +156,27 @@ def diffuse_step(
     floor: Float[Array, " m"],
     is_kalman: bool,
 ) -> tuple[DiffusePart, DiffuseStep]:
-    """A search may start `near` a state. Loadings below their state's `floor` count as zero."""
+    """What is still diffuse after one step, and what that step does.
+
+    `near` is a state from which a search may start. Loadings below `floor` count as zero.
+    """
     rows, size, (y, observed) = obs._linear_form(near.shape)[1], near.size, observation
     if is_kalman and len(rows) == 1:
         rows = jnp.broadcast_to(rows, (y.size, size))
     rows = jnp.where(jnp.abs(rows) > floor[None], rows, 0)
     count, eye = len(rows), la.identity(T)
     no, zeros = jnp.zeros(count, bool), jnp.zeros(count, y.dtype)
-    # Frozen out here, so that JAX has no need to differentiate the branch.
+    # Gradients are stopped outside the branch, so that JAX need not differentiate it.
     frozen, signal = lax.stop_gradient((obs.obs, obs._signal(near)))
 
-    def pinning() -> tuple[DiffusePart, DiffuseStep]:
+    def resolve() -> tuple[DiffusePart, DiffuseStep]:
         sees = (
             np.eye(count, dtype=bool) if is_kalman and count == y.size else frozen._sees(y, signal)
         )
         seen = jnp.any(sees & observed.reshape(-1, 1), axis=0)
 
         def of_y(flags: Array) -> Array:
-            """An observation pins as a whole, unless each element has a row of its own."""
+            """Flags for y from those of the rows: by element if the two pair up, else for all y."""
             is_by_element = jnp.all(sees.sum(axis=0) <= 1) & jnp.all(sees.sum(axis=1) <= 1)
             own = jnp.any(sees & flags[None], axis=1)
             return jnp.where(is_by_element, own, jnp.any(flags)).reshape(y.shape)
@@ -172,11 +187,11 @@ def diffuse_step(
         if not is_kalman:
             target, variance, suits = _limits(frozen, observation, signal)
             target, variance, suits = _in_units_of_y(obs.obs, y, target, variance, suits)
-        # The identity rides along, and records how the columns are mixed.
+        # An identity stacked under the basis records how the update mixes its columns.
         scaled = jnp.concatenate([moved, eye]) * factors[None]
         basis, gain, directions, stds = flat.diffuse_update(scaled, views, variance > 0)
         exact, wide = (stds > 0) & (variance > 0), (stds > 0) & ~(variance > 0)
-        # A loading far above the first that its state had must not make the start too wide.
+        # Unless capped, a loading far above its column's first would make the start too wide.
         spread = directions * jnp.where(wide, WIDE**0.5 * size / jnp.maximum(stds, size), 0)[None]
         left, misfits = basis[:size], part.misfits | jnp.any(wide & ~suits)
         predicted = Unknown.of(scaled[:size], rows)
@@ -198,14 +213,15 @@ def diffuse_step(
         jnp.zeros_like(observed),
     )
     blank = DiffuseStep(nothing, zeros, zeros, nothing, none, none, known, known, path)
-    return la.rarely(part.is_left, pinning, (part, blank))
+    # Under `vmap`, `lax.cond` would run the slow branch at every step, and `rarely` does not.
+    return la.rarely(part.is_left, resolve, (part, blank))
 
 
 def backward_gain(T: Float[Array, "m m"], basis: Float[Array, "m m"]) -> DiffuseGain:
-    """A state pins down whatever is flat in the one before it."""
+    """K∞ for the regression of a state, diffuse along `basis`, on the next state."""
 
-    def pinning() -> DiffuseGain:
+    def resolve() -> DiffuseGain:
         found = flat.diffuse_update(basis, flat.carried(T, la.identity(T)), jnp.ones(len(T), bool))
         return DiffuseGain.of(found.gain, T, found.stds > 0)
 
-    return la.rarely(jnp.any(basis != 0), pinning, DiffuseGain(jnp.zeros_like(T), la.identity(T)))
+    return la.rarely(jnp.any(basis != 0), resolve, DiffuseGain(jnp.zeros_like(T), la.identity(T)))

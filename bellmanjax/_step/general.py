@@ -8,10 +8,11 @@
     5. Stop         once a step is small, or after `max_steps`
     6. Update       a_{t|t} = a_t
                     I_{t|t} = J¹¹ - J¹² (I_{t-1|t-1} + J²²)⁻¹ J²¹ - ℓ''(y_t | a_t)
-    7. Proceed      to t + 1 (`run_forwards`)
+    7. Proceed      to t + 1 (`run_forwards`; the paper prints this as a second step 6)
 
-J is minus the transition's Hessian. Each I⁻¹ is a block of the covariance of `x = (z, a_prev)`,
-where `a = advance(z, a_prev)`. A plain transition has `z = a`; any other is the degenerate case.
+J is minus the transition's Hessian in (a_t, a_{t-1}). The code works with the joint covariance of
+`x = (z, a_prev)`, where `a = advance(z, a_prev)`. A plain transition has `z = a`, so that each I⁻¹
+is a submatrix of that covariance. Any other is the degenerate case of the paper's section 3.2.
 """
 
 import dataclasses
@@ -45,7 +46,7 @@ from bellmanjax._tracing.staging import Staged, stage, stage_density
 
 
 class Dynamics(NamedTuple):
-    """A transition as functions of the flat vector `x`, each traced once."""
+    """A transition as functions of `x`, each traced once. `free` is the size of `z`."""
 
     log_density: Staged
     advance: Staged
@@ -64,6 +65,7 @@ class Dynamics(NamedTuple):
         return state._replace(root=factors.root), factors
 
     def kernel(self, joint: Moments) -> Kernel:
+        """The law of `x` given the new state, for the smoother."""
         regression = regress(joint, jax.jacfwd(self.advance)(joint.mean))
         return Kernel.of(regression, joint.mean, self.advance(joint.mean))
 
@@ -100,7 +102,7 @@ class _GivenPrevious(Private):
 def predict(
     trans: General, dynamics: Dynamics, previous: Moments, shape: tuple[int, ...], search: Settings
 ) -> tuple[Moments, Bool[Array, ""]]:
-    """Step 2: the joint law of `x` before the observation, and whether it exists."""
+    """Step 2: the joint law of `x` before the observation (NaN if none), and whether it exists."""
     a_prev, free = previous.mean, dynamics.free
     if trans._mode is None and trans._is_gaussian:
         z = trans._gaussian(a_prev.reshape(shape)).mean
@@ -118,7 +120,7 @@ def predict(
     x = jnp.concatenate([z, a_prev])
     value, gradient, J = expand_once(dynamics.log_density, x, False)
     if trans._mode is not None:
-        # A claimed mode must be within a tenth of a standard deviation of the real one.
+        # The user's `mode` must be within a tenth of a standard deviation of the true one.
         J11 = la.diagonal(J)[:free]
         found = jnp.isfinite(value) & jnp.all(gradient[:free] ** 2 <= 0.01 * J11)
     spread = condition(previous, J)
@@ -129,7 +131,7 @@ def predict(
 
 @dataclasses.dataclass(frozen=True)
 class GeneralStep:
-    """Steps 2 to 6."""
+    """Steps 2 to 6 of Table 2, with the term of the pseudo log likelihood (section 7)."""
 
     update: AtMode
 
@@ -146,13 +148,13 @@ class GeneralStep:
         def to_signal(x: Array) -> Array:
             return obs._signal(dynamics.advance(x).reshape(shape))
 
-        # 3 to 6, in both states.
+        # 3 to 6. Maximise over `z` and `a_prev` together.
         found = self.update.solve(obs.obs, to_signal, y, previous, joint, dynamics.log_density)
         filtered, after = dynamics.state(found.posterior)
 
         distance = before.squared_distance(filtered.mean - predicted.mean)
         penalty = jnp.where(found.updated, (before.log_det - after.log_det + distance) / 2, 0)
-        # The two determinants are comparable only over the same elements.
+        # The two determinants are comparable only if the same elements have a variance in both.
         comparable = jnp.all(before.varies == after.varies)
         report = Diagnostics(found.fit - penalty, found.status, found.iterations).flagged(
             (~comparable, Status.NOT_CONVERGED), (~exists, Status.NO_PREDICTION)

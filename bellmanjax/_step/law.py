@@ -1,6 +1,12 @@
-"""The Gaussian law that a linear filter carries, and the safeguarded pass's form of it.
+"""The Gaussian law that a linear filter carries, and its square-root form for the safeguarded pass.
 
-A law can predict, project on a signal, and lift the signal's new law back to the state.
+A law N(a, P) can predict, project on coordinates `x = offset + Z a`, and lift their posterior
+N(x̂, V) back to the state. The observation sees only `x`, so the state given `x` keeps its law:
+
+    project     x̄ = offset + Z a        F = Z P Z'        K = P Z' F⁻¹
+    lift        a ← a + K (x̂ - x̄)       P ← (P - K F K') + K V K'
+
+In Kalman's update `x` is y itself: F includes the noise, and V is zero.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -39,16 +45,16 @@ class View(NamedTuple):
         return a if self.Z is None else la.multiply(self.Z, a)
 
     def diffuse_gain(self, diffuse: DiffuseStep) -> DiffuseGain:
-        """K∞ for these coordinates."""
-        gain, pinning = diffuse.gain, diffuse.variance > 0
+        """The diffuse gain K∞, restated for these coordinates in place of the signal."""
+        gain, resolving = diffuse.gain, diffuse.variance > 0
         if self.loadings is not None:
             gain = la.matmul(gain, self.loadings)
-            pinning = jnp.full(gain.shape[1], jnp.any(pinning) & (gain.shape[1] == 1))
-        return DiffuseGain.of(gain, la.identity(gain) if self.Z is None else self.Z, pinning)
+            resolving = jnp.full(gain.shape[1], jnp.any(resolving) & (gain.shape[1] == 1))
+        return DiffuseGain.of(gain, la.identity(gain) if self.Z is None else self.Z, resolving)
 
 
 class Projection(Protocol):
-    """`prior` is the predicted law of the coordinates, less what a diffuse start leaves flat."""
+    """A predicted law seen through a `View`. `prior` is the finite part of the coordinates' law."""
 
     prior: Moments
     diffuse_gain: DiffuseGain | None
@@ -84,7 +90,11 @@ class Law(Protocol):
 
 
 class RootForm(Moments):
-    """A covariance with its root, which keeps its digits whatever the scales."""
+    """A covariance with its root, which stays accurate under a diffuse start and at any scale.
+
+    Values come from the root and derivatives from the covariance, because a singular root has no
+    derivative. So whatever goes into a root passes through `stop_gradient`.
+    """
 
     def predict(self, trans: Linear | TimeInvariant) -> tuple["RootForm", Bool[Array, ""]]:
         T, noise, checks = trans._system(len(self.mean))
@@ -97,7 +107,7 @@ class RootForm(Moments):
 
 
 def with_variance(law: Moments, root: Float[Array, "m k"]) -> Moments:
-    """The law plus a rare, independent part with this root."""
+    """The law with `root @ root.T` added to its covariance. At most steps `root` is zero."""
 
     def wider() -> Moments:
         both = jnp.concatenate([law.root, lax.stop_gradient(root)], axis=1)
@@ -110,7 +120,7 @@ def with_variance(law: Moments, root: Float[Array, "m k"]) -> Moments:
 
 
 def _scalar_kernel(previous: Moments, T: Array, Q: Array, predicted: Moments) -> Kernel:
-    """Nothing cancels in these quotients, so they need no roots."""
+    """A scalar state's backward kernel. Nothing cancels in its quotients, so it needs no roots."""
     is_known = predicted.cov == 0
     share = previous.cov / jnp.where(is_known, 1, predicted.cov)
     gain, cov = jnp.where(is_known, 0, T * share), jnp.where(is_known, previous.cov, Q * share)
@@ -145,6 +155,7 @@ class _RootProjection:
         return RootForm(*from_root(mean, root, cov + la.sandwich(gain, posterior.cov))), True
 
     def backward(self, previous: RootForm, trans: Linear, posterior: Moments) -> Kernel:
+        """The backward kernel. For a vector state seen through `Z`, it comes with an `Adjoint`."""
         (T, noise, _), path = (
             trans._system(len(previous.mean)),
             self._diffuse and self._diffuse.flat,
@@ -161,8 +172,9 @@ class _RootProjection:
         is_flat = flat.reaches(path.before) if path else jnp.zeros(len(T), bool)
         if self._view.noise is None:
             kept -= la.matmul(la.matmul(posterior.cov, precision), seen)
-            # A wide start acts on its own step alone, which only the kernel knows.
+            # A wide start acts on its own step alone. Only the kernel allows for that.
             is_flat |= jnp.any(is_flat)
+        # With G the precision, `kept` is (1 - V G) Z T. See `_filtering/adjoint.py`.
         weighted, carry = la.matmul(seen.T, precision), T - la.matmul(self.factors.gain, kept)
         score = la.matvec(weighted, posterior.mean - self.prior.mean)
         adjoint = Adjoint(score, la.matmul(weighted, kept), carry, previous.cov, is_flat)

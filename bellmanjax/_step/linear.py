@@ -10,9 +10,9 @@
     8. Smooth       a_{t|n} = a_{t|t} + J (a_{t+1|n} - a_{t+1|t}),  J = P_{t|t} T' I_{t+1|t}
                     P_{t|n} = P_{t|t} - J (P_{t+1|t} - P_{t+1|n}) J'
 
-The laws hold P = I⁻¹, so that either may be singular. Steps 3 to 6 are `AtMode.solve`. They run on
-the signal, where that is smaller than the state. Fisher's and BHHH's versions put another curvature
-in place of -ℓ''.
+The code carries the covariance P = I⁻¹, which may be singular. Steps 3 to 6 are `AtMode.solve`, and
+run on the signal where that is smaller than the state. The Fisher and BHHH versions put another
+curvature in place of -ℓ''. Any other `StateUpdate` may replace those four steps.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from bellmanjax._step.update import StateUpdate
 
 @dataclasses.dataclass(frozen=True)
 class LinearStep:
-    """Steps 2 to 6. Without an `update` it only predicts."""
+    """Steps 2 to 6 of Table 3. Without an `update` it only predicts."""
 
     update: StateUpdate | None
 
@@ -41,7 +41,7 @@ class LinearStep:
         filtered, backward, zero = predicted, None, jnp.zeros((), predicted.mean.dtype)
         found = Diagnostics(zero, worst(), jnp.int32(0), zero)
         if self.update is not None:
-            # 3 to 6, from the signal's prediction to its posterior, and from there to the state's.
+            # 3 to 6. Update the law of the signal, and lift the result back to the state.
             parts = parts._replace(obs=as_signal(parts.obs, parts.observation.y, parts.shape))
             projection, (posterior, *rest, extra), omitted = self.update(predicted, parts)
             filtered, keeps_digits = projection.lift(posterior)
@@ -59,7 +59,7 @@ class LinearStep:
 def smooth(
     kernel: Kernel, a_next: Float[Array, " m"], P_next: Float[Array, "m m"]
 ) -> tuple[Float[Array, " d"], Float[Array, "m m"]]:
-    """Step 8, for any transition. The mean covers all the kernel's coordinates."""
+    """Step 8: the smoothed mean of the kernel's coordinates, and the earlier state's covariance."""
     size, J = len(a_next), kernel.gain
     a = kernel.mean + la.matvec(J, a_next - kernel.anchor)
     # The kernel's covariance is P_{t|t} - J P_{t+1|t} J'.

@@ -17,7 +17,7 @@ def check_choice(value: object, name: str, *choices: object) -> None:
 
 
 class _Unnamed(str):
-    """A default. It equals that choice, but shows that the user did not make it."""
+    """A default. It equals the plain string, but its type shows that the user did not name it."""
 
 
 _NEWTON: Any = _Unnamed("newton")
@@ -95,6 +95,7 @@ class Method:
 
     @property
     def _shapes_the_search(self) -> bool:
+        """Whether the user set an option of the paper's filter, so that "auto" means order 1."""
         is_named = not all(isinstance(x, _Unnamed) for x in (self.solver, self.start))
         is_short = self.max_steps < _USUAL_STEPS or (self.tol or 0) > _USUAL_TOL
         return is_named or is_short or self.information != "auto"

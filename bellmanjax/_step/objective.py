@@ -29,7 +29,7 @@ class MaskedObservation(NamedTuple):
 
     @property
     def elements(self) -> Any:
-        """The mask inside a density. A lone element needs none, and a constant costs nothing."""
+        """The mask to use inside a density. `MaskedDensity` alone masks a y of one element."""
         return self.observed if self.observed.size > 1 else np.ones(self.observed.shape, bool)
 
 
@@ -51,7 +51,10 @@ class MaskedDensity(Private):
 
 
 class Objective(Private):
-    """The observation's log density, plus the transition's where that is not in the prior."""
+    """The observation's log density, plus the transition's where that is not in the prior.
+
+    `expected` is the Fisher information. A `separable` objective has a diagonal curvature.
+    """
 
     obs: MaskedDensity
     expected: Staged | None
@@ -69,10 +72,11 @@ class Objective(Private):
         return jax.tree.map(jnp.add, obs, expand_once(self.trans, x, False))
 
     def unmasked(self) -> tuple["Objective", Bool[Array, ""]]:
-        """As if the step was observed, and whether it was not."""
+        """The objective without its mask, and whether the whole observation is missing."""
         return replaced(self, obs=replaced(self.obs, active=np.True_)), ~self.obs.active
 
     def guide(self, x: Array) -> Expansion:
+        """The expansion that steers the search, with the curvature that `solver` names."""
         exact = self.expand(x)
         if self.solver in ("newton", "bfgs"):
             return exact
@@ -97,6 +101,7 @@ class Objective(Private):
         return realised + weight * (expected - realised)
 
     def total(self, x: Array, obs_curvature: Array) -> Float[Array, "d *d"]:
+        """`obs_curvature` plus the transition's curvature, if there is one."""
         if self.trans is None:
             return obs_curvature
         return la.densify(obs_curvature) + expand_once(self.trans, x, False).curvature
@@ -138,10 +143,10 @@ def build_objective(
 
 
 def _eased(left: Array) -> Array:
-    """A convex stretch of log_obs takes information away, and `left` is the share that stays.
+    """The share of the predicted information to keep, given a true share `left` below 3/4.
 
-    As the last of it goes the variance and the likelihood shoot up. So below three quarters it is
-    eased to a half.
+    A convex stretch of log_obs takes information away, and as `left` nears 0 the variance and the
+    likelihood diverge. This cubic meets `left` smoothly at 3/4 and levels off at 1/2.
     """
     return 0.5 + (left / 0.75) ** 3 / 4
 
@@ -149,9 +154,10 @@ def _eased(left: Array) -> Array:
 def spread_at(
     objective: Objective, prior: Moments, x: Array, choice: str | Array | float, needs_peak: bool
 ) -> tuple[Conditioned, Conditioned]:
-    """The posterior spread at `x` by the chosen information, and by the realised Hessian.
+    """The posterior covariance at `x` by the chosen information, and by the realised Hessian.
 
-    A caller that `needs_peak` discards a step without one, which allows a closed form.
+    With `needs_peak` the caller discards a step that is not at a maximum, so that a scalar can be
+    eased in closed form.
     """
     realised = condition(prior, objective.expand(x).curvature)
     if isinstance(choice, str) and choice == "newton":
@@ -163,6 +169,7 @@ def spread_at(
     if len(x) == len(prior.mean) == 1 and objective.trans is None and needs_peak:
         left = 1 + prior.cov * curvature.reshape(1, 1)
         return sharpened(prior, jnp.where((left > 0) & (left < 0.75), _eased(left), left)), realised
+    # For a scalar `left = 1 / (1 + inflation)`. A vector takes its `left` from that formula.
     if curvature.ndim == 1:
         inflation = -curvature * la.diagonal(realised.cov)
     else:
@@ -182,6 +189,7 @@ def spread_at(
 
 
 def search_maximiser(objective: Objective, signal: Array, otherwise: Array) -> Array:
+    """The density's own maximiser, searched for from `signal`, or `otherwise` where that fails."""
     no_prior = jnp.zeros((0, 0), signal.dtype)
     found = maximise(objective.expand, no_prior, signal, jnp.zeros_like(signal), Settings())
     curvatures = la.diagonal(la.densify(objective.expand(found.point).curvature))

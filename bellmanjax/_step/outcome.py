@@ -1,4 +1,8 @@
-"""What one step takes and produces."""
+"""The interface of one step of a filter, and the statuses and warnings that report on it.
+
+A `Step` takes the previous law and the `Parts` of the model and data. It returns `Laws` and
+`Diagnostics`. `Updated` is the result of its update; `Kernel` and `Adjoint` serve the smoother.
+"""
 
 import enum
 import functools
@@ -23,7 +27,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     """The search ran out of steps or stalled, or the nodes cannot resolve the posterior."""
     SKIPPED = 2
-    """The update has no peak with positive curvature, so the prediction was kept."""
+    """The update has no mode with positive curvature, so the prediction was kept."""
     UNDEFINED = 3
     """The observation's log density or its derivatives are not finite where the search starts."""
     NO_PREDICTION = 4
@@ -72,7 +76,7 @@ class Parts(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """`term` is the log likelihood's, and `iterations` the search's.
+    """An update's posterior, its term of the log likelihood, its status and its search's steps.
 
     `extra` is the part of the term that a pass over sites would miss.
     """
@@ -88,6 +92,7 @@ class Adjoint(NamedTuple):
     """A linear step's part in Durbin and Koopman's recursions, seen from the state before it.
 
     `r` becomes `score + carry.T @ r`, and `N` becomes `information + carry.T @ N @ carry`.
+    `cov` is that state's filtered covariance. Elements marked `is_flat` must use the kernel.
     """
 
     score: Float[Array, " m"]
@@ -98,7 +103,7 @@ class Adjoint(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """The law of earlier coordinates given the state `a`: around `mean + gain @ (a - anchor)`."""
+    """A backward kernel: given state `a`, earlier ones are N(mean + gain @ (a - anchor), cov)."""
 
     mean: Float[Array, " d"]
     anchor: Float[Array, " m"]
@@ -115,7 +120,7 @@ class Kernel(NamedTuple):
 
     @staticmethod
     def from_joint(mean: Array, cov: Array, size: int, width: int) -> "Kernel":
-        """From moments that begin with the state's and end with those of `width` earlier ones."""
+        """The kernel of the last `width` elements of a joint Gaussian given its first `size`."""
         found, own = regress(from_cov(mean, cov)[0], la.identity(mean)[:size]), slice(-width, None)
         rest = found.residual_cov[own, own], found.residual_root[own]
         return Kernel(mean[own], mean[:size], found.gain[own], *rest)
@@ -157,7 +162,7 @@ class Laws(NamedTuple):
 
 
 class Step(Protocol):
-    """One turn of Table 2 or Table 3. It gives a way backwards only for `smoothing`."""
+    """One time step of Table 2 or Table 3. `Laws.backward` is needed only for `smoothing`."""
 
     def __call__(
         self, previous: Any, parts: Parts, smoothing: bool, /

@@ -64,7 +64,7 @@ def _stand_in(values: Array) -> Array:
 
 
 def is_present(y: Float[Array, "*p"], unexposed: Bool[Array, "*p"]) -> Bool[Array, "*p"]:
-    """Without exposure a count of zero says nothing."""
+    """Which elements of y are data: not NaN, and not a count of zero without exposure."""
     return ~jnp.isnan(y) & ~(unexposed & (y == 0))
 
 
@@ -75,7 +75,10 @@ def lacks_inputs(inputs: PyTree[Array]) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A model and its data, with shapes and precision settled, while tracing."""
+    """A model and its data inside a traced verb, with shapes and precision settled.
+
+    `stand_ins` holds values of y and the inputs that are safe to evaluate in place of missing ones.
+    """
 
     model: TracedModel
     series: Series
@@ -110,18 +113,18 @@ class Problem:
         return self.screen(row)[0]
 
     def screen(self, row: Row) -> tuple[Parts, Bool[Array, "*p"]]:
-        """The `parts`, and which elements of y have no exposure."""
+        """The step's `Parts`, with unusable elements of y masked, and which have no exposure."""
         (y, inputs, _), model = row.data, self.model
         safe = jax.tree.map(
             lambda value, other: jnp.where(jnp.isnan(value), other, value),
             inputs,
             self.stand_ins.inputs,
         )
-        # Missing inputs are filled for the density, whose term is dropped, but not the transition.
+        # The density gets stand-ins for missing inputs, and is masked. The transition gets none.
         obs = bind(model.obs, context_of(model, safe, row.past), self.dtype)
         trans = bind(model.trans, context_of(model, inputs, row.past), self.dtype)
         obs.obs._check_parameters(y)
-        # An exact diffuse start and an exposure each act on their own terms alone.
+        # An exact diffuse start or a vector of exposures needs the density split into its terms.
         splits = self.start._diffuse is not None or obs.d.size > 1
         obs, unexposed = obs._by_terms(y, self.shape, splits)._exposed(y)
         usable = obs.obs._supports(y).reshape(y.shape) & ~(lacks_inputs(inputs) | unexposed)
@@ -131,7 +134,7 @@ class Problem:
     def judged(
         self, found: Diagnostics, row: Row, parts: Parts, unexposed: Array, a: Array
     ) -> Diagnostics:
-        """A step's diagnostics, with the faults of its data and parameters. It ended near `a`."""
+        """`found`, flagged for faults in the step's data and parameters. `a` is the new state."""
         (y, inputs, _), observed = row.data, parts.observation.observed
         present, signal = is_present(y, unexposed), parts.obs._signal(a.reshape(self.shape))
         counts = observed if row.diffuse is None else observed & ~row.diffuse.is_diffuse
@@ -165,6 +168,7 @@ def trace_for(
 
 
 def set_up(model: TracedModel, series: Series, state: FilterState | None = None) -> Problem:
+    """The `Problem` for a series that starts from `state`, or else from the model's `init`."""
     dtype, shape, size = model.dtype, model.shape, model.size
     if isinstance(model.trans, ImpliedLinear):
         model = replaced(model, trans=model.trans._worked_out(size))
@@ -187,6 +191,7 @@ def set_up(model: TracedModel, series: Series, state: FilterState | None = None)
                 la.densify(flat), 0 * flat, jnp.any(flat != 0), jnp.zeros((), bool)
             )
             if model.burn_in is None:
+                # An exact start needs no burn-in, so that is marked as over.
                 seen = jnp.where(jnp.any(flat), jnp.int32(burn_in), seen)
     else:
         check_resumable(state, shape, past)

@@ -1,4 +1,7 @@
-"""The smallest coordinates that an observation depends on, and the way back to the state."""
+"""Reduction of an update to the fewest coordinates that the observation depends on.
+
+`as_signal` finds them in a user's density. `Reduction` maps between them and the state.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,7 +28,7 @@ from bellmanjax._tracing.structure import bottleneck, size_of
 
 
 class _Rest(Private):
-    """What a density does with the combinations that it sees."""
+    """The rest of a log density, after the linear combinations of the state that it sees."""
 
     after: Staged
     offsets: Float[Array, " p"]
@@ -33,7 +36,7 @@ class _Rest(Private):
 
     def __call__(self, y: Array, signal: Float[Array, " p"]) -> Array:
         values = signal + self.offsets
-        # Taken whole, a vector still shows which of its elements each term sees.
+        # A vector is passed whole if possible, so that tracing can tell which element a term sees.
         is_whole = self.after.program.inputs[-1].aval.shape == values.shape
         return self.after([values] if is_whole else self.unravel.value(values))
 
@@ -51,18 +54,18 @@ def _mixes(program: Program, seen: list[Any]) -> bool:
 
 
 def as_signal(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
-    """A plain density that provably sees few combinations of the state, as their `Signal`."""
+    """`obs` as a `Signal` of the few combinations of the state that it provably sees, if any."""
     density, size = obs.obs, math.prod(shape)
     if size == 1 or not isinstance(density, Observation):
         return obs
-    # These functions take the whole signal.
+    # The user wrote these functions for the original signal, so it must stay.
     if density._offers("information") or density._offers("maximiser"):
         return obs
     zero = jnp.zeros(size, y.dtype)
     terms = density.log_density if density._terms is None else density._terms.function
     staged = stage_merged(lambda a: terms(y, obs._signal(a.reshape(shape))), zero)
     seen = bottleneck(staged.program)
-    # As many combinations as elements are worth having only if they are other ones.
+    # As many combinations as the state has elements are accepted only if they mix those elements.
     is_mixed = y.size > 1 and obs.Z is None and _mixes(staged.program, seen)
     if not 0 < size_of(seen) < min(size, math.prod(obs._shape(shape))) + is_mixed:
         return obs
@@ -78,7 +81,7 @@ def as_signal(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
 
 
 class Reduction:
-    """The coordinates are the signal where that is smaller than the state, else the state."""
+    """An update's coordinates: the signal if it is smaller or preferred, and else the state."""
 
     def __init__(self, obs: Signal, shape: tuple[int, ...], prefer_signal: bool = False) -> None:
         self._obs, self._shape = obs, shape
@@ -90,12 +93,12 @@ class Reduction:
             if len(loadings) < self.size or (prefer_signal and self.size > 1):
                 self._loadings, self.size = loadings, len(loadings)
         self.is_signal = obs.Z is None or self._loadings is not None
-        # With the offset inside the coordinates, the solver sees how finely they can be resolved.
+        # The coordinates include the offset if they can, so that the solver sees its rounding.
         self._holds_offset = self.is_signal and self._offset.size == self.size
 
     @property
     def rows(self) -> Float[Array, "p m"]:
-        """The slopes of the coordinates."""
+        """The Jacobian of the coordinates with respect to the state."""
         is_state = self._loadings is None
         return jnp.eye(self.size, dtype=self._offset.dtype) if is_state else self._loadings  # type: ignore[return-value]
 
@@ -117,7 +120,7 @@ class Reduction:
         return build_objective(self._obs.obs, self.to_signal, example, observation)
 
     def view(self) -> tuple[View, Signal, tuple[int, ...]]:
-        """The coordinates, with the density of a state that they are and that state's shape."""
+        """The coordinates' `View`, the density as a function of them, and their shape."""
         obs, offset = self._obs, self._offset
         if self._loadings is None:
             loadings = (

@@ -1,13 +1,14 @@
-"""The second-order Laplace correction.
+"""The second-order Laplace correction to the update at the mode, for `Method(order=2)`.
 
-With Σ the covariance at the mode, l3 and l4 the third and fourth derivatives of the log density
-there, and `t = l3 : Σ`:
+Expand the log density to fourth order at the mode, and take expectations under the Gaussian there.
+With Σ its covariance, l3 and l4 the third and fourth derivatives, and the contraction `t = l3 : Σ`:
 
     mean        += Σ t / 2
     covariance  += Σ D Σ,   D = (l4 : Σ + l3 Σ Σ l3 + l3 · Σ t) / 2
     likelihood  += l4 :: Σ Σ / 8 + t' Σ t / 8 + l3 Σ Σ Σ l3 / 12
 
 The covariance is applied as `M Σ M'` with `M ≈ exp(Σ D / 2)`, which keeps it positive.
+The series is only asymptotic, so l3 and l4 are damped where they are large (`_trust`).
 """
 
 import dataclasses
@@ -29,13 +30,13 @@ _HEAVY_REACH = 0.8
 
 
 class _Terms(NamedTuple):
-    skew: Float[Array, " d"]
-    widening: Float[Array, "d d"]
+    skew: Float[Array, " d"]  # t
+    widening: Float[Array, "d d"]  # D
     likelihood: Float[Array, ""]
 
 
 def _trust(third: Array, fourth: Array) -> Array:
-    """Falls smoothly from 1 to 0 as the expansion stops holding, given `l3² Σ³` and `l4 Σ²`."""
+    """A weight that falls from 1 to 0 as the expansion fails, given `l3² Σ³` and `l4 Σ²`."""
     # Their sum is never positive for a log link. Where it is, tails are heavy and the series fails
     # much sooner.
     heavy = jnp.maximum(third + fourth, 0)
@@ -49,7 +50,7 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def _separable_terms(
     hessian: Callable[[Array], Array], x: Array, cov: Array
 ) -> tuple[_Terms, Array]:
-    """O(m³): the derivative tensors are diagonal."""
+    """The terms and the trust in each element, in O(m³), where l3 and l4 are diagonal."""
     l3, l4 = jax.jvp(_slope(hessian), (x,), (jnp.ones_like(x),))
     variances, squares = la.diagonal(cov), cov * cov
     # Correlated neighbours add to an element's correction, so they count towards its size.
@@ -64,7 +65,7 @@ def _separable_terms(
 
 
 def _dense_terms(hessian: Callable[[Array], Array], x: Array, cov: Array) -> tuple[_Terms, Array]:
-    """O(m⁴) time and O(m³) memory: the fourth derivative is only ever contracted."""
+    """The terms and the trust, in O(m⁴) time. Only `l4 : Σ` is formed, so memory is O(m³)."""
     size = len(x)
     l3 = jax.jacfwd(hessian)(x)
     kurtosis = jax.hessian(lambda point: jnp.sum(hessian(point) * cov))(x)
@@ -88,7 +89,10 @@ class SecondOrder:
         first: Conditioned,
         realised: Conditioned,
     ) -> tuple[Moments, Float[Array, ""]]:
-        """The corrected posterior, and the log of its volume relative to the prior's."""
+        """The corrected posterior, and the correction to the likelihood less half of `log_det`.
+
+        `first` and `realised` are the two results of `spread_at`.
+        """
         expansion = _separable_terms if objective.separable else _dense_terms
         terms, trust = expansion(lambda x: -objective.expand(x).curvature, mode, realised.cov)
         base = realised
@@ -106,7 +110,7 @@ class SecondOrder:
         stretch = eye + exponent + la.matmul(la.matmul(exponent, exponent), eye / 2 + exponent / 6)
         mean = mode + la.matvec(realised.cov, terms.skew) / 2
         root = None if base.root is None else la.matmul(lax.stop_gradient(stretch), base.root)
-        # `M Σ` is symmetric, which saves a transpose.
+        # `M Σ` is symmetric for the realised Σ, which saves a transpose.
         half = la.matmul(stretch, base.cov)
         cov = la.symmetrize(la.matmul(stretch, half if base is realised else half.T))
         return Moments(mean, cov, root), terms.likelihood - base.log_det / 2  # type: ignore[arg-type]

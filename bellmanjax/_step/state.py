@@ -1,4 +1,4 @@
-"""What the filter carries from one step to the next."""
+"""The state that a run of the filter ends in and can resume from, with its past observations."""
 
 import math
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ class DiffusePart(NamedTuple):
     basis: Float[Array, "m m"]
     # The unit of each column, which is zero until it is first seen.
     units: Float[Array, " m"]
+    # Whether any direction is still diffuse.
     is_left: Bool[Array, ""]
     # Whether a wide start was used at a scale that does not suit the density.
     misfits: Bool[Array, ""]
@@ -50,6 +51,7 @@ class FilterState(Labelled):
     @property
     def filtered(self) -> Gaussian:
         """The law of the state after the last step."""
+        # This runs in NumPy where it can, because JAX would compile it for each shape.
         flags = self._diffuse and on_host(
             lambda _, basis: (basis != 0).any(-1), self._diffuse.basis
         )
@@ -66,6 +68,7 @@ def check_state(state: Any) -> None:
 
 
 def context_of(model: TracedModel, inputs: Any, past: Float[Array, "lags *p"]) -> Context:
+    """What the model's functions may read at a step: its inputs, and past y with gaps filled."""
     if not model.lags:
         return Context(inputs, None)
     fill = jnp.broadcast_to(jnp.asarray(model.fill, past.dtype), past.shape)
@@ -73,6 +76,7 @@ def context_of(model: TracedModel, inputs: Any, past: Float[Array, "lags *p"]) -
 
 
 def remember(past: Float[Array, "lags *p"], y: Float[Array, "*p"]) -> Float[Array, "lags *p"]:
+    """The past observations, newest first, after `y` has joined them."""
     return jnp.concatenate([y[None], past[:-1]]) if len(past) else past
 
 

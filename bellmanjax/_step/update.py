@@ -1,4 +1,7 @@
-"""What an update is, how one reaches the state, and the two that have a closed form."""
+"""The protocols for an update, and `OnSignal`, which applies an update of the signal to the state.
+
+Two updates have a closed form and are defined here: `Kalman`, and the quadratic `Site`.
+"""
 
 import dataclasses
 from typing import Protocol
@@ -21,7 +24,7 @@ from bellmanjax.families import Normal
 
 
 class Update(Protocol):
-    """From a Gaussian prior and a log density to a posterior, a term and a status."""
+    """Maps a Gaussian prior and a log density to a posterior, a likelihood term and a status."""
 
     def __call__(
         self, obs: Signal, prior: Moments, y: MaskedObservation, shape: tuple[int, ...], /
@@ -29,7 +32,7 @@ class Update(Protocol):
 
 
 class StateUpdate(Protocol):
-    """An update of a projection of the state, and what its term omits for a diffuse start."""
+    """Returns a projection of the state, its update, and the term omitted for a diffuse start."""
 
     def __call__(
         self, predicted: Law, parts: Parts, /
@@ -54,27 +57,28 @@ class OnSignal:
         if diffuse is None:
             return projection, update(own, prior, y, own_shape), jnp.zeros((), prior.mean.dtype)
 
-        # An element that pins a direction down gets a prior far wider than its density.
+        # A row that resolves a diffuse direction gets a prior far wider than its density.
         lead, signal = view.of(diffuse.gain), obs._signal(predicted.mean.reshape(shape)).reshape(-1)
         prior = prior._replace(mean=prior.mean + la.matvec(lead, diffuse.target - signal))
-        pinning = diffuse.variance > 0
-        widths = jnp.where(pinning, jnp.sqrt(jnp.where(pinning, diffuse.variance, 1)), 0)
+        resolving = diffuse.variance > 0
+        widths = jnp.where(resolving, jnp.sqrt(jnp.where(resolving, diffuse.variance, 1)), 0)
         prior = with_variance(prior, lead * widths[None])
-        found, pins = update(own, prior, y, own_shape), jnp.any(diffuse.is_diffuse)
-        omitted = jnp.where(pins, found.term, 0)
+        found, any_diffuse = update(own, prior, y, own_shape), jnp.any(diffuse.is_diffuse)
+        # The likelihood is conditional on diffuse observations, so their term is left out.
+        omitted = jnp.where(any_diffuse, found.term, 0)
 
         def of_diffuse_alone() -> Array:
             return update(own, prior, MaskedObservation(y.y, diffuse.is_diffuse), own_shape).term
 
         if min(len(signal), y.y.size) > 1 and not isinstance(update, Site):
-            is_mixed = pins & jnp.any(y.observed & ~diffuse.is_diffuse)
+            is_mixed = any_diffuse & jnp.any(y.observed & ~diffuse.is_diffuse)
             omitted = la.rarely(is_mixed, of_diffuse_alone, omitted, is_cheap=True)
         return projection, found._replace(term=found.term - omitted), omitted
 
 
 @dataclasses.dataclass(frozen=True)
 class Kalman:
-    """For `Normal`. Exact also for noise that is singular, so that y reveals part of the state."""
+    """Kalman's update, for `Normal`. The noise may be singular, so that y reveals some states."""
 
     def __call__(self, predicted: Law, parts: Parts) -> tuple[Projection, Updated, float]:
         obs, _, (y, observed), shape, diffuse, _ = parts
@@ -94,7 +98,7 @@ class Kalman:
         if projection.diffuse_gain is not None:
             innovation = la.matvec(projection.diffuse_gain.rest, innovation)
 
-        # An element with no variance left must be what the model says it is, to half its digits.
+        # An element with no variance left must equal its prediction, to half its digits.
         explained = la.matvec(factors.root, la.matvec(factors.inverse_root, innovation))
         slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(Z), jnp.abs(mean)))
         impossible = jnp.any(~factors.varies & (jnp.abs(innovation - explained) > slack))
@@ -117,14 +121,17 @@ class Site(Private):
     by_element: bool = eqx.field(static=True, default=False)
 
     def made_concave(self, definite: Bool[Array, ""]) -> "Site":
-        """Without positive curvature a positive diagonal still leads uphill, if slowly."""
+        """Unless `definite`, use the curvature's absolute diagonal, whose steps still ascend."""
         own = self.expansion.curvature
         sizes = jnp.abs(own if own.ndim == 1 else la.densify(la.diagonal(own)))
         expansion = self.expansion._replace(curvature=jnp.where(definite, own, sizes))
         return Site(self.point, expansion, self.by_element)
 
     def absorbed(self, prior: Moments) -> Updated:
-        """`prior` times the quadratic's exponential. Leading coordinates may be free."""
+        """The posterior ∝ `prior` × exp(quadratic), with the log of its integral as the term.
+
+        Leading coordinates that `prior` does not cover have a flat prior.
+        """
         definite, free = condition(prior, self.expansion.curvature).definite, len(self.point)
         expansion, free = self.made_concave(definite).expansion, free - len(prior.mean)
         origin = jnp.concatenate([self.point[:free], prior.mean])
