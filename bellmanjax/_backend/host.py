@@ -1,4 +1,4 @@
-"""Small computations in NumPy, since JAX compiles each eager operation for each shape."""
+"""Small work on results runs in NumPy, since JAX would compile each operation for each shape."""
 
 import warnings
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from bellmanjax._backend.jaxprs import is_traced
 
 
-def _is_at_hand(leaf: Any) -> bool:
+def _is_on_host(leaf: Any) -> bool:
     if not isinstance(leaf, jax.Array):
         return True
     device, *others = leaf.devices()
@@ -20,10 +20,10 @@ def _is_at_hand(leaf: Any) -> bool:
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(xp, *arguments)` as JAX arrays. `xp` is NumPy if they are in the host's memory."""
-    if is_traced(arguments) or not all(map(_is_at_hand, jax.tree.leaves(arguments))):
+    if is_traced(arguments) or not all(map(_is_on_host, jax.tree.leaves(arguments))):
         return function(jnp, *arguments)
     viewed = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, arguments)
-    # As in JAX, what is undefined is NaN without a word.
+    # As in JAX, an undefined result is NaN and gives no warning.
     quietly = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
     with quietly, np.errstate(all="ignore"), jax.debug_nans(False):
         return jax.device_put(function(np, *viewed))
@@ -35,5 +35,5 @@ def namespace(*values: Any) -> Any:
 
 
 def known(value: Any) -> Any:
-    """A float array, which is NumPy's unless it is traced."""
+    """`value` as a float array, which is NumPy's unless it is traced."""
     return namespace(value).asarray(value, float)

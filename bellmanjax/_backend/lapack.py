@@ -1,7 +1,8 @@
-"""Calls to LAPACK, never batched on a CPU.
+"""Calls to LAPACK, which take a batch one matrix at a time on a CPU.
 
 In jaxlib 0.10 a batched call waits for the thread pool that it runs in, so as many calls at once as
-there are cores hang for ever. None of these functions is meant to be differentiated.
+there are cores deadlock. None of these functions is meant to be differentiated. Every call to
+LAPACK goes through them, except in `theory`, which needs the derivatives.
 """
 
 import contextlib
@@ -70,7 +71,7 @@ def least_squares(design: Float[Array, "n k"], y: Float[Array, " n"]) -> Float[A
 
 
 def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:
-    """`vector`, by way of LAPACK, which stops XLA from making the loop around it one kernel.
+    """`vector` unchanged, by way of LAPACK, which stops XLA from making its loop one kernel.
 
     Fusing an outer loop that runs a few dozen times gains nothing and doubles the compile time.
     """

@@ -1,6 +1,6 @@
-"""Equinox's modules, without a new module at each call of a private method.
+"""The base classes of the package's modules, in which a private method is not a pytree.
 
-Equinox makes a pytree of every bound method, which takes a third of a verb's time in Python.
+`eqx.Module` makes a pytree of every bound method, which takes a third of a verb's time in Python.
 """
 
 from types import MethodType
@@ -21,7 +21,7 @@ class Public(eqx.Module):
 
 
 class Private(eqx.Module):
-    """For a class that users never hold."""
+    """A module that users never hold, so that none of its methods need be a pytree."""
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__

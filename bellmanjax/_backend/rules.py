@@ -1,7 +1,8 @@
-"""Derivative rules that survive every transformation.
+"""Custom derivative rules that survive every transformation, because each is a JAX primitive.
 
 `jax.custom_jvp` is not enough: reverse mode through `lax.scan` inlines such functions, so a Hessian
-would differentiate their bodies instead of their rules and be silently wrong. A primitive stays.
+would differentiate their bodies instead of their rules and be silently wrong. A primitive is never
+inlined. The `custom_jvp` rules in users' functions are moved onto `with_rule` for the same reason.
 """
 
 import functools
@@ -47,7 +48,7 @@ def _differentiate(primals: Any, tangents: Any, *, rule: Rule, **_: Any) -> tupl
 
 
 def _transpose(cotangents: Any, *leaves: Any, program: Any, **_: Any) -> list[Any]:
-    """For a linear function whose rule applies the function itself to the tangents."""
+    """Transpose the program, which is needed when a linear function's rule calls the function."""
     linear = [i for i, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)]
 
     def apply(values: dict[int, Any]) -> Any:
@@ -114,9 +115,11 @@ _change = Primitive("sandwich_change")
 
 
 def sandwich_change(matrix: Array, middle: Array) -> Array:
-    """Zeros, with the derivatives that `matrix @ middle @ matrix.T` owes to `matrix`.
+    """Zeros, with the derivatives that `T P T'` owes to T, for T = `matrix` and P = `middle`.
 
-    Added to a product that holds `matrix` still, it costs nothing unless that is differentiated.
+    It is S(T, P) = T P T' - T₀ P T₀', where T₀ is T without its tangent, so adding it to T₀ P T₀'
+    restores every derivative and costs nothing otherwise. Its tangent is dT P T' + T P dT' +
+    S(T, dP). It is linear in P, and its transpose takes a cotangent C to S(T', C).
     """
     return _change.bind(matrix, middle)
 
@@ -149,7 +152,7 @@ _diagonal = Primitive("on_diagonal")
 
 
 def on_diagonal(values: Array) -> Array:
-    """A diagonal matrix, whose gradient reads the diagonal and does not sum a whole matrix."""
+    """A diagonal matrix. The map is linear, and its transpose is a slice, not a masked sum."""
     return _diagonal.bind(values)
 
 

@@ -1,7 +1,8 @@
-"""`T P T'` in O(m²), where `T` is a few diagonals and a few full rows.
+"""`T P T'` in O(m²), with no matrix product, where `T` is a few diagonals and a few full rows.
 
-That covers identities, shifts, companion matrices and small blocks. A matrix is looked at while the
-code runs, so new values need no compilation.
+That covers identities, shifts, companion and block-diagonal matrices. Write `T = B + E'R`, for the
+bands B, the full rows R and the 0-1 matrix E that places them. Then `T P T' = B P B' + E'C + C'E`,
+where `C = R P B' + R P R'E / 2`. The pattern is found at run time, so new values compile nothing.
 """
 
 from typing import Any, NamedTuple
@@ -16,22 +17,22 @@ from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
 from bellmanjax._backend.rules import anywhere, sandwich_change
 from bellmanjax._numerics import linalg as la
 
-# The least size at which each pays, the diagonals on either side, and the full rows.
+# The patterns to try, each containing the last: (least m, diagonals on either side, full rows).
 _FORMS = ((la.SMALL + 1, 1, 1), (48, 1, 4), (128, 5, 4))
 
 
 class _Banded(NamedTuple):
-    """The matrix is its `bands`, plus `rows` at the places that `picks` mark."""
+    """The matrix `B + E'R`, where B has the diagonals `bands`, E is `picks` and R is `rows`."""
 
     bands: Float[Array, "b m"]
     picks: Float[Array, "r m"]
     rows: Float[Array, "r m"]
 
-    def _times(self, wide: Float[Array, "i j"], axis: int) -> Array:
-        """The bands applied along one axis, which is padded by their reach."""
+    def _times(self, padded: Float[Array, "i j"], axis: int) -> Array:
+        """Apply B along one axis of `padded`, which has half the bandwidth of zeros at each end."""
         size = self.bands.shape[1]
         return sum(  # type: ignore[return-value]
-            jnp.expand_dims(band, 1 - axis) * lax.slice_in_dim(wide, k, k + size, axis=axis)
+            jnp.expand_dims(band, 1 - axis) * lax.slice_in_dim(padded, k, k + size, axis=axis)
             for k, band in enumerate(self.bands)
         )
 
@@ -52,14 +53,14 @@ def _off_band(matrix: Float[Array, "m m"], reach: int) -> Float[Array, "m m"]:
 
 def _split(matrix: Float[Array, "m m"], reach: int, places: Any) -> tuple[_Banded, Bool[Array, ""]]:
     """The part of `matrix` on the bands and in the rows at `places`, and whether that is all."""
-    size, wide = len(matrix), jnp.pad(matrix, ((0, 0), (reach, reach)))
-    bands = jnp.stack([la.diagonal(wide[:, k : k + size]) for k in range(2 * reach + 1)])
+    size, padded = len(matrix), jnp.pad(matrix, ((0, 0), (reach, reach)))
+    bands = jnp.stack([la.diagonal(padded[:, k : k + size]) for k in range(2 * reach + 1)])
     picks, rest = jnp.arange(size)[None, :] == places[:, None], _off_band(matrix, reach)
     is_all = jnp.all((rest == 0) | jnp.any(picks, axis=0)[:, None])
     return _Banded(bands, picks.astype(matrix.dtype), rest[places]), is_all
 
 
-def _found(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded, Bool[Array, ""]]:
+def _detect(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded, Bool[Array, ""]]:
     is_full = jnp.any(_off_band(matrix, reach) != 0, axis=1)
     return _split(matrix, reach, jnp.nonzero(is_full, size=rows, fill_value=len(matrix))[0])
 
@@ -73,9 +74,9 @@ def _by_rows(a: Float[Array, "i k"], b: Float[Array, "j k"]) -> Float[Array, "i 
 def sandwich(
     matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: Any = None
 ) -> Float[Array, "m m"]:
-    """`matrix` may be a number or a diagonal. The result is symmetric only to rounding.
+    """`T P T'`, symmetric only to rounding. `T` is `matrix`, which may be a number or a diagonal.
 
-    Given `full_rows`, the rest must be tridiagonal, and so must its derivatives. Else it is NaN.
+    Given `full_rows`, the rest of `T` must be tridiagonal (else NaN), and so must its tangents.
     """
     if matrix.ndim < 2:
         return cov * (la.outer(matrix, matrix) if matrix.ndim else matrix**2)
@@ -86,7 +87,7 @@ def sandwich(
     if len(matrix) <= la.SMALL:
         return _by_rows(_by_rows(matrix, cov), matrix)
     frozen = lax.stop_gradient(matrix)
-    forms = [_found(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
+    forms = [_detect(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
     misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)
     dense = lambda cov: la.matmul_inline(la.matmul_inline(frozen, cov), frozen.T)  # noqa: E731
     ways = [*(banded.sandwich for banded, _ in forms), dense]
@@ -99,7 +100,7 @@ def sandwich(
 def transposed_sandwich(
     matrix: Float[Array, "*m"], middle: Float[Array, "m m"], full_rows: Any = None
 ) -> Float[Array, "m m"]:
-    """`T' N T`, at the same cost."""
+    """`T' N T` for N = `middle`. It is the adjoint of `sandwich`, and so has the same cost."""
     if matrix.ndim == 2 and len(matrix) <= la.SMALL:
         return la.sandwich(matrix.T, middle)
     return jax.vjp(lambda cov: sandwich(matrix, cov, full_rows), middle)[1](middle)[0]

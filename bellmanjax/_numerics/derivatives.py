@@ -1,4 +1,4 @@
-"""Second-order expansions by automatic differentiation."""
+"""Expansions f(x + d) ≈ value + gradient'd - d'curvature d / 2, by automatic differentiation."""
 
 import functools
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class Expansion(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)
 def expand_once(function: Any, x: Float[Array, " d"], separable: bool) -> Expansion:
-    """`expand` for a function that is a pytree, which JAX then differentiates only once."""
+    """`expand` for a function that is a pytree. JAX caches the trace, and so derives it once."""
     return expand(function, x, separable)
 
 
@@ -35,6 +35,7 @@ def expand(function: Callable[[Array], Array], x: Float[Array, " d"], separable:
         primal, (_, change) = jax.jvp(jax.value_and_grad(function), (x,), (direction,))
         return primal, change
 
+    # The Hessian is then diagonal, so its product with a vector of ones is that diagonal.
     if separable or len(x) == 1:
         (value, gradient), hessian = along(jnp.ones_like(x))
     else:

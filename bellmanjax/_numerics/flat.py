@@ -1,6 +1,8 @@
-"""The part of a law that has infinite variance: `basis @ δ`, for a `δ` with a flat prior.
+"""The diffuse part of a law: `basis @ δ`, for a `δ` with a flat prior, so that P∞ = basis basis'.
 
-An observation that sees it pins down one direction, and a column of the basis becomes zero.
+This is the exact diffuse Kalman update on a root of P∞, one row z of the observation at a time.
+With `view = z basis`, F∞ = |view|². If F∞ > 0, the row resolves a direction with the diffuse gain
+K∞ = basis view' / F∞. A Householder reflection puts that direction in one column, which is zeroed.
 """
 
 from typing import NamedTuple
@@ -14,24 +16,24 @@ from bellmanjax._numerics import linalg as la
 
 
 def faintest(like: Array) -> float:
-    """The share of its terms below which a view of a direction does not pin it down.
+    """The least size of `row @ basis`, relative to its terms, at which a row resolves a direction.
 
-    Variances grow by its inverse square, and derivatives lose as many digits.
+    Variances grow by the inverse square of that ratio, and derivatives lose as many digits.
     """
     return la.epsilon(like) ** 0.32
 
 
 def flushed(values: Array, terms: Array) -> Array:
-    """Zero where nothing but rounding is left of the terms, with all the derivatives."""
-    # Pinning the faintest view multiplies rounding errors by eps ** -0.32; the rest is a margin.
+    """Zero the `values` that are only rounding error of `terms`, but keep their derivatives."""
+    # Resolving at the `faintest` ratio multiplies rounding by eps ** -0.32. The rest is a margin.
     is_real = jnp.abs(values) > la.epsilon(values) ** 0.57 * terms
     return jnp.where(is_real, values, values - lax.stop_gradient(values))
 
 
 def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Array, "p k"]:
-    """`matrix @ basis`, exactly zero wherever it should be."""
+    """`matrix @ basis`, with exact zeros where only rounding error would be left."""
     sizes = jnp.abs(lax.stop_gradient(matrix))
-    # The cosine of a right angle is not quite zero.
+    # An entry at its row's rounding level, such as a computed cos(π/2), counts as zero.
     noise = jnp.where(sizes > 8 * la.epsilon(matrix) * sizes.max(1, keepdims=True), 0, matrix)
     terms = la.matmul_inline(sizes, jnp.abs(lax.stop_gradient(basis)))
     return flushed(la.matmul_inline(matrix - lax.stop_gradient(noise), basis), terms)
@@ -43,6 +45,7 @@ def reaches(basis: Float[Array, "m k"]) -> Bool[Array, " m"]:
 
 
 def sees(row: Float[Array, " m"], basis: Float[Array, "m k"]) -> Bool[Array, ""]:
+    """Whether `row` makes a diffuse observation, that is, F∞ > 0 by more than rounding."""
     row, basis = lax.stop_gradient((row, basis))
     view, terms = la.matvec(basis.T, row), la.matvec(jnp.abs(basis.T), jnp.abs(row))
     return jnp.max(jnp.abs(view)) > faintest(row) * jnp.max(terms)
@@ -60,9 +63,9 @@ class Unknown(NamedTuple):
 
 
 class DiffuseUpdate(NamedTuple):
-    """Row j pins down `directions[:, j]`, with a diffuse variance F∞ of `stds[j] ** 2`, or none.
+    """The basis that is left, and the diffuse gain K∞ of the rows that are taken exactly.
 
-    `gain` moves the state so that the rows which pin exactly come out as they are wanted.
+    Row j resolves `directions[:, j]` with F∞ = `stds[j] ** 2`. Both are zero if it resolves none.
     """
 
     basis: Float[Array, "r k"]
@@ -74,32 +77,35 @@ class DiffuseUpdate(NamedTuple):
 def diffuse_update(
     basis: Float[Array, "r k"], rows: Float[Array, "p m"], exactly: Bool[Array, " p"]
 ) -> DiffuseUpdate:
-    """Take one row after another. The basis may have further rows, which ride along."""
+    """Resolve what `rows` observe of the diffuse part. Only those marked `exactly` enter the gain.
+
+    `basis` may have more than m rows. The extra ones are not observed, but are transformed alike.
+    """
     count, size = rows.shape
 
-    def pin_one(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (basis, gain), (row, own, is_exact) = state, item
-        pins, view = sees(row, basis[:size]), carried(row[None], basis[:size])[0]
-        std = jnp.sqrt(jnp.where(pins, la.dot(view, view), 1))
-        view = jnp.where(pins, view / std, 0)
+    def resolve(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (basis, gain), (row, unit, is_exact) = state, item
+        resolves, view = sees(row, basis[:size]), carried(row[None], basis[:size])[0]
+        std = jnp.sqrt(jnp.where(resolves, la.dot(view, view), 1))
+        view = jnp.where(resolves, view / std, 0)
         direction = flushed(la.matvec(basis, view), la.matvec(jnp.abs(basis), jnp.abs(view)))
-        # A reflection onto the clearest column keeps small entries accurate, whatever the units.
-        is_pivot = pins & (jnp.arange(len(view)) == jnp.argmax(jnp.abs(view)))
+        # Reflecting onto the largest entry of `view` keeps small entries accurate in any units.
+        is_pivot = resolves & (jnp.arange(len(view)) == jnp.argmax(jnp.abs(view)))
         normal = view + jnp.where(is_pivot, jnp.sign(view), 0)
         weights = normal / (1 + jnp.max(jnp.abs(view)))
         terms = la.outer(la.matvec(jnp.abs(basis), jnp.abs(normal)), jnp.abs(weights))
         rest = flushed(basis - la.outer(la.matvec(basis, normal), weights), terms)
         lead = jnp.where(is_exact, direction / std, 0)
-        change = la.outer(lead, own - carried(row[None], gain[:size])[0])
+        change = la.outer(lead, unit - carried(row[None], gain[:size])[0])
         gain = flushed(gain + change, jnp.abs(change))
-        return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(pins, std, 0))
+        return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(resolves, std, 0))
 
     start, items = (
         (basis, jnp.zeros((len(basis), count), basis.dtype)),
         (rows, la.identity(rows), exactly),
     )
     if count == 1:
-        (basis, gain), (direction, std) = pin_one(start, tuple(item[0] for item in items))
+        (basis, gain), (direction, std) = resolve(start, tuple(item[0] for item in items))
         return DiffuseUpdate(basis, gain, direction[:, None], std[None])
-    (basis, gain), (directions, stds) = lax.scan(pin_one, start, items)
+    (basis, gain), (directions, stds) = lax.scan(resolve, start, items)
     return DiffuseUpdate(basis, gain, directions.T, stds)

@@ -1,8 +1,8 @@
-"""Dense linear algebra in two regimes.
+"""Dense linear algebra: array arithmetic up to size `SMALL`, and BLAS and LAPACK beyond it.
 
-XLA's CPU backend compiles a loop into one kernel only if nothing in it calls a library, so small
-matrices use plain array arithmetic and large ones use BLAS and LAPACK. The factorisations are not
-meant to be differentiated: `moments` gives their results closed-form derivatives.
+XLA's CPU backend compiles a loop into one kernel only if nothing in it calls a library, sorts or
+scatters, so small matrices are factorised by elimination written out here (`tests/backend` guards
+that). The factorisations are never differentiated: `moments` has closed forms for the derivatives.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ def epsilon(array: Array) -> float:
 
 
 def most_cancellation(array: Array) -> float:
-    """The least share of its terms that a variance of the fast pass may be.
+    """The least ratio of a variance to the terms that it is left from, in the fast pass.
 
     Its relative error is then under eps ** 0.425, inside the search's tolerance of eps ** 0.375.
     """
@@ -51,7 +51,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
 
 
 def matmul_inline(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
-    """For a rare branch, where a call to a library would keep the loop from being one kernel."""
+    """`a @ b` for a rare branch, where a library call would keep the loop from being one kernel."""
     if max(a.shape) > 4 * SMALL or max(a.shape) <= SMALL:
         return matmul(a, b)
     by_rows = lambda: lax.map(lambda row: jnp.matmul(row, b, precision="highest"), a)  # noqa: E731
@@ -73,7 +73,7 @@ def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:
 def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
     if not isinstance(u, jax.Array) or u.size * v.size < FUSED_REDUCTION:
         return u[:, None] * v[None, :]
-    # XLA makes the same code of this, but its gradient is two quick products with a vector.
+    # This compiles to the same code, but its gradient is two quick matrix-vector products.
     return jnp.tensordot(u, v, 0, precision="highest")
 
 
@@ -113,7 +113,7 @@ def densify(a: Float[Array, "i *i"]) -> Float[Array, "i i"]:
 
 
 def without_negative_variances(cov: Float[Array, "i *i"]) -> Float[Array, "i *i"]:
-    """Rounding can leave a variance of zero just below it."""
+    """Raise to zero any variance that rounding left just below it. Derivatives are unchanged."""
     shortfall = lax.stop_gradient(jnp.maximum(-(diagonal(cov) if cov.ndim == 2 else cov), 0))
     return cov + (densify(shortfall) if cov.ndim == 2 else shortfall)
 
@@ -132,8 +132,9 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 def rarely(
     condition: Bool[Array, ""], compute: Callable[[], Tree], usual: Tree, is_cheap: bool = False
 ) -> Tree:
-    """`compute() if condition else usual`. Unlike `lax.cond`, it stays lazy under `vmap`.
+    """`compute() if condition else usual`. Every fallback should go through this.
 
+    Under `vmap`, `lax.cond` would always run `compute`. This runs it only if some member needs it.
     On an accelerator, what `is_cheap` is always computed, which costs less than a branch there.
     """
     needed = anywhere(condition)
@@ -142,7 +143,7 @@ def rarely(
 
 
 def _sweep(pivot: Callable[[Any, Any], tuple[Any, Any]], work: Any, count: int) -> tuple[Any, Any]:
-    """Scan over pivots. A loop compiles in constant time; one or two pivots need none."""
+    """`lax.scan` of `pivot` over `count` indices, or unrolled for one or two of them."""
     if count > _UNROLLED:
         return lax.scan(pivot, work, jnp.arange(count, dtype=jnp.int32))
     outputs = []
@@ -158,7 +159,7 @@ def _eliminate(
     """`_sweep` that hands each pivot its own row of `work`, or its column if `axis` is 1."""
     count = work.shape[axis]
 
-    # Carried apart, the line is not read from `work`, which can then be updated without a copy.
+    # The pivot's row is carried separately, so that XLA can update `work` without copying it.
     def advance(state: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Any]:
         work, output = pivot(*state, j)
         return (work, take(work, (j + 1) % count, axis)), output
@@ -168,6 +169,7 @@ def _eliminate(
 
 
 def take(a: Array, j: Any, axis: int = 0) -> Array:
+    """The slice `j` along an axis, for a `j` that is a Python integer or is traced."""
     if isinstance(j, int):
         return lax.index_in_dim(a, j, axis, keepdims=False)
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
@@ -178,7 +180,7 @@ def _positions(a: Array) -> Array:
 
 
 def _positive_pivot(pivot: Array, entry: Array) -> tuple[Array, Array]:
-    """A usable pivot, and whether the real one stood clear of rounding."""
+    """A positive stand-in for `pivot`, and whether `pivot` exceeds the rounding of its `entry`."""
     floor = 4 * epsilon(pivot) * jnp.abs(entry)
     size = jnp.maximum(jnp.abs(pivot), floor)
     return jnp.where(size > 0, size, 1), pivot > floor
@@ -191,7 +193,7 @@ class Whitened(NamedTuple):
 
 
 def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
-    """`C⁻¹ b` for `C C' = h`. An indefinite `h` is reported, and gives finite numbers."""
+    """`C⁻¹ b` for `C C' = h`, log det h, and whether `h` is definite. All are finite if not."""
     entries = diagonal(h)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -209,7 +211,7 @@ def whiten(h: Float[Array, "i i"], b: Float[Array, "i j"]) -> Whitened:
 
 
 def solve_definite(h: Float[Array, "i i"], g: Float[Array, " i"]) -> Float[Array, " i"]:
-    """`h⁻¹ g`, with bad pivots flipped so that the result always points along `g`."""
+    """`x = h⁻¹ g`. Negative pivots change sign, so that `g'x > 0` even if `h` is indefinite."""
     entries = diagonal(h)
 
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, None]:
@@ -238,7 +240,7 @@ def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bo
     rounding = 4 * len(cov) * epsilon(cov)
 
     def pivot(work: Array, _: Any) -> tuple[Array, Array]:
-        # Taking the largest remaining share first keeps rounding from growing when cov is singular.
+        # Pivoting on the largest share of variance left keeps rounding small if cov is singular.
         shares = diagonal(work) / jnp.where(entries > 0, entries, 1)
         best = jnp.argmax(shares)
         row = take(work, best)
@@ -256,7 +258,7 @@ def semidefinite_root(cov: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Bo
         root = lapack.cholesky(cov)
         clear = jnp.all(diagonal(root) ** 2 > rounding * entries)
         root, semidefinite = rarely(~clear, eliminate, (root, clear))
-    # A user's own products may have lost up to half their digits.
+    # The test of symmetry is loose, since a user's own products may have lost half their digits.
     symmetric = jnp.all(jnp.abs(cov - cov.T) <= epsilon(cov) ** 0.5 * outer(scales, scales))
     return root, semidefinite & symmetric & jnp.all(jnp.isfinite(cov))
 
@@ -271,9 +273,9 @@ class Triangular(NamedTuple):
 def cholesky(
     cov: Float[Array, "p p"], scales: Float[Array, " p"], least: float
 ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
-    """A lower root, with a zero column for each element that the earlier ones fix.
+    """A lower root, with a zero column for each element that earlier ones determine, and a flag.
 
-    Also whether every other pivot is over `least` times its scale, the variance that it came from.
+    The flag says that each other pivot exceeds `least` times its scale, the variance it came from.
     """
     if len(cov) > SMALL:
         empty = densify(jnp.where(scales == 0, jnp.ones_like(scales), 0))
@@ -292,9 +294,9 @@ def cholesky(
 
 
 def triangularize(rows: Float[Array, "p r"]) -> Triangular:
-    """A lower triangular root of `rows @ rows.T`, to the precision of `rows`.
+    """The LQ factorisation of `rows`, by modified Gram-Schmidt.
 
-    A row that depends on earlier ones gets a zero column.
+    `lower` is a root of `rows @ rows.T`, with a zero column for a row that depends on earlier ones.
     """
     norms = jnp.sum(rows * rows, axis=1)
     # Rounding leaves about eps ** 2 of a dependent row's square. The rest is a margin.
@@ -314,7 +316,7 @@ def triangularize(rows: Float[Array, "p r"]) -> Triangular:
 
     if len(rows) <= SMALL:
         return gram_schmidt()
-    # Factoring the product is far cheaper, and keeps 60% of the digits while this little cancels.
+    # A Cholesky factor of the product is far cheaper. If `accurate`, it keeps 60% of the digits.
     lower, accurate = cholesky(gram(rows), norms, epsilon(rows) ** 0.4)
     usual = Triangular(lower, lapack.solve_lower(_without_zero_pivots(lower), rows))
     return rarely(~accurate, gram_schmidt, usual)

@@ -1,7 +1,9 @@
-"""The mode of a function under a Gaussian prior, with its derivatives.
+"""The mode x of f(x) + log N(x; μ, P), with its derivatives: the paper's Table 3, steps 4 and 5.
 
-A solve that runs to convergence is differentiated implicitly, to any order and in both directions.
-One that is cut short on purpose is not at a mode, so its steps are differentiated instead.
+`solver` searches on values without tangents. The mode is then differentiated implicitly, to any
+order, with the realised Hessian whichever solver ran. A search of `TRUNCATED_STEPS` or fewer stops
+short of the mode on purpose, so it is differentiated as it ran. Leading coordinates of x that the
+prior does not cover are called free: their prior is flat.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -24,7 +26,7 @@ SOLVED = "solved"
 
 
 class Target(Protocol):
-    """A pytree whose leaves are everything that the function depends on besides `x`."""
+    """The function f, as a pytree whose leaves are all that it depends on besides `x`."""
 
     def __call__(self, x: Array) -> Array: ...
 
@@ -52,10 +54,10 @@ def find_mode(
     whitened_start: Float[Array, " d"] | None = None,
     unmasked: tuple[Target, Bool[Array, ""]] | None = None,
 ) -> Solution:
-    """Maximise from `start`, which ends in the prior mean unless `whitened_start` locates it.
+    """Search from `start`, whose last m coordinates are `prior.mean + root @ whitened_start`.
 
-    `unmasked` is the objective without its mask, which would cost at every turn, and whether that
-    mask makes it zero.
+    `whitened_start` defaults to zero. `unmasked` holds the objective without its mask for missing
+    data, which spares the search from applying it, and whether that mask makes the objective zero.
     """
     if is_truncated(settings):
         return _take_steps(objective, prior, start, settings)
@@ -73,32 +75,40 @@ def find_mode(
 
 
 def _mode_change(result: tuple, arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The tangents of the mode x and of its penalty (x - μ)'P⁻¹(x - μ) / 2.
+
+    Let g and W be f's gradient and curvature, ∂g the tangent of g at fixed x, and V = (P⁻¹ + W)⁻¹.
+    At the mode x = μ + P g, so dx = c + P (∂g - W dx) with c = dμ + dP g. Solving for dx gives
+
+        dx = c + response,    response = V (∂g - W c),
+        d penalty = g'(dx - dμ) - g'dP g / 2 = g'(response + dP g / 2).
+    """
     (point, _), (objective, prior, *_), (d_objective, d_prior, *_) = result, arguments, tangents
     free = len(point) - len(prior.mean)
     _, gradient, curvature = objective.expand(point)
     posterior_cov = condition(prior, curvature).cov
 
-    force = jnp.zeros_like(point)
+    d_gradient = jnp.zeros_like(point)
     if jax.tree.leaves(d_objective):
-        force = eqx.filter_jvp(lambda f: jax.grad(f)(point), (objective,), (d_objective,))[1]
-        force = jnp.zeros_like(point) if force is None else force
-    # At the mode the prior's score is minus the objective's.
+        d_gradient = eqx.filter_jvp(lambda f: jax.grad(f)(point), (objective,), (d_objective,))[1]
+        d_gradient = jnp.zeros_like(point) if d_gradient is None else d_gradient
     score = gradient[free:]
-    shift = jnp.zeros_like(score) if d_prior.mean is None else d_prior.mean
-    stretch = jnp.zeros_like(score) if d_prior.cov is None else la.matvec(d_prior.cov, score)
-    carried = jnp.pad(shift + stretch, (free, 0))
-    response = la.matvec(posterior_cov, force - la.multiply(curvature, carried))
-    d_penalty = la.dot(score, response[free:] + stretch / 2)
-    return carried + response, d_penalty
+    d_mean = jnp.zeros_like(score) if d_prior.mean is None else d_prior.mean
+    by_cov = jnp.zeros_like(score) if d_prior.cov is None else la.matvec(d_prior.cov, score)
+    c = jnp.pad(d_mean + by_cov, (free, 0))
+    response = la.matvec(posterior_cov, d_gradient - la.multiply(curvature, c))
+    d_penalty = la.dot(score, response[free:] + by_cov / 2)
+    return c + response, d_penalty
 
 
 @differentiated_by(_mode_change)
 def _at_mode(objective: Any, prior: Moments, point: Array, penalty: Array) -> tuple[Array, Array]:
+    """The search's result unchanged, with the derivatives of a mode attached."""
     return point, penalty
 
 
 class QuadraticMode(NamedTuple):
-    """The maximum of a quadratic plus a log prior, relative to the prior mean."""
+    """The mode's `offset` from the prior mean, the quadratic's gradient there, and the spread."""
 
     offset: Float[Array, " d"]
     score: Float[Array, " d"]
@@ -108,26 +118,27 @@ class QuadraticMode(NamedTuple):
 def quadratic_mode(
     expansion: Expansion, offset: Float[Array, " d"], prior: Moments
 ) -> QuadraticMode:
-    """The peak for an `expansion` made at `offset` from the prior mean."""
+    """The mode of the log prior plus an `expansion` made at `offset` from the prior mean."""
     spread = condition(prior, expansion.curvature)
-    push = expansion.gradient + la.multiply(expansion.curvature, offset)
-    peak = la.matvec(spread.cov, push)
-    return QuadraticMode(peak, push - la.multiply(expansion.curvature, peak), spread)
+    score = expansion.gradient + la.multiply(expansion.curvature, offset)
+    mode = la.matvec(spread.cov, score)
+    return QuadraticMode(mode, score - la.multiply(expansion.curvature, mode), spread)
 
 
 def _take_steps(objective: Target, prior: Moments, start: Array, settings: Settings) -> Solution:
+    """Take exactly `max_steps` damped Newton steps, in a form that JAX can differentiate."""
     coordinates = Coordinates.of(prior.root, len(start))
     frozen, one_step = lax.stop_gradient(objective), Settings(settings.kind, settings.tol, 1)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
         offset, score = state
         x, w = lax.stop_gradient((start + offset, coordinates.whiten(score)))
-        # The solver only chooses the length, which is constant between jumps.
+        # The solver only chooses the length, which is piecewise constant and needs no tangent.
         search = maximise(frozen.guide, prior.root, x, w, one_step)
-        peak = quadratic_mode(objective.guide(start + offset), offset, prior)
-        length = jnp.where(peak.spread.definite, search.last_length, 0)
-        moved = offset + length * (peak.offset - offset), score + length * (peak.score - score)
-        return moved, search._replace(converged=search.converged & peak.spread.definite)
+        mode = quadratic_mode(objective.guide(start + offset), offset, prior)
+        length = jnp.where(mode.spread.definite, search.last_length, 0)
+        moved = offset + length * (mode.offset - offset), score + length * (mode.score - score)
+        return moved, search._replace(converged=search.converged & mode.spread.definite)
 
     zeros = jnp.zeros_like(start)
     (offset, score), searches = lax.scan(step, (zeros, zeros), length=settings.max_steps)

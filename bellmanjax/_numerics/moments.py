@@ -1,8 +1,12 @@
 """Gaussian calculus: values come from square roots, derivatives from covariances.
 
-A root keeps a covariance positive semidefinite and accurate when its scales differ by 1e14, but it
-has no derivative where the covariance is singular. The covariance is smooth everywhere. So both
-travel together, the root never carries a tangent, and no factorisation is ever differentiated.
+For a ~ N(mean, P), `transform` gives the law of b = Z a + noise, whose covariance is F. `regress`
+gives the gain K = P Z'F⁻¹ and the covariance P - K F K' of a given b, as in a Kalman update.
+`condition` adds a curvature W to the information, V = (P⁻¹ + W)⁻¹: the paper's Table 3, step 6.
+
+A root keeps a covariance positive semidefinite and accurate when its scales differ by 1e14, as
+after a diffuse start, but has no derivative where the covariance is singular. So both travel
+together, the root never carries a tangent, and no factorisation is ever differentiated.
 """
 
 import math
@@ -22,6 +26,8 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Moments(NamedTuple):
+    """A Gaussian law, with `cov = root @ root.T`. Only `mean` and `cov` carry tangents."""
+
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
     root: Float[Array, "m r"]
@@ -65,7 +71,7 @@ def masked(moments: Moments, keep: Bool[Array, " m"]) -> Moments:
 def _cleaned(rows: Float[Array, "p r"], terms: Float[Array, " p"]) -> Float[Array, "p r"]:
     """Zero a root's rows that are only the rounding error of `terms`, a sum of variances.
 
-    Such a row would pass for a tiny variance, and a regression on it would have a vast gain.
+    Such a row would pass for a tiny variance, and a smoother's regression would divide by it.
     """
     is_noise = jnp.sum(rows**2, axis=1) < (16 * la.epsilon(rows)) ** 2 * terms
     return jnp.where(is_noise[:, None], 0, rows)
@@ -77,7 +83,7 @@ def _mapped_root(matrix: Float[Array, "p m"], root: Float[Array, "m r"]) -> Floa
 
 
 def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> Moments:
-    """The law of `matrix @ a + noise`, with a square root matrix."""
+    """The law of `matrix @ a + noise`, where `a` has these `moments`. Its root is square."""
     mean = noise.mean + la.matvec(matrix, moments.mean)
     formula = la.sandwich(matrix, moments.cov) + noise.cov
     if matrix.shape == (1, 1):
@@ -87,13 +93,13 @@ def transform(moments: Moments, matrix: Float[Array, "p m"], noise: Moments) -> 
 
 
 class Conditional(NamedTuple):
-    """A Gaussian `b` given a jointly Gaussian, possibly singular, predictor `a`."""
+    """A target given a jointly Gaussian predictor, whose covariance may be singular."""
 
     gain: Float[Array, "m p"]
     residual_cov: Float[Array, "m m"]
     precision: Float[Array, "p p"]
     log_det: Float[Array, ""]
-    # The factors below carry no derivatives. The predictor's rows are `root @ basis`.
+    # The roots below carry no tangents. The predictor's own root factorises as `root @ basis`.
     residual_root: Float[Array, "m r"]
     root: Float[Array, "p p"]
     inverse_root: Float[Array, "p p"]
@@ -123,6 +129,12 @@ def _no_change(result: la.Tree) -> la.Tree:
 
 
 def _regress_change(result: Conditional, arguments: tuple, tangents: tuple) -> Conditional:
+    """The tangents of `_regress`, whose `covs` are F (predictor), M (cross) and P (target).
+
+    The gain is K = M F⁻¹, and d(F⁻¹) = -F⁻¹ dF F⁻¹. With U = dM - K dF, which is `unexplained`,
+
+        dK = U F⁻¹,    d(P - K M') = dP - U K' - K dM',    d log det F = tr(F⁻¹ dF).
+    """
     d_predictor, d_cross, d_target = or_zeros(tangents[0], arguments[0])
     # An asymmetry, which rounding starts, would double at every step of a filter.
     d_predictor = la.symmetrize(d_predictor)
@@ -139,6 +151,7 @@ def _regress_change(result: Conditional, arguments: tuple, tangents: tuple) -> C
 
 @differentiated_by(_regress_change)
 def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Conditional:
+    """Project the rows of the `target` root on the predictor's. Only the rule reads `covs`."""
     root, basis = predictor
     inverse = la.invert_lower(root)
     loadings = la.matmul(target, basis.T)
@@ -156,9 +169,9 @@ def _regress(covs: Blocks, predictor: la.Triangular, target: Array) -> Condition
 
 
 class DiffuseGain(NamedTuple):
-    """K∞: how a predictor moves a source whose flat directions it pins down.
+    """The diffuse gain K∞, by which a predictor b = Z a + noise resolves diffuse directions of a.
 
-    `rest` maps the predictor to what is left of it once those are pinned.
+    `rest` is I - Z K∞, which maps b to the part of it that has a finite variance.
     """
 
     gain: Float[Array, "m p"]
@@ -168,7 +181,7 @@ class DiffuseGain(NamedTuple):
     def of(
         gain: Float[Array, "m p"], matrix: Float[Array, "p m"], pinning: Bool[Array, " p"]
     ) -> "DiffuseGain":
-        """For the predictor `matrix @ source`, of whose `pinning` rows nothing is left."""
+        """For Z = `matrix`. `pinning` marks the diffuse observations, whose `rest` is zero."""
         rest = la.identity(matrix)
         if len(matrix) > 1:
             rest = flat_part.flushed(rest - flat_part.carried(matrix, gain), rest)
@@ -181,10 +194,10 @@ def regress(
     noise: Moments | None = None,
     diffuse_gain: DiffuseGain | None = None,
 ) -> Conditional:
-    """The regression of `source` on the predictor `matrix @ source + noise`.
+    """The regression of `source`, a, on the predictor b = `matrix @ source + noise`.
 
-    With a `diffuse_gain` the source is also flat in some directions. The predictor's law is then
-    that of its rest.
+    With a `diffuse_gain`, a - K∞ b is regressed on `rest @ b`, whose precision is the one returned.
+    If that regression has the gain K, the whole gain is K∞ + K rest.
     """
     cross = la.matmul(source.cov, matrix.T)
     cov = la.matmul(matrix, cross)
@@ -199,7 +212,7 @@ def regress(
     spread = source.cov - la.both_ways(diffuse_gain.gain.T, (cross - moved / 2).T)
     covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
     gain, fixed_rest = lax.stop_gradient((diffuse_gain.gain, rest))
-    # The pins' gain has rounding errors of its own, so more counts as noise.
+    # K∞ has rounding errors of its own, so the threshold for noise is higher.
     terms = 1e4 * la.matvec(fixed_rest**2, jnp.sum(predictor**2, axis=1))
     left = _cleaned(la.matmul(fixed_rest, predictor), terms)
     found = _regress(covs, la.triangularize(left), target - la.matmul(gain, predictor))
@@ -207,7 +220,7 @@ def regress(
 
 
 def decompose(moments: Moments) -> Conditional:
-    """The precision, determinant and triangular root of `moments`: a regression of nothing."""
+    """The precision, log determinant and triangular root, as a regression with an empty target."""
     return factorised(moments.cov, la.triangularize(lax.stop_gradient(moments.root)))
 
 
@@ -223,6 +236,11 @@ def factorised(cov: Float[Array, "p p"], factors: la.Triangular) -> Conditional:
 
 
 def _root_change(root: Array, arguments: tuple, tangents: tuple) -> Array | None:
+    """The tangent of the Cholesky factor L of P, where L⁻¹ = L'P⁻¹.
+
+    From P = L L', `inner` = L⁻¹ dP L⁻¹' = A + A', where A = L⁻¹ dL is lower triangular. So A is the
+    lower triangle of `inner` with its diagonal halved, and dL = L A.
+    """
     if tangents[0] is None:
         return None
     inner = la.sandwich(la.matmul(root.T, arguments[1]), tangents[0])
@@ -246,6 +264,8 @@ def draw(key: PRNGKeyArray, moments: Moments) -> Float[Array, " m"]:
 
 
 class Conditioned(NamedTuple):
+    """V = (P⁻¹ + W)⁻¹, log det(I + P W), a root of V, and whether V is positive definite."""
+
     cov: Float[Array, "d d"]
     log_det: Float[Array, ""]
     root: Float[Array, "d d"]
@@ -253,6 +273,10 @@ class Conditioned(NamedTuple):
 
 
 def _condition_values(root: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    """A root of V = L (I + L'W L)⁻¹ L', where L is `root`, with `log_det` and `definite`.
+
+    Free coordinates are eliminated first, which leaves the Schur complement `profile` as W.
+    """
     free = len(curvature) - len(root)
     if free == 0:
         information = la.identity(root) + la.matmul(root.T, la.multiply(curvature, root))
@@ -275,6 +299,12 @@ def _condition_values(root: Array, curvature: Array) -> tuple[Array, Array, Arra
 
 
 def _condition_change(result: Conditioned, arguments: tuple, tangents: tuple) -> Conditioned:
+    """The tangents of V = (P⁻¹ + W)⁻¹ and of log det(I + P W).
+
+    dV = -V d(P⁻¹ + W) V and d(P⁻¹) = -P⁻¹ dP P⁻¹. With S = V P⁻¹ = I - V W, which is `share`,
+
+        dV = -V dW V + S dP S',    d log_det = tr(V dW) + tr(W S dP).
+    """
     (cov, curvature, _), (d_cov, d_curvature, _) = arguments, tangents
     d_posterior, d_log_det = jnp.zeros_like(result.cov), jnp.zeros_like(result.log_det)
     if d_curvature is not None:
@@ -283,7 +313,6 @@ def _condition_change(result: Conditioned, arguments: tuple, tangents: tuple) ->
         d_log_det += jnp.sum(weights * d_curvature)
     if d_cov is not None and len(cov):
         free = len(curvature) - len(cov)
-        # How far the posterior mean moves per unit move of the prior mean.
         share = (la.identity(result.cov) - la.multiply(curvature, result.cov).T)[:, free:]
         d_posterior += la.sandwich(share, d_cov)
         d_log_det += jnp.sum(la.multiply(curvature, share)[free:] * d_cov)
@@ -293,7 +322,7 @@ def _condition_change(result: Conditioned, arguments: tuple, tangents: tuple) ->
 def scaled_information(
     cov: Float[Array, "d d"], curvature: Float[Array, " d"]
 ) -> tuple[Array, Array]:
-    """The root of a diagonal `curvature`, and the information as `1 + root cov root`."""
+    """For a diagonal curvature W and `cov` P: the diagonal of D = √W, and I + D P D."""
     scales = jnp.sqrt(jnp.maximum(curvature, 0))
     return scales, la.identity(cov) + la.outer(scales, scales) * cov
 
@@ -301,7 +330,7 @@ def scaled_information(
 @differentiated_by(_condition_change)
 def _condition(cov: Array, curvature: Array, root: Array | None) -> Conditioned:
     if root is None:
-        # Rasmussen and Williams's form, for a curvature that is diagonal and not negative.
+        # Rasmussen and Williams's form for a diagonal W = D² ≥ 0: V = P - P D (I + D P D)⁻¹ D P.
         scales, information = scaled_information(cov, curvature)
         rows, log_det, definite = la.whiten(information, (cov * scales[None]).T)
         left = la.symmetrize(cov) - la.gram(rows.T)

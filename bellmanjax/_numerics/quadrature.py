@@ -1,4 +1,13 @@
-"""Rules of integration, each of which estimates its own error, and functions at their nodes."""
+"""Quadrature rules that estimate their own error, their placement, and functions at their nodes.
+
+A `Rule` gives ∫ f ≈ Σ exp(log_weights) f(points), for an f near the standard normal density. There
+are Gauss-Hermite products, trapezoid rules stretched by sinh for heavy tails, and quasi-random
+points for many dimensions. `place` moves a rule onto a posterior, and `log_densities_at` evaluates
+a function at the nodes. Where no fixed rule will do on a line, `resolve` searches for nodes.
+
+Nodes on a line stand still under differentiation, since moving ones would miss the curvature at a
+kink. Value and gradient then agree only to the rule's error, which the outer search allows for.
+"""
 
 import functools
 import itertools
@@ -19,11 +28,13 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, sampling_root
 
-# An estimate is roughly the error, in standard deviations, of a rule half as fine. The fast pass
-# certifies nothing above the first value. The other then refines, and flags above the second.
+# An error estimate is roughly the error, in standard deviations, of a rule half as fine. Above
+# RETRY the fast pass certifies nothing and the safeguarded one refines. It flags above UNRESOLVED.
 RETRY, UNRESOLVED = 0.1, 0.2
 _LINE_NODES = 32
+# With fewer nodes than this, `line_rule` is a Gauss-Hermite rule.
 _LEAST_WIDE = 15
+# The Gauss-Hermite nodes on each axis, by the number of dimensions.
 _PER_AXIS = {1: 9, 2: 7, 3: 5, 4: 3, 5: 3}
 _FINER_PER_AXIS = {2: 21, 3: 11, 4: 6}
 _PLANE_NODES = 28
@@ -34,12 +45,12 @@ _FINE_ERROR = 0.03
 _ROUNDS = 8
 # Nodes whose log weight is this far below the largest do not count.
 _NEGLIGIBLE = 40
-# Derivatives are left out this far below the top, where no weight makes up for it.
+# Nodes this far below the largest log density pass on no derivative: no weight makes up for it.
 _FAR_BELOW = 300
 
 
 class Reading(NamedTuple):
-    """An integral along a line, with the moments of the function as a density."""
+    """The log of an integral on a line, the integrand's moments, and the error estimate."""
 
     log_mass: Float[Array, ""]
     mean: Float[Array, ""]
@@ -50,14 +61,15 @@ class Reading(NamedTuple):
 class Rule(NamedTuple):
     """Integrates functions near the standard normal density, exactly for its first two moments.
 
-    The `probes` are patterns over the points that average to zero if the function is resolved.
+    Each column of `probes`, such as alternating signs or a high Hermite polynomial, averages to
+    about zero under an integrand that the nodes resolve. The averages make the error estimate.
     """
 
     points: np.ndarray
     log_weights: np.ndarray
     probes: np.ndarray
     kind: Literal["gauss", "line", "plane", "scattered"]
-    # Whether a sharp peak is judged by a cheap bound on what it may hide.
+    # Whether to look for hidden peaks by `_sharp_turns`, which is cheaper and flags more.
     is_strict: bool = False
 
     @property
@@ -69,7 +81,7 @@ class Rule(NamedTuple):
     def error(
         self, shares: Float[Array, " n"], log_densities: Float[Array, " n"]
     ) -> Float[Array, ""]:
-        """From each node's share of the integral, and the log of the function there."""
+        """The error estimate, from each node's share of the integral and its log density."""
         shares, log_densities = lax.stop_gradient((shares, log_densities))
         if self.kind == "scattered":
             # Twice the standard error that the spread of the weights implies.
@@ -77,43 +89,45 @@ class Rule(NamedTuple):
         averages = la.matvec(jnp.asarray(self.probes.T, shares.dtype), shares)
         return self._judge(averages, log_densities, jnp.max(log_densities))
 
-    def _judge(self, averages: Array, log_densities: Array, top: Array) -> Array:
+    def _judge(self, averages: Array, log_densities: Array, level: Array) -> Array:
+        """The error estimate, from the probes' `averages` and any hidden peak or support's edge."""
         if self.kind == "gauss":
             return 2 * jnp.max(averages**2)
         if self.kind == "plane":
             return jnp.max(jnp.abs(averages))
         if self.is_strict:
-            faults = _sharp_turns(log_densities, top).astype(averages.dtype)
+            faults = _sharp_turns(log_densities, level).astype(averages.dtype)
             return jnp.sum(jnp.abs(averages)) + jnp.sum(folded(jnp.add, faults))
         # At the edge of a support the error is as large as that of a rule half as fine.
         padded = jnp.pad(log_densities, 1)
-        at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > top - 4)
-        faults = jnp.where(hidden_peaks(log_densities, top)[1], 1, jnp.where(at_edge, RETRY, 0))
+        at_edge = (jnp.minimum(padded[:-2], padded[2:]) == -jnp.inf) & (log_densities > level - 4)
+        faults = jnp.where(hidden_peaks(log_densities, level)[1], 1, jnp.where(at_edge, RETRY, 0))
         return jnp.maximum(
             jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)).astype(averages.dtype)
         )
 
     def read(self, log_densities: Float[Array, " n"], centre: Array, scale: Array) -> Reading:
-        """For a rule on a line, whose points stood at `centre` plus `scale` times its own.
+        """Integrate on a line, from the `log_densities` at `centre + scale * points`.
 
-        The error is NaN if the middle is far from the top.
+        Values are scaled by the middle node's. The error is NaN if that is far below the largest.
         """
-        top = lax.stop_gradient(log_densities[len(log_densities) // 2])
+        middle = lax.stop_gradient(log_densities[len(log_densities) // 2])
         columns = np.hstack([self.points ** np.arange(3), self.probes])
         rows = jnp.asarray(columns.T * np.exp(self.log_weights), log_densities.dtype)
-        ratios = jnp.exp(jnp.minimum(log_densities - jnp.where(top > -jnp.inf, top, 0), 50))
+        ratios = jnp.exp(jnp.minimum(log_densities - jnp.where(middle > -jnp.inf, middle, 0), 50))
         sums = jnp.sum(folded(jnp.add, lax.stop_gradient(ratios)[None] * rows), axis=1)
-        # Taken one by one, the derivatives of these sums fill the vector units too.
+        # Each sum takes the derivative of its own dot product, which XLA can vectorise.
         mass, first, second = (with_value(sums[k], la.dot(ratios, rows[k])) for k in range(3))
-        total = jnp.where(top > -jnp.inf, mass, 1)
+        total = jnp.where(middle > -jnp.inf, mass, 1)
         mean, square, averages = (x * (1 / total) for x in (first, second, sums[3:]))
-        error = self._judge(*lax.stop_gradient((averages, log_densities)), top)
-        error = jnp.where((top > -jnp.inf) & (total < 1e18), error, jnp.nan)
+        error = self._judge(*lax.stop_gradient((averages, log_densities)), middle)
+        error = jnp.where((middle > -jnp.inf) & (total < 1e18), error, jnp.nan)
         moments = centre + scale * mean, scale**2 * (square - mean**2)
-        return Reading(top + log(total * scale), *moments, error)
+        return Reading(middle + log(total * scale), *moments, error)
 
 
 def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Log weights for ∫ f(u) du, from the `chances` that average over the standard normal law."""
     return np.log(chances) + np.sum(points**2 + LOG_TWO_PI, axis=1) / 2
 
 
@@ -145,7 +159,7 @@ def gaussian_rule(size: int, nodes: int | None = None) -> Rule:
 
 
 def finer_rule(size: int, nodes: int | None) -> Rule | None:
-    """For an integral that `gaussian_rule` cannot resolve, if more nodes can be afforded."""
+    """The rule to try where `gaussian_rule` is too coarse, or None if that would cost too much."""
     if size == 1:
         return line_rule(max(_FINER_LINE_NODES, 2 * (nodes or 0)))
     count = _FINER_PER_AXIS.get(size, 0)
@@ -154,7 +168,7 @@ def finer_rule(size: int, nodes: int | None) -> Rule | None:
 
 @functools.cache
 def line_rule(nodes: int | None = None) -> Rule:
-    """A trapezoid rule that is even near zero and reaches past 300, for heavy tails."""
+    """A trapezoid rule, evenly spaced near zero, that reaches past ±300 for heavy tails."""
     count = _LINE_NODES if nodes is None else nodes
     if count < _LEAST_WIDE:
         return gaussian_rule(1, count)
@@ -187,7 +201,7 @@ def even_rule(nodes: int) -> Rule:
 
 
 def _line_probes(sides: Any, arrays: Any) -> Any:
-    """The odd nodes against the even ones, overall and by side, and the two ends."""
+    """Probes for a trapezoid rule: alternating signs, those times `sides`, and the two ends."""
     rows = np.arange(len(sides))
     signs, ends = (arrays.asarray(x, sides.dtype) for x in ((-1.0) ** rows, rows % rows[-1] == 0))
     return arrays.stack([signs, 2 * signs * sides, ends], axis=1)
@@ -196,12 +210,15 @@ def _line_probes(sides: Any, arrays: Any) -> Any:
 def hidden_peaks(
     log_densities: Float[Array, " n"], top: Array
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
-    """How high the function may rise near each node, and where a peak that matters may hide."""
+    """A bound on the log density near each node, and the nodes beside which a peak may be hidden.
+
+    A peak counts only if its bound comes within 6 of `top`, the log density near the mode.
+    """
     padded = jnp.pad(log_densities, 2, constant_values=-jnp.inf)
-    rises = padded[1:] - padded[:-1]
-    is_peak = (rises[1:-2] >= 0) & (rises[2:-1] <= 0)
-    rises = jnp.where(jnp.isfinite(rises), rises, 0)
-    before, left, right, after = rises[:-3], rises[1:-2], -rises[2:-1], -rises[3:]
+    changes = padded[1:] - padded[:-1]
+    is_peak = (changes[1:-2] >= 0) & (changes[2:-1] <= 0)
+    changes = jnp.where(jnp.isfinite(changes), changes, 0)
+    before, left, right, after = changes[:-3], changes[1:-2], -changes[2:-1], -changes[3:]
     # A concave function stays below its secants from both sides. A heavy-tailed spike does not,
     # but it shows as a moderate drop.
     concave = jnp.maximum(jnp.minimum(right, before - left), jnp.minimum(left, after - right))
@@ -213,15 +230,15 @@ def hidden_peaks(
     return log_densities + excess, (excess > 2) & (log_densities + excess > top - 6)
 
 
-def _sharp_turns(log_densities: Float[Array, " n"], top: Array) -> Bool[Array, " n"]:
-    """All nodes that `hidden_peaks` or a support's edge may flag, for a third of the work."""
+def _sharp_turns(log_densities: Float[Array, " n"], level: Array) -> Bool[Array, " n"]:
+    """Flag all that `hidden_peaks` or a support's edge would, and more, for a third of the work."""
     padded = jnp.pad(log_densities, 2, constant_values=-jnp.inf)
     far_left, left, right, far_right = (
         log_densities - padded[k : k + len(log_densities)] for k in (0, 1, 3, 4)
     )
-    drops, needed = left + right, 2 * (top - 6 - log_densities)
+    drops, needed = left + right, 2 * (level - 6 - log_densities)
     may_matter = (drops > needed) | ((far_left > needed) & (far_right > needed))
-    at_edge = (drops == jnp.inf) & (log_densities > top - 4)
+    at_edge = (drops == jnp.inf) & (log_densities > level - 4)
     return ((left >= 0) & (right >= 0) & (drops > 4) & may_matter) | at_edge
 
 
@@ -238,15 +255,15 @@ def line_error(points: Array, shares: Array, log_densities: Array) -> Float[Arra
 
 def normalised(log_weights: Float[Array, "*rows n"]) -> tuple[Array, Array]:
     """The shares along the last axis, and the log of their total, which may be minus infinity."""
-    top = lax.stop_gradient(jnp.max(log_weights, axis=-1, keepdims=True))
-    found = top > -jnp.inf
-    weights = jnp.exp(log_weights - jnp.where(found, top, 0))
+    largest = lax.stop_gradient(jnp.max(log_weights, axis=-1, keepdims=True))
+    found = largest > -jnp.inf
+    weights = jnp.exp(log_weights - jnp.where(found, largest, 0))
     total = jnp.where(found, jnp.sum(weights, axis=-1, keepdims=True), 1)
-    return weights * (1 / total), (top + jnp.log(total))[..., 0]
+    return weights * (1 / total), (largest + jnp.log(total))[..., 0]
 
 
 def share_of_finer(doubt: Float[Array, ""]) -> Float[Array, ""]:
-    """How far a finer rule takes over: not at all up to a doubt of 1, and wholly from 2 on.
+    """The finer rule's weight in a `blend`: 0 up to a `doubt` of 1, and 1 from 2 on.
 
     To switch at once would put a jump in the likelihood.
     """
@@ -255,12 +272,12 @@ def share_of_finer(doubt: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def blend(share: Float[Array, ""], coarse: la.Tree, fine: la.Tree) -> la.Tree:
-    """With a `share` of 1 the `coarse` result does not count, even if it is not finite."""
+    """Interpolate from `coarse` to `fine`. At a `share` of 1, `coarse` may even be NaN."""
     return jax.tree.map(lambda a, b: jnp.where(share < 1, a + share * (b - a), b), coarse, fine)
 
 
 def softened(expansion: Expansion) -> Expansion:
-    """For a finer rule, which can afford to reach further in case there is a second peak."""
+    """A quarter of `expansion` in up to 3 dimensions, so that a finer rule reaches other peaks."""
     return (
         jax.tree.map(lambda part: part / 4, expansion) if len(expansion.gradient) < 4 else expansion
     )
@@ -269,22 +286,23 @@ def softened(expansion: Expansion) -> Expansion:
 def place(
     rule: Rule, prior: Moments, point: Array, expansion: Expansion, trusted: Bool[Array, ""]
 ) -> tuple[Float[Array, "n m"], Float[Array, " n"]]:
-    """Nodes and log weights for averaging over `prior`, put where it times `expansion` peaks.
+    """Nodes and log weights for averaging over `prior`, fitted to `prior` times exp(`expansion`).
 
-    They lie on `prior` itself unless the expansion at `point` is `trusted`.
+    They are fitted to `prior` alone unless the expansion at `point` is `trusted`. Unlike the other
+    nodes on a line, these move under differentiation, in any number of dimensions.
     """
     root, eye = sampling_root(prior), la.identity(point)
     gradient, curvature = (jnp.where(trusted, part, 0) for part in expansion[1:])
     whitened_curvature = la.matmul(root.T, la.multiply(curvature, root))
-    # Nodes far wider than the prior would waste themselves.
+    # A curvature that would more than double the prior's variance would waste nodes, so drop it.
     is_firm = la.whiten(lax.stop_gradient(whitened_curvature + eye / 2), eye[:, :1]).definite
     curvature, whitened_curvature = (
         jnp.where(is_firm, curvature, 0),
         jnp.where(is_firm, whitened_curvature, 0),
     )
-    push = gradient + la.multiply(curvature, jnp.where(trusted, point - prior.mean, 0))
-    spread = condition(Moments(0 * push, eye, eye), whitened_curvature)
-    centre = la.matvec(spread.cov, la.matvec(root.T, push))
+    score = gradient + la.multiply(curvature, jnp.where(trusted, point - prior.mean, 0))
+    spread = condition(Moments(0 * score, eye, eye), whitened_curvature)
+    centre = la.matvec(spread.cov, la.matvec(root.T, score))
     shape = sampling_root(Moments(centre, spread.cov, spread.root))
     whitened = centre[None] + la.matmul(jnp.asarray(rule.points, eye.dtype), shape.T)
     log_densities = -(jnp.sum(whitened**2, axis=1) + len(point) * LOG_TWO_PI + spread.log_det) / 2
@@ -307,32 +325,33 @@ def _defined(log_densities: Array) -> Array:
 
 
 def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> tuple[Array, Array]:
-    """`log_f(point, *given)` at each point, and the points with a harmless one for any far below.
+    """`log_f(point, *given)` at each point, and the points at which it is safe to differentiate.
 
-    Where the pytree `log_f` is NaN or infinite it counts as minus infinity, with no derivative.
+    Where the pytree `log_f` is NaN or infinite it counts as minus infinity. Such points, and any of
+    negligible density, are replaced by a harmless one, so that no derivative becomes NaN.
     """
 
     def over(function: Any, points: Array, given: tuple[Array, ...]) -> Array:
         return jax.vmap(lambda point: function(point, *given))(points)
 
     log_densities = computed_once(_defined(over(*lax.stop_gradient((log_f, points, given)))))
-    top, fixed = jnp.max(folded(jnp.maximum, log_densities)), lax.stop_gradient(points)
-    counts = log_densities > top - _FAR_BELOW
+    largest, fixed = jnp.max(folded(jnp.maximum, log_densities)), lax.stop_gradient(points)
+    counts = log_densities > largest - _FAR_BELOW
     if points.shape[1] == 1:
         # Any point that counts will do, and an argmax is slow.
         harmless = jnp.max(folded(jnp.maximum, jnp.where(counts, fixed[:, 0], -jnp.inf)))
-        harmless = jnp.where(top > -jnp.inf, harmless, fixed[0, 0])
+        harmless = jnp.where(largest > -jnp.inf, harmless, fixed[0, 0])
     else:
         harmless = fixed[jnp.argmax(log_densities)]
     safe = jnp.where(counts[:, None], points, harmless)
     # With no usable point at all, even the best one must pass on no derivative.
-    live = jax.tree.map(functools.partial(gate, top > -jnp.inf), (log_f, safe, given))
-    # Without a derivative to take, the second evaluation is compiled away.
+    live = jax.tree.map(functools.partial(gate, largest > -jnp.inf), (log_f, safe, given))
+    # The value is the first evaluation's. The second gives the derivatives, or is compiled away.
     return with_value(log_densities, jnp.where(counts, over(*live), 0)), safe
 
 
 def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Array) -> Reading:
-    """For the nodes from `resolve`."""
+    """`Rule.read` for the nodes and log weights that `resolve` found."""
     shares, log_mass = normalised(log_densities + log_weights)
     mean = la.dot(shares, points)
     variance = la.dot(shares, (points - mean) ** 2)
@@ -340,7 +359,7 @@ def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Ar
 
 
 class _Span(NamedTuple):
-    """Nodes from `low` to `high`, even within `scale` of `centre` and geometric beyond."""
+    """Nodes from `low` to `high`, evenly spaced within `scale` of `centre` and geometric beyond."""
 
     centre: Array
     scale: Array
@@ -387,7 +406,7 @@ def resolve(
             jnp.where(first > 0, at(points, first - 1), span.low - 100 * reach),
             jnp.where(last < _FINE_NODES - 1, at(points, last + 1), span.high + 100 * reach),
         )
-        # Having found nothing, try points that fall between these.
+        # If no node has any weight, widen the range unevenly, so that new nodes fall between.
         wider = span._replace(low=span.low - reach / 5, high=span.high + reach / 3)
         done = (
             (count > 0)

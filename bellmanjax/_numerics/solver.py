@@ -1,7 +1,12 @@
-"""The search for a mode: maximise `f(x)` plus a Gaussian log prior, by damped steps.
+"""The search for the mode of f(x) plus a Gaussian log prior: the paper's Table 3, steps 4 and 5.
 
-The search shares one loop with its line search. Progress is measured in posterior standard
-deviations, which do not depend on the units of `x`.
+With x = mean + L w for a root L of the prior, it maximises f(x) - |w|² / 2. Newton's step is
+
+    step = (I + L'W L)⁻¹ gradient,    gradient = L'∇f - w,
+
+where W is the curvature of f or a stand-in. It is solved by elimination or conjugate gradients, or
+replaced by a BFGS step, or for a scalar by Halley's. A line search damps it, in the same loop. The
+search ends once gradient'step ≤ tol², so `tol` counts posterior standard deviations.
 """
 
 import functools
@@ -21,7 +26,7 @@ from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import scaled_information
 
 _MAX_REJECTIONS = 60
-# A search with a smaller budget is meant to take the paper's own steps.
+# With a smaller `max_steps` the search takes the paper's steps, and no Halley or inexact ones.
 LEAST_FOR_SHORTCUTS = 8
 
 # From the curvature and the whitened gradient to a step, and whether that could be solved for.
@@ -29,10 +34,10 @@ Direction = Callable[["Coordinates", Array, Array], tuple[Array, Any]]
 
 
 class Coordinates(NamedTuple):
-    """Maps whitened steps to real ones. The first `free` coordinates have no prior.
+    """Maps whitened steps to steps in x. The first `free` coordinates have no prior.
 
-    Without `transposed`, `root` is the covariance itself. Then `w` is the prior's score, and its
-    length is taken with that covariance, so that nothing need be factorised.
+    If `transposed` is None, `root` is the covariance P itself, so that nothing need be factorised.
+    Then x = mean + P w, and the inner product of w and v is w'P v.
     """
 
     root: Float[Array, "m m"]
@@ -51,13 +56,15 @@ class Coordinates(NamedTuple):
         return jnp.concatenate([v[: self.free], rest]) if self.free else rest
 
     def push(self, w: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        """The step in x for the whitened step `w`."""
         return self._apply(self.root, w)
 
     def whiten(self, g: Float[Array, "d *j"]) -> Float[Array, "d *j"]:
+        """The gradient in w for the gradient `g` in x."""
         return g if self.transposed is None else self._apply(self.transposed, g)
 
     def dual(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
-        """The vector whose plain product with another is their inner product."""
+        """The vector whose dot product with any v is the inner product of `w` and v."""
         return self.push(w) if self.transposed is None else w
 
     def penalised(self, w: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -65,6 +72,7 @@ class Coordinates(NamedTuple):
         return jnp.where(jnp.arange(len(w)) >= self.free, w, 0) if self.free else w
 
     def information(self, curvature: Float[Array, "d *d"]) -> Float[Array, "d d"]:
+        """I + L'W L for W = `curvature`, with no identity on the free coordinates."""
         assert self.transposed is not None
         if curvature.ndim == 1 and not self.free:
             whitened = la.matmul(self.transposed, la.multiply(curvature, self.root))
@@ -76,7 +84,7 @@ class Coordinates(NamedTuple):
 def newton_direction(
     coordinates: Coordinates, curvature: Float[Array, "d *d"], gradient: Float[Array, " d"]
 ) -> Float[Array, " d"]:
-    """The Newton step, bent uphill where the information is not positive definite."""
+    """Newton's step, made an ascent direction where the information is not positive definite."""
     return la.solve_definite(coordinates.information(curvature), gradient)
 
 
@@ -85,7 +93,7 @@ def iterative_direction(
 ) -> tuple[Float[Array, " d"], Bool[Array, ""]]:
     """An inexact Newton step by conjugate gradients, and whether they ended within their budget.
 
-    A direction that curves the wrong way is taken uphill, and ends the iteration.
+    A direction of negative curvature is taken in the sense of ascent, and ends the iteration.
     """
     slopes = coordinates.dual(gradient)
     size = la.dot(slopes, gradient)
@@ -98,8 +106,8 @@ def iterative_direction(
         return error <= jnp.minimum(target, la.dot(slopes, step))
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        step, *_, error, count, convex = state
-        return ~is_close(step, error) & (count < 2 * len(gradient)) & convex
+        step, *_, error, count, definite = state
+        return ~is_close(step, error) & (count < 2 * len(gradient)) & definite
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, residual, search, dual, error, count, _ = state
@@ -113,8 +121,8 @@ def iterative_direction(
         return step, residual, *onward, remaining, count + 1, along > 0
 
     start: Any = (0 * gradient, gradient, gradient, slopes, size, jnp.int32(0), jnp.array(True))
-    step, *_, error, _, convex = lax.while_loop(unfinished, improve, start)
-    return step, ~convex | is_close(step, error)
+    step, *_, error, _, definite = lax.while_loop(unfinished, improve, start)
+    return step, ~definite | is_close(step, error)
 
 
 def bfgs_update(
@@ -133,10 +141,10 @@ def bfgs_update(
 
 
 class Settings(NamedTuple):
-    """`kind` says what the curvature is: exact, a stand-in for it, or to be learnt.
+    """`kind` says whether the curvature is exact, a stand-in such as Fisher's, or learnt by BFGS.
 
-    A `persistent` search keeps its line search and its exact solves whatever they cost. The other
-    may give up, though less often if `any_mode` will do, as when there is only one.
+    A `persistent` search, the safeguarded pass's, keeps its line search and exact solves. The fast
+    pass's may give up, though less often if `any_mode` will do, as when there is only one.
     """
 
     kind: Literal["newton", "scoring", "bfgs"] = "newton"
@@ -147,6 +155,11 @@ class Settings(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The mode as `point` x and `whitened` w, and the prior's `penalty` |w|² / 2 there.
+
+    `defined` says that f was finite at the start. `last_length` damped the last accepted step.
+    """
+
     point: Float[Array, " d"]
     whitened: Float[Array, " d"]
     penalty: Float[Array, ""]
@@ -157,9 +170,11 @@ class Solution(NamedTuple):
 
 
 class _Iterate(NamedTuple):
+    """An accepted point, the step proposed from it, and the objective's `slope` along that step."""
+
     x: Array
     w: Array
-    # The least value that counts as no fall from this one, given rounding.
+    # The least value that does not count as a decrease from this iterate's, given rounding.
     floor: Array
     gradient: Array
     step_x: Array
@@ -170,6 +185,8 @@ class _Iterate(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The loop's state. `length` multiplies the proposed step at the next trial."""
+
     best: _Iterate
     length: Array
     steps: Array
@@ -181,8 +198,8 @@ def tolerance(settings: Settings, like: Array) -> float:
     if settings.tol is not None:
         # Its square must stay finite, or a search would end before it began.
         return min(settings.tol, 1e18)
-    # The last step is taken too. That squares Newton's error, to three quarters of the digits, but
-    # only trims the others', which must get near that by themselves.
+    # The last step is taken too. That squares Newton's error, to eps ** 0.75, but only trims the
+    # error of the other kinds, which therefore need a tighter tolerance.
     return la.epsilon(like) ** (0.375 if settings.kind == "newton" else 0.6)
 
 
@@ -190,7 +207,7 @@ def _rounding_noise(x: Array, expansion: Expansion, value: Array) -> Array:
     """How far rounding can move the value, whose terms may be far larger than their sum."""
     curvature, eps = expansion.curvature, la.epsilon(x)
     sizes = jnp.abs(curvature if curvature.ndim == 1 else la.diagonal(curvature))
-    # The last term is for cancellation that the expansion does not show: half the digits of one.
+    # The last term allows for cancellation inside f, which the expansion does not show.
     return 8 * eps * (jnp.abs(value) + la.dot(sizes, x * x)) + 4 * eps**0.5
 
 
@@ -199,6 +216,7 @@ def _by_elimination(coordinates: Coordinates, curvature: Array, gradient: Array)
 
 
 def _by_cholesky(coordinates: Coordinates, curvature: Array, gradient: Array) -> Any:
+    """Newton's step by LAPACK. Without a root it uses Woodbury's identity, for a diagonal W."""
     if coordinates.transposed is not None:
         return lapack.solve_definite(coordinates.information(curvature), gradient), True
     scales, information = scaled_information(coordinates.root, curvature)
@@ -213,12 +231,12 @@ def has_undamped_search(size: int, free: int, settings: Settings) -> bool:
 
 
 def _whole_steps(settings: Settings) -> int:
-    """Where the mode that is found may depend on the way, both passes take these steps alike."""
+    """How many Halley steps both passes take undamped, so that they reach the same mode."""
     return 0 if settings.any_mode else min(12, settings.max_steps // 2)
 
 
 def _halley_tolerance(settings: Settings, like: Array) -> float:
-    """The last step cubes the error, which leaves eps ** 0.66."""
+    """The default is loose because the last step cubes the error, which leaves eps ** 0.66."""
     return la.epsilon(like) ** 0.22 if settings.tol is None else tolerance(settings, like)
 
 
@@ -230,10 +248,10 @@ def _undamped(
     settings: Settings,
     idle: Any,
 ) -> Solution:
-    """Whole steps, with so little else that a batch fills the vector units.
+    """The fast pass's scalar search: Halley's steps, with no line search so that it vectorises.
 
-    After a fall it might reach another mode than the damped search. So it gives up, or if any
-    mode will do it goes back most of the way.
+    After a decrease it might reach another mode than the damped search. So it gives up, or if any
+    mode will do it takes back most of the last step.
     """
     root, tol = coordinates.root[0], _halley_tolerance(settings, start)
 
@@ -248,10 +266,10 @@ def _undamped(
         if settings.any_mode:
             back = moved - 0.8 * last, jnp.full_like(size, jnp.inf), floor, steps + 1, 0.2 * last
             return la.select(ascends, (moved + step, size, lower, steps + 1, step), back)
-        # No value reaches a floor of NaN, so a fall is remembered.
+        # No later value passes a floor of NaN, so one decrease marks the search as failed.
         return moved + step, size, jnp.where(ascends, lower, jnp.nan), steps + 1, last
 
-    # Made from the start, it is batched from the first turn on, and so traced once under `vmap`.
+    # A zero made from the inputs is batched like them, so `vmap` traces the loop only once.
     zero = 0 * (start[0] + root[0])
     size = jnp.where(idle, 0, zero + jnp.inf)
     first = zero[None], size, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
@@ -281,10 +299,10 @@ def maximise(
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
     # A first step of length zero evaluates the start.
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
-    nowhere = _Iterate(
+    initial = _Iterate(
         start, whitened_start, zero - jnp.inf, zeros, zeros, zeros, zero, zero, inverse
     )
-    first = _Search(nowhere, zero + 1, jnp.int32(idle) - 1, jnp.int32(0), jnp.asarray(idle))
+    first = _Search(initial, zero + 1, jnp.int32(idle) - 1, jnp.int32(0), jnp.asarray(idle))
 
     def unfinished(search: _Search) -> Array:
         within_budget = (search.steps < settings.max_steps) & (search.rejections < _MAX_REJECTIONS)
@@ -319,7 +337,7 @@ def _turn(
     settings: Settings,
     search: _Search,
 ) -> _Search:
-    """Try the step at its present length. Go on from there if it ascends, and else shorten it."""
+    """Try the step at its present length. Accept it if it ascends, and else shorten it."""
     old, length = search.best, search.length
     x, w = old.x + length * old.step_x, old.w + length * old.step_w
     tol, inverse, solved = tolerance(settings, x), old.inverse, True
@@ -341,6 +359,7 @@ def _turn(
         size = la.dot(gradient, step_w)
     value, step_x, slope = computed_once(value), coordinates.push(step_w), la.dot(gradient, step_w)
 
+    # A step is also rejected if it overshoots, so that the slope along it has turned steeply down.
     arrival_slope = la.dot(gradient, old.step_w)
     accepted = jnp.isfinite(value + slope) & (value >= old.floor)
     accepted &= (arrival_slope >= -0.8 * old.slope) | (is_whole & (length == 1))
@@ -351,11 +370,11 @@ def _turn(
         onward = jnp.where(drop > 0, jnp.minimum(secant, 8 * jnp.maximum(length, 1)), 1)
         is_slow, next_step = jnp.zeros((), bool), onward * step_x
     else:
-        # Down an exponential wall Newton's steps never shrink, so they are doubled.
+        # Where f is like -exp(x), Newton's steps never shrink, so their length is doubled.
         is_slow = la.dot(step_w, old.gradient) > 0.75 * old.slope
         onward = jnp.where(is_slow & jnp.logical_not(is_whole), jnp.maximum(2 * length, 1), 1)
         next_step = step_x
-    converged = accepted & solved & (((size <= tol**2) & ~is_slow) | _is_lost(next_step, x))
+    converged = accepted & solved & (((size <= tol**2) & ~is_slow) | _rounds_away(next_step, x))
     backward = length * jnp.where(value > old.floor - 8 * length * old.slope, 0.5, 0.1)
 
     floor = value - _rounding_noise(x, expansion, value)
@@ -373,21 +392,21 @@ def _turn(
 def _halley_step(
     coordinates: Coordinates, expansion: Expansion, change: Expansion, gradient: Array
 ) -> tuple[Array, Array]:
-    """A scalar step that also uses the third derivative, and its squared size.
+    """Halley's step g J / (J² + g J' / 2), for gradient g and information J, and its squared size.
 
     The size is in standard deviations, or in the distance over which the curvature changes if
-    that is shorter. Unless the correction is mild, or shortens a step on a concave stretch, it is
-    Newton's step.
+    that is shorter. Unless the correction is mild, or shortens a step on a concave stretch, the
+    step is Newton's, g / |J|.
     """
     variance = coordinates.root[0] ** 2
     information = 1 + variance * expansion.curvature.reshape(1)
-    twist, square = variance * change.curvature.reshape(1), information**2
-    correction = gradient * twist / 2
+    d_information, square = variance * change.curvature.reshape(1), information**2
+    correction = gradient * d_information / 2
     helps = (correction > -0.4 * square) & (information > 0)
     helps &= (information >= 1) | (jnp.abs(correction) < 0.1 * square)
     scale = jnp.where(information == 0, 1, jnp.abs(information))
     step = gradient * jnp.where(helps, scale, 1) / jnp.where(helps, square + correction, scale)
-    return step, (gradient * step + (step * twist / scale) ** 2)[0]
+    return step, (gradient * step + (step * d_information / scale) ** 2)[0]
 
 
 def confirm(
@@ -401,17 +420,17 @@ def confirm(
     _, gradient = _whitened(exact, coordinates, solution.whitened)
     step = newton_direction(coordinates, exact.curvature, gradient)
     tol = 10 * max(tolerance(settings, x), tolerance(Settings(), x))
-    is_near = (la.dot(gradient, step) <= tol**2) | _is_lost(coordinates.push(step), x)
+    is_near = (la.dot(gradient, step) <= tol**2) | _rounds_away(coordinates.push(step), x)
     return solution._replace(converged=solution.converged & is_near)
 
 
-def _is_lost(step: Array, x: Array) -> Array:
+def _rounds_away(step: Array, x: Array) -> Array:
     """Whether rounding would swallow this step from `x`."""
     return jnp.all(jnp.abs(step) <= 4 * la.epsilon(x) * jnp.abs(x))
 
 
 def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple[Array, Array]:
-    """The value and gradient with the prior included."""
+    """The value, and the gradient in `w`, of f plus the log prior."""
     u = coordinates.penalised(w)
     value = expansion.value - la.dot(u, coordinates.dual(u)) / 2
     return value, coordinates.whiten(expansion.gradient) - u
@@ -420,6 +439,6 @@ def _whitened(expansion: Expansion, coordinates: Coordinates, w: Array) -> tuple
 def _first_inverse(
     expand: Callable[[Array], Expansion], coordinates: Coordinates, start: Array
 ) -> Array:
-    """One look at the curvature: updates from the scale of a wide prior would cancel to nothing."""
+    """BFGS starts from the true curvature: updates from a wide prior's scale would cancel."""
     information = coordinates.information(expand(start).curvature)
     return la.gram(la.whiten(information, la.identity(start)).matrix.T)

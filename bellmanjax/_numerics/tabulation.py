@@ -1,9 +1,9 @@
 """A scalar law known only by its log density: its total, mean, distribution function and draws.
 
-Panels double in width away from the mode, which reaches heavy tails, and the worst is halved until
-all are accurate, which resolves kinks and edges. Each holds a polynomial through nine evenly spaced
-points. Counts sum it where densities integrate it, so a spacing of one is exact and a mean of a
-million costs no more than a mean of one.
+The method is adaptive Newton-Cotes quadrature. Panels double in width away from the mode, to reach
+heavy tails, and the worst is halved until all are accurate, to resolve kinks and edges. Each holds
+a polynomial through nine evenly spaced points. Densities integrate it, and counts sum it by the
+Euler-Maclaurin formula, so a spacing of one is exact and a mean of a million costs no more.
 """
 
 import functools
@@ -42,7 +42,7 @@ class Support(NamedTuple):
         return (False, False) if self.discrete else (self.low > -math.inf, self.high < math.inf)
 
     def to_y(self, u: Array) -> tuple[Array, Array]:
-        """The observation at `u`, and the log of its slope."""
+        """The observation y at `u`, and the log of the Jacobian dy/du."""
         low, high = self.low, self.high
         if all(self._ends):
             gap = (high - low) * jax.nn.sigmoid(-jnp.abs(u))
@@ -65,7 +65,11 @@ class Support(NamedTuple):
 
 @functools.cache
 def _running_sums() -> np.ndarray:
-    """Euler-Maclaurin sums up to t in [-1, 1], by power of the spacing, power of t and point."""
+    """The weights that sum a panel's polynomial p from its start, t = -1, up to t in [-1, 1].
+
+    By Euler-Maclaurin the sum is Σ Bₖ/k! times the change in the kth derivative of ∫p. The axes
+    are k, which is also the power of 1 / spacing, the power of t, and the panel's nine points.
+    """
     points = np.linspace(-1, 1, _POINTS)
     terms = np.zeros((_POINTS, _POINTS + 1, _POINTS))
     for k, column in enumerate(np.linalg.inv(np.vander(points, increasing=True)).T):
@@ -88,7 +92,7 @@ class _Panels(NamedTuple):
 class Tabulation:
     """The law whose log density, a function of one number, is `log_density`.
 
-    Unless that `is_normalised`, it may lack its constant term, and must be of a continuous law.
+    If `is_normalised` is false, the law must be continuous, and the constant term may be missing.
     """
 
     def __init__(
@@ -99,7 +103,7 @@ class Tabulation:
         is_normalised: bool = True,
     ) -> None:
         self._log_density, self._support, self._dtype = log_density, support, dtype
-        # The lowest count stands apart, because it is often inflated.
+        # The lowest count is kept out of the panels, because its mass is often inflated.
         self._has_atom = support.discrete and support.low > -math.inf
         self._lowest = jnp.asarray(support.low if self._has_atom else 0, dtype)
         self._atom = jnp.exp(log_density(self._lowest)) if self._has_atom else 0 * self._lowest
@@ -126,7 +130,7 @@ class Tabulation:
         return jnp.round(u) if self._support.discrete else u
 
     def _locate(self) -> tuple[Array, Array]:
-        """The mode, and how far from it the density has fallen a little. It takes no derivative."""
+        """The mode, by ever finer grids, and a distance over which the log density falls by 1/2."""
         fractions = jnp.asarray(np.arange(-4, 5) / 4, self._dtype)
 
         def best(points: Array) -> tuple[Array, Array]:
@@ -151,11 +155,11 @@ class Tabulation:
             self._lowest + jnp.asarray(np.sinh(np.linspace(-span, span, 73)), self._dtype)
         )
         (left, mode, right), _, _ = lax.while_loop(is_sharp, zoom, (*best(grid), jnp.int32(0)))
-        top = self._log_densities(mode[None])[0]
+        at_mode = self._log_densities(mode[None])[0]
 
         def is_flat(scale: Array) -> Array:
             sides = self._log_densities(self._whole(mode + scale * fractions[::8]))
-            return (jnp.max(sides) > top - 0.5) & (scale < 1e30)
+            return (jnp.max(sides) > at_mode - 0.5) & (scale < 1e30)
 
         least = 1 if self._support.discrete else jnp.finfo(self._dtype).tiny ** 0.5
         return mode, lax.while_loop(
@@ -168,7 +172,7 @@ class Tabulation:
         return jnp.exp(self._log_densities(u)), self._support.to_y(u)[0]
 
     def _by_spacing(self, terms: np.ndarray, spacing: Array) -> Array:
-        """Each panel's sum over the leading axis of `terms`, of which densities need the first."""
+        """Σ terms[k] spacing ** (1 - k) for each panel. A density needs only the term k = 0."""
         spacing = spacing.reshape(-1, *(1,) * (terms.ndim - 1))
         orders = jnp.asarray(
             terms[:, None] if self._support.discrete else terms[:1, None], self._dtype
@@ -176,6 +180,7 @@ class Tabulation:
         return spacing * functools.reduce(lambda total, term: total / spacing + term, orders[::-1])
 
     def _weigh(self, start: Array, spacing: Array) -> _Panels:
+        """Each panel's mass and first moment, and an error estimate from its eighth difference."""
         values, y = self._values(start, spacing)
         shares = self._by_spacing(_running_sums().sum(axis=1), spacing) * values
         roughness = jnp.abs(la.matvec(values, jnp.asarray(_EIGHTH_DIFFERENCE, self._dtype)))
@@ -184,6 +189,7 @@ class Tabulation:
         return _Panels(start, spacing, jnp.maximum(jnp.sum(shares, axis=1), 0), moment, error)
 
     def _cover(self, scale: Array) -> _Panels:
+        """The first panels, doubling in width from the mode, and empty slots for `_refine`."""
         spacing = scale / 8
         if self._support.discrete:
             spacing = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(spacing, 1)))))
@@ -213,14 +219,14 @@ class Tabulation:
         return lax.while_loop(is_rough, split, (panels, jnp.asarray(2 * _DOUBLINGS)))[0]
 
     def _mass_before(self, index: Array) -> Callable[[Array], Array]:
-        """One panel's mass below an offset from its start."""
+        """A function that gives one panel's mass below an offset from its start."""
         start, spacing = self._panels.start[index][None], self._panels.spacing[index][None]
         values = self._values(start, spacing)[0][0]
         coefficients = la.matvec(self._by_spacing(_running_sums(), spacing)[0], values)
         return lambda offset: jnp.polyval(coefficients[::-1], offset / spacing[0] / 4 - 1)
 
     def mean(self) -> Float[Array, ""]:
-        """NaN if the tails are too heavy for there to be one."""
+        """The mean, or NaN if the tails are too heavy for there to be one."""
         start, spacing, mass, moment, _ = self._panels
         outermost = (
             jnp.abs(start + 4 * spacing - self._mode) > jnp.max(jnp.abs(start - self._mode)) / 2
@@ -231,7 +237,7 @@ class Tabulation:
         return jnp.where(exists & self.is_proper, mean, jnp.nan)
 
     def cdf(self, y: Float[Array, ""]) -> Float[Array, ""]:
-        """A law that is too sharp or too far out to be tabulated counts as sitting at its mode."""
+        """P(Y ≤ y). A law too sharp or too far out to tabulate counts as sitting at its mode."""
         start, spacing, mass, _, _ = self._panels
         u = jnp.floor(y) + 1 if self._support.discrete else self._support.to_u(y)
         passed = start + 8 * spacing <= u
