@@ -1,4 +1,10 @@
-"""Importance sampling of the whole path, around the joint mode."""
+"""Importance sampling of the whole path, around the joint mode.
+
+The proposal is the Gaussian model of `paths.py`, with the likelihood G and a quadratic q_t in place
+of each step's log density ℓ_t. A simulation smoother draws antithetic pairs of paths x from it:
+
+    log w = Σ_t (ℓ_t(x_t) - q_t(x_t)),    likelihood ≈ G · mean(w)
+"""
 
 from typing import Any
 
@@ -95,7 +101,7 @@ class ImportanceSample(Labelled):
 
 
 def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> Expansion:
-    """The quadratic nearest to the objective under its smoothed law (Koopman et al., 2015)."""
+    """The quadratic nearest to the objective in mean square, under N(point, cov)."""
     nodes, weights = jnp.asarray(np.polynomial.hermite_e.hermegauss(_NODES), cov.dtype)
     weights /= jnp.sum(weights)
     variance = cov[0, 0]
@@ -109,6 +115,8 @@ def _least_squares_quadratic(objective: Objective, point: Array, cov: Array) -> 
 
 
 def _refined(density: PathDensity, start: Approximation) -> Approximation:
+    """Refit the sites under their own smoothed law, repeatedly (NAIS; Koopman et al., 2015)."""
+
     def refine(current: Approximation, _: None) -> tuple[Approximation, Array]:
         new = density.approximate(current.path, _least_squares_quadratic, current.smoothed.cov)
         return new, jnp.max((new.smoothed.mean - current.smoothed.mean) ** 2)
@@ -157,7 +165,7 @@ def _importance_sample(
     length = len(series.y)
     what = f"{draws:,} paths of {length:,} steps"
     check_room(4 * draws * length * problem.size, problem.dtype, what, "Ask for fewer draws.")
-    # Drawing backwards takes the roots that only the last filter of a plan has.
+    # The simulation smoother needs roots, which only the last filter of a plan keeps.
     laplace = solve_path(filters[-1], problem)
     density = PathDensity(filters[-1], problem, laplace.initial.rows)
     proposal, exact = laplace.approximation, filters[-1].is_kalman
@@ -171,7 +179,7 @@ def _importance_sample(
         if exact:
             return path.free, jnp.zeros((), problem.dtype)
         points = density.points(path)
-        # The proposal moved the states linearly, where the model's own `advance` may bend.
+        # The quadratics are taken at the linearly drawn states, as `advance` may be nonlinear.
         linearised = earlier if density.is_general else points
         quadratics = jax.vmap(Expansion.at)(
             proposal.sites.expansion, linearised - proposal.sites.point

@@ -1,4 +1,10 @@
-"""The mode of the whole path, by Newton's method in O(n), and its Laplace likelihood."""
+"""The mode of the whole path, by Newton's method in O(n), and its Laplace likelihood.
+
+Each Newton step is one pass of filter and smoother (`paths.py`), halved until the joint log density
+does not decrease. At the mode x, with the curvature C in all N coordinates, that pass also gives
+
+    log likelihood ≈ log p(y, x) + (N log 2π - log det C) / 2
+"""
 
 from typing import Any, NamedTuple
 
@@ -65,6 +71,8 @@ class JointMode(Labelled):
 
 
 class Laplace(NamedTuple):
+    """The Gaussian approximation at the joint mode, and how the search for it fared."""
+
     approximation: Approximation
     initial: InitialPath
     status: Int[Array, " n"]
@@ -83,7 +91,7 @@ class Laplace(NamedTuple):
 def _newton_search(
     density: PathDensity, path: Path
 ) -> tuple[Path, Bool[Array, " n"], Int[Array, ""]]:
-    """Damped Newton steps. Also says where the path has stopped moving."""
+    """Damped Newton steps. Returns the path, where it has settled, and the number of steps."""
     method, eps = density.filter.method, la.epsilon(path.free)
     tol = tolerance(Settings(tol=method.tol), path.free)
 
@@ -96,9 +104,10 @@ def _newton_search(
         settled = jnp.all(jnp.abs(mean - states) <= tol * std + rounding, axis=1)
         curvatures = jnp.abs(proposal.sites.expansion.curvature).reshape(len(states), -1)
         size = jnp.max(curvatures, axis=1) * jnp.max(proposal.sites.point**2, axis=1)
+        # A trial must reach the current log density, less an allowance for rounding.
         floor = value - 8 * eps * (jnp.abs(value) + jnp.sum(size)) - 4 * eps**0.5
         if path.scores is not None:
-            # The filtered means have no scores. The first step leads to the smoother's path.
+            # The filtered means have no scores to compare by, so the first step is taken whole.
             floor = jnp.where(count == 0, -jnp.inf, floor)
 
         def shorten(trial: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -112,12 +121,12 @@ def _newton_search(
             shorten,
             (path, value * jnp.nan, jnp.int32(0)),
         )
-        rose = reached >= floor
-        return la.select(rose, moved, path), settled, count + 1, rose
+        accepted = reached >= floor
+        return la.select(accepted, moved, path), settled, count + 1, accepted
 
     def unfinished(search: tuple[Any, ...]) -> Array:
-        _, settled, count, rose = search
-        return ~jnp.all(settled) & (count < method.max_steps) & rose
+        _, settled, count, accepted = search
+        return ~jnp.all(settled) & (count < method.max_steps) & accepted
 
     unsettled = jnp.zeros(len(path.free), bool)
     first = (path, unsettled, jnp.int32(0), jnp.array(True))
@@ -126,6 +135,7 @@ def _newton_search(
 
 
 def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
+    """Find the joint mode from the filter's run. For a Kalman filter it is the smoothed mean."""
     keep = SMOOTHING._replace(derivatives="all" if filter.is_kalman else "likelihood")
     rows, run = initial = InitialPath.of(filter, problem, keep)
     if filter.is_kalman:
@@ -148,8 +158,9 @@ def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
         problem = problem.map(lambda leaf: gate(is_used, jnp.asarray(leaf)))
     density = PathDensity(filter, problem, rows)
 
-    # From the mode each Newton step doubles the order to which the path's derivatives are those of
-    # the implicit function: two steps make the third pass right to third order.
+    # The search carries no derivatives, so they come from further Newton steps at the mode. If the
+    # parameters move by δ, the mode is off by O(δ), after one step by O(δ²) and after two by O(δ⁴).
+    # So the third pass has the derivatives of the implicit function up to third order.
     def refine(path: Path, _: None) -> tuple[Path, Approximation]:
         approximation = density.approximate(path)
         return la.select(jnp.all(settled), approximation.path, path), approximation
@@ -166,6 +177,7 @@ def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
 
 
 def report_path(status: Array, model: TracedModel, series: Series, labels: Labels | None) -> None:
+    """Raise for an invalid step, and warn if the search did not converge."""
     if is_traced(status) or not np.any(status):
         return
     raise_if_invalid(np.asarray(status), model, series, labels)

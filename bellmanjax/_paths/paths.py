@@ -1,4 +1,12 @@
-"""The log density of a whole path, and the Gaussian that a quadratic expansion of it gives."""
+"""The log density of a whole path, and the Gaussian that a quadratic expansion of it gives.
+
+    log p(y, path) = log prior(path) + Σ_t objective_t(x_t)
+
+Under a linear transition the prior is the Gaussian law of all states, and the objective is the
+observation's log density. Under a general one the prior is the start's, x_t = (z_t, a_{t-1}), and
+the objective includes the transition's log density. With each objective replaced by a quadratic
+site the model is Gaussian. Its smoothed mean is then one Newton step from the sites' points.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,11 +32,13 @@ from bellmanjax._step.reduction import Reduction, as_signal
 from bellmanjax._step.update import Site
 
 _FROZEN = SMOOTHING._replace(derivatives="likelihood")
-# Replaces the Taylor expansion, given the objective, the point and its smoothed variance.
+# Fits a quadratic in place of the Taylor expansion, from an objective, a point and its variance.
 Fitter = Callable[[Objective, Array, Array], Expansion]
 
 
 class InitialPath(NamedTuple):
+    """The filter's run from which every method for the whole path starts."""
+
     rows: Rows
     run: Run
 
@@ -47,7 +57,7 @@ class InitialPath(NamedTuple):
 
     @property
     def left_out(self) -> Float[Array, ""]:
-        """What the whole path's likelihood holds beyond the filter's. NaN if a step is invalid."""
+        """The sum of the terms that the filter's likelihood omits. NaN if a step is invalid."""
         return jnp.where(jnp.any(self.invalid > 0), jnp.nan, jnp.sum(self.run.steps.omitted))
 
 
@@ -70,10 +80,10 @@ class GaussianPass(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Each step's free part: `z`, or else the state itself.
+    """A path, held as each step's `free` part: `z`, or else the state itself.
 
-    Under a general transition it has the state before the data. Under a linear one it has the
-    sites' `scores` there, which balance those of the prior.
+    Under a general transition, `start` is the state before the data. Under a linear one, `scores`
+    are the sites' gradients on the path, which cancel the prior's since it is their smoothed mean.
     """
 
     free: Float[Array, "n k"]
@@ -94,6 +104,8 @@ class Approximation(NamedTuple):
 
 
 class PathDensity:
+    """Evaluates and expands the joint log density of a path and the data."""
+
     def __init__(self, filter: GaussianFilter, problem: Problem, rows: Rows) -> None:
         self.filter, self.problem, self._rows = filter, problem, rows
         self.rows = Row(rows.steps.data, rows.steps.past)
@@ -101,7 +113,7 @@ class PathDensity:
         self._is_degenerate = isinstance(trans, General) and not trans._is_plain
 
     def path_of(self, states: Float[Array, "n m"], earlier: Float[Array, "n d"]) -> Path:
-        """From a backward pass, whose kernels lead to coordinates that end in `a_prev`."""
+        """The path from a backward pass, where each row of `earlier` ends in `a_prev`."""
         size = self.problem.size
         return Path(earlier[:, :-size], earlier[0, -size:]) if self.is_general else Path(states)
 
@@ -153,12 +165,18 @@ class PathDensity:
         total = jnp.sum(self.objectives(points))
         if path.start is not None:
             return total - decompose(start).squared_distance(path.start - start.mean) / 2
-        # The prior is quadratic, so it changes by the mean of its slopes at both ends.
+        # A quadratic changes by the move times the mean of its gradients at both ends. The prior's
+        # gradient is minus the scores, so no inverse of a perhaps singular covariance is needed.
         scores = path.scores + reference.scores  # type: ignore[operator]
         return total - jnp.sum(scores * (points - self.points(reference))) / 2
 
     def _multipliers(self, points: Array) -> Float[Array, "n m"] | None:
-        """The slope of the later steps' density in each state, which weighs `advance`'s Hessian."""
+        """The gradient λ_t of all later objectives in the state a_t, for a degenerate transition.
+
+        From λ_n = 0, λ_{t-1} is the gradient of objective_t + λ_t·advance_t in `a_prev`. By the
+        chain rule, Newton's method needs the curvature of λ_t·advance_t as well as that of the
+        objective.
+        """
         if not self._is_degenerate:
             return None
 
@@ -196,6 +214,8 @@ class PathDensity:
         return Approximation(path, smoothed, total, sites, definite, run.path.backward, last)
 
     def _approximate_general(self, points: Array) -> Approximation:
+        """Filter and smooth over sites in (z, a_prev), with `advance` linearised at each point."""
+
         def step(previous: Moments, item: Any) -> tuple[Moments, Any]:
             row, point, multiplier = item
             objective, advance = self._general(row)

@@ -1,4 +1,4 @@
-"""Why a forecast may be of no use."""
+"""Warnings for a forecast that is still diffuse, overflows, or has a mean driven by its tail."""
 
 from typing import Any, NamedTuple
 
@@ -30,9 +30,10 @@ _FAR_TAIL = (
 
 
 class Caveats(NamedTuple):
-    """`is_far` says where a mean is driven by its far tail, or else `means` show it.
+    """What `report` needs to know of a forecast.
 
-    Those are the means of y along each simulated path.
+    `is_far` says where y's mean is driven by its far tail. Without quadrature, that is judged from
+    `means`, the means of y along each simulated path.
     """
 
     still_diffuse: Bool[Array, " steps"]
@@ -41,12 +42,13 @@ class Caveats(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Caveats":
-        """From which elements of y have an infinite variance, and the signal's variances."""
+        """`unknown` marks where y's variance is infinite. `variances` are the signal's."""
         still_diffuse = jnp.any(unknown.reshape(len(unknown), -1), axis=1)
         start, init = problem.start, problem.model.init
         if problem.burn_in:
             still_diffuse |= start._seen < problem.burn_in
         if isinstance(init, Diffuse) and not init._is_exact:
+            # A finite diffuse start is unresolved if state and signal keep much of its variance.
             width = la.diagonal(initial_moments(problem.model)[0].cov)
             is_wide = (width == jnp.max(width)) & (la.diagonal(start._moments.cov) > width / 20)
             is_wide &= True if start._diffuse is None else problem.model.burn_in is not None
@@ -55,13 +57,13 @@ class Caveats(NamedTuple):
 
     @property
     def is_doubtful(self) -> Bool[Array, ""]:
-        """As far as that shows without the paths."""
+        """Whether a caveat holds, among those that need no simulated paths."""
         return jnp.any(self.still_diffuse) | (
             False if self.is_far is None else jnp.any(self.is_far)
         )
 
     def report(self, law: Any) -> None:
-        """One warning, for the first cause that holds."""
+        """Warn of the first caveat that holds for this `law`."""
         if is_traced(self, law):
             return
         mean, steps = np.asarray(law.mean), len(self.still_diffuse)
@@ -73,7 +75,8 @@ class Caveats(NamedTuple):
             overflows = overflows | ~np.isfinite(law._marginal_draws).all(axis=0)
             sizes = np.sort(np.abs(np.asarray(self.means)), axis=0)
             with np.errstate(all="ignore"):
-                # Rare events, or a mean that no path has, say nothing of the state.
+                # Compare the mean with and without the largest hundredth of the paths. A small mean
+                # with a median of zero comes from rare events, and is no cause to warn.
                 usual = sizes[: len(sizes) - len(sizes) // 100].sum(axis=0) / len(sizes)
                 total = np.maximum(sizes.mean(axis=0), np.abs(mean))
                 far = (usual < total / 2) & ((sizes[len(sizes) // 2] > 0) | (total > 1))

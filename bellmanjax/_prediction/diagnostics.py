@@ -1,4 +1,8 @@
-"""One-step predictive residuals, and tests of them."""
+"""Quantile residuals of the one-step predictions, and tests of them.
+
+A residual is Φ⁻¹(F(y)), where F is the predictive distribution function of one element of y. If y
+has an atom, F(y) is replaced by a uniform draw between F(y-) and F(y).
+"""
 
 from typing import Any, NamedTuple
 
@@ -63,6 +67,7 @@ class Residuals(Labelled):
     method: Method = eqx.field(static=True)
 
     def _centred(self) -> tuple[Array, Array]:
+        """The centred residuals with zeros where they are missing, and a mask of the others."""
         present = ~jnp.isnan(self.values)
         centred = self.values - jnp.nanmean(self.values, axis=0, keepdims=True)
         return jnp.where(present, centred, 0), present.astype(self.values.dtype)
@@ -156,7 +161,7 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
 def _residuals(
     model: TracedModel, series: Series, run: Run, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:
-    """From the stored predictions, with no filter of its own."""
+    """All residuals and totals, from the predictions stored in `run`."""
     problem, length = set_up(model, series), len(series.y)
     keys = jax.random.split(jax.random.key(0) if key is None else key, length)
     if problem.idle is not None:
@@ -179,7 +184,7 @@ def residuals_of(
     method: Method,
     known: tuple[Run, Array] | None = None,
 ) -> Residuals:
-    """`known` is a run of the filter that is at hand, and whether it is safeguarded."""
+    """`residuals` of a series. `known` is an earlier run, paired with its `safeguarded` flag."""
     if key is not None:
         check_key(key)
     traced = trace_for(model, series, uses=("cdf",))

@@ -1,4 +1,9 @@
-"""States and observations beyond the data."""
+"""Forecasts of the states and observations beyond the data.
+
+The filter runs on over missing observations to predict the states. If the signal is Gaussian, y's
+law is exact for `Normal`, and comes from quadrature for other families with a variance. In all
+other cases it comes from simulated paths.
+"""
 
 from typing import Any
 
@@ -117,6 +122,8 @@ def _gaussian_y(problem: Problem, predicted: Marginal, unknown: Array) -> Gaussi
 
 
 def _exact_mean(problem: Problem, predicted: Marginal, unexposed: Array) -> Array | None:
+    """The mean of y at each step, if the density has a closed form for it."""
+
     def at_step(row: Series, state: Marginal) -> Array | None:
         law = _law_of_y(problem, row, state)
         mean = law.density._marginal_mean(law.centre, law.spread**2)
@@ -129,6 +136,7 @@ def _exact_mean(problem: Problem, predicted: Marginal, unexposed: Array) -> Arra
 def _elements(
     problem: Problem, predicted: Marginal, unexposed: Array, lost: Array
 ) -> tuple[Element, Bool[Array, "steps *p"]]:
+    """Each element's predictive law, and whether its mean is driven by its far tail."""
     at_step = jax.vmap(lambda row, state: _law_of_y(problem, row, state).elements(row.y.shape))
     laws, is_far = at_step(problem.series, predicted)
     mean, std = (jnp.where(unexposed, 0, x) + lost for x in (laws.mean, laws.std))
@@ -136,6 +144,7 @@ def _elements(
 
 
 def predictions(filter: Filter[Any], problem: Problem) -> tuple[tuple[Any, ...], Bool[Array, ""]]:
+    """The predicted moments, statuses and still diffuse parts, and then the certificate."""
     run = run_forwards(filter, problem)
     unknown = run.diffuse and (run.diffuse.predicted, run.diffuse.unknown_y)
     return (run.path.predicted, run.steps.status, unknown), run.certified
@@ -159,7 +168,11 @@ def _forecast(
     filter: Filter[Any],
     draws: int,
 ) -> tuple[Forecast, Array, Array | None, Caveats]:
-    """A linear transition's predictions need no update, and so no safeguard."""
+    """The forecast, each step's status, the totals of a tabulated density, and the caveats.
+
+    `ahead` holds the `predictions` through a general transition. A linear transition's are made
+    here, since they need no update and so no safeguarded pass.
+    """
     problem = set_up(model, blank, state)
     predicted, status, flat = ahead or predictions(filter, problem)[0]
     steps, shape, density = len(blank.y), problem.shape, model.obs.obs
@@ -168,9 +181,10 @@ def _forecast(
     trans = model.trans
     can_sample = not isinstance(trans, General) or trans._can_sample(shape)
     if isinstance(trans, General) and can_sample:
-        # Paths need no Gaussian, so it does not matter where the filter's cannot follow them.
+        # The paths are simulated from the model itself, so the filter need not have converged.
         status = jnp.where(status == jnp.int8(Status.NOT_CONVERGED), 0, status)
     failed = jnp.any(lacking | (status != 0))
+    # Adding `poison` turns every result into NaN if any step failed.
     poison = jnp.where(failed, jnp.nan, jnp.zeros((), problem.dtype))
     predicted = tuple(part + poison for part in predicted)
     flat, unknown = flat or (None, jnp.zeros(problem.series.y.shape, bool))
@@ -189,7 +203,7 @@ def _forecast(
     is_known = has_gaussian_signal and isinstance(density, Family) and density._has_variance
     is_plain_linear = not (is_general or feeds_state or isinstance(trans, ImpliedLinear))
     seed = Seed(problem.start._moments, None if key is None else jax.random.key_data(key), draws)
-    # A law of infinite variance has no draws.
+    # An element with infinite variance has no draws, so these add NaN to it.
     lost_y = jnp.where(unknown, jnp.nan, poison)
     lost = jnp.where(flat.state if flat else False, jnp.nan, jnp.broadcast_to(poison, (steps, 1)))
     lost = jnp.broadcast_to(lost, predicted[0].shape).reshape(steps, *shape)
@@ -198,7 +212,7 @@ def _forecast(
     def one_path(start: Array, key: PRNGKeyArray) -> Draws:
         given = None
         if not can_sample and not uses_past:
-            # Each state is drawn from its own prediction, which serves no question about a path.
+            # Without a sampler, the states are drawn independently from their predictions.
             keys = jax.random.split(jax.random.fold_in(key, 2 * steps), steps)
             given = jax.vmap(draw)(keys, jax.vmap(from_cov)(*predicted)[0]).reshape(steps, *shape)
         past, inputs = problem.start._past, problem.series.inputs
@@ -257,8 +271,8 @@ def forecast(
 ) -> Forecast:
     """Predict the next `steps` states and observations.
 
-    An ordinary call warns if the forecast overflows, rests on a state that the data never pinned
-    down, or has a mean that its far tail drives.
+    An ordinary call warns if the forecast overflows, rests on a diffuse state that the data never
+    resolved, or has a mean that its far tail drives.
 
     Args:
         model: The model.
@@ -315,7 +329,7 @@ def forecast_with_caveats(
         )
     is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
     if is_exact and state._diffuse and not is_traced(state) and not state._diffuse.is_left:
-        # All is pinned down, so nothing need be compiled for what is flat.
+        # Every diffuse direction is resolved, so the diffuse recursion need not be compiled.
         state = replaced(state, _diffuse=None)
     result, status, totals, caveats = _forecast(
         traced, state, blank, ahead, key, filter=filters[0], draws=draws

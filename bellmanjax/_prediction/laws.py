@@ -1,4 +1,4 @@
-"""The laws of y that a forecast gives where they are not Gaussian."""
+"""The simulated paths behind a forecast, and `Sampled`, the law of a y that is not Gaussian."""
 
 import functools
 from typing import Any, ClassVar
@@ -25,14 +25,15 @@ from bellmanjax._prediction.predictive import Element
 from bellmanjax._prediction.simulation import draw_y, step_keys
 from bellmanjax._tracing.compiled import compiled
 
-# Among a thousand means and variances, chance puts one this many errors off in one forecast of 150.
-_CHANCE = 4.5
-# An ordinary call finds so many quantiles at a time, so that one program serves any horizon.
-_CHUNK = 256
+# Of a thousand simulated means and variances, one is this many standard errors off by chance in
+# about one forecast of 150.
+_MOST_ERRORS = 4.5
+# An ordinary call finds this many quantiles at a time, so that one program serves any horizon.
+_BATCH = 256
 
 
 class Seed(Private):
-    """The random numbers of the paths."""
+    """The law of the first state and the key data, from which the same paths can be drawn again."""
 
     start: Moments
     key: Array | None
@@ -46,7 +47,7 @@ class Seed(Private):
 
 
 class LinearPaths(Private):
-    """They are drawn again on request, because a large state's would outweigh the whole forecast.
+    """Paths under a linear transition, which are drawn again on request to save memory.
 
     `trans` holds each step's transition, and `lost` is NaN for the elements that have no law.
     """
@@ -94,13 +95,13 @@ def draw_observations(paths: ObservedPaths) -> Float[Array, "draws steps *p"]:
 def moments_of(
     states: Float[Array, "draws steps m"], predicted: Marginal
 ) -> tuple[Marginal, Bool[Array, ""]]:
-    """The paths' own law, and whether they bear out the `predicted` one, which has no noise."""
+    """The paths' means and covariances, and whether they match `predicted` to sampling error."""
     draws, mean = len(states), states.mean(axis=0)
     gaps = states - mean[None]
     cov = jax.vmap(lambda step: la.gram(step.T) / draws, in_axes=1)(gaps)
     variances, expected = (jax.vmap(la.diagonal)(matrix) for matrix in (cov, predicted[1]))
-    # The errors are a Gaussian's, since heavy tails would hide any gap behind their own.
-    slack = _CHANCE * jnp.sqrt(expected / draws) + la.epsilon(mean) ** 0.5 * jnp.abs(mean)
+    # The standard errors are a Gaussian's, since those of heavy tails would hide any gap.
+    slack = _MOST_ERRORS * jnp.sqrt(expected / draws) + la.epsilon(mean) ** 0.5 * jnp.abs(mean)
     is_near = jnp.abs(mean - predicted[0]) <= slack
     is_near &= jnp.abs(jnp.sqrt(variances) - jnp.sqrt(expected)) <= slack / 2**0.5
     return (mean, cov), jnp.all(is_near)
@@ -119,9 +120,9 @@ class Sampled(WithIntervals):
 
     mean: Float[Array, "steps *p"]
     _draws: Float[Array, "draws steps *p"] | ObservedPaths
-    # Counted from the end, so that it holds for a batch too.
+    # The axis of the draws, counted from the end so that it holds for a batch too.
     _axis: int = eqx.field(static=True)
-    # Whether the steps of a row belong together. If not, they serve each step's own law alone.
+    # Whether each row of the draws is a path. If not, the steps were drawn independently.
     _has_paths: bool = eqx.field(static=True, default=True)
     _elements: Element | None = None
     _drawn: ClassVar[Array | None] = None
@@ -177,21 +178,24 @@ class Sampled(WithIntervals):
 
 @compiled
 def _each_quantile(laws: Element, q: Float[Array, " k"]) -> Float[Array, " k"]:
-    # One at a time, each search takes only the nodes and turns that it needs.
+    # When searches run one at a time, each takes only the nodes and iterations that it needs.
     return lax.map(lambda pair: pair[0].quantile(pair[1]), (laws, q))
 
 
 def _by_quadrature(laws: Element, q: Any) -> Array:
+    """Each element's quantiles. Outside `jit` NumPy pads them, as JAX would compile each shape."""
     xp, shape = jnp if is_staged(laws, q) else np, (*q.shape, *laws.mean.shape)
     q = xp.asarray(q, laws.mean.dtype).reshape(q.shape + (1,) * laws.mean.ndim)
     pairs = jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), (laws, q))
     if xp is jnp:
         return _each_quantile(*pairs).reshape(shape)
 
-    def chunk(first: int, x: np.ndarray) -> np.ndarray:
-        own = x[first : first + _CHUNK]
-        return np.concatenate([own, np.full(_CHUNK - len(own), np.nan).astype(own.dtype)])
+    def padded_batch(first: int, x: np.ndarray) -> np.ndarray:
+        own = x[first : first + _BATCH]
+        return np.concatenate([own, np.full(_BATCH - len(own), np.nan).astype(own.dtype)])
 
-    count, starts = pairs[1].size, range(0, max(pairs[1].size, 1), _CHUNK)
-    found = [_each_quantile(*jax.tree.map(functools.partial(chunk, k), pairs)) for k in starts]
+    count, starts = pairs[1].size, range(0, max(pairs[1].size, 1), _BATCH)
+    found = [
+        _each_quantile(*jax.tree.map(functools.partial(padded_batch, k), pairs)) for k in starts
+    ]
     return jax.device_put(np.concatenate(found)[:count].reshape(shape))

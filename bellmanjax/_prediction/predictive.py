@@ -1,7 +1,9 @@
-"""The predictive law of y: an observation density, averaged over a Gaussian signal.
+"""The predictive law of y: an observation density, averaged over a Gaussian signal s.
 
-Forecasts, `fit_each`, backtests and residuals all take their moments, distribution function and
-quantiles from here.
+    F(y) = E[F(y | s)],    mean = E[mean(s)],    variance = E[variance(s)] + Var[mean(s)]
+
+The averages are by quadrature. Forecasts, `fit_each`, backtests and residuals all take their
+moments, distribution function and quantiles from here.
 """
 
 from typing import Any, NamedTuple
@@ -21,8 +23,9 @@ from bellmanjax._numerics.moments import Marginal
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 _PANEL_EDGES = np.linspace(-8, 8, 17)
 _PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(4)
-# A search for a quantile takes evenly spaced nodes over this many standard deviations each way.
-_REACH, _BLOCK, _MOST_BLOCKS = 5.0, 8, 64
+# A search for a quantile spaces its nodes evenly over `_REACH` standard deviations each way. They
+# come in groups, so that a loop can vary their number at run time.
+_REACH, _GROUP, _MOST_GROUPS = 5.0, 8, 64
 
 
 class Predictive(NamedTuple):
@@ -52,9 +55,9 @@ class Predictive(NamedTuple):
         ).cov
 
     def nodes_near(self, posterior: "Predictive") -> tuple[Array, Array]:
-        """Signals and their weights, for the distribution function at the y behind a `posterior`.
+        """Nodes for the signal and their weights, for F at the y that gave this `posterior`.
 
-        A sharp density makes the integrand a step at the posterior signal, so panels crowd there.
+        A sharp density makes F(y | s) a step near the posterior signal, so the panels crowd there.
         """
         mean, std, dtype = self.centre.reshape(1, -1), self.spread.reshape(1, -1), self.cov.dtype
         grid = jnp.asarray(_PANEL_EDGES, dtype)[:, None]
@@ -68,7 +71,7 @@ class Predictive(NamedTuple):
         return mean + std * z, weights / jnp.sum(weights, axis=0, keepdims=True)
 
     def cdf(self, y: Float[Array, "*p"], signals: Array, weights: Array) -> Float[Array, "k *p"]:
-        """At y, by these nodes. For a law with atoms, a second row has it just before y."""
+        """F(y) by these nodes. For a law with atoms, a second row holds F just before y."""
         own = self.density._cdf_ends if self.density._has_atoms else self.density.cdf
         chances = jax.vmap(lambda s: own(y, s.reshape(self.centre.shape)))(signals)
         ends = jnp.sum(weights[:, None] * chances.reshape(len(signals), -1, y.size), axis=0)
@@ -77,7 +80,7 @@ class Predictive(NamedTuple):
     def elements(self, shape: tuple[int, ...]) -> tuple["Element", Bool[Array, "*p"]]:
         """Each element's own law, for a family and a y of this shape.
 
-        Also says where a hundredth of the signals hold most of the mean.
+        Also says where the signal's outer hundredth in each tail holds most of the mean.
         """
         each = jax.tree.map(
             lambda x: jnp.broadcast_to(jnp.ravel(x), (np.prod(shape, dtype=int),)),
@@ -87,7 +90,7 @@ class Predictive(NamedTuple):
 
 
 class Element(NamedTuple):
-    """One element of y: its family, its signal's mean and standard deviation, and its own."""
+    """One element of y: its family, its signal's `centre` and `spread`, and its own moments."""
 
     family: Any
     centre: Float[Array, ""]
@@ -106,9 +109,9 @@ class Element(NamedTuple):
         is_far = usual < jnp.maximum(jnp.sum(weights * jnp.abs(means)), jnp.abs(mean)) / 2
         return Element(family, centre, spread, mean, std), is_far
 
-    def _sums(self, y: Array, block: Array, blocks: Array) -> Float[Array, " 2"]:
-        """One of so many `blocks`' share of the distribution function, and of the weights."""
-        places = (block * _BLOCK + jnp.arange(_BLOCK) + 0.5) / (blocks * _BLOCK)
+    def _sums(self, y: Array, group: Array, groups: Array) -> Float[Array, " 2"]:
+        """One group's sums of weight × F(y | s) and of weight. F(y) is the ratio of the totals."""
+        places = (group * _GROUP + jnp.arange(_GROUP) + 0.5) / (groups * _GROUP)
         z = (_REACH * (2 * places - 1)).astype(y.dtype)
         weights, chances = jnp.exp(-z * z / 2), self.family.cdf(y, self.centre + self.spread * z)
         return jnp.stack([jnp.sum(weights * chances), jnp.sum(weights)])
@@ -116,18 +119,21 @@ class Element(NamedTuple):
     def quantile(self, q: Float[Array, ""]) -> Float[Array, ""]:
         """The least y whose distribution function F reaches `q`.
 
-        Where F is continuous, F(y) = q gives y the derivative -∂F / F'(y).
+        The search carries no derivatives. Where F is continuous, F(y) = q gives ∂F + F'(y) dy = dq.
+        So dy = (dq - ∂F) / F'(y), the derivative of (q - F(y)) / slope with y and slope held fixed.
         """
-        y, blocks = _search(lax.stop_gradient(self), lax.stop_gradient(q).astype(self.mean.dtype))
+        y, groups = _find_quantile(
+            lax.stop_gradient(self), lax.stop_gradient(q).astype(self.mean.dtype)
+        )
         if not self.family._discrete:
 
             def cdf(law: Element, y: Array) -> Array:
-                def block(j: Array) -> Array:
+                def group(j: Array) -> Array:
                     return jnp.where(
-                        j < blocks, law._sums(y, jnp.minimum(j, blocks - 1), blocks), 0
+                        j < groups, law._sums(y, jnp.minimum(j, groups - 1), groups), 0
                     )
 
-                return jnp.divide(*lax.map(block, jnp.arange(_MOST_BLOCKS)).sum(axis=0))
+                return jnp.divide(*lax.map(group, jnp.arange(_MOST_GROUPS)).sum(axis=0))
 
             slope = jax.jvp(lambda y: cdf(lax.stop_gradient(self), y), (y,), (jnp.ones_like(y),))[1]
             y = with_value(y, (q.astype(y.dtype) - cdf(self, y)) / slope)
@@ -135,19 +141,19 @@ class Element(NamedTuple):
         return jnp.where(self.std == 0, self.mean, y)
 
 
-def _search(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
-    """The quantile, and how many blocks of nodes the distribution function takes.
+def _find_quantile(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
+    """The quantile, and how many groups of nodes the distribution function F takes.
 
-    The search is by false position between the probit of that function and the inverse sinh of y,
-    where light and heavy tails alike are nearly straight.
+    The search is by false position on Φ⁻¹(F) against the inverse sinh of y, which is nearly
+    straight for light and heavy tails alike. Every eighth step is a bisection.
     """
     family, eps = law.family, la.epsilon(law.mean)
     # Nodes as far apart as the noise is wide, in the signal's units, leave an error near 1e-8.
     sharpest = jnp.max(family.information(law.centre + law.spread * jnp.array([-2, 0, 2])))
     count = 2 * _REACH * jnp.sqrt(1 + jnp.nan_to_num(law.spread**2 * sharpest))
-    blocks = jnp.clip(jnp.ceil(count / _BLOCK), 2, _MOST_BLOCKS).astype(jnp.int32)
+    groups = jnp.clip(jnp.ceil(count / _GROUP), 2, _MOST_GROUPS).astype(jnp.int32)
     middle, unit = family.mean(law.centre), jnp.sqrt(family._variance(law.centre))
-    # By Cantelli's inequality.
+    # Cantelli's inequality brackets the quantile.
     ends = law.mean + 1.01 * law.std * jnp.stack([-jnp.sqrt(1 / q - 1), jnp.sqrt(q / (1 - q))])
     ends = jnp.clip(jnp.nan_to_num(ends), -(eps**-4), eps**-4)
     ends = jnp.where(jnp.isfinite(law.std), ends, eps**-4 * jnp.array([-1, 1], q.dtype))
@@ -160,7 +166,7 @@ def _search(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""], Array]
         is_off = True if family._discrete else jnp.min(jnp.abs(misses)) > max(1e-6, 100 * eps)
         return is_wide & is_off & (turn < 200) & jnp.isfinite(law.centre + law.spread)
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shrink_bracket(state: tuple[Array, ...]) -> tuple[Array, ...]:
         ends, misses, last, turn = state
         u, share = jnp.arcsinh((ends - middle) / unit), misses[0] / (misses[0] - misses[1])
         share = jnp.where(jnp.all(jnp.isfinite(misses)) & (turn % 8 < 7), share, 0.5)
@@ -168,15 +174,15 @@ def _search(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""], Array]
         if family._discrete:
             y = jnp.clip(jnp.floor(y), ends[0] + 1, ends[1] - 1)
         y = jnp.where((y > ends[0]) & (y < ends[1]), y, jnp.mean(ends))
-        add = lambda j, sums: sums + law._sums(y, j, blocks)  # noqa: E731
-        chance = jnp.divide(*lax.fori_loop(0, blocks, add, jnp.zeros(2, y.dtype)))
+        add = lambda j, sums: sums + law._sums(y, j, groups)  # noqa: E731
+        chance = jnp.divide(*lax.fori_loop(0, groups, add, jnp.zeros(2, y.dtype)))
         miss = special.ndtri(jnp.clip(chance, 0, 1)) - special.ndtri(q)
         moves = jnp.stack([miss < 0, ~(miss < 0)])
-        # An end that stays twice counts for half, so that it moves too (the Illinois rule).
+        # Halve the miss of an end that stays twice, so that it moves too (the Illinois rule).
         misses = jnp.where(moves, miss, jnp.where(last == moves, misses / 2, misses))
         return jnp.where(moves, y, ends), misses, moves, turn + 1
 
     start: Any = ends, jnp.array([-jnp.inf, jnp.inf], q.dtype), jnp.zeros(2, bool), jnp.int32(0)
-    ends, misses, *_ = lax.while_loop(is_open, narrow, start)
+    ends, misses, *_ = lax.while_loop(is_open, shrink_bracket, start)
     found = ends[1] if family._discrete else jnp.where(-misses[0] < misses[1], ends[0], ends[1])
-    return jnp.where(jnp.isfinite(law.centre + law.spread), found, jnp.nan), blocks
+    return jnp.where(jnp.isfinite(law.centre + law.spread), found, jnp.nan), groups

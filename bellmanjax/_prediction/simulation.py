@@ -54,6 +54,8 @@ class Simulation(Labelled):
 
 
 class Draws(NamedTuple):
+    """A simulated path: each step's state, and the fields of its observation's `Draw`."""
+
     states: Float[Array, "n *m"]
     y: Float[Array, "n *p"]
     y_mean: Float[Array, "n *p"]
@@ -76,7 +78,7 @@ def step_keys(key: PRNGKeyArray, length: int) -> PRNGKeyArray:
 def draw_y(
     obs: Signal, unexposed: Array, key: PRNGKeyArray, a: Array, shape: tuple[int, ...]
 ) -> Draw:
-    """One step's observation. Its `shape` is empty if y is a scalar, or is not yet known."""
+    """Draw one step's observation. Its `shape` is empty if y is a scalar or not yet known."""
     signal = obs._signal(a)
     if isinstance(obs.obs, Family) and shape:
         # One signal may serve several columns, each with a draw of its own.
@@ -124,6 +126,7 @@ def draw_path(
 def _simulate(
     model: TracedModel, key: PRNGKeyArray, inputs: Any, *, n: int
 ) -> tuple[Simulation, Array, Array]:
+    """The simulation, which of its steps are finite, and the totals of a tabulated density."""
     moments, checks = initial_moments(model)
     if isinstance(model.init, Diffuse):
         is_proper = ~diffuse_elements(moments) | jnp.any(flat_elements(model))
@@ -152,7 +155,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
         return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample", *uses}, key)
 
     traced = trace(jnp.shape(model.fill))
-    # Which element of y an exposure belongs to is proved from a plain density.
+    # A plain density must be traced too, to prove which element of y each exposure belongs to.
     has_exposures = (
         isinstance(traced.obs.obs, Observation) and math.prod(np.shape(traced.obs.d)) > 1
     )
@@ -168,6 +171,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
 
 
 def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
+    """The error message for the first step of a simulation that is not finite."""
     t = int(np.argmin(finite))
     when, x = f"at time index {t}", jax.tree.map(lambda leaf: leaf[t], inputs)
     before = jnp.full((model.lags, *y.shape[1:]), jnp.nan, y.dtype)

@@ -1,10 +1,14 @@
-"""Matched moments for a likelihood that is a product of factors, each of one dimension.
+"""Expectation propagation within one step, for a likelihood with factors of one dimension.
 
-Each factor f_j(x_j) gets a Gaussian stand-in, its site. Without its own site, the law of x_j is its
-cavity. The site is chosen so that cavity times site has the mass, mean and variance of cavity times
-factor, which changes the state's law by rank one. A first sweep over the factors fits each against
-those before it alone. Where they are correlated that is worse than the paper's step, so the sweeps
-go on until the sites settle. This is expectation propagation within one step.
+Each factor f_j(x_j) is replaced by a Gaussian site. The cavity is the law of x_j without its own
+site, and the tilted law is cavity times factor. The site is chosen so that cavity times site has
+the tilted mass, mean and variance. If x = row'a has the variance v, its mean moves by `score` · v
+and the share `kept` of v remains, then the state's mean a and covariance P change by rank one:
+
+    a ← a + score · P row,    P ← P - (1 - kept) P row row' P / v
+
+The first sweep fits each site against the earlier ones alone. For correlated factors that is worse
+than the paper's update, so the sweeps go on until the sites settle.
 """
 
 from collections.abc import Callable
@@ -26,9 +30,9 @@ from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.tilting import Line, Tilted
 from bellmanjax._tracing.staging import stage_density
 
-# The sites have settled once a sweep moves no mean or variance by more than this, in their units.
+# The sites have settled once a sweep moves no standardised mean or variance by more than this.
 _SETTLED = 0.01
-# A site that holds all but this share of the information has no cavity left that rounding spares.
+# A cavity with less than this share of the information is lost in rounding, so its site is kept.
 _LEAST_SHARE = 1e-4
 _SKEWNESS_NODES = 16
 
@@ -63,6 +67,7 @@ def factorise(
     (y, observed), others = observation, lax.stop_gradient(reduction.coordinates(near))
     has_terms = y.shape == others.shape
     has_terms = has_terms and obs.obs._is_aligned(y, reduction.to_signal(others))
+    # Without known terms, factor j is the change in the log likelihood when x_j alone moves.
     constant = 0.0 if has_terms else objective.obs(others)
 
     def factor(j: Array) -> MaskedDensity:
@@ -81,7 +86,7 @@ def factorise(
 
 
 class Matched(NamedTuple):
-    """A posterior and the log of its mass, of which `extra` lies beyond what sites can hold."""
+    """A posterior and its log mass, of which `extra` is the correction by `_skewed_pairs`."""
 
     posterior: Moments
     log_mass: Float[Array, ""]
@@ -97,7 +102,7 @@ class Cavity(NamedTuple):
         mean: Its mean.
         variance: Its variance.
         share: Its share of the information, which is not positive if there is no such law.
-        score: The slope of the site at the mean that x has with it.
+        score: The slope of the log site at the mean of x under cavity times site.
         log_mass: The log of the site's average over the cavity.
     """
 
@@ -109,45 +114,52 @@ class Cavity(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """The log of each stand-in is `score * (x - point) - curvature * (x - point)² / 2`."""
+    """The log of each site is `score * (x - point) - curvature * (x - point)² / 2`."""
 
     point: Float[Array, "*n p"]
     score: Float[Array, "*n p"]
     curvature: Float[Array, "*n p"]
 
     def cavity(self, mean: Array, variance: Array) -> Cavity:
-        """From the law of x with the site."""
+        """Divide the site out of a law of x with this mean and variance."""
         share, gap = 1 - self.curvature * variance, mean - self.point
         safe_share, score = jnp.where(share > 0, share, 1), self.score - self.curvature * gap
-        wide = variance / safe_share
-        log_mass = (gap * (self.score + score) - wide * score**2 + jnp.log(safe_share)) / 2
-        return Cavity(mean - wide * score, wide, share, score, log_mass)
+        v_cavity = variance / safe_share
+        log_mass = (gap * (self.score + score) - v_cavity * score**2 + jnp.log(safe_share)) / 2
+        return Cavity(mean - v_cavity * score, v_cavity, share, score, log_mass)
 
     @staticmethod
     def matching(cavity: Cavity, found: Tilted) -> "Sites":
-        """The site that gives the cavity these moments. Its point is their mean."""
+        """The site that gives the cavity the tilted moments. Its point is the tilted mean."""
         curvature = (1 / found.kept - 1) / jnp.where(cavity.variance > 0, cavity.variance, 1)
         return Sites(cavity.mean + found.score * cavity.variance, found.score, curvature)
 
 
 def _marginal(state: Moments, row: Float[Array, " m"]) -> tuple[Array, Array, Array]:
     """The root of `row @ a`, its covariance with the state, and its variance."""
-    reach = la.matvec(state.root.T, lax.stop_gradient(row))
-    cross = with_value(la.matvec(state.root, reach), la.matvec(state.cov, row))
-    return reach, cross, with_value(la.dot(reach, reach), la.dot(row, cross))
+    # With P = R R', the covariance is R (R' row) = P row and the variance |R' row|² = row' P row.
+    # Values come from R, which keeps its digits, and derivatives from P, since R carries none.
+    row_root = la.matvec(state.root.T, lax.stop_gradient(row))
+    cross = with_value(la.matvec(state.root, row_root), la.matvec(state.cov, row))
+    return row_root, cross, with_value(la.dot(row_root, row_root), la.dot(row, cross))
 
 
-def _moved(state: Moments, marginal: tuple[Array, ...], score: Array, kept: Array) -> Moments:
-    """After that mean moves by `score` times its variance, of which the share `kept` remains."""
-    reach, cross, variance = marginal
+def _rank_one_update(
+    state: Moments, marginal: tuple[Array, ...], score: Array, kept: Array
+) -> Moments:
+    """The update in the module's docstring. The root takes it in Potter's form."""
+    row_root, cross, variance = marginal
     gain = cross / jnp.where(variance > 0, variance, 1)
     shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(kept))) * gain)
-    cov, root = state.cov - (1 - kept) * la.outer(gain, cross), state.root - la.outer(shrink, reach)
+    cov, root = (
+        state.cov - (1 - kept) * la.outer(gain, cross),
+        state.root - la.outer(shrink, row_root),
+    )
     return Moments(state.mean + score * cross, cov, root)
 
 
 class _Fitted(NamedTuple):
-    """A site, the log of its height at its point, and how the rule fared there."""
+    """A site, its log value at its point, and its integral's error estimate and iterations."""
 
     site: Sites
     height: Array
@@ -158,7 +170,7 @@ class _Fitted(NamedTuple):
 def _sweep(
     line: Line, factors: Factorised, state: Moments, fitted: _Fitted
 ) -> tuple[Moments, _Fitted, Array, Array]:
-    """Refit each site in turn. Also gives the change in the log mass, and the largest move."""
+    """Refit each site. Gives the state, the sites, the change in log mass and the largest move."""
 
     def refit(state: Moments, item: tuple[Any, ...]) -> tuple[Moments, Any]:
         j, row, offset, old = item
@@ -167,14 +179,14 @@ def _sweep(
         site = la.select(has_cavity, old.site, jax.tree.map(jnp.zeros_like, old.site))
         cavity = site.cavity(mean, marginal[2])
         found = factors.tilt(line, j, cavity.mean, cavity.variance)
-        height = found.log_mass + (cavity.variance * found.score**2 - jnp.log(found.kept)) / 2
-        new = _Fitted(Sites.matching(cavity, found), height, found.error, found.iterations)
+        log_scale = found.log_mass + (cavity.variance * found.score**2 - jnp.log(found.kept)) / 2
+        new = _Fitted(Sites.matching(cavity, found), log_scale, found.error, found.iterations)
         change = (found.score - cavity.score) / cavity.share, found.kept / cavity.share
         gain = found.log_mass - cavity.log_mass - old.height
         same: Any = old, (0, 1), 0
         new, (score, kept), gain = la.select(has_cavity, (new, change, gain), same)
         move = lax.stop_gradient(jnp.abs(score) * jnp.sqrt(marginal[2]) + jnp.abs(kept - 1))
-        return _moved(state, marginal, score, kept), (new, gain, move)
+        return _rank_one_update(state, marginal, score, kept), (new, gain, move)
 
     items = jnp.arange(len(factors.rows)), factors.rows, factors.offsets, fitted
     state, (fitted, gains, moves) = lax.scan(refit, state, items)
@@ -182,7 +194,7 @@ def _sweep(
 
 
 def _skewed_pairs(factors: Factorised, state: Moments, sites: Sites) -> Float[Array, ""]:
-    """What the sites' log mass lacks where correlated factors are skewed, as for counts of zero.
+    """A correction to the log mass for correlated, skewed factors, such as counts of zero.
 
     The true mass is the sites' times the average of the product of the ratios r_j = f_j / site_j.
     Once they have settled, each ratio has the mean 1 and no Hermite terms of degree 1 and 2. That
@@ -204,7 +216,7 @@ def _skewed_pairs(factors: Factorised, state: Moments, sites: Sites) -> Float[Ar
 
     means = la.matvec(factors.rows, state.mean) + factors.offsets
     skews = lax.map(jax.checkpoint(skewness), (jnp.arange(len(means)), means, stds, sites))
-    # Beyond this the first term of the series says little.
+    # For a skewness beyond ±1, the first term of the series is a poor guide to its sum.
     skews = jnp.where(varies, jnp.clip(skews, -1, 1), 0)
     rho = jnp.where(jnp.eye(len(means), dtype=bool), 0, cov / la.outer(stds, stds))
     return la.dot(skews, la.matvec(rho**3, skews)) / 12
@@ -221,10 +233,10 @@ def absorb(line: Line, factors: Factorised, state: Moments, sweeps: int) -> Matc
     if len(factors.rows) == 1:
         (row,), marginal = factors.rows, _marginal(state, factors.rows[0])
         found = factors.tilt(line, 0, la.dot(row, state.mean) + factors.offsets[0], marginal[2])
-        mean, cov, root = _moved(state, marginal, found.score, found.kept)
+        mean, cov, root = _rank_one_update(state, marginal, found.score, found.kept)
         return Matched(from_root(mean, root, cov), found.log_mass, found.error, found.iterations)
 
-    # A gradient would otherwise keep a covariance for every factor of every sweep.
+    # Without the checkpoint, a gradient would store a covariance for every factor of every sweep.
     @jax.checkpoint
     def advance(before: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
         def again() -> tuple[Any, ...]:

@@ -1,4 +1,10 @@
-"""Steps that put a linear transition in place of one that is Gaussian given `a_prev`."""
+"""Steps that put a linear transition in place of one with a ~ N(m(a_prev), Q(a_prev)).
+
+`ByTangent` takes T = m' and Q at the filtered mean, as the extended Kalman filter does.
+`ByRegression` is statistical linearisation, with the moments over `a_prev` taken by quadrature:
+
+    T = Cov[m, a_prev] Var[a_prev]⁻¹,    noise ~ N(E[m - T a_prev], E[Q] + Var[m - T a_prev])
+"""
 
 import dataclasses
 
@@ -18,10 +24,10 @@ from bellmanjax._step.outcome import Diagnostics, Laws, Parts
 from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage_merged
 
-# The nodes along each axis, by the number of axes. Three would miss a cubic, but four soon cost
-# more than the rest of a step. Beyond five axes they are scattered.
+# The nodes along each axis, by the number of axes. Three would miss a cubic term, but in many axes
+# four cost more than the rest of the step. Beyond five axes the nodes are quasi-random.
 _NODES = {2: 4, 3: 4, 4: 3, 5: 3}
-# The bound on a step's error, in standard deviations, that is still certified.
+# The largest error estimate, in standard deviations, that is still certified.
 _TOLERANCE = 0.1
 
 
@@ -34,7 +40,7 @@ class _StandIn(Linear):
 
 
 def linearised(parts: Parts, point: Float[Array, " m"], with_slopes: bool = True) -> Parts:
-    """Slopes are of no use where `a_prev` is known to be the point."""
+    """The model with the transition's tangent at `point`. A known `a_prev` needs no slopes."""
 
     def law(a_prev: Array) -> tuple[Array, tuple[Array, Array]]:
         found = parts.trans._law(a_prev.reshape(parts.shape))
@@ -49,7 +55,7 @@ def linearised(parts: Parts, point: Float[Array, " m"], with_slopes: bool = True
 
 @dataclasses.dataclass(frozen=True)
 class ByTangent:
-    """Table 2's prediction, and then Table 3's update, which leaves the transition alone."""
+    """Table 3's step with the tangent. Unlike Table 2's, it never linearises a second time."""
 
     update: StateUpdate
 
@@ -60,6 +66,7 @@ class ByTangent:
 
 
 def _over_nodes(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+    """`a @ b.T`. A small product is written as a sum, which XLA can fuse."""
     is_small = a.size * len(b) < FUSED_REDUCTION
     return jnp.sum(a[:, None] * b[None], axis=2) if is_small else la.matmul(a, b.T)
 
@@ -68,7 +75,7 @@ def _over_nodes(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, 
 class ByRegression:
     """A `Quick` step by moments, in which the new state is regressed on the last at a few nodes.
 
-    That takes the prediction as Gaussian, so its doubt bounds what is left unexplained.
+    This treats the prediction as Gaussian, so the doubt grows with the regression's residuals.
     """
 
     update: StateUpdate
@@ -93,8 +100,9 @@ class ByRegression:
         stand_in = parts._replace(trans=_StandIn(T, noise))
         laws, found = LinearStep(self.update)(previous, stand_in, smoothing)
 
-        # All in units of the prediction. Its skewness is about the root of the share that is not
-        # linear, and acts through the change that the update makes to second moments.
+        # The squared error is estimated in units of the prediction. Its skewness is about the root
+        # of the nonlinear `share` of its variance, and acts through the update's change to the
+        # second moments.
         predicted, filtered = laws[:2]
         precision, move = decompose(predicted).precision, filtered.mean - predicted.mean
         score = la.matvec(precision, move)
@@ -103,12 +111,12 @@ class ByRegression:
         if not is_fixed:
             swings = jax.vmap(lambda cov: la.matmul(precision, cov - shocks), 2)(covs)
             share += la.dot(weights[0], jnp.sum(swings * swings.mT, axis=(1, 2))) / 4
-        # An outlier can lead back to a state beyond the nodes.
+        # An outlier can put the smoothed `a_prev` beyond the nodes, so test the regression there.
         earlier = la.matvec(slopes.T, score)
         there = (previous.mean + la.matvec(root, earlier)).reshape(parts.shape)
         miss = trans._law(there)[0] - centre - la.matvec(slopes, earlier)
         error = jnp.abs(share) * (la.dot(move, score) + shrinkage + 0.3) ** 2
         error = jnp.maximum(error, la.dot(miss, la.matvec(precision, miss)))
-        # The root has no derivative at zero.
+        # Epsilon is added because the square root has no derivative at zero.
         doubt = jnp.sqrt(error + la.epsilon(error)) / _TOLERANCE
         return laws, found, jnp.where(is_valid, doubt, jnp.inf)

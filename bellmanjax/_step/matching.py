@@ -1,4 +1,10 @@
-"""The update of a Gaussian prediction that keeps the true posterior's moments and integral."""
+"""The update by matched moments: the Gaussian with the true posterior's mean and covariance.
+
+    L = ∫ p(y | a) N(a; a_{t|t-1}, P_{t|t-1}) da,    a_{t|t} = E[a | y],    P_{t|t} = Var[a | y]
+
+The step adds log L to the log likelihood. A density with factors of one dimension is integrated one
+factor at a time (`factors.py`), and any other by `Cubature`.
+"""
 
 import dataclasses
 from typing import Any, Literal
@@ -39,26 +45,30 @@ from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.structure import is_quadratic
 
 _FUNNEL_NODES = 32
-# Many columns that see at most this many states are integrated over the states.
+# Up to this many states, the integral runs over the state even if y has a factor per column.
 _FEW_STATES = 3
-# In five dimensions or more, this asks for 8,192 scattered nodes.
+# Where no finer product rule exists, this asks `gaussian_rule` for 8,192 quasi-random nodes.
 _MANY_NODES = 99
 
 
 def _funnel_axes(log_obs: Any, point: Array, stds: Array) -> Float[Array, "2 2"]:
-    """As rows, and last the one along which the density is nearer to a parabola."""
+    """The two axes as rows. The log density is nearer to a quadratic along the second."""
     eye = la.identity(point)
 
     def third_difference(way: Array) -> Array:
         values = jax.vmap(lambda k: log_obs(point + k * way))(jnp.arange(4, dtype=way.dtype) - 1.5)
         return jnp.abs(values[3] - values[0] - 3 * (values[2] - values[1]))
 
-    bends = jax.vmap(third_difference)(eye * stds[None])
-    return jnp.where(bends[0] < bends[1], eye[::-1], eye)
+    departures = jax.vmap(third_difference)(eye * stds[None])
+    return jnp.where(departures[0] < departures[1], eye[::-1], eye)
 
 
 def _match_funnel(log_obs: Any, prior: Moments, mean: Array, cov: Array) -> tuple[Array, ...]:
-    """The mean, covariance, log mass and error, given a rough `mean` and `cov`."""
+    """A funnel's mean, covariance, log mass and error estimate, from a rough `mean` and `cov`.
+
+    In a funnel one coordinate sets the width of the other, as a log variance does. No fixed shape
+    of nodes suits that, so each node for the first gets its own rule for the second.
+    """
     frozen, mean, stds = lax.stop_gradient((log_obs, mean, jnp.sqrt(la.diagonal(cov))))
     axes, rule = _funnel_axes(frozen, mean, stds), even_rule(_FUNNEL_NODES)
     (first, second), P = la.matvec(axes, prior.mean), la.sandwich(axes, prior.cov)
@@ -71,12 +81,16 @@ def _match_funnel(log_obs: Any, prior: Moments, mean: Array, cov: Array) -> tupl
         return FixedLine()(along, centre, rest, False)
 
     inner = jax.vmap(given)(outer, centres)
-    heights = inner.log_mass - ((outer - first) ** 2 / P[0, 0] + jnp.log(P[0, 0]) + LOG_TWO_PI) / 2
-    shares, log_mass = normalised(heights + jnp.log(scale) + float(rule.log_weights[0]))
+    log_marginal = (
+        inner.log_mass - ((outer - first) ** 2 / P[0, 0] + jnp.log(P[0, 0]) + LOG_TWO_PI) / 2
+    )
+    shares, log_mass = normalised(log_marginal + jnp.log(scale) + float(rule.log_weights[0]))
     points = la.matmul(jnp.stack([outer, centres + rest * inner.score], axis=1), axes)
     mean, between = weighted(points, shares)
     within = rest * la.dot(shares, inner.kept) * la.outer(axes[1], axes[1])
-    error = jnp.maximum(rule.error(shares, heights), la.dot(shares, jnp.minimum(inner.error, 1)))
+    error = jnp.maximum(
+        rule.error(shares, log_marginal), la.dot(shares, jnp.minimum(inner.error, 1))
+    )
     return mean, between + within, log_mass, lax.stop_gradient(error)
 
 
@@ -87,7 +101,7 @@ class Cubature:
     Attributes:
         nodes: How many along each axis. By default the number suits the dimension.
         search: How the mode is searched for.
-        fallbacks: What is tried in turn where the usual rule is in doubt.
+        fallbacks: What is tried in turn where the usual rule's error estimate is too large.
     """
 
     nodes: int | None
@@ -161,6 +175,7 @@ class Matching:
 
 
 def status_of(density: Density, error: Array, tolerance: float) -> Int[Array, ""]:
+    """The status of an integral with this error estimate, unless the parameters are invalid."""
     return worst(
         (~(error < tolerance), Status.NOT_CONVERGED),
         (~all_hold(density._density_checks()), Status.INVALID_MODEL),

@@ -1,7 +1,12 @@
 """The step by moments for a transition that is Gaussian given `a_prev`: a mixture of linear steps.
 
-The nodes run over those combinations of `a_prev` in which the transition is not linear. Given them
-the rest is Gaussian, so each node takes Table 3's step, and no search runs over both states.
+Write a_prev = mean + slopes u + rest, where the standard normal u spans the directions in which the
+transition is nonlinear. Given u the transition is linear and Gaussian, so each node u_i takes the
+step of the paper's Table 3. That gives a likelihood L_i, a mean a_i and a covariance P_i, and
+
+    L = Σ w_i L_i,    a = Σ s_i a_i,    P = Σ s_i (P_i + (a_i - a)(a_i - a)'),    s_i = w_i L_i / L
+
+for the weights w_i of a rule over u. No search runs over both states.
 """
 
 import dataclasses
@@ -45,19 +50,21 @@ class _Split:
         self._rest = found.residual_cov, found.residual_root
 
     def given(self, u: Float[Array, " k"]) -> tuple[RootForm, Parts]:
+        """The law of `a_prev` given `u`, and the model with the linear transition that follows."""
         law = RootForm(self._previous.mean + la.matvec(self.slopes, u), *self._rest)
         return law, linearised(self._parts, law.mean, with_slopes=self._has_rest)
 
 
-def _guess(
+def _place_nodes(
     rough: StateUpdate, previous: RootForm, parts: Parts, slopes: Array, turns: int
 ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-    """The posterior mean and root of `u`, by a step that is linearised where the last one led."""
+    """The posterior mean and root of `u`, by a linear step that is relinearised `turns` times."""
     eye = la.identity(slopes.T)
 
     def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         own = linearised(parts, state[0])
         predicted, filtered = linear.LinearStep(rough)(previous, own, False)[0][:2]
+        # A Rauch-Tung-Striebel step carries the update back to `a_prev` and to `u`.
         precision = regress(predicted, la.identity(predicted.cov)).precision
         gain = la.matmul(precision, own.trans.T).T
         shift, gain = la.matvec(gain, filtered.mean - predicted.mean), la.matmul(slopes.T, gain)
@@ -73,7 +80,7 @@ def _guess(
     return last[1], last[2]
 
 
-def _pooled(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
+def _mixture_moments(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
     mean, between = weighted(means, shares)
     within = jnp.where(shares[:, None, None] > 0, covs, 0)
     return mean, between + jnp.sum(shares[:, None, None] * within, axis=0)
@@ -81,15 +88,15 @@ def _pooled(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Mixture:
-    """The step.
+    """The step by a mixture of linear steps.
 
     Attributes:
         nodes: How many along each axis, by the number of axes.
-        turns: How often that step is linearised.
-        tolerance: The error below which the result stands.
+        turns: How often the step that places the nodes is linearised.
+        tolerance: The error estimate below which the result stands.
         is_wary: Whether nodes run one at a time, and those with no law are left out.
         update: The update at each node.
-        rough: The update of the linearised step that says where the nodes go.
+        rough: The update of the linearised step that places the nodes.
     """
 
     nodes: tuple[int, ...] | int
@@ -114,10 +121,10 @@ class Mixture:
         rule = gaussian_rule(count, self._nodes(count))
         points, log_weights = (jnp.asarray(x, previous.mean.dtype) for x in rule[:2])
         before, slopes = lax.stop_gradient((previous, split.slopes))
-        centre, root = solved(_guess(self.rough, before, parts.frozen(), slopes, self.turns))
+        centre, root = solved(_place_nodes(self.rough, before, parts.frozen(), slopes, self.turns))
 
         def usable(u: Array, centre: Array) -> tuple[Array, Array]:
-            """States from which the transition is undefined were never possible."""
+            """The nodes and their log prior. If wary, an undefined transition has no weight."""
             log_prior = -jnp.sum(u**2 + LOG_TWO_PI, axis=1) / 2
             if not self.is_wary:
                 return u, log_prior
@@ -130,6 +137,7 @@ class Mixture:
             )
 
         def at(u: Array) -> tuple[Any, ...]:
+            """One node's moments, jointly with `a_prev` if smoothing, and its diagnostics."""
             (_, filtered, kernel), found = linear.LinearStep(self.update)(*split.given(u), True)
             mean, cov = linear.smooth(kernel, *filtered[:2])
             cross = la.matmul(kernel.gain, filtered.cov)
@@ -144,19 +152,22 @@ class Mixture:
             return law.predict(own.trans)[0][:2]
 
         u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
-        # One at a time, only the nodes that need a safeguard pay for it.
+        # When nodes run one at a time, only those that need a fallback pay for it.
         laws, terms, statuses, iterations = lax.map(at, u) if self.is_wary else jax.vmap(at)(u)
         log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
         shares, log_mass = normalised(log_densities + log_weights)
-        mean, cov = _pooled(laws[0], laws[1], shares)
+        mean, cov = _mixture_moments(laws[0], laws[1], shares)
         filtered = from_cov(mean[:size], cov[:size, :size])[0]
 
+        # The prediction has nodes of its own, which lie on the prior of `u`.
         u, log_prior = usable(points, 0 * centre)
         means, covs = jax.vmap(ahead)(u)
-        predicted = from_cov(*_pooled(means, covs, normalised(log_prior + log_weights)[0]))[0]
+        predicted = from_cov(
+            *_mixture_moments(means, covs, normalised(log_prior + log_weights)[0])
+        )[0]
         observed = jnp.any(parts.observation.observed)
 
-        # A node that failed counts by its share, unless its fault is the data's or the parameters'.
+        # A failed node adds its share to the error. Faults of the data or parameters pass through.
         failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
         error = jnp.maximum(rule.error(shares, log_densities), failures)
         holds = (error < self.tolerance) & (self.is_wary | ~jnp.any(jnp.isnan(terms)))

@@ -1,7 +1,12 @@
-"""The general step with matched moments: an integral over `z` at each node for `a_prev`.
+"""The step by moments for any transition: an integral over `z` at each node for `a_prev`.
 
-The paper's step says where the outer nodes go. The inner ones follow the peak in `z` at each of
-those, so a narrow ridge may bend. The transition is integrated too, so it needs no constant term.
+With a = advance(z, a_prev) as in `general.py`, and f the transition's density, the likelihood is
+
+    L = E[ ∫ p(y | a) f(z | a_prev) dz / ∫ f(z | a_prev) dz ]    over the filtered law of a_prev,
+
+and the same nodes give the posterior moments. Because of the denominator, f need not be normalised.
+The joint mode of the paper's Table 2 places the outer nodes. At each of them the inner nodes
+surround the mode in `z`, so they can follow a thin, curved ridge.
 """
 
 import dataclasses
@@ -50,7 +55,11 @@ _NO_DIGITS = 1e12
 
 
 class _Ridge(NamedTuple):
-    """A first guess at the peak in `z` for any `a_prev`, from an expansion at one point."""
+    """A linear guess at the mode in `z` given `a_prev`, from an expansion at `point`.
+
+    For the curvature C in (z, a_prev), `slopes` is -C₁₁⁻¹ C₁₂. `profile` is the expansion in
+    `a_prev` along that line, with the curvature C₂₂ - C₂₁ C₁₁⁻¹ C₁₂.
+    """
 
     point: Float[Array, " d"]
     slopes: Float[Array, "k m"]
@@ -77,8 +86,8 @@ def _ridge(log_f: Any, point: Array, found: Array, fallback: Array, free: int) -
     return _Ridge(point, lax.stop_gradient(slopes), profile, trusted)
 
 
-def _over_one_turn(log_density: Staged, ridge: _Ridge, z: Array, a_prev: Array) -> Staged:
-    """The density of an angle has an integral only over one period, here that around its peak."""
+def _over_one_period(log_density: Staged, ridge: _Ridge, z: Array, a_prev: Array) -> Staged:
+    """Restrict a periodic density to the period around its mode, so that it has an integral."""
     period = period_of(*lax.stop_gradient((log_density, z, a_prev))) if len(z) == 1 else None
     if period is None:
         return log_density
@@ -90,28 +99,28 @@ def _over_one_turn(log_density: Staged, ridge: _Ridge, z: Array, a_prev: Array) 
     return stage(within, z, a_prev)
 
 
-def _root(curvature: Float[Array, "k *k"]) -> Float[Array, "k k"]:
-    """A root of the variance that this curvature implies, or of one if it is no peak's."""
+def _root_from_curvature(curvature: Float[Array, "k *k"]) -> Float[Array, "k k"]:
+    """A root of the curvature's inverse, or the identity if it is not positive definite."""
     if len(curvature) == 1:
         return lax.rsqrt(jnp.where(curvature > 0, curvature, 1)).reshape(1, 1)
     eye = la.identity(curvature)
-    is_peak = la.whiten(lax.stop_gradient(curvature), eye[:, :1]).definite
-    found = condition(flat(eye.dtype), jnp.where(is_peak, curvature, eye))
+    is_definite = la.whiten(lax.stop_gradient(curvature), eye[:, :1]).definite
+    found = condition(flat(eye.dtype), jnp.where(is_definite, curvature, eye))
     return sampling_root(Moments(eye[0], found.cov, found.root))
 
 
-def _peak(log_f: Callable[[Array], Array], z: Array, steps: int) -> tuple[Array, Array]:
-    """Where so many Newton steps lead, and the root of the variance where the last one began."""
+def _inner_mode(log_f: Callable[[Array], Array], z: Array, steps: int) -> tuple[Array, Array]:
+    """The point after so many Newton steps, and the root at the start of the last accepted one."""
 
     def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         trial, z, best, root = state
         value, gradient, curvature = expand(log_f, trial, False)
-        there = _root(curvature)
+        there = _root_from_curvature(curvature)
         step = la.matvec(there, la.matvec(there.T, gradient))
         onward = (trial + jnp.where(jnp.isfinite(step), step, 0), trial, value, there)
-        # As in the solver, a fall within half the digits may be rounding.
-        rose = value >= best - la.epsilon(z) ** 0.5
-        return la.select(rose, onward, (z + (trial - z) / 4, z, best, root)), None
+        # As in the solver, a decrease below half the digits is taken for rounding.
+        increased = value >= best - la.epsilon(z) ** 0.5
+        return la.select(increased, onward, (z + (trial - z) / 4, z, best, root)), None
 
     state: tuple[Array, ...] = (z, z, jnp.full((), -jnp.inf, z.dtype), la.identity(z))
     trial, _, _, root = (
@@ -149,14 +158,19 @@ class _Inner(NamedTuple):
 def _integrate(
     log_f: _Joint, ridge: _Ridge, outer: Array, rule: Rule, insist: bool, outputs: Any = None
 ) -> _Inner:
-    """The moments are of `outputs(z, a_prev)`, or of `z`. `insist` searches where unresolved."""
+    """Integrate over `z` at each outer node, for the moments of `outputs(z, a_prev)` or of `z`.
+
+    With `insist`, an adaptive search finds new nodes wherever the rule's error estimate is large.
+    """
     free, dtype = len(ridge.slopes), outer.dtype
 
     def at(a_prev: Array) -> _Inner:
+        # Nodes on a line carry no derivatives: moving ones would miss the curvature at a kink. The
+        # coarser rules in several dimensions do move with the parameters.
         f, given = lax.stop_gradient((log_f, a_prev)) if free == 1 else (log_f, a_prev)
         steps = 1 if ridge.is_quadratic else 2
-        centre, root = _peak(lambda z: f(z, given), ridge.guess(given), steps)
-        # Far outer nodes can send the peak to where rounding is coarser than its width.
+        centre, root = _inner_mode(lambda z: f(z, given), ridge.guess(given), steps)
+        # A far outer node is dropped if rounding there is coarser than the density is wide.
         is_sane = jnp.all(la.diagonal(root) > 16 * la.epsilon(root) * jnp.abs(centre))
         is_sane &= jnp.abs(lax.stop_gradient(f(centre, given))) < _NO_DIGITS
         live, a_prev = jax.tree.map(lambda x: gate(is_sane, jnp.asarray(x)), (log_f, a_prev))
@@ -189,12 +203,12 @@ def _integrate(
         mean, cov = (jnp.where(log_mass > -jnp.inf, part, 0) for part in (mean, cov))
         return _Inner(log_mass, mean, cov, error)
 
-    # One at a time, only the nodes that need a search pay for one.
+    # When nodes run one at a time, only those that need a search pay for one.
     return lax.map(at, outer) if insist else jax.vmap(at)(outer)
 
 
 def _mixture(inner: _Inner, shares: Array, outer: Array | None = None) -> tuple[Array, Array]:
-    """The moments over all nodes, followed by those of the `outer` points if given."""
+    """The mixture's mean and covariance, jointly with the `outer` points if they are given."""
     means = inner.mean if outer is None else jnp.concatenate([inner.mean, outer], axis=1)
     mean, between = weighted(means, shares)
     within = jnp.sum(
@@ -204,7 +218,7 @@ def _mixture(inner: _Inner, shares: Array, outer: Array | None = None) -> tuple[
 
 
 def _expected_error(inner: _Inner, shares: Array, possible: Array) -> Array:
-    """A node that missed its peak altogether has no share to go by, so its neighbours' count."""
+    """The weighted inner error. A node that missed its mode takes its neighbours' shares too."""
     is_lost = possible & jnp.isnan(inner.error)
     beside = jnp.pad(shares, 1)
     weights = jnp.where(is_lost, shares + beside[:-2] + beside[2:], shares)
@@ -212,7 +226,7 @@ def _expected_error(inner: _Inner, shares: Array, possible: Array) -> Array:
 
 
 class _Matched(NamedTuple):
-    """`joint` holds the new state, then `z` unless that is the same, and then `a_prev`."""
+    """Each pair is a mean and covariance. `joint` is of `a`, `z` unless it is `a`, and `a_prev`."""
 
     predicted: tuple[Array, Array]
     joint: tuple[Array, Array]
@@ -223,13 +237,13 @@ class _Matched(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Nested:
-    """The step.
+    """The step by nested integrals.
 
     Attributes:
         nodes: How many along each axis. By default the number suits the dimension.
         search: How the joint mode, which places the outer nodes, is searched for.
-        tolerance: The error below which the result stands.
-        retries: Whether a step in doubt is taken again with finer rules.
+        tolerance: The error estimate below which the result stands.
+        retries: Whether a step with a large error estimate is taken again with finer rules.
     """
 
     nodes: int | None
@@ -265,6 +279,8 @@ class Nested:
         start = jnp.where(exists, expected.mean, near)
         settings = self.search._replace(tol=1e-3, max_steps=30)
         search = solved(maximise(frozen.expand, before.root, start, 0 * start, settings))
+        # `shocks` is the ridge of the transition alone, and `ridge` that of the posterior, which
+        # for one state is frozen because nodes on a line carry no derivatives.
         shocks = _ridge(frozen.trans, start, exists, near, free)._replace(
             is_quadratic=trans._is_gaussian
         )
@@ -285,7 +301,7 @@ class Nested:
         def log_density(z: Array, a_prev: Array) -> Array:
             return trans._density(z.reshape(trans._free_shape(shape)), a_prev.reshape(shape))
 
-        log_trans = _Joint(_over_one_turn(stage_density(log_density, *apart), shocks, *apart))
+        log_trans = _Joint(_over_one_period(stage_density(log_density, *apart), shocks, *apart))
         shock = None if trans._is_gaussian else additive_shock(lax.stop_gradient(log_trans.trans))
         observed = jnp.any(observation.observed)
         log_both = _Joint(log_trans.trans, stage_density(log_obs, *apart).gated(observed), observed)
@@ -293,7 +309,7 @@ class Nested:
         if not dynamics.is_plain:
             outputs = stage(lambda z, p: jnp.concatenate([next_state(z, p).reshape(-1), z]), *apart)
 
-        # Here the fast pass has a fine rule of its own, and this one must be no less exact.
+        # `ScalarMixture` falls back on this step, which must therefore be no less exact.
         is_mixture = size == 1 and trans._is_gaussian and trans._is_plain
         usual = gaussian_rule(size, self.nodes or (21 if is_mixture else None))
         # With all else known, a Gaussian shock's posterior is seldom far from Gaussian.
@@ -323,7 +339,7 @@ class Nested:
             moves = over_shocks(outer) if shock is None else over_one_shock(shock, outer)
             own = inner._replace(is_strict=not insist)
             posterior = _integrate(log_both, ridge, outer, own, insist, outputs)
-            # States from which the transition is undefined were never possible.
+            # A state from which the transition is undefined gets no weight.
             possible = moves.log_mass > -jnp.inf
             log_weights += jnp.where(
                 possible, posterior.log_mass - jnp.where(possible, moves.log_mass, 0), -jnp.inf
@@ -349,10 +365,11 @@ class Nested:
         finer = finer_rule(size, self.nodes)
         if (finer or free == 1) and self.retries:
             profile = softened(ridge.profile) if finer else ridge.profile
-            # A search can run into a spike of no weight, as where a shock's scale vanishes.
+            # The search can end on a spike with no mass, as where a shock's scale vanishes. The
+            # retry then puts the outer nodes on the prior.
             is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))
-            blind = (shocks.point, shocks.slopes, profile, jnp.array(False))
-            second = _Ridge(*la.select(is_lost, blind, (*ridge[:2], profile, ridge.trusted)))
+            untrusted = (shocks.point, shocks.slopes, profile, jnp.array(False))
+            second = _Ridge(*la.select(is_lost, untrusted, (*ridge[:2], profile, ridge.trusted)))
             retry = ~((found.error < RETRY) & (found.log_mass > -jnp.inf))
             retry &= jnp.all(jnp.isfinite(near))
             found = la.rarely(

@@ -1,7 +1,12 @@
 """A quick step by moments for one state that is Gaussian given `a_prev`.
 
-A linearised step says where to expand the likelihood. Given that expansion each node for `a_prev`
-has a closed form, and a few nodes for `a` correct it to the true likelihood. Nothing is searched.
+Let u be the standardised `a_prev`, so that a given u is N(m(u), v(u)). At each node for u, a
+Gaussian site s(a) stands in for the likelihood p(y | a). Then
+
+    ∫ p(y | a) N(a; m, v) da = M · E[p(y | a) / s(a)],    M = ∫ s(a) N(a; m, v) da,
+
+where E is over the Gaussian s N / M. M has a closed form, and the ratio is so flat that a few nodes
+for `a` suffice. One linearised step places all the nodes, so none needs a search of its own.
 """
 
 import dataclasses
@@ -30,13 +35,14 @@ from bellmanjax._step.update import StateUpdate
 from bellmanjax._tracing.staging import stage, stage_density, stage_merged
 from bellmanjax._tracing.structure import is_quadratic
 
+# The numbers of nodes for u, for `a` given u, and for the prediction.
 _OUTER, _INNER, _AHEAD = 32, 7, 16
-# The outer nodes spread this much wider than the linearised step asks, as it knows of no bend.
+# The nodes for u spread this much wider than the linearised step asks, to allow for nonlinearity.
 _MARGIN = 1.5
 
 
 class _Site(NamedTuple):
-    """Stands in for a log likelihood: `score * t - curvature * t² / 2`, with `t = a - anchor`."""
+    """The quadratic `score * t - curvature * t² / 2` in `t = a - anchor`, for a log likelihood."""
 
     anchor: Float[Array, "*n"]
     score: Float[Array, "*n"]
@@ -52,8 +58,8 @@ class _Site(NamedTuple):
         return kept * (d + variances * self.score), kept * variances, log_mass
 
 
-def _guess(update: StateUpdate, previous: RootForm, parts: Parts) -> tuple[Any, ...]:
-    """A site, and the centre and scale of the nodes for the standardised `a_prev`."""
+def _place_nodes(update: StateUpdate, previous: RootForm, parts: Parts) -> tuple[Any, ...]:
+    """A linearised step's site, its centre and scale for u, its status and its iterations."""
     own = linearised(parts, previous.mean)
     own = own._replace(trans=jax.tree.map(computed_once, own.trans))
     (predicted, filtered, _), (_, status, iterations, *_) = LinearStep(update)(previous, own, False)
@@ -72,6 +78,7 @@ def _expanded(log_obs: Any, anchors: Float[Array, " n"]) -> tuple[Array, _Site]:
 
 
 def _concave(sites: _Site) -> _Site:
+    """The sites with negative curvatures set to zero, and flat where they are not finite."""
     is_usable = jnp.isfinite(sites.score + sites.curvature)
     parts = sites.score, jnp.maximum(sites.curvature, 0)
     return _Site(sites.anchor, *(jnp.where(is_usable, part, 0) for part in parts))
@@ -80,28 +87,29 @@ def _concave(sites: _Site) -> _Site:
 def _corrected(
     log_obs: Any, sites: _Site, shifts: Array, stds: Array, log_masses: Array
 ) -> tuple[Array, Float[Array, "3 n"], Float[Array, " n"], Array]:
-    """Each node's sums of 1, z and z² under the true likelihood, for `t = shift + std * z`.
+    """Reweight each outer node's Gaussian, `t = shift + std * z`, by likelihood over site.
 
-    Before them the log of their unit; after them the log height at z = 0, and the summed error.
+    Returns `log_unit`; each node's sums of 1, z and z², in units of exp(log_unit); each node's log
+    weight at z = 0; and the sum of the nodes' error estimates, weighted by their masses.
     """
     rule = gaussian_rule(1, _INNER)
     t = shifts[None] + jnp.asarray(rule.points, shifts.dtype) * stds[None]
-    # Outside a loop XLA would fuse so much with this that it no longer fills the vector units.
+    # Without this loop, XLA would fuse so much with the density that it would not vectorise.
     fits = lax.map(lambda t: log_densities_at(log_obs, (sites.anchor + t)[:, None])[0], t)
-    heights = log_masses[None] + fits - jax.vmap(sites.at)(t)
-    top = lax.stop_gradient(jnp.max(middle := heights[_INNER // 2]))
+    log_weights = log_masses[None] + fits - jax.vmap(sites.at)(t)
+    log_unit = lax.stop_gradient(jnp.max(middle := log_weights[_INNER // 2]))
     rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.chances[:, None]
-    ratios = jnp.exp(heights - top)
+    ratios = jnp.exp(log_weights - log_unit)
     terms = (jnp.asarray(row, t.dtype)[:, None] * ratios[j][None] for j, row in enumerate(rows))
     sums = functools.reduce(jnp.add, terms)
     mass, *probes = lax.stop_gradient((sums[0], sums[3], sums[4]))
     errors = 2 * jnp.maximum(probes[0] ** 2, probes[1] ** 2) / jnp.where(mass > 0, mass, 1)
-    return top, sums[:3], middle, jnp.sum(errors)
+    return log_unit, sums[:3], middle, jnp.sum(errors)
 
 
 @dataclasses.dataclass(frozen=True)
 class ScalarMixture:
-    """A `Quick` step. `rough` is the update of the linearised one."""
+    """A `Quick` step. `rough` is the update of the linearised step that places the nodes."""
 
     rough: StateUpdate
 
@@ -109,7 +117,7 @@ class ScalarMixture:
         self, previous: RootForm, parts: Parts, smoothing: bool
     ) -> tuple[Laws, Diagnostics, Array]:
         (obs, trans, observation, shape, *_), dtype = parts, previous.mean.dtype
-        guess = _guess(self.rough, lax.stop_gradient(previous), parts.frozen())
+        guess = _place_nodes(self.rough, lax.stop_gradient(previous), parts.frozen())
         site, centre, scale, status, iterations = solved(guess)
         std, observed = sampling_root(previous)[0, 0], jnp.any(observation.observed)
         law = stage_merged(lambda a: trans._law(a.reshape(shape)), site.anchor)
@@ -138,27 +146,32 @@ class ScalarMixture:
             sites = _concave(_expanded(*lax.stop_gradient((log_obs, anchors)))[1])
         shifts, spreads, log_masses = sites.absorbed(means, variances)
         stds = jnp.sqrt(jnp.where(spreads > 0, spreads, 1)) * (spreads > 0)
-        heights = log_masses - (centre + gaps) ** 2 / 2
+        log_weights = log_masses - (centre + gaps) ** 2 / 2
         if is_exact:
-            peak = lax.stop_gradient(jnp.max(heights))
-            top, mass, error = peak + value[0], jnp.exp(heights - peak), jnp.zeros((), dtype)
+            largest = lax.stop_gradient(jnp.max(log_weights))
+            log_unit, mass, error = (
+                largest + value[0],
+                jnp.exp(log_weights - largest),
+                jnp.zeros((), dtype),
+            )
             first, second = 0 * mass, mass
         else:
-            top, (mass, first, second), heights, error = _corrected(
-                log_obs, sites, shifts, stds, heights
+            log_unit, (mass, first, second), log_weights, error = _corrected(
+                log_obs, sites, shifts, stds, log_weights
             )
 
+        # Pool the moments of `a` about the first anchor, and of u about the centre of its nodes.
         shifts += sites.anchor - site.anchor
         total, t = jnp.sum(mass), shifts * mass + stds * first
         squares = shifts * (t + stds * first) + spreads * second
-        now, now_now, then, then_then, now_then = (
+        a_mean, a_a, u_mean, u_u, a_u = (
             jnp.sum(x) / total for x in (t, squares, gaps * mass, gaps**2 * mass, gaps * t)
         )
-        mean = jnp.stack([site.anchor + now, previous.mean[0] + std * (centre + then)])
-        own, cross = now_now - now**2, std * (now_then - now * then)
-        cov = jnp.array([[own, cross], [cross, std**2 * (then_then - then**2)]])
+        mean = jnp.stack([site.anchor + a_mean, previous.mean[0] + std * (centre + u_mean)])
+        own, cross = a_a - a_mean**2, std * (a_u - a_mean * u_mean)
+        cov = jnp.array([[own, cross], [cross, std**2 * (u_u - u_mean**2)]])
         filtered = from_cov(mean[:1], own.reshape(1, 1))[0]
-        term = top + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
+        term = log_unit + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
 
         ahead = gaussian_rule(1, _AHEAD)
         u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.chances, dtype)
@@ -167,7 +180,7 @@ class ScalarMixture:
         variance = jnp.sum(chances * (noises + (means - expected) ** 2))
         predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
 
-        error = jnp.maximum(rule.error(mass / total, heights), error / total)
+        error = jnp.maximum(rule.error(mass / total, log_weights), error / total)
         is_sound = jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
         kernel = Kernel.from_joint(mean, cov, 1, 1) if smoothing else None
         found = Diagnostics(jnp.where(observed, term, 0), status, iterations)

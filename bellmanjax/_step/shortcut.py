@@ -1,4 +1,4 @@
-"""A quick step that knows when it is in doubt, and the thorough one that then takes over."""
+"""Steps that wrap others: `Shortcut` tries a quick one first, and `TailGuard` stops overflow."""
 
 import dataclasses
 from typing import Any, Protocol
@@ -16,8 +16,8 @@ from bellmanjax._numerics.quadrature import blend, gaussian_rule, share_of_finer
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, Step
 
-# In more dimensions a thorough step has only scattered nodes. It then takes a hundred times as long
-# as the quick one, and comes no closer.
+# In more dimensions a thorough step has only quasi-random nodes. It then takes a hundred times as
+# long as the quick one, and is no more accurate.
 _MOST_AXES = 5
 _TAIL_NODES = 12
 # The square of a Gaussian has an excess kurtosis of 12, and its cube of 43.
@@ -25,7 +25,7 @@ _MOST_KURTOSIS = 50
 
 
 class Quick(Protocol):
-    """A `Step` that also gives its doubt: an estimate of its error, over what it may be."""
+    """A `Step` that also returns its doubt: its error estimate divided by its tolerance."""
 
     def __call__(
         self, previous: RootForm, parts: Parts, smoothing: bool, /
@@ -38,7 +38,7 @@ class Thorough(Step, Protocol):
 
 
 def in_common_form(laws: Laws) -> Laws:
-    """Without the roots and the further coordinates, in which two kinds of step may differ."""
+    """Drop what differs in shape between steps: the predicted root, the kernel's root and `z`."""
     (mean, cov, _), filtered, kernel = laws
     if kernel is not None:
         own = slice(-len(mean), None)
@@ -49,10 +49,11 @@ def in_common_form(laws: Laws) -> Laws:
 
 @dataclasses.dataclass(frozen=True)
 class Shortcut:
-    """The `quick` step, and where that is in doubt the `thorough` one.
+    """The `quick` step, and where its doubt exceeds 1 the `thorough` one.
 
-    Each step decides for itself, so no result depends on later rows. Unless the thorough step
-    `takes_over`, a doubt is only flagged.
+    The result is quick + share · (thorough - quick), with share = clip(doubt - 1, 0, 1), so the
+    likelihood has no jump. Each step decides for itself, so no result depends on later rows. Unless
+    the thorough step `takes_over`, a doubt is only flagged.
     """
 
     quick: Quick
@@ -69,7 +70,8 @@ class Shortcut:
             return laws, found.flagged((~(doubt < 1), Status.NOT_CONVERGED))
         _, found, doubt = self.quick(lax.stop_gradient(previous), parts.frozen(), False)
         share = solved(share_of_finer(jnp.where(found.status == 0, doubt, jnp.inf)))
-        # A step that goes unused may have overflowed, and must then pass on no derivative.
+        # An unused quick step may have overflowed, and must then pass on no derivative. So the run
+        # above only finds the share, and the one below is differentiated.
         before, obs, trans = jax.tree.map(
             lambda leaf: gate(share < 1, jnp.asarray(leaf)), (previous, parts.obs, parts.trans)
         )
@@ -78,7 +80,7 @@ class Shortcut:
 
         def again() -> tuple[Any, ...]:
             finer, report = self.thorough(previous, parts, smoothing)
-            # The share moves with the doubt, so that the gradient is that of the value.
+            # Here share > 0, so d share = d doubt until it reaches 1, and 0 from there on.
             moving = with_value(share, jnp.where(share < 1, doubt, 0))
             both, term = blend(moving, (laws, found.term), (in_common_form(finer), report.term))
             filtered = RootForm(*from_cov(*both.filtered[:2])[0])
@@ -89,7 +91,7 @@ class Shortcut:
 
 
 def _is_driven_by_tails(previous: RootForm, parts: Parts) -> Bool[Array, ""]:
-    """By nodes along each axis in turn, whose cumulants are added up."""
+    """Whether the prediction's excess kurtosis is huge, by cumulants summed over the axes."""
     rule, root = gaussian_rule(1, _TAIL_NODES), sampling_root(previous)
     u, chances = (jnp.asarray(x, root.dtype) for x in (rule.points, rule.chances[:, None, None]))
     points = previous.mean[None, None] + u[:, None] * root.T[None]
@@ -103,7 +105,12 @@ def _is_driven_by_tails(previous: RootForm, parts: Parts) -> Bool[Array, ""]:
 
 @dataclasses.dataclass(frozen=True)
 class TailGuard:
-    """Flags a `step` whose prediction the tails drive. A `fallback` keeps the law in bounds."""
+    """Flags a `step` without an observation whose prediction is driven by the tails.
+
+    A Gaussian has tails that the true law may lack, and a transition that grows fast, as Ricker's
+    does, throws them far out. With no data to cut them off, each variance feeds a larger one until
+    it overflows. The sign of this is a huge kurtosis. A `fallback` step then keeps the law bounded.
+    """
 
     step: Step
     fallback: Step | None
