@@ -14,7 +14,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from bellmanjax._backend.accelerator import MOST_AT_ONCE, MOST_BYTES, is_accelerator
-from bellmanjax._backend.cpu import even_chunk
+from bellmanjax._backend.cpu import LANES, even_chunk
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._backend.shards import spans_processes
 from bellmanjax._backend.stacks import take
@@ -66,6 +66,12 @@ def _in_chunks(work: Traced, members: Any, *, chunk: int) -> Any:
     return take(results, slice(length))
 
 
+@functools.lru_cache(maxsize=128)
+def _tilings(*identity: Any) -> list[Tiling]:
+    """Those that this work has been compiled for."""
+    return []
+
+
 def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
     length, size = _length(members), sum(leaf.size for leaf in work.shapes)
     if chunk == _CPU_CHUNK and is_accelerator(devices[0]):
@@ -73,10 +79,15 @@ def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: b
     # Under another transformation the caller's arrays decide which devices compute.
     if is_staged(work, members):
         return _in_chunks(work, members, chunk=even_chunk(length, chunk))
+    known = _tilings(jax.tree.structure((work, members)), chunk, progress, *devices)
     devices = devices[:length]
-    chunk = even_chunk(-(-length // len(devices)), chunk)
+    even = even_chunk(-(-length // len(devices)), chunk)
     size += sum(leaf.size // length for leaf in jax.tree.leaves(members))
-    tiling = Tiling.of(devices, chunk, size, *[_WATCHED] * progress)
+    tiling = Tiling.of(devices, even, size, *[_WATCHED] * progress)
+    # A compiled tiling serves any number of members, unless it leaves lanes or devices idle.
+    suits = [t for t in known if t.chunk >= min(even, LANES) and len(t.devices) >= len(devices)]
+    known += [] if suits else [tiling]
+    tiling = suits[0] if suits else tiling
     with tqdm(total=length, disable=not progress, unit=" series") as bar:
         found = map_on_devices(Traced.__call__, work, (members,), tiling, count_done=bar.update)
     return jax.device_put(found)

@@ -1,6 +1,12 @@
-"""Logarithms and sines that fill the vector units. XLA on a CPU takes doubles one at a time.
+"""A logarithm that XLA can vectorise on a CPU.
 
-Each ends in a division, which XLA does not repeat for every reader.
+XLA calls the C library for the logarithm of each double, which keeps the whole loop around it out
+of the vector units. Ours is plain arithmetic. With x = m 2^k and m in [√½, √2),
+
+    log x = k log 2 + 2 atanh(s),    s = (m - 1) / (m + 1),
+
+and atanh(s) / s is a ratio of polynomials in s², from its continued fraction. All terms are put
+over one denominator, since XLA computes a quotient once however many operations read it.
 """
 
 import functools
@@ -15,12 +21,10 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.cpu import LANES, computed_once
+from bellmanjax._backend.cpu import LANES
 
 _HALF_ROOT = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _FRACTION_BITS = 52
-# π in three parts, of which the first two have exact products with any count of turns below 2²⁶.
-_PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
 
 @functools.cache
@@ -53,23 +57,14 @@ def _log(x: Array, shift: int) -> Array:
     return above / below
 
 
-def _sine(x: Array, shift: float) -> Array:
-    """Of `x + shift π`. Far out it errs as much as the rounding of `x` does."""
-    turns = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest = functools.reduce(lambda rest, part: rest - (turns - shift) * part, _PI, x)
-    rest = lax.clamp(lax.full_like(x, -2), rest, lax.full_like(x, 2))
-    terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)]
-    series = functools.reduce(lambda total, term: total * (rest * rest) + term, terms)
-    return rest * series / (1 - 2 * (turns - 2 * lax.floor(turns / 2)))
+def _primitive(plain: Any, wide: Any, slope: Any) -> Primitive:
+    """A primitive with the derivative `slope`, which lowers to `wide` where that pays.
 
-
-def _primitive(plain: Any, wide: Any, slope: Any, repeats: bool = False) -> Primitive:
-    """It has the name of the `plain` one, so that proofs about that hold for it."""
+    It has the name of the `plain` one, so that proofs about that hold for it.
+    """
 
     def on_cpu(x: Array) -> Array:
-        if x.size >= LANES and x.dtype == jnp.float64:
-            return wide(x)
-        return computed_once(plain(x)) if repeats else plain(x)
+        return wide(x) if x.size >= LANES and x.dtype == jnp.float64 else plain(x)
 
     primitive = Primitive(plain.__name__)
     primitive.def_impl(plain)
@@ -83,13 +78,7 @@ def _primitive(plain: Any, wide: Any, slope: Any, repeats: bool = False) -> Prim
 
 _log_p = _primitive(lax.log, lambda x: _log(x, 0), lambda change, x: change / x)
 _log1p_p = _primitive(lax.log1p, lambda x: _log(x, 1), lambda change, x: change / (x + 1))
-_sin_p: Primitive = _primitive(
-    lax.sin, lambda x: _sine(x, 0), lambda change, x: change * _cos_p.bind(x), True
-)
-_cos_p: Primitive = _primitive(
-    lax.cos, lambda x: _sine(x, 0.5), lambda change, x: change * -_sin_p.bind(x), True
-)
-_WIDE = {lax.log_p: _log_p, lax.log1p_p: _log1p_p, lax.sin_p: _sin_p, lax.cos_p: _cos_p}
+_WIDE = {lax.log_p: _log_p, lax.log1p_p: _log1p_p}
 log = _log_p.bind
 
 
@@ -98,11 +87,8 @@ def has_wide_form(equation: Any) -> bool:
     return is_known and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
-def widened(equation: Any) -> Any:
-    if not has_wide_form(equation):
-        return equation
-    return equation.replace(primitive=_WIDE[equation.primitive], params={})
-
-
 def apply_widely(equation: Any, operands: list[Any]) -> list[Any]:
-    return jaxprs.apply(widened(equation), operands)
+    """`jaxprs.apply`, with our logarithms in place of JAX's."""
+    if has_wide_form(equation):
+        return [_WIDE[equation.primitive].bind(*operands)]
+    return jaxprs.apply(equation, operands)

@@ -91,7 +91,7 @@ class Labelled(Public):
 Result = TypeVar("Result")
 
 
-def knowing(model: Result, labels: Labels | None) -> Result:
+def with_names(model: Result, labels: Labels | None) -> Result:
     """A copy of `model` that carries the names of its data's columns and inputs."""
     if labels is not None:
         model = copy.copy(model)

@@ -1,7 +1,6 @@
 """The series of an ordinary fit. The search is written for many, and one is a cohort of one."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
 import jax
@@ -28,8 +27,6 @@ from bellmanjax._tracing.devices import Tiling, map_on_devices
 
 # How many uncertified points a search may step back from: in a row, and in all.
 _PATIENCE, _TOTAL_PATIENCE = 3, 12
-# Once this many searches have met such a point, one of them will need the next filter.
-_MANY_REFUSALS = 10
 
 
 def _of_share(
@@ -206,7 +203,6 @@ class Objective:
         self.stages, self._refused = np.zeros(len(rows), int), np.zeros(len(rows), int)
         # There is nothing to step back to until a point has been certified.
         self._in_a_row = np.full(len(rows), _PATIENCE)
-        self._compiling: list[Future[Any]] = []
 
     @property
     def was_held_back(self) -> np.ndarray:
@@ -216,19 +212,9 @@ class Objective:
     def _at(self, own: np.ndarray, points: np.ndarray, stages: Any) -> Evaluation:
         return by_stage(self._cohort.evaluate, self._likelihood, self._rows[own], stages, points)
 
-    def _compile_ahead(self, own: np.ndarray, points: np.ndarray) -> None:
-        """Compile the next filter on another core. A failure there comes again, in its place."""
-        if self.stages[own].any():
-            wait(self._compiling)
-        elif not self._compiling and np.count_nonzero(self._refused) >= _MANY_REFUSALS:
-            threads, as_here = ThreadPoolExecutor(1), jax.enable_x64(points.itemsize == 8)
-            self._compiling.append(threads.submit(as_here(self._at), own[:1], points[:1], 1))
-            threads.shutdown(wait=False)
-
     def __call__(self, own: np.ndarray, points: Any) -> Evaluation:
         """`own` says which of the rows the `points` are for."""
         points, stages = np.asarray(points, jnp.result_type(float)), self.stages[own]
-        self._compile_ahead(own, points)
         found = self._at(own, points, stages)
         certified = Notes.of(found.notes).certified
         doubted = (certified == 0) & (stages < self._last_stage)

@@ -34,7 +34,7 @@ class Loss(NamedTuple):
     evaluate: Callable[[Array], tuple[Array, Array, Any]]
     has_edges: np.ndarray
     # Whether it comes from quadrature, so that value and gradient agree only to the rule's error.
-    is_rough: bool
+    is_by_quadrature: bool
     engine: Engine
     # Whether it has too many parameters for a Hessian.
     is_large: bool
@@ -78,7 +78,7 @@ def _relative_width(loss: Loss, like: Array) -> float:
     difference averages out. Otherwise the truncation error is the width squared, eps ** 0.4, which
     is far above the gradient's own rounding error.
     """
-    return 0.1 if loss.is_rough else epsilon(like) ** 0.2
+    return 0.1 if loss.is_by_quadrature else epsilon(like) ** 0.2
 
 
 def _differences(
@@ -158,7 +158,7 @@ def _tidied(loss: Loss, found: Hessian, sides: Array) -> Hessian:
 
 def _side_off_wall(loss: Loss, above: Array, below: Array, move: Array) -> Float[Array, " k"]:
     """The direction away from a wall, if the loss changes too little for a move to it to matter."""
-    xp, least = loss.engine.arrays, 2e-3 if loss.is_rough else epsilon(move) ** 0.4
+    xp, least = loss.engine.arrays, 2e-3 if loss.is_by_quadrature else epsilon(move) ** 0.4
     gains = [xp.abs(gradient @ move) for gradient in (above, below)]
     is_near = [gain < least for gain in gains]
     up, down = (is_near[j] & ~xp.isfinite(gains[1 - j]) for j in range(2))
@@ -216,11 +216,11 @@ class Metric(NamedTuple):
     """The local scale of the search.
 
     `whitening` is a matrix W with W Wᵀ ≈ H⁻¹, or a scalar if there is no Hessian. The `distance` is
-    |Wᵀ g|², and `leaps` holds the longest step that each parameter may take.
+    |Wᵀ g|², and `max_steps` holds the longest step that each parameter may take.
     """
 
     whitening: Float[Array, "k k"] | Float[Array, ""]
-    leaps: Float[Array, " k"]
+    max_steps: Float[Array, " k"]
     distance: Float[Array, ""]
     is_maximum: Bool[Array, ""]
     # Which eigenvalues of the unit-free Hessian count as zero, and its `_spectrum`.
@@ -245,11 +245,13 @@ def _flatness(xp: Any, found: Hessian, distance: Array) -> Array:
     return xp.maximum(spurious, _resolution(xp, found))
 
 
-def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
+def _metric(loss: Loss, found: Hessian, max_steps: Float[Array, " k"]) -> Metric:
     """The metric W Wᵀ = (|H| + diag(caution))⁻¹, where |H| has the eigenvalues made positive."""
     engine, xp = loss.engine, loss.engine.arrays
     # On a log or logit scale, the extra diagonal keeps a step within about one unit.
-    caution = xp.where((leaps < xp.inf) & xp.isfinite(found.gradient), xp.abs(found.gradient), 0)
+    caution = xp.where(
+        (max_steps < xp.inf) & xp.isfinite(found.gradient), xp.abs(found.gradient), 0
+    )
     values, vectors, scales = _spectrum(engine, found.hessian)
     sizes = xp.maximum(xp.abs(values), _resolution(xp, found))
     extra = xp.diag(xp.minimum(caution * scales * scales, 1e30))
@@ -260,7 +262,7 @@ def _metric(loss: Loss, found: Hessian, leaps: Float[Array, " k"]) -> Metric:
     is_maximum = (values[0] > -flatness) & xp.isfinite(found.hessian).all()
     whitening = xp.where(found.at_wall[:, None], 0, whitening)
     return Metric(
-        whitening, leaps, distance, is_maximum, values < flatness, (values, vectors, scales)
+        whitening, max_steps, distance, is_maximum, values < flatness, (values, vectors, scales)
     )
 
 
@@ -298,7 +300,7 @@ def _sharpened(xp: Any, found: Hessian, metric: Metric, near: Array, far: Array)
 
 
 def measure_hessian(
-    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
+    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], max_steps: Array
 ) -> tuple[Hessian, Metric]:
     """The Hessian at `point` and its metric. The widths start from those of the `last` one.
 
@@ -318,7 +320,7 @@ def measure_hessian(
         rotated = stencil.axes.T @ raw.hessian
         found = engine.rarely(turn == 0, lambda: _tidied(loss, raw, sides), old)
         found = engine.rarely(turn == 2, lambda: _sharpened(xp, old, metric, near, rotated), found)
-        metric = _metric(loss, found, leaps)
+        metric = _metric(loss, found, max_steps)
         goes_on = metric.flat.any() & (metric.distance < 1e-2)
         stencil = engine.rarely(goes_on, lambda: _flat_stencil(loss, metric), stencil)
         stencil = engine.rarely(turn == 1, lambda: _flat_stencil(loss, metric, rotated), stencil)
@@ -329,7 +331,7 @@ def measure_hessian(
 
 
 def probe_curvature(
-    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], leaps: Array
+    loss: Loss, point: Float[Array, " k"], last: tuple[Hessian, Metric], max_steps: Array
 ) -> tuple[Hessian, Metric]:
     """A stand-in for `measure_hessian` when there are too many parameters for a matrix.
 
@@ -357,7 +359,7 @@ def probe_curvature(
 
     start = (gradient, gradient, 0 * size, loss.engine.count(), xp.isfinite(size))
     _, _, distance, _, is_maximum = loss.engine.loop(unfinished, iterate, start)
-    scale = Metric(xp.sqrt(distance / size), leaps, distance, is_maximum, last[1].flat)
+    scale = Metric(xp.sqrt(distance / size), max_steps, distance, is_maximum, last[1].flat)
     return last[0]._replace(point=point, value=value, gradient=gradient, extra=extra), scale
 
 

@@ -67,12 +67,12 @@ class Estimate(NamedTuple):
 
 
 def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any = None) -> Loss:
-    layout, is_rough = Layout(likelihood.starts), likelihood.is_by_quadrature
+    layout, is_by_quadrature = Layout(likelihood.starts), likelihood.is_by_quadrature
     own = engine.arrays.asarray(layout.first()), layout.reach(engine.arrays), lowest
     return Loss(
         evaluate,
         layout.has_edges,
-        is_rough,
+        is_by_quadrature,
         engine,
         likelihood.is_large,
         *own,

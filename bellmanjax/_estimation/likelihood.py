@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.host import namespace, on_host
 from bellmanjax._backend.modules import Private
@@ -30,7 +30,7 @@ from bellmanjax._filtering.plan import (
     plan,
     settled,
 )
-from bellmanjax._filtering.rows import Rows, all_rows, data_rows
+from bellmanjax._filtering.rows import Rows, all_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced, shaped, traceably
 from bellmanjax._model.gaussian import may_be_exact
@@ -42,12 +42,12 @@ from bellmanjax._paths.joint import solve_path
 from bellmanjax._paths.paths import InitialPath
 from bellmanjax._paths.propagation import (
     can_propagate,
-    first_sweep_term,
+    first_sweep,
     propagate,
 )
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Status
-from bellmanjax._step.problem import set_up, trace_for
+from bellmanjax._step.problem import Problem, set_up, trace_for
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax._tracing.keys import Keyed
@@ -58,7 +58,7 @@ from bellmanjax._tracing.traced import Traced, trace
 _MOST_FOR_A_HESSIAN = 30
 _LONG = 2000
 # Up to here, storing the path at every evaluation costs less than compiling a filter for it once.
-_MOST_KEPT_ENTRIES = 2 * 10**5
+MOST_KEPT_ENTRIES = 2 * 10**5
 
 
 def call_by_name(name: str, function: Any, params: dict[str, Any]) -> Array:
@@ -148,16 +148,28 @@ class Byproducts(NamedTuple):
 
     state: FilterState
     kept: Kept | None
+    # The `first_correction`, from a program that gives both likelihoods.
+    correction: Float[Array, ""] | None = None
 
 
 class _Result(NamedTuple):
     log_likelihood: Array
-    terms: Array | None
     status: Int[Array, "*series n"]
     narrow: Array
     counted: Array
     certified: Array
     byproducts: Byproducts
+    # Only the filter has a term for each step.
+    terms: Array | None = None
+
+    def with_verdict_of(self, whole: Any) -> "_Result":
+        """With the likelihood, the statuses and the certificate of a method for the whole path."""
+        names = "log_likelihood", "status", "certified"
+        return self._replace(**{name: getattr(whole, name) for name in names})
+
+    def corrected_by(self, correction: Any) -> "_Result":
+        correction = jnp.asarray(correction, self.log_likelihood.dtype)
+        return self._replace(byproducts=self.byproducts._replace(correction=correction))
 
 
 def _example_of(value: Any) -> Any:
@@ -193,6 +205,9 @@ class Likelihood(Private):
     rows: Rows | None = None
     # Whether to go straight to the plan's last filter, where compiling takes longer than running.
     last_only: bool = eqx.field(static=True, default=False)
+    # If set and false, expectation propagation stops after its forward pass. One compiled program
+    # then gives both likelihoods.
+    propagates: Bool[Array, ""] | None = None
 
     @staticmethod
     def of(
@@ -284,7 +299,7 @@ class Likelihood(Private):
         # Those predictions are integrals of their own.
         is_costly = self.filters[0].integrates_transition
         is_costly &= not has_scalar_mixture(self.build.shapes)
-        is_short = self.series.idle is not None and self.entries <= _MOST_KEPT_ENTRIES
+        is_short = self.series.idle is not None and self.entries <= MOST_KEPT_ENTRIES
         return is_short and not is_costly and not self.setup.method.checkpoint
 
     @property
@@ -330,30 +345,46 @@ class Likelihood(Private):
         keep = Keep(backward=True, trailing=False) if keeps else LIKELIHOOD
         keep = keep._replace(derivatives="forwards" if forward_mode else "likelihood")
 
-        def single(model: TracedModel, series: Series) -> _Result:
-            problem, narrow, terms, smoothed = set_up(model, series), None, None, None
-            found: Any
-            if kind == "filter":
-                found = run = run_forwards(filter, problem, keep, self.rows)
-                terms, status, narrow, state = (
-                    run.steps.term,
-                    run.steps.status,
-                    run.narrow,
-                    run.state,
-                )
-            elif kind == "laplace":
-                check_smoothable(model)
-                found = solve_path(filter, problem)
-                run, status, state = found.initial.run, found.status, found.initial.run.state
-            else:
-                initial = InitialPath.of(filter, problem, rows=self.rows)
-                found, run = propagate(filter, problem, initial), initial.run
-                status, smoothed, state = found.status, found.smoothed, found.state(run.state)
-            notes = jnp.asarray(False if narrow is None else narrow), jnp.sum(run.steps.counted)
-            rest = lax.stop_gradient(Byproducts(state, Kept(run, smoothed) if keeps else None))
-            return _Result(found.log_likelihood, terms, status, *notes, found.certified, rest)
+        def of_run(run: Run) -> _Result:
+            narrow, count = (
+                jnp.asarray(False if run.narrow is None else run.narrow),
+                run.steps.counted.sum(),
+            )
+            rest = lax.stop_gradient(Byproducts(run.state, Kept(run, None) if keeps else None))
+            return _Result(run.log_likelihood, run.steps.status, narrow, count, run.certified, rest)
 
-        return self.over_series(single, free)
+        def by_filter(problem: Problem) -> _Result:
+            run = run_forwards(filter, problem, keep, self.rows)
+            return of_run(run)._replace(terms=run.steps.term)
+
+        def by_laplace(problem: Problem) -> _Result:
+            check_smoothable(problem.model)
+            found = solve_path(filter, problem)
+            return of_run(found.initial.run).with_verdict_of(found)
+
+        def by_propagation(problem: Problem) -> _Result:
+            initial = InitialPath.of(filter, problem, rows=self.rows)
+            forward = of_run(run := initial.run)
+
+            def whole() -> _Result:
+                found = propagate(filter, problem, initial)
+                rest = Byproducts(
+                    found.state(run.state), Kept(run, found.smoothed) if keeps else None
+                )
+                return forward.with_verdict_of(found)._replace(byproducts=lax.stop_gradient(rest))
+
+            def with_correction() -> _Result:
+                frozen = lax.stop_gradient(run)
+                return whole().corrected_by(
+                    first_sweep(problem.frozen(), frozen, filter.backward(frozen))
+                )
+
+            if self.propagates is None:
+                return whole()
+            return lax.cond(self.propagates, with_correction, lambda: forward.corrected_by(0))
+
+        single = {"filter": by_filter, "laplace": by_laplace, "propagation": by_propagation}[kind]
+        return self.over_series(lambda model, series: single(set_up(model, series)), free)
 
     def _notes(self, found: _Result, counts: Any) -> Notes:
         status = jnp.where(jnp.expand_dims(counts, -1), found.status, 0).reshape(-1)
@@ -464,10 +495,7 @@ def _first_correction(
         problem = set_up(model, series)
         run = known[0] if known else run_forwards(filter, problem, SMOOTHING)
         smoothed = known[1] if known else filter.backward(run)
-        rows = data_rows(problem).steps._replace(diffuse=run.diffuse)
-        at_step = jax.vmap(functools.partial(first_sweep_term, problem))
-        values = at_step(rows, *run.path[:2], smoothed[:2])
-        return jnp.sum(values if rows.idle is None else jnp.where(rows.idle, 0, values))
+        return first_sweep(problem, run, smoothed)
 
     return jnp.sum(likelihood.over_series(single, free)).astype(free.dtype)
 

@@ -38,12 +38,12 @@ _FAR_INSIDE = 2.5
 
 def _goal(loss: Loss, like: Array) -> float:
     """The squared distance from the maximum, in standard errors, at which a search stops."""
-    return max(1e-5 if loss.is_rough or loss.is_large else 1e-8, 1e3 * la.epsilon(like))
+    return max(1e-5 if loss.is_by_quadrature or loss.is_large else 1e-8, 1e3 * la.epsilon(like))
 
 
 def _tolerance(loss: Loss, like: Array) -> float:
     """The squared distance that still counts as converged when the search can get no closer."""
-    return max(1e-2 if loss.is_rough or loss.is_large else 1e-4, 1e5 * la.epsilon(like))
+    return max(1e-2 if loss.is_by_quadrature or loss.is_large else 1e-4, 1e5 * la.epsilon(like))
 
 
 def _target(loss: Loss, scale: Metric) -> Array:
@@ -86,7 +86,9 @@ class Bfgs:
             w: Array, value: Array, gradient: Array, inverse: Array, longest: Array
         ) -> _Descent:
             direction = -(inverse @ gradient)
-            length = 1 / xp.maximum((xp.abs(scale.whitening @ direction) / scale.leaps).max(), 1)
+            length = 1 / xp.maximum(
+                (xp.abs(scale.whitening @ direction) / scale.max_steps).max(), 1
+            )
             lengths = xp.minimum(length, longest), longest
             return _Descent(
                 w, value, gradient, inverse, direction, -(gradient @ direction), *lengths
@@ -100,7 +102,7 @@ class Bfgs:
             promised, gained = old.length * old.distance, old.value - value
             # Armijo's condition. For a rough loss, the gain may be judged by the two slopes too.
             accepted = gained >= 1e-4 * promised
-            if loss.is_rough:
+            if loss.is_by_quadrature:
                 by_trapezium = old.length * (old.distance - gradient @ old.direction) / 2
                 accepted |= (by_trapezium >= 0.1 * promised) & (gained > -_ROUGHNESS)
             accepted &= xp.isfinite(gradient).all()
@@ -117,7 +119,7 @@ class Bfgs:
             # Once the promised gain is lost in rounding, shorter steps cannot show it either.
             visible = descent.length * descent.distance > eps * xp.abs(descent.value)
             visible &= (descent.longest == 1) | (descent.length * descent.distance > eps**0.6)
-            if loss.is_rough:
+            if loss.is_by_quadrature:
                 visible &= descent.length > 1e-4
             has_time = (count < xp.minimum(budget, _BFGS_ROUND)) & (descent.value > loss.lowest)
             return (descent.distance > _target(loss, scale)) & visible & has_time
@@ -185,12 +187,14 @@ def _descend(
     def one_round(progress: _Progress) -> _Progress:
         previous, before, last, rounds, _ = progress
         is_short = cautious & (rounds == 0)
-        leaps = xp.where(is_short, _SHORT_STEP, xp.where(loss.has_edges, _MAX_STEP, xp.inf))
+        max_steps = xp.where(is_short, _SHORT_STEP, xp.where(loss.has_edges, _MAX_STEP, xp.inf))
         measure = probe_curvature if loss.is_large else measure_hessian
-        found, scale = measure(loss, last.best, (previous, before), leaps.astype(last.best.dtype))
+        found, scale = measure(
+            loss, last.best, (previous, before), max_steps.astype(last.best.dtype)
+        )
         arrived = (scale.distance <= _goal(loss, found.point)) & scale.is_maximum & ~is_short
         gaining = found.value < previous.value - 10 * la.epsilon(found.point) * xp.abs(found.value)
-        if loss.is_rough:
+        if loss.is_by_quadrature:
             gaining = (found.value < previous.value - 1e-3) | (scale.distance < before.distance / 2)
         going = ~arrived & gaining & (rounds < _MAX_ROUNDS) & (last.evaluations < max_evaluations)
         going &= found.value > loss.lowest
@@ -270,7 +274,7 @@ def minimise(
         found, scale, last, _, _ = _descend(loss, start, search, max_evaluations, state.number > 0)
         # A gain within the quadrature's error is no reason to give up the simpler model, which has
         # the parameter on its edge.
-        margin = xp.where(state.number == 2, _ROUGHNESS if loss.is_rough else 1e-3, 1e-3)
+        margin = xp.where(state.number == 2, _ROUGHNESS if loss.is_by_quadrature else 1e-3, 1e-3)
         is_better = (state.number == 0) | (found.value < state.found.value - margin)
         found, scale = engine.select(is_better, (found, scale), state[:2])
 

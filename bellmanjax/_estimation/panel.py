@@ -8,7 +8,7 @@ import numpy as np
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.labels import Labelled, Labels, knowing
+from bellmanjax._data.labels import Labelled, Labels, with_names
 from bellmanjax._data.series import Series, is_table_of_numbers, read_inputs, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, with_time_at
 
@@ -49,7 +49,7 @@ def read_panel(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
         raise ValueError("A panel needs a list of series, and any inputs as a list of that length.")
     first, labels = read_series(y[0], inputs[0])
     # The series may each have names of their own, but the same names must mean the same columns.
-    named = knowing(Labelled(), labels)
+    named = with_names(Labelled(), labels)
     members = [
         first,
         *(read_series(*pair, named)[0] for pair in zip(y[1:], inputs[1:], strict=True)),

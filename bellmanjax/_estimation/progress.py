@@ -7,11 +7,9 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from bellmanjax._tracing.notice import has_terminal
-
 
 def _is_interactive() -> bool:
-    return "ipykernel" in sys.modules or has_terminal()
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextlib.contextmanager

@@ -5,7 +5,6 @@ run of zeros ends in a rise, its likelihood is off, and expectation propagation 
 takes over.
 """
 
-import contextlib
 from typing import Any
 
 import jax
@@ -28,7 +27,6 @@ from bellmanjax._estimation.estimating import (
 from bellmanjax._estimation.likelihood import (
     Likelihood,
     Notes,
-    evaluate,
     evaluate_by_plan,
     first_correction,
 )
@@ -37,7 +35,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.solver import bfgs_update
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Status
-from bellmanjax._tracing.compiled import compiled_precisely, compiling_ahead
+from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
 # A search by the paper's filter that takes more gradients than this is lost.
@@ -201,20 +199,6 @@ def estimate_each(
     if is_default and likelihood.has_whole_path:
         return _over_whole_path(cohort, likelihood, rows, found, options)
     return found, np.zeros(len(rows), bool)
-
-
-def _search_and_correct(likelihood: Likelihood) -> None:
-    ready, filter = likelihood.for_host(), likelihood.filters[0]
-    anywhere: Any = np.zeros(likelihood.size, jnp.result_type(float))
-    kept = None if likelihood.setup.panel else evaluate(ready, anywhere, filter=filter)[1].kept
-    first_correction(ready, anywhere, kept, filter=filter)
-
-
-def compiling_together(likelihood: Likelihood) -> contextlib.AbstractContextManager[None]:
-    """A default fit needs up to three programs. Trace each while the last compiles."""
-    if likelihood.setup.is_refined and likelihood.has_whole_path:
-        return compiling_ahead(_search_and_correct, likelihood)
-    return contextlib.nullcontext()
 
 
 def _evaluations(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array, Array]:

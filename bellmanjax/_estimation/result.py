@@ -15,7 +15,7 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.stacks import as_one_row, take
 from bellmanjax._data.arrays import position
-from bellmanjax._data.labels import Labelled, Labels, attach, knowing
+from bellmanjax._data.labels import Labelled, Labels, attach, with_names
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
@@ -29,7 +29,6 @@ from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_n
 from bellmanjax._estimation.progress import watching
 from bellmanjax._estimation.refining import (
     ONE,
-    compiling_together,
     estimate_each,
     estimate_in_one_program,
     is_far_off,
@@ -192,7 +191,7 @@ class Fit(Labelled):
         """The model at the estimates; for a batch of fits, a batch of models to `vmap` over."""
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.model)(self)
-        return knowing(self._build.function()(**self.params), self._labels)
+        return with_names(self._build.function()(**self.params), self._labels)
 
     def _ends(self, level: float) -> list[tuple[Array, Array]]:
         if jnp.ndim(self.log_likelihood):
@@ -429,7 +428,6 @@ def fitted(
         found, is_whole = estimate_in_one_program(likelihood, earlier, options)
         return attach(replaced(Fit._of(found, *functions, likelihood), _is_whole=is_whole), labels)
     with (
-        compiling_together(likelihood),
         watching(progress) as show,
         np.errstate(all="ignore"),
         jax.debug_nans(False),

@@ -188,7 +188,8 @@ class Stationary(Start):
             # B = T L, where L Lᵀ = P. So P = I + B Bᵀ, and T = B L⁻¹ = B Lᵀ P⁻¹.
             product = super()._from_free(free)
             cov = checked_moments(product[0], la.identity(product) + la.gram(product), "")[0]
-            return la.matmul(product, la.matmul(sampling_root(cov).T, decompose(cov).precision))
+            inverse_root = la.matmul(sampling_root(cov).T, decompose(cov).precision)
+            return self._sign * la.matmul(product, inverse_root)
         value, xp = free[:0], namespace(free)
         for partial in xp.tanh(free / 2):
             value = xp.append(value - partial * value[::-1], partial)

@@ -2,7 +2,7 @@
 
 They invert no state covariance (Durbin and Koopman 2012, section 4.4). Here `r` and `N` belong to
 the filtered law N(a, P), and the smoothed law is N(a + P r, P - P N P). They start at zero, and go
-back through an update (see `Correction`) and then its prediction, with L = 1 - K (1 - V G) Z:
+back through an update (see `UpdateRecord`) and then its prediction, with L = 1 - K (1 - V G) Z:
 
     r ← T' (Z' G shift + L' r)        N ← T' (Z' (G - G V G) Z + L' N L) T
 
@@ -20,7 +20,7 @@ from bellmanjax._numerics import banded
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import carried, diffuse_update
 from bellmanjax._numerics.moments import DiffuseGain, Marginal, factorised
-from bellmanjax._step.covariance import Correction
+from bellmanjax._step.covariance import UpdateRecord
 from bellmanjax._step.diffuse import DiffuseStep
 
 
@@ -45,13 +45,13 @@ class Later(NamedTuple):
         return Later(r, N, Flat(r, N, N) if is_diffuse else None, r)
 
 
-def _gaussian_update(own: Correction) -> tuple[Array, Array, Array]:
+def _gaussian_update(own: UpdateRecord) -> tuple[Array, Array, Array]:
     """An update's score G shift, its information G - G V G, and its weight 1 - V G on the data."""
     weight = la.identity(own.G) - (0 if own.V is None else la.matmul(own.V, own.G))
     return la.matvec(own.G, own.shift), la.matmul(own.G, weight), weight
 
 
-def _flat_before(later: Later, own: Correction, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
+def _flat_before(later: Later, own: UpdateRecord, diffuse: DiffuseStep, Z: Array, K: Array) -> Flat:
     """The smoothed moments of the flat coordinates before a step, from those after it.
 
     Before the step they are `H u + v`, where `v` is what the step resolves. `v` is filtered and
@@ -99,7 +99,7 @@ def step_back(
     later: Later,
     predicted: Marginal | None,
     filtered: Marginal,
-    own: Correction,
+    own: UpdateRecord,
     diffuse: DiffuseStep | None,
     variances_only: bool = False,
 ) -> tuple[Later, Marginal, Bool[Array, ""]]:
@@ -122,7 +122,7 @@ def step_back(
     score, information, weight = _gaussian_update(own)
     gain = la.matmul(K, weight)
     r, NK = r + la.matvec(Z.T, score - la.matvec(gain.T, r)), la.matmul(N, gain)
-    N += la.both_ways(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
+    N += la.symmetric_product(Z, la.matmul(information + la.matmul(gain.T, NK), Z) / 2 - NK.T)
     earlier, holds = Later(r, N, flat, error_scale), jnp.ones((), bool)
 
     if flat is not None and diffuse is not None and (path := diffuse.flat):
@@ -130,7 +130,7 @@ def step_back(
         def while_diffuse() -> tuple[Marginal, Array, Later, Array]:
             assert later.flat is not None
             B, (u, X, W) = path.after, later.flat
-            change = la.both_ways(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
+            change = la.symmetric_product(B.T, la.matmul(W, B.T) / 2 - la.matmul(X.T, P))
             law = mean + la.matvec(B, u), (P - la.matmul(PN, P) if variances_only else cov) + change
             found = earlier._replace(flat=_flat_before(later, own, diffuse, Z, K)), jnp.array(True)
             if predicted is not None and own.V is not None:
@@ -167,7 +167,7 @@ def step_back(
     return earlier, (mean, la.without_negative_variances(cov)), holds
 
 
-def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple[Any, Marginal]:
+def step_back_in_random_walk(later: tuple[Array, ...], own: UpdateRecord) -> tuple[Any, Marginal]:
     """One step back for T = 1 and a diagonal Q = q, in O(m²), with means and variances alone.
 
     `later` holds the smoothed mean and variances, `r`, `N` and `P N`. Returns it for the step
@@ -181,7 +181,7 @@ def step_back_in_random_walk(later: tuple[Array, ...], own: Correction) -> tuple
     gain = la.matmul(own.K, weight).T
     r = r + la.matvec(Z.T, score - la.matvec(gain, r))
     NK, PNK = (jnp.stack([la.matvec(matrix, row) for row in gain]) for matrix in (N, PN))
-    N = N + la.both_ways(Z, la.matmul(information + la.matmul(NK, gain.T), Z) / 2 - NK)
+    N = N + la.symmetric_product(Z, la.matmul(information + la.matmul(NK, gain.T), Z) / 2 - NK)
     PN = PN + la.matmul((gain - PNK).T, Z) - q.reshape(-1, 1) * N
     change = q * (q * la.diagonal(N) + 2 * la.diagonal(PN) - 1)
     return (mean - q * r, variances + change, r, N, PN), (mean, variances)

@@ -35,7 +35,7 @@ from bellmanjax._filtering.forwards import (
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.plan import first_certified, functions_for, plan, settled
 from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
-from bellmanjax._filtering.smoother import Smoothed, is_random_walk, smooth_in_blocks
+from bellmanjax._filtering.smoother import Smoothed, is_random_walk, smooth_in_segments
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import as_gaussian, may_be_exact, with_flat
 from bellmanjax._model.model import Model, check_model
@@ -88,7 +88,7 @@ def forwards(
 def _smoothed_variances(
     model: TracedModel, series: Series, state: FilterState | None, *, filter: Filter[Any]
 ) -> Smoothed:
-    return smooth_in_blocks(filter, set_up(model, series, state))
+    return smooth_in_segments(filter, set_up(model, series, state))
 
 
 def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:

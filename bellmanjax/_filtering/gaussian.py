@@ -138,7 +138,7 @@ class GaussianFilter:
             trans, a_prev = lax.stop_gradient((parts.trans, carry.mean))
             exists &= trans._holds(a_prev.reshape(problem.shape))
         found = found.flagged((~exists, Status.NO_PREDICTION))
-        found = problem.judged(found, row, parts, unexposed, filtered.mean)
+        found = problem.with_faults(found, row, parts, unexposed, filtered.mean)
         if not self.may_skip:
             is_skipped = found.status == jnp.int8(Status.SKIPPED)
             found = found._replace(term=jnp.where(is_skipped, jnp.nan, found.term))

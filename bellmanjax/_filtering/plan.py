@@ -159,11 +159,13 @@ def _at_mode(model: TracedModel, method: Method, tools: _Tools) -> AtMode:
     return AtMode(_search(method, tools), *choices, correction, needs_root)
 
 
-def _update(model: TracedModel, method: Method, tools: _Tools) -> StateUpdate:
+def _update(
+    model: TracedModel, method: Method, tools: _Tools, unrolls: bool = False
+) -> StateUpdate:
     if _has_normal_noise(model, method):
         return Kalman()
     if method.order == "moments":
-        line = ShortFirst(tools.line) if has_short_rule(model, method) else tools.line
+        line = ShortFirst(tools.line, unrolls) if has_short_rule(model, method) else tools.line
         sweeps = min(method.max_steps, _MOST_SWEEPS)
         return OnSignal(Matching(line, tools.cubature, AtMode(tools.search), sweeps))
     return OnSignal(_at_mode(model, method, tools))
@@ -171,7 +173,7 @@ def _update(model: TracedModel, method: Method, tools: _Tools) -> StateUpdate:
 
 def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step:
     """Table 3 for a linear transition. For any other, Table 2 or an integral over it."""
-    trans, update = model.trans, _update(model, method, tools)
+    trans, update = model.trans, _update(model, method, tools, task == "filter")
     if not isinstance(trans, General):
         return LinearStep(None if task == "forecast" else update)
     if method.order == 2:

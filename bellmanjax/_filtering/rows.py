@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from bellmanjax._filtering.loop import replayed_scan, scan
 from bellmanjax._model.callback import is_callback
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.flat import faintest
+from bellmanjax._numerics.flat import least_resolving_ratio
 from bellmanjax._step.diffuse import DiffuseStep, diffuse_step
 from bellmanjax._step.problem import Problem, Row, is_present
 from bellmanjax._step.reduction import as_signal
@@ -73,7 +73,7 @@ def _floor(problem: Problem, steps: Row) -> Float[Array, " m"]:
         sizes = jnp.where(jnp.isfinite(loadings), jnp.abs(loadings), 0)
         return jnp.maximum(largest, jnp.max(sizes, axis=0)), None
 
-    return faintest(zeros) * scan(widen, zeros, jax.lax.stop_gradient(steps))[0]
+    return least_resolving_ratio(zeros) * scan(widen, zeros, jax.lax.stop_gradient(steps))[0]
 
 
 def all_rows(problem: Problem, is_kalman: bool, smoothing: bool) -> Rows:

@@ -2,7 +2,7 @@
 
 Where a run kept each step's backward `Kernel`, this is the Rauch-Tung-Striebel smoother of
 Table 3's step 8: the smoothed law of a state is that of the next, passed through the kernel. The
-fast pass keeps a `Correction` instead, which `adjoint.py` smooths.
+fast pass keeps an `UpdateRecord` instead, which `adjoint.py` smooths.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Marginal
 from bellmanjax._step import linear
-from bellmanjax._step.covariance import Correction
+from bellmanjax._step.covariance import UpdateRecord
 from bellmanjax._step.outcome import Kernel
 from bellmanjax._step.problem import Problem
 from bellmanjax._step.state import FilterState
@@ -78,9 +78,9 @@ def _by_kernel(later: tuple[Any, ...], kernel: Kernel) -> tuple[Any, tuple[Margi
     return (law[0], la.symmetrize(law[1]), carried), ((mean, cov), earlier)
 
 
-def _first_carry(last: Marginal, backward: Kernel | Correction) -> Any:
+def _first_carry(last: Marginal, backward: Kernel | UpdateRecord) -> Any:
     """The carry that the backward pass starts from, given the last filtered law."""
-    if isinstance(backward, Correction):
+    if isinstance(backward, UpdateRecord):
         return Later.nothing(last[0], backward.diffuse is not None)
     return (*last, None if backward.adjoint is None else tuple(map(jnp.zeros_like, last)))
 
@@ -93,7 +93,7 @@ def smooth_kernels(last: Marginal, kernels: Kernel) -> tuple[Marginal, Float[Arr
     return scan(_by_kernel, _first_carry(last, kernels), kernels, reverse=True)[1]
 
 
-def _with_system(run: Run, own: Correction) -> Correction:
+def _with_system(run: Run, own: UpdateRecord) -> UpdateRecord:
     """`own` with its system restored, if the run stored a constant one only once."""
     return own if run.path.system is None else own._replace(system=run.path.system)
 
@@ -155,13 +155,13 @@ def run_backwards(run: Run, *, whole_path: bool = False) -> Smoothed:
     For the `whole_path`, the fast pass takes a wide start as a prior on the earlier states too.
     """
     last, backward = run.state._moments[:2], run.path.backward
-    if isinstance(backward, Correction):
+    if isinstance(backward, UpdateRecord):
         # A run without a certificate is discarded, so it must pass on no derivative.
         run = jax.tree.map(lambda leaf: gate(run.certified, jnp.asarray(leaf)), run)
     if run.path.filtered[1].ndim == 3:
         return _smooth_run(run, _first_carry(last, backward), la.identity(last[0]), whole_path)[2]
 
-    def step_back(later: Any, own: Correction) -> tuple[Any, Marginal]:
+    def step_back(later: Any, own: UpdateRecord) -> tuple[Any, Marginal]:
         return adjoint.step_back_in_random_walk(later, _with_system(run, own))
 
     r, N, *_ = Later.nothing(last[0], False)
@@ -181,7 +181,7 @@ def is_random_walk(model: TracedModel) -> bool:
     return bool(np.all(identity == trans.T) and not np.any(trans.c))
 
 
-def smooth_in_blocks(filter: Filter[Any], problem: Problem) -> Smoothed:
+def smooth_in_segments(filter: Filter[Any], problem: Problem) -> Smoothed:
     """The smoothed means and variances, in memory for O(√n) covariances.
 
     A first pass keeps the state before each of √n segments. Going back, each is filtered again.

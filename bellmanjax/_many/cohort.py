@@ -10,7 +10,13 @@ from bellmanjax._backend.stacks import merged, stacked, take
 from bellmanjax._data.padding import padded_to
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
-from bellmanjax._estimation.likelihood import Evaluation, Likelihood, first_correction, lowest_loss
+from bellmanjax._estimation.likelihood import (
+    MOST_KEPT_ENTRIES,
+    Evaluation,
+    Likelihood,
+    first_correction,
+    lowest_loss,
+)
 from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._model.callback import replaced
@@ -76,6 +82,22 @@ class Many:
         is_first = filter is None or filter.may_be_dropped
         return bool(is_long) and is_first and likelihood.setup.method.order != "moments"
 
+    def _has_one_program(self, likelihood: Likelihood) -> bool:
+        """Whether the program for the whole path serves the filter's likelihood too.
+
+        Among many series some are likely to need it, and it contains the filter anyway. But it
+        stores the path, so it is only for short series.
+        """
+        is_short = self._lengths.max() * likelihood.build.shapes.size**2 <= MOST_KEPT_ENTRIES
+        is_default = likelihood.setup.is_refined and not likelihood.setup.method.checkpoint
+        return bool(is_short) and is_default and likelihood.has_whole_path
+
+    def _evaluated(self, likelihood: Likelihood, *each: Any, **options: Any) -> Any:
+        if self._has_one_program(likelihood):
+            propagates = np.bool_(likelihood.setup.likelihood == "propagation")
+            likelihood = replaced(likelihood.using(likelihood="propagation"), propagates=propagates)
+        return self.map(Likelihood.evaluate, likelihood, *each, **options)
+
     def lowest_losses(self, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
         return np.array([lowest_loss(np, self.series[row].y) for row in rows])
 
@@ -88,7 +110,7 @@ class Many:
         with_data: bool = True,
         **options: Any,
     ) -> Any:
-        shared = _Pathless(likelihood.build, likelihood.prior, None, None, likelihood.setup)  # type: ignore[arg-type]
+        shared = _Pathless(**vars(likelihood) | {"starts": None, "series": None})
         pad = _lengthened if likelihood.setup.likelihood == "laplace" else padded_to
         lengths, parts = self._lengths[rows] * with_data, []
         for length in np.unique(lengths):
@@ -106,11 +128,14 @@ class Many:
     def evaluate(
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> Evaluation:
-        return self.map(Likelihood.evaluate, likelihood, rows, points, part=0, filter=filter)
+        return self._evaluated(likelihood, rows, points, part=0, filter=filter)
 
     def corrections(
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> np.ndarray:
+        if self._has_one_program(likelihood):
+            whole = likelihood.using(likelihood="propagation")
+            return self._evaluated(whole, rows, points, part=1, filter=filter).correction
         return self.map(first_correction, likelihood, rows, points, filter=filter)
 
     def last_states(
@@ -119,4 +144,4 @@ class Many:
         """From the search's own program, unless that stops at the last observation."""
         if filter.integrates_transition:
             return self.map(_filtered, likelihood, rows, points, filter=filter)
-        return self.map(Likelihood.evaluate, likelihood, rows, points, part=1, filter=filter).state
+        return self._evaluated(likelihood, rows, points, part=1, filter=filter).state

@@ -15,7 +15,7 @@ from bellmanjax._backend.cpu import SMALL
 from bellmanjax._backend.modules import Private
 from bellmanjax._data.arrays import as_floats
 from bellmanjax._data.series import with_keys
-from bellmanjax._tracing.diagonal import diagonal_if_all
+from bellmanjax._tracing.diagonal import proved_diagonal
 from bellmanjax._tracing.snapshot import Snapshot, snapshot
 from bellmanjax._tracing.traced import Traced
 
@@ -80,7 +80,7 @@ class _Call:
         result = jnp.asarray(result)
         is_large = result.ndim == 2 and result.shape[0] == result.shape[1] > SMALL
         if is_large and self.name in _MAY_BE_DIAGONALS:
-            found = diagonal_if_all(lambda: function(*arguments, **keywords), len(result))
+            found = proved_diagonal(lambda: function(*arguments, **keywords), len(result))
             return result if found is None else found
         return result
 

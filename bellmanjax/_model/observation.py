@@ -28,7 +28,7 @@ from bellmanjax._model.callback import (
 )
 from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.linearity import is_concave_or_convex, is_quadratic_in_signal
-from bellmanjax._model.support import OFFER, describe, read_support, tabulated
+from bellmanjax._model.support import SUPPORT_ADVICE, describe, read_support, tabulated
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.tabulation import Support, Tabulation
 from bellmanjax._tracing.dependence import dependence, is_elementwise
@@ -193,7 +193,7 @@ class Observation(Density):
         """The user's function `name`. If there is none, the error opens with its `purpose`."""
         if name not in self._functions:
             advice = (
-                OFFER
+                SUPPORT_ADVICE
                 if name in _TABULATED
                 else "Use a family, or bj.Observation(log_obs, {name}=...)."
             )

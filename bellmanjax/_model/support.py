@@ -22,7 +22,7 @@ _NAMED = {
     "positive": Support(0, math.inf, False),
     "real": Support(-math.inf, math.inf, False),
 }
-OFFER = (
+SUPPORT_ADVICE = (
     'Say what values y takes, as in bj.Observation(log_obs, support="counts"), or use a family, '
     "or bj.Observation(log_obs, {name}=...)."
 )

@@ -164,7 +164,7 @@ def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
     return sizes.pop() if sizes else obs._implied_shape
 
 
-def flat_elements(model: TracedModel) -> Bool[Array, " m"]:
+def exact_diffuse_elements(model: TracedModel) -> Bool[Array, " m"]:
     """Which elements start with an infinite variance."""
     if not may_be_exact(model.init):
         return jnp.zeros(model.size, bool)
@@ -181,7 +181,7 @@ def initial_moments(model: TracedModel) -> tuple[Moments, list[Check]]:
         name = "init's covariance"
         cov, checks = as_matrix(cov, size, name), [finite(mean, "init's mean")]
         if may_be_exact(model.init):
-            flat = flat_elements(model)
+            flat = exact_diffuse_elements(model)
             cov = jnp.where(flat[:, None] | flat[None, :], 0, cov)
             checks += (
                 [] if isinstance(model.trans, Linear) else [Check(~jnp.any(flat), _NOT_LINEAR)]

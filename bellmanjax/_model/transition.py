@@ -329,7 +329,7 @@ class ImpliedLinear(Linear):
     # The system, once it is worked out for a density that takes no inputs.
     known: tuple[Array, Moments, list[Array]] | None = None
 
-    def _worked_out(self, size: int) -> "ImpliedLinear":
+    def _precomputed(self, size: int) -> "ImpliedLinear":
         """A copy with the system computed once, if it is the same at every step."""
         density = self.source._log_density
         is_constant = not (density.takes_inputs or density.takes_past)

@@ -44,7 +44,7 @@ class _Banded(NamedTuple):
         reached = jnp.stack([la.matvec(cov, row) for row in self.rows])
         corner = la.matmul(la.matmul(reached, self.rows.T), self.picks)
         moved = self._times(jnp.pad(reached, ((0, 0), (reach, reach))), 1)
-        return result + la.both_ways(self.picks, moved + corner / 2)
+        return result + la.symmetric_product(self.picks, moved + corner / 2)
 
 
 def _off_band(matrix: Float[Array, "m m"], reach: int) -> Float[Array, "m m"]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from bellmanjax._numerics import linalg as la
 
 
-def faintest(like: Array) -> float:
+def least_resolving_ratio(like: Array) -> float:
     """The least size of `row @ basis`, relative to its terms, at which a row resolves a direction.
 
     Variances grow by the inverse square of that ratio, and derivatives lose as many digits.
@@ -25,7 +25,7 @@ def faintest(like: Array) -> float:
 
 def flushed(values: Array, terms: Array) -> Array:
     """Zero the `values` that are only rounding error of `terms`, but keep their derivatives."""
-    # Resolving at the `faintest` ratio multiplies rounding by eps ** -0.32. The rest is a margin.
+    # The least resolving ratio multiplies rounding by eps ** -0.32. The rest is a margin.
     is_real = jnp.abs(values) > la.epsilon(values) ** 0.57 * terms
     return jnp.where(is_real, values, values - lax.stop_gradient(values))
 
@@ -48,7 +48,7 @@ def sees(row: Float[Array, " m"], basis: Float[Array, "m k"]) -> Bool[Array, ""]
     """Whether `row` makes a diffuse observation, that is, F∞ > 0 by more than rounding."""
     row, basis = lax.stop_gradient((row, basis))
     view, terms = la.matvec(basis.T, row), la.matvec(jnp.abs(basis.T), jnp.abs(row))
-    return jnp.max(jnp.abs(view)) > faintest(row) * jnp.max(terms)
+    return jnp.max(jnp.abs(view)) > least_resolving_ratio(row) * jnp.max(terms)
 
 
 class Unknown(NamedTuple):

@@ -86,7 +86,7 @@ def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array
     return matmul(matmul(a, middle), a.T)
 
 
-def both_ways(a: Float[Array, "k i"], b: Float[Array, "k i"]) -> Float[Array, "i i"]:
+def symmetric_product(a: Float[Array, "k i"], b: Float[Array, "k i"]) -> Float[Array, "i i"]:
     """`a.T @ b + b.T @ a`. With few rows XLA fuses it into one pass over the result."""
     if len(a) > FEW_ROWS:
         product = matmul(a.T, b)

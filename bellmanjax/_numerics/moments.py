@@ -179,13 +179,13 @@ class DiffuseGain(NamedTuple):
 
     @staticmethod
     def of(
-        gain: Float[Array, "m p"], matrix: Float[Array, "p m"], pinning: Bool[Array, " p"]
+        gain: Float[Array, "m p"], matrix: Float[Array, "p m"], resolving: Bool[Array, " p"]
     ) -> "DiffuseGain":
-        """For Z = `matrix`. `pinning` marks the diffuse observations, whose `rest` is zero."""
+        """For Z = `matrix`. `resolving` marks the diffuse observations, whose `rest` is zero."""
         rest = la.identity(matrix)
         if len(matrix) > 1:
             rest = flat_part.flushed(rest - flat_part.carried(matrix, gain), rest)
-        return DiffuseGain(gain, jnp.where(pinning[:, None], 0, rest))
+        return DiffuseGain(gain, jnp.where(resolving[:, None], 0, rest))
 
 
 def regress(
@@ -209,7 +209,7 @@ def regress(
     if diffuse_gain is None:
         return _regress((cov, cross, source.cov), la.triangularize(predictor), target)
     rest, moved = diffuse_gain.rest, la.matmul(diffuse_gain.gain, cov)
-    spread = source.cov - la.both_ways(diffuse_gain.gain.T, (cross - moved / 2).T)
+    spread = source.cov - la.symmetric_product(diffuse_gain.gain.T, (cross - moved / 2).T)
     covs = (la.sandwich(rest, cov), la.matmul(cross - moved, rest.T), spread)
     gain, fixed_rest = lax.stop_gradient((diffuse_gain.gain, rest))
     # K∞ has rounding errors of its own, so the threshold for noise is higher.

@@ -3,7 +3,7 @@
 A `Rule` gives ∫ f ≈ Σ exp(log_weights) f(points), for an f near the standard normal density. There
 are Gauss-Hermite products, trapezoid rules stretched by sinh for heavy tails, and quasi-random
 points for many dimensions. `place` moves a rule onto a posterior, and `log_densities_at` evaluates
-a function at the nodes. Where no fixed rule will do on a line, `resolve` searches for nodes.
+a function at the nodes. Where no fixed rule will do on a line, `adaptive_nodes` searches for nodes.
 
 Nodes on a line stand still under differentiation, since moving ones would miss the curvature at a
 kink. Value and gradient then agree only to the rule's error, which the outer search allows for.
@@ -49,7 +49,7 @@ _NEGLIGIBLE = 40
 _FAR_BELOW = 300
 
 
-class Reading(NamedTuple):
+class Integral(NamedTuple):
     """The log of an integral on a line, the integrand's moments, and the error estimate."""
 
     log_mass: Float[Array, ""]
@@ -73,7 +73,7 @@ class Rule(NamedTuple):
     is_strict: bool = False
 
     @property
-    def chances(self) -> np.ndarray:
+    def probabilities(self) -> np.ndarray:
         """The weights for an average over the standard normal law."""
         weights = np.exp(self.log_weights - np.sum(self.points**2, axis=1) / 2)
         return weights / weights.sum()
@@ -106,7 +106,7 @@ class Rule(NamedTuple):
             jnp.sum(jnp.abs(averages)), jnp.max(folded(jnp.maximum, faults)).astype(averages.dtype)
         )
 
-    def read(self, log_densities: Float[Array, " n"], centre: Array, scale: Array) -> Reading:
+    def read(self, log_densities: Float[Array, " n"], centre: Array, scale: Array) -> Integral:
         """Integrate on a line, from the `log_densities` at `centre + scale * points`.
 
         Values are scaled by the middle node's. The error is NaN if that is far below the largest.
@@ -123,7 +123,7 @@ class Rule(NamedTuple):
         error = self._judge(*lax.stop_gradient((averages, log_densities)), middle)
         error = jnp.where((middle > -jnp.inf) & (total < 1e18), error, jnp.nan)
         moments = centre + scale * mean, scale**2 * (square - mean**2)
-        return Reading(middle + log(total * scale), *moments, error)
+        return Integral(middle + log(total * scale), *moments, error)
 
 
 def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -276,7 +276,7 @@ def blend(share: Float[Array, ""], coarse: la.Tree, fine: la.Tree) -> la.Tree:
     return jax.tree.map(lambda a, b: jnp.where(share < 1, a + share * (b - a), b), coarse, fine)
 
 
-def softened(expansion: Expansion) -> Expansion:
+def tempered(expansion: Expansion) -> Expansion:
     """A quarter of `expansion` in up to 3 dimensions, so that a finer rule reaches other peaks."""
     return (
         jax.tree.map(lambda part: part / 4, expansion) if len(expansion.gradient) < 4 else expansion
@@ -350,12 +350,12 @@ def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> 
     return with_value(log_densities, jnp.where(counts, over(*live), 0)), safe
 
 
-def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Array) -> Reading:
-    """`Rule.read` for the nodes and log weights that `resolve` found."""
+def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Array) -> Integral:
+    """`Rule.read` for the nodes and log weights that `adaptive_nodes` found."""
     shares, log_mass = normalised(log_densities + log_weights)
     mean = la.dot(shares, points)
     variance = la.dot(shares, (points - mean) ** 2)
-    return Reading(log_mass, mean, variance, line_error(points, shares, log_densities))
+    return Integral(log_mass, mean, variance, line_error(points, shares, log_densities))
 
 
 class _Span(NamedTuple):
@@ -374,7 +374,7 @@ class _Span(NamedTuple):
         return points, jnp.log(self.scale * pace * (growth + 1 / growth) / 2)
 
 
-def resolve(
+def adaptive_nodes(
     log_f: Callable[[Array], Array], centre: Array, scale: Array, low: Array, high: Array
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Nodes and log weights for a function of one number, found from its values alone.

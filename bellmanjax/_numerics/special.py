@@ -235,50 +235,12 @@ def unit_t_scale(key: PRNGKeyArray, nu: Array, like: Array) -> Array:
     return jnp.sqrt((nu - 2) / (2 * jax.random.gamma(key, nu / 2, like.shape, like.dtype)))
 
 
-def _draw_poisson(key: PRNGKeyArray, rate: Array) -> Array:
-    """The draws of `jax.random.poisson`, whose two methods here share one loop and its uniforms.
-
-    Each call for random bits compiles into a loop of its own, and this makes two in place of five.
-    Small rates count arrivals (Knuth). Others use Hörmann's transformed rejection, in his symbols.
-    """
-    rate = jax.lax.stop_gradient(rate).astype(jnp.float32)
-    is_small = ~(rate >= 10)
-    small, large = jnp.where(is_small, rate, 0), jnp.where(is_small, 1e5, rate)
-    b = 0.931 + 2.53 * jnp.sqrt(large)
-    a, inverse_alpha, v_r = (
-        -0.059 + 0.02483 * b,
-        1.1239 + 1.1328 / (b - 3.4),
-        0.9277 - 3.6224 / (b - 2),
-    )
-
-    def turn(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        key, time, arrivals, chosen = state
-        keys = jax.random.split(key, 3)
-        u, v = jax.vmap(lambda key: jax.random.uniform(key, rate.shape, rate.dtype))(keys[1:])
-        time, u = time - jnp.log(u), u - 0.5
-        u_s = 0.5 - jnp.abs(u)
-        k = jnp.floor((2 * a / u_s + b) * u + large + 0.43)
-        height = jnp.log(v * inverse_alpha / (a / (u_s * u_s) + b))
-        is_under = height <= -large + k * jnp.log(large) - jax.lax.lgamma(k + 1)
-        is_possible = (k >= 0) & ((u_s >= 0.013) | (v <= u_s))
-        accepted = ((u_s >= 0.07) & (v <= v_r)) | (is_possible & is_under)
-        chosen = jnp.where(accepted & jnp.any(chosen < 0), k, chosen)
-        return keys[0], time, jnp.where(time < small, arrivals + 1, arrivals), chosen
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return jnp.any((state[1] < small) | (state[3] < 0))
-
-    zeros = jnp.zeros_like(rate)
-    _, _, arrivals, chosen = jax.lax.while_loop(unfinished, turn, (key, zeros, zeros, zeros - 1))
-    return jnp.where(is_small, arrivals, chosen)
-
-
 def draw_counts(key: PRNGKeyArray, rate: Array) -> Array:
     """Poisson draws, as floats."""
     # The exact sampler works in float32, which distorts large rates. A skewed normal does not.
     large = rate > 1e4
     exact_key, normal_key = jax.random.split(key)
-    exact = _draw_poisson(exact_key, jnp.where(large, 1, rate)).astype(rate.dtype)
+    exact = jax.random.poisson(exact_key, jnp.where(large, 1, rate)).astype(rate.dtype)
     z = jax.random.normal(normal_key, rate.shape, rate.dtype)
     approximate = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)
     return jnp.where(jnp.isfinite(rate), jnp.where(large, approximate, exact), rate)

@@ -195,7 +195,7 @@ def _importance_sample(
     return ImportanceSample(
         states.reshape(draws, length, *problem.shape),
         log_weights,
-        proposal.log_likelihood - laplace.initial.left_out + total - float(np.log(draws)),
+        proposal.log_likelihood - laplace.initial.omitted + total - float(np.log(draws)),
         jnp.std(pairs, ddof=1) * len(pairs) ** 0.5,
         1 / jnp.sum(weights**2),
         laplace.status,

@@ -85,7 +85,7 @@ class Laplace(NamedTuple):
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        return self.approximation.log_likelihood - self.initial.left_out
+        return self.approximation.log_likelihood - self.initial.omitted
 
 
 def _newton_search(
@@ -139,7 +139,7 @@ def solve_path(filter: GaussianFilter, problem: Problem) -> Laplace:
     keep = SMOOTHING._replace(derivatives="all" if filter.is_kalman else "likelihood")
     rows, run = initial = InitialPath.of(filter, problem, keep)
     if filter.is_kalman:
-        smoothed, total = run_backwards(run), run.log_likelihood + initial.left_out
+        smoothed, total = run_backwards(run), run.log_likelihood + initial.omitted
         found: Any = (total, None, None, run.path.backward, run.state._moments)
         exact = Approximation(Path(smoothed.mean), smoothed, *found)
         return Laplace(exact, initial, initial.invalid, jnp.int32(0))

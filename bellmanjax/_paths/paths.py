@@ -56,7 +56,7 @@ class InitialPath(NamedTuple):
         return jnp.where(status >= jnp.int8(Status.UNDEFINED), status, 0)
 
     @property
-    def left_out(self) -> Float[Array, ""]:
+    def omitted(self) -> Float[Array, ""]:
         """The sum of the terms that the filter's likelihood omits. NaN if a step is invalid."""
         return jnp.where(jnp.any(self.invalid > 0), jnp.nan, jnp.sum(self.run.steps.omitted))
 

@@ -15,8 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.rules import with_value
 from bellmanjax._data.series import Series
+from bellmanjax._filtering.forwards import Run
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.loop import scan
+from bellmanjax._filtering.rows import data_rows
 from bellmanjax._filtering.smoother import Smoothed
 from bellmanjax._model.callback import example, replaced
 from bellmanjax._model.traced_model import TracedModel
@@ -102,7 +104,7 @@ def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 
 
-def first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
+def _first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
     """The log of the density's mean ratio to its site, once smoothed less once filtered."""
     obs, _, observation, shape, *_ = problem.parts(row)
     reduction = Reduction(as_signal(obs, observation.y, shape), shape, prefer_signal=True)
@@ -120,6 +122,19 @@ def first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
     log_ratios = jax.vmap(log_obs)(x.reshape(-1, 1)).reshape(x.shape) - sites
     filtered, smoothed = normalised(log_ratios + jnp.asarray(np.log(_WEIGHTS), x.dtype)[None])[1]
     return smoothed - filtered
+
+
+def first_sweep(problem: Problem, run: Run, smoothed: Smoothed) -> Float[Array, ""]:
+    """About how much the whole path would add to a forward pass's log likelihood.
+
+    A forward pass knows earlier observations only by their sites. Where later data move a state far
+    from its filtered mean, the true density there can be much lower than its site says. The result
+    is infinite for a signal of several elements.
+    """
+    rows = data_rows(problem).steps._replace(diffuse=run.diffuse)
+    at_step = jax.vmap(functools.partial(_first_sweep_term, problem))
+    terms = at_step(rows, *run.path[:2], smoothed[:2])
+    return jnp.sum(terms if rows.idle is None else jnp.where(rows.idle, 0, terms))
 
 
 def _refit(
@@ -199,7 +214,7 @@ def propagate(
         total = with_value(total, _sweep(filter, problem, initial, sites)[1].log_likelihood)
     certified = run.certified & found.certified & jnp.all(found.status == 0) & jnp.isfinite(total)
     status = jnp.maximum(found.status, initial.invalid)
-    return Propagated(found.smoothed, total - initial.left_out, status, certified)
+    return Propagated(found.smoothed, total - initial.omitted, status, certified)
 
 
 @compiled

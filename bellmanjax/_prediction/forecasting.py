@@ -33,7 +33,7 @@ from bellmanjax._model.gaussian import (
     as_gaussian,
 )
 from bellmanjax._model.model import Model
-from bellmanjax._model.support import OFFER, check_totals
+from bellmanjax._model.support import SUPPORT_ADVICE, check_totals
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import NO_SAMPLER, General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
@@ -46,7 +46,7 @@ from bellmanjax._prediction.laws import (
     Sampled,
     Seed,
     draw_states,
-    moments_of,
+    sample_moments,
 )
 from bellmanjax._prediction.predictive import Element, Predictive
 from bellmanjax._prediction.simulation import Draws, check_key, draw_path
@@ -90,7 +90,7 @@ class Forecast(Labelled):
         if self._y is None:
             raise TypeError(
                 "Forecasting y needs a sampler, which a plain log_obs does not have. "
-                + OFFER.format(name="sample")
+                + SUPPORT_ADVICE.format(name="sample")
             )
         return self._y
 
@@ -251,7 +251,7 @@ def _forecast(
         totals = jnp.swapaxes(paths.totals + poison, 0, 1)
         caveats = caveats._replace(means=paths.y_mean)
     if paths and can_sample and (is_general or feeds_state):
-        own, agree = moments_of(paths.states.reshape(draws, steps, -1) + poison, predicted)
+        own, agree = sample_moments(paths.states.reshape(draws, steps, -1) + poison, predicted)
         predicted = own if feeds_state else la.select(agree, predicted, own)
     result = Forecast(as_gaussian(predicted, shape, flat), y, futures, filter.method)
     return result, status, totals, caveats

@@ -92,7 +92,7 @@ def draw_observations(paths: ObservedPaths) -> Float[Array, "draws steps *p"]:
     return _over_paths(paths.states, read, (paths.obs, paths.unexposed, paths.lost))
 
 
-def moments_of(
+def sample_moments(
     states: Float[Array, "draws steps m"], predicted: Marginal
 ) -> tuple[Marginal, Bool[Array, ""]]:
     """The paths' means and covariances, and whether they match `predicted` to sampling error."""

@@ -24,7 +24,7 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._model.support import check_totals
 from bellmanjax._model.traced_model import (
     TracedModel,
-    flat_elements,
+    exact_diffuse_elements,
     initial_moments,
     step_checks,
     step_of,
@@ -129,7 +129,7 @@ def _simulate(
     """The simulation, which of its steps are finite, and the totals of a tabulated density."""
     moments, checks = initial_moments(model)
     if isinstance(model.init, Diffuse):
-        is_proper = ~diffuse_elements(moments) | jnp.any(flat_elements(model))
+        is_proper = ~diffuse_elements(moments) | jnp.any(exact_diffuse_elements(model))
         moments = masked(moments, is_proper)._replace(mean=moments.mean)
     start_key, path_key = jax.random.split(key)
     start = jnp.where(all_hold(checks), draw(start_key, moments), jnp.nan).reshape(model.shape)

@@ -23,7 +23,7 @@ from bellmanjax._step.diffuse import DiffuseStep
 from bellmanjax._step.law import View
 
 
-class Correction(NamedTuple):
+class UpdateRecord(NamedTuple):
     """What the fast smoother needs of one update.
 
     The coordinates `Z a` had the prior precision `G`. Their mean moved by `shift`, and their
@@ -104,7 +104,10 @@ class _Projection:
         M = P if Z is None else predicted.times(Z)
         if diffuse is not None:
             wide = diffuse.spread
-            M, P = M + la.matmul(view.of(wide), wide.T), P + la.both_ways(wide.T, wide.T / 2)
+            M, P = (
+                M + la.matmul(view.of(wide), wide.T),
+                P + la.symmetric_product(wide.T, wide.T / 2),
+            )
             variances = variances + jnp.sum(wide**2, axis=1)
             error_scale = jnp.maximum(error_scale, lax.stop_gradient(variances))
         self._state = predicted._replace(cov=P, variances=variances, error_scale=error_scale)
@@ -171,15 +174,18 @@ class _Projection:
             # The branch is only there to stop XLA from computing K and S again for each row of P.
             zeros = lambda: (jnp.zeros_like(M),) * 2  # noqa: E731
             gain, taken = by_platform(lambda: la.rarely(~holds, zeros, both), lambda: both)
-            P, variances = P - la.both_ways(gain, taken), variances - 2 * jnp.sum(gain * taken, 0)
+            P, variances = (
+                P - la.symmetric_product(gain, taken),
+                variances - 2 * jnp.sum(gain * taken, 0),
+            )
         mean = a + la.matvec(K, posterior.mean - self.prior.mean)
         return CovarianceForm(mean, P, variances, error_scale), holds
 
-    def backward(self, previous: Any, trans: Linear, posterior: Moments) -> Correction:
+    def backward(self, previous: Any, trans: Linear, posterior: Moments) -> UpdateRecord:
         assert self._state.source is not None
         (Z, _, _, loadings), system = self._view, self._state.source[0]
         K, G = None if Z is None else self.factors.gain, self._precision(self.factors)
         G = jnp.where(self._is_clear, G, jnp.nan) if Z is None else G
         diffuse = self.diffuse_gain and (self._M, self._F, loadings)
         shift = posterior.mean - self.prior.mean
-        return Correction(Z, K, G, shift, posterior.cov, system, diffuse)
+        return UpdateRecord(Z, K, G, shift, posterior.cov, system, diffuse)

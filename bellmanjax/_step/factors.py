@@ -202,7 +202,9 @@ def _skewed_pairs(factors: Factorised, state: Moments, sites: Sites) -> Float[Ar
     then adds γ_i γ_j ρ³ / 6.
     """
     rule = gaussian_rule(1, _SKEWNESS_NODES)
-    z, log_chances = (jnp.asarray(x, state.mean.dtype) for x in (rule.points, np.log(rule.chances)))
+    z, log_chances = (
+        jnp.asarray(x, state.mean.dtype) for x in (rule.points, np.log(rule.probabilities))
+    )
     cov = la.sandwich(factors.rows, state.cov)
     varies = la.diagonal(cov) > 0
     stds = jnp.sqrt(jnp.where(varies, la.diagonal(cov), 1))

@@ -86,7 +86,7 @@ class ByRegression:
         size, dtype, trans = len(previous.mean), previous.mean.dtype, parts.trans
         rule, root = gaussian_rule(size, _NODES.get(size)), sampling_root(previous)
         # The nodes run along the last axis, where they fill the vector units.
-        u, weights = (jnp.asarray(x, dtype) for x in (rule.points.T, rule.chances[None]))
+        u, weights = (jnp.asarray(x, dtype) for x in (rule.points.T, rule.probabilities[None]))
         law = stage_merged(lambda a: trans._law(a.reshape(parts.shape)), previous.mean)
         means, covs = jax.vmap(law.__call__, 1, -1)(previous.mean[:, None] + la.matmul(root, u))
         means, is_fixed = computed_once(means), trans._has_fixed_cov

@@ -31,7 +31,7 @@ from bellmanjax._numerics.quadrature import (
     log_densities_at,
     normalised,
     place,
-    softened,
+    tempered,
     weighted,
 )
 from bellmanjax._numerics.solver import Settings
@@ -127,7 +127,7 @@ class Cubature:
         if finer is None and not self.nodes:
             finer = gaussian_rule(size, _MANY_NODES)
         if "finer" in self.fallbacks and finer:
-            again = jax.checkpoint(lambda: match(finer, softened(expansion)))
+            again = jax.checkpoint(lambda: match(finer, tempered(expansion)))
             found = la.rarely(~(found[3] < RETRY), again, found)
         if "funnel" in self.fallbacks and size == 2:
             found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)

@@ -94,7 +94,7 @@ class Mixture:
         nodes: How many along each axis, by the number of axes.
         turns: How often the step that places the nodes is linearised.
         tolerance: The error estimate below which the result stands.
-        is_wary: Whether nodes run one at a time, and those with no law are left out.
+        skips_undefined: Whether nodes run one at a time, and those with no law are left out.
         update: The update at each node.
         rough: The update of the linearised step that places the nodes.
     """
@@ -102,7 +102,7 @@ class Mixture:
     nodes: tuple[int, ...] | int
     turns: int
     tolerance: float
-    is_wary: bool
+    skips_undefined: bool
     update: StateUpdate
     rough: StateUpdate
 
@@ -126,7 +126,7 @@ class Mixture:
         def usable(u: Array, centre: Array) -> tuple[Array, Array]:
             """The nodes and their log prior. If wary, an undefined transition has no weight."""
             log_prior = -jnp.sum(u**2 + LOG_TWO_PI, axis=1) / 2
-            if not self.is_wary:
+            if not self.skips_undefined:
                 return u, log_prior
             noises = jax.vmap(lambda u: split.given(u)[1].trans.noise)(u)
             is_finite = jnp.isfinite(
@@ -153,7 +153,9 @@ class Mixture:
 
         u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
         # When nodes run one at a time, only those that need a fallback pay for it.
-        laws, terms, statuses, iterations = lax.map(at, u) if self.is_wary else jax.vmap(at)(u)
+        laws, terms, statuses, iterations = (
+            lax.map(at, u) if self.skips_undefined else jax.vmap(at)(u)
+        )
         log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
         shares, log_mass = normalised(log_densities + log_weights)
         mean, cov = _mixture_moments(laws[0], laws[1], shares)
@@ -170,7 +172,7 @@ class Mixture:
         # A failed node adds its share to the error. Faults of the data or parameters pass through.
         failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
         error = jnp.maximum(rule.error(shares, log_densities), failures)
-        holds = (error < self.tolerance) & (self.is_wary | ~jnp.any(jnp.isnan(terms)))
+        holds = (error < self.tolerance) & (self.skips_undefined | ~jnp.any(jnp.isnan(terms)))
         faults = jnp.min(statuses)
         status = worst(
             (faults >= jnp.int8(Status.PARTLY_MISSING), faults), (~holds, Status.NOT_CONVERGED)

@@ -30,6 +30,7 @@ from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, sam
 from bellmanjax._numerics.quadrature import (
     RETRY,
     Rule,
+    adaptive_nodes,
     finer_rule,
     gaussian_rule,
     line_error,
@@ -38,8 +39,7 @@ from bellmanjax._numerics.quadrature import (
     normalised,
     place,
     plane_rule,
-    resolve,
-    softened,
+    tempered,
     weighted,
 )
 from bellmanjax._numerics.solver import Settings, maximise
@@ -186,7 +186,7 @@ def _integrate(
         def search() -> _Inner:
             (middle,), ((scale,),) = centre, root
             ends = middle - 1e3 * scale, middle + 1e3 * scale
-            z, log_weights = resolve(lambda z: f(z[None], given), middle, scale, *ends)
+            z, log_weights = adaptive_nodes(lambda z: f(z[None], given), middle, scale, *ends)
             return weigh(z[:, None], log_weights, functools.partial(line_error, z))
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
@@ -364,7 +364,7 @@ class Nested:
         found = match(usual, ridge, False)
         finer = finer_rule(size, self.nodes)
         if (finer or free == 1) and self.retries:
-            profile = softened(ridge.profile) if finer else ridge.profile
+            profile = tempered(ridge.profile) if finer else ridge.profile
             # The search can end on a spike with no mass, as where a shock's scale vanishes. The
             # retry then puts the outer nodes on the prior.
             is_lost = ~(search.converged & found.is_proper & (found.log_mass > -jnp.inf))

@@ -152,11 +152,11 @@ def _eased(left: Array) -> Array:
 
 
 def spread_at(
-    objective: Objective, prior: Moments, x: Array, choice: str | Array | float, needs_peak: bool
+    objective: Objective, prior: Moments, x: Array, choice: str | Array | float, needs_mode: bool
 ) -> tuple[Conditioned, Conditioned]:
     """The posterior covariance at `x` by the chosen information, and by the realised Hessian.
 
-    With `needs_peak` the caller discards a step that is not at a maximum, so that a scalar can be
+    With `needs_mode` the caller discards a step that is not at a maximum, so that a scalar can be
     eased in closed form.
     """
     realised = condition(prior, objective.expand(x).curvature)
@@ -166,7 +166,7 @@ def spread_at(
     if not (isinstance(choice, str) and choice == EASED):
         return condition(prior, objective.total(x, curvature)), realised
 
-    if len(x) == len(prior.mean) == 1 and objective.trans is None and needs_peak:
+    if len(x) == len(prior.mean) == 1 and objective.trans is None and needs_mode:
         left = 1 + prior.cov * curvature.reshape(1, 1)
         return sharpened(prior, jnp.where((left > 0) & (left < 0.75), _eased(left), left)), realised
     # For a scalar `left = 1 / (1 + inflation)`. A vector takes its `left` from that formula.

@@ -16,7 +16,7 @@ from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import (
     TracedModel,
-    flat_elements,
+    exact_diffuse_elements,
     initial_moments,
     step_of,
     trace_model,
@@ -131,7 +131,7 @@ class Problem:
         observation = MaskedObservation(jnp.where(usable, y, self.stand_ins.y), usable)
         return Parts(obs, trans, observation, self.shape, row.diffuse, row.site), unexposed
 
-    def judged(
+    def with_faults(
         self, found: Diagnostics, row: Row, parts: Parts, unexposed: Array, a: Array
     ) -> Diagnostics:
         """`found`, flagged for faults in the step's data and parameters. `a` is the new state."""
@@ -171,7 +171,7 @@ def set_up(model: TracedModel, series: Series, state: FilterState | None = None)
     """The `Problem` for a series that starts from `state`, or else from the model's `init`."""
     dtype, shape, size = model.dtype, model.shape, model.size
     if isinstance(model.trans, ImpliedLinear):
-        model = replaced(model, trans=model.trans._worked_out(size))
+        model = replaced(model, trans=model.trans._precomputed(size))
     if isinstance(model.trans, Patterned):
         model = replaced(model, trans=model.trans._suited(size, len(series.y)))
     inputs = _as_floats(series.inputs, dtype)
@@ -186,7 +186,7 @@ def set_up(model: TracedModel, series: Series, state: FilterState | None = None)
         moments, checks = initial_moments(model)
         seen, valid = jnp.int32(0), all_hold(checks)
         if may_be_exact(init):
-            flat = flat_elements(model).astype(dtype)
+            flat = exact_diffuse_elements(model).astype(dtype)
             diffuse = DiffusePart(
                 la.densify(flat), 0 * flat, jnp.any(flat != 0), jnp.zeros((), bool)
             )

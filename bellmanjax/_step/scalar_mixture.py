@@ -98,7 +98,7 @@ def _corrected(
     fits = lax.map(lambda t: log_densities_at(log_obs, (sites.anchor + t)[:, None])[0], t)
     log_weights = log_masses[None] + fits - jax.vmap(sites.at)(t)
     log_unit = lax.stop_gradient(jnp.max(middle := log_weights[_INNER // 2]))
-    rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.chances[:, None]
+    rows = np.hstack([rule.points ** np.arange(3), rule.probes]) * rule.probabilities[:, None]
     ratios = jnp.exp(log_weights - log_unit)
     terms = (jnp.asarray(row, t.dtype)[:, None] * ratios[j][None] for j, row in enumerate(rows))
     sums = functools.reduce(jnp.add, terms)
@@ -174,7 +174,7 @@ class ScalarMixture:
         term = log_unit + jnp.log(total * scale) + float(rule.log_weights[0] - LOG_TWO_PI / 2)
 
         ahead = gaussian_rule(1, _AHEAD)
-        u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.chances, dtype)
+        u, chances = jnp.asarray(ahead.points[:, 0], dtype), jnp.asarray(ahead.probabilities, dtype)
         means, noises = laws(u)
         expected = jnp.sum(chances * means)
         variance = jnp.sum(chances * (noises + (means - expected) ** 2))

@@ -93,7 +93,9 @@ class Shortcut:
 def _is_driven_by_tails(previous: RootForm, parts: Parts) -> Bool[Array, ""]:
     """Whether the prediction's excess kurtosis is huge, by cumulants summed over the axes."""
     rule, root = gaussian_rule(1, _TAIL_NODES), sampling_root(previous)
-    u, chances = (jnp.asarray(x, root.dtype) for x in (rule.points, rule.chances[:, None, None]))
+    u, chances = (
+        jnp.asarray(x, root.dtype) for x in (rule.points, rule.probabilities[:, None, None])
+    )
     points = previous.mean[None, None] + u[:, None] * root.T[None]
     means, covs = jax.vmap(jax.vmap(lambda a: parts.trans._law(a.reshape(parts.shape))))(points)
     gaps = means - jnp.sum(chances * means, axis=0, keepdims=True)

@@ -24,13 +24,13 @@ from bellmanjax._numerics.moments import LOG_TWO_PI
 from bellmanjax._numerics.quadrature import (
     RETRY,
     UNRESOLVED,
-    Reading,
+    Integral,
     Rule,
+    adaptive_nodes,
     blend,
     line_rule,
     log_densities_at,
     read_nodes,
-    resolve,
     share_of_finer,
 )
 from bellmanjax._numerics.solver import Settings, maximise
@@ -131,7 +131,7 @@ class _Integrand:
         self.centre, self.scale, self.steps = solved(_place(frozen, origin, self.spread, search))
         self.product = _Product(log_likelihood, origin, mean - origin, 1 / self._variance)
 
-    def read(self, rule: Rule, is_concave: bool) -> Reading:
+    def read(self, rule: Rule, is_concave: bool) -> Integral:
         centre, scale, points = self.centre, self.scale, jnp.asarray(rule.points, self.scale.dtype)
         log_densities = log_densities_at(self.product, centre + scale * points)[0]
         reading = rule.read(log_densities, centre, scale)
@@ -142,20 +142,22 @@ class _Integrand:
         is_alone = solved(_has_one_peak(fixed, points, centre, scale, reach))
         return reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
 
-    def read_finely(self) -> Reading:
+    def read_finely(self) -> Integral:
         """At nodes that a search finds from the function's values alone."""
         centre, reach = self.centre, 10 * self.spread
 
         @jax.checkpoint
-        def read(product: _Product) -> Reading:
+        def read(product: _Product) -> Integral:
             fixed = lax.stop_gradient(product)
             ends = jnp.minimum(centre, 0) - reach, jnp.maximum(centre, 0) + reach
-            offsets, log_weights = resolve(lambda x: fixed(x[None]), centre, self.scale, *ends)
+            offsets, log_weights = adaptive_nodes(
+                lambda x: fixed(x[None]), centre, self.scale, *ends
+            )
             return read_nodes(offsets, log_weights, log_densities_at(product, offsets[:, None])[0])
 
         return read(self.product)
 
-    def tilted(self, reading: Reading) -> Tilted:
+    def tilted(self, reading: Integral) -> Tilted:
         log_mass = reading.log_mass - (LOG_TWO_PI + jnp.log(self._variance)) / 2
         score = (reading.mean - self.product.drift) * self.product.precision
         kept = reading.variance * self.product.precision
@@ -257,9 +259,15 @@ class ShortFirst:
     """A `Line` that takes the short rule, and `otherwise` only at a step where that is in doubt.
 
     Each step decides for itself, so no result depends on later rows.
+
+    Attributes:
+        otherwise: The rule that takes over.
+        unrolls: Whether the nodes are written out one by one. That leaves the vector units to a
+            batch or to blocks, which run 1.6 times as fast, but it takes longer to compile.
     """
 
     otherwise: Line
+    unrolls: bool
 
     @property
     def tolerance(self) -> float:
@@ -278,13 +286,17 @@ class ShortFirst:
         own, prior_mean, prior_variance = jax.tree.map(functools.partial(gate, is_usable), given)
         (nodes, rows), precision = _short_rule(), 1 / prior_variance
 
-        def ratio(z: float) -> Array:
+        def ratio(z: Any) -> Array:
             x = centre + scale * z
             return jnp.exp(own(x[None]) - precision * (x - prior_mean) ** 2 / 2 + (z * z / 2 - top))
 
-        # Written out node by node, the sums leave the vector units to a batch or to blocks.
-        ratios = list(map(ratio, nodes))
-        mass, first, second, *highest = (sum(map(operator.mul, row, ratios)) for row in rows)
+        if self.unrolls:
+            ratios: Any = list(map(ratio, nodes))
+            sums = [sum(map(operator.mul, row, ratios)) for row in rows]
+        else:
+            ratios = jax.vmap(ratio)(jnp.asarray(nodes, mean.dtype))
+            sums = [la.dot(jnp.asarray(row, mean.dtype), ratios) for row in rows]
+        mass, first, second, *highest = sums
         shift, square = first / mass, 1 + 2**0.5 * second / mass
         short = Tilted(
             top + log(mass * scale * jnp.sqrt(precision)),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bellmanjax._data.series import Series
-from bellmanjax._model.traced_model import TracedModel, flat_elements
+from bellmanjax._model.traced_model import TracedModel, exact_diffuse_elements
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._step.problem import Row, set_up
@@ -44,7 +44,7 @@ def probes(model: TracedModel, series: Series) -> Float[Array, " 7"]:
 
     pasts = jax.lax.scan(lambda p, y: (remember(p, y), p), problem.start._past, problem.series.y)[1]
     steps = jax.lax.map(at_step, Row(problem.series, pasts))
-    flat = flat_elements(model)
-    left_out = jnp.where(jnp.any(flat), model.burn_in or 0, problem.burn_in)
-    parts = (*steps, start.mean, start.cov, flat * way, left_out * way)
+    flat = exact_diffuse_elements(model)
+    omitted = jnp.where(jnp.any(flat), model.burn_in or 0, problem.burn_in)
+    parts = (*steps, start.mean, start.cov, flat * way, omitted * way)
     return jnp.stack([_size(part) for part in parts])

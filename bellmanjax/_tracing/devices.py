@@ -72,6 +72,8 @@ def _call(
             return jax.tree.map(lambda x: x[None], jax.vmap(one)(take(members, (j, 0))))
 
         def fill(j: Array, results: Any) -> Any:
+            # Fused into this loop, the whole function would be one kernel, which compiles slowly.
+            j = lapack.unfused(j[None].astype(np.float32))[0].astype(j.dtype)
             return jax.tree.map(lambda x, new: x.at[j].set(new), results, turn(j))
 
         if turns == 1:

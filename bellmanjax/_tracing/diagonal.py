@@ -53,7 +53,7 @@ def _rest(equation: Any, rests: list[Any]) -> Any:
         return rests[is_zero[0]]
     if name == "integer_pow":
         return 0.0 if is_zero[0] and equation.params["y"] > 0 else None
-    stays_zero = {"mul": any(is_zero), "div": is_zero[0]}.get(name, False)
+    stays_zero = {"mul": any(is_zero), "div": is_zero[0] and not is_zero[-1]}.get(name, False)
     return 0.0 if stays_zero or (all(is_zero) and name in {"sub", *_KEEP_ZERO}) else None
 
 
@@ -90,7 +90,7 @@ def _run(jaxpr: Any, operands: list[_Split], size: int) -> list[_Split]:
     return [x if isinstance(x, _Split) else _read(x, size) for x in found]
 
 
-def diagonal_if_all(function: Callable[[], Array], size: int) -> Array | None:
+def proved_diagonal(function: Callable[[], Array], size: int) -> Array | None:
     """The diagonal of `function()` if all its other elements are provably zero, or else None.
 
     Where the matrix was built by elementwise operations, this costs O(size), derivatives included.

@@ -1,12 +1,14 @@
 """The same values and derivatives from half as many equations.
 
-JAX spends as long on a reshape as on a product, at every transformation, and so does XLA. So calls
-are inlined, repeats and identities are dropped, and arithmetic does without axes of length one.
+Every transformation of JAX's spends as long on a reshape as on a product. So before the body of a
+loop is differentiated or batched, calls in it are inlined, repeats and identities are dropped, and
+arithmetic does without axes of length one. Steps can therefore be written for vectors, and a scalar
+state pays nothing for that.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,12 +17,9 @@ from jax import lax
 from jax.extend.core import Literal, Var, new_jaxpr_eqn
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.elementary import widened
 from bellmanjax._backend.jaxprs import CONTROL_FLOW, Program, is_literal, name_of
-from bellmanjax._tracing.structure import CALLS, ELEMENTWISE
+from bellmanjax._tracing.structure import ELEMENTWISE
 
-# These matter only to a transformation that is still to come.
-_MARKS, _RULED = ("stop_gradient", "name"), CALLS | {"custom_vmap_call": "call"}
 _MOVES = ("reshape", "squeeze", "broadcast_in_dim", "slice", "transpose")
 _GATHERS = ("concatenate", "stack", "reduce_sum", "reduce_max", "reduce_and", "reduce_or")
 # The operand that changes nothing, and on which sides.
@@ -82,16 +81,20 @@ def _shortcut(equation: Any, values: list[Any]) -> Any:
 
 
 class _Simplifier:
-    """A value stands for any array of its elements in that order, and a scalar for its copies."""
+    """Writes a program's equations anew, and leaves each reshape out until a reader needs it.
 
-    def __init__(self, is_final: bool) -> None:
+    So a variable here stands for any array of its elements in that order, and a scalar for any
+    array of its copies.
+    """
+
+    def __init__(self) -> None:
         self.equations: list[Any] = []
-        self._is_final, self._known, self._reshaped = is_final, dict[Any, Any](), dict[int, Any]()
+        self._known, self._reshaped = dict[Any, Any](), dict[int, Any]()
 
-    def run(self, program: Program, values: Sequence[Any], is_ruled: bool = False) -> list[Any]:
+    def run(self, program: Program, values: Sequence[Any]) -> list[Any]:
         def apply(equation: Any, given: list[Any]) -> list[Any]:
             given = [a if is_literal(a) else x for a, x in zip(equation.invars, given, strict=True)]
-            return self._apply(widened(equation) if is_ruled else equation, given)
+            return self._apply(equation, given)
 
         found = jaxprs.evaluate(program, values, apply)
         return [a if is_literal(a) else x for a, x in zip(program.outputs, found, strict=True)]
@@ -125,23 +128,12 @@ class _Simplifier:
         self._reshaped[id(found)] = value
         return found
 
-    def _called(self, equation: Any) -> Any:
-        name, params = name_of(equation), equation.params
-        if name == "jit" or (self._is_final and name == "remat2" and not params["prevent_cse"]):
-            return params["jaxpr"]
-        if self._is_final and (platforms := params.get("branches_platforms")):
-            return params["branches"][[p is None or "cpu" in p for p in platforms].index(True)]
-        return params.get(_RULED.get(name)) if self._is_final else None
-
     def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
         name, params = name_of(equation), equation.params
         avals = [result.aval for result in equation.outvars]
         if not equation.effects and all(map(_is_plain, [*equation.outvars, *values])):
-            if (body := self._called(equation)) is not None and not body.constvars:
-                given = values[len(values) - len(body.invars) :]
-                return self.run(jaxprs.opened(body)[0], given, name == "with_rule")
-            if self._is_final and name in _MARKS:
-                return values
+            if name == "jit" and not params["jaxpr"].constvars:
+                return self.run(jaxprs.opened(params["jaxpr"])[0], values)
             if name in ELEMENTWISE:
                 return [_shortcut(equation, values) or self._elementwise(equation, values)]
             if values and len(avals) == 1 and _is_alike(values[0].aval, avals[0]):
@@ -155,7 +147,7 @@ class _Simplifier:
     def _body(self, jaxpr: Any) -> Any:
         if isinstance(jaxpr, tuple):
             return tuple(map(self._body, jaxpr))
-        return jaxprs.rebuilt(jaxpr, simplified(jaxprs.opened(jaxpr)[0], self._is_final))
+        return jaxprs.rebuilt(jaxpr, simplified(jaxprs.opened(jaxpr)[0]))
 
     def _elementwise(self, equation: Any, values: list[Any]) -> Any:
         aval, sizes = equation.outvars[0].aval, {value.aval.size for value in values}
@@ -163,7 +155,7 @@ class _Simplifier:
         shape = tuple(aval.shape[k] for k in axes)
         # JAX broadcasts a scalar itself, but lowers that anew for each of its readers.
         name = name_of(equation)
-        may_stay = not self._is_final and math.prod(shape) in sizes and name != "add_any"
+        may_stay = math.prod(shape) in sizes and name != "add_any"
 
         def operand(place: int, value: Any, atom: Any) -> Any:
             if value.aval.size != 1:
@@ -175,21 +167,8 @@ class _Simplifier:
         return self._emit(equation, operands, [aval.update(shape=shape)], equation.params)[0]
 
 
-def simplified(program: Program, is_final: bool = False) -> Program:
-    """If it `is_final`, it is only to be compiled, and for a CPU."""
-    simplifier = _Simplifier(is_final)
+def simplified(program: Program) -> Program:
+    """An equal program with fewer equations."""
+    simplifier = _Simplifier()
     outputs = simplifier.restored(simplifier.run(program, program.inputs), program.outputs)
     return jaxprs.cut(simplifier.equations, program.inputs, outputs)
-
-
-def for_compiling(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of arrays, by way of its final `simplified` program."""
-
-    @functools.wraps(function)
-    def call(*arrays: Any) -> Any:
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        program, closed = jaxprs.opened(jaxpr)
-        results = jaxprs.evaluate(simplified(program, is_final=True), [*closed, *arrays])
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return call

@@ -10,7 +10,14 @@ from bellmanjax._backend.host import namespace
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax._estimation.shapes import Invertible, Stationary
 from bellmanjax._model.model import whole_number
-from bellmanjax.components._parts import Block, Clues, Matrix, Part, autoregression, block_diag
+from bellmanjax.components._parts import (
+    Block,
+    DataSummary,
+    Matrix,
+    Part,
+    autoregression,
+    block_diag,
+)
 
 
 def _padded(vector: Any, before: int, after: int) -> Float[Matrix, " k"]:
@@ -71,7 +78,7 @@ class ARIMA(Part):
     def _names(self) -> list[str]:
         return [f"{kind}_{self.name}" for kind in (*self._orders, "sigma")]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         # At zero an autoregression and a moving average could not be told apart.
         starts = [
             Stationary(0.3 * np.eye(order)[0])

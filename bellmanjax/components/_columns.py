@@ -11,7 +11,7 @@ from bellmanjax._estimation.shapes import Covariance, Stationary, cholesky
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary_cov
-from bellmanjax.components._parts import Block, Clues, Component, Matrix, Part, setting
+from bellmanjax.components._parts import Block, Component, DataSummary, Matrix, Part, setting
 from bellmanjax.components._regression import Regression
 
 
@@ -63,7 +63,7 @@ class Correlated(Part):
         pairs = enumerate(self.part._names())
         return [name.replace("sigma", "cov", k in self._shocks) for k, name in pairs]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         each = [self.part._start(own) for own in clues.columns]
         xp = namespace(each)
         return [
@@ -129,7 +129,7 @@ class Factors(Part):
     def _names(self) -> list[str]:
         return [f"loadings_{self.name}"] + [f"phi_{self.name}"] * self.stationary
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         xp = namespace(clues.columns)
         changes = xp.nan_to_num(xp.diff(xp.stack([own.signal for own in clues.columns])))
         scales = xp.stack([own.scale for own in clues.columns])

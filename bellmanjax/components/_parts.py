@@ -50,14 +50,14 @@ class Block(NamedTuple):
         return np.isin(np.arange(len(self.T)), self.flat) | (self.cov is None)
 
 
-class Clues(NamedTuple):
+class DataSummary(NamedTuple):
     """What starting values are made from: a rough signal, and the size of its changes."""
 
     signal: Float[Array, " n"]
     scale: Float[Array, ""]
     inputs: Any
     # The clues for each column of y.
-    columns: tuple["Clues", ...] = ()
+    columns: tuple["DataSummary", ...] = ()
 
 
 class Component(Public):
@@ -92,7 +92,7 @@ class Part(Component):
         """The names of the part's parameters."""
 
     @abc.abstractmethod
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         """Their starting values."""
 
     @abc.abstractmethod
@@ -156,7 +156,7 @@ class Level(Part):
     def _names(self) -> list[str]:
         return [f"sigma_{self.name}"] * self.stochastic
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         return [Positive(0.3 * clues.scale)] * self.stochastic
 
     def _block(self, *values: Any) -> Block:
@@ -182,7 +182,7 @@ class Trend(Part):
         sigmas = ["sigma_level"] * self.stochastic_level + ["sigma_slope"] * self.stochastic_slope
         return sigmas + ["damping_slope"] * self.damped
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         level, slope = Positive(0.3 * clues.scale), Positive(0.02 * clues.scale)
         sigmas = [level] * self.stochastic_level + [slope] * self.stochastic_slope
         return sigmas + [Bounded(0.9, 0, 1)] * self.damped
@@ -227,7 +227,7 @@ class Seasonal(Part):
     def _names(self) -> list[str]:
         return [f"sigma_{self.name}"] * self.stochastic
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         return [Positive(0.05 * clues.scale)] * self.stochastic
 
     def _block(self, *values: Any) -> Block:
@@ -261,7 +261,7 @@ class Cycle(Part):
     def _names(self) -> list[str]:
         return [f"{prefix}_{self.name}" for prefix in ("period", "damping", "sigma")]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         return [Bounded(self.period, 2, np.inf), Bounded(0.9, 0, 1), Positive(0.3 * clues.scale)]
 
     def _block(self, *values: Any) -> Block:
@@ -287,7 +287,7 @@ class AR(Part):
     def _names(self) -> list[str]:
         return [f"phi_{self.name}", f"sigma_{self.name}"]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         phi = Bounded(0.5, -1, 1) if self.order == 1 else Stationary(0.5 * np.eye(self.order)[0])
         return [phi, Positive(0.5 * clues.scale)]
 
@@ -310,7 +310,7 @@ class Noise(Part):
     def _names(self) -> list[str]:
         return [f"sigma_{self.name}"]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         return [Positive(0.5 * clues.scale)]
 
     def _block(self, *values: Any) -> Block:

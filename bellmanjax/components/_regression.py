@@ -10,7 +10,7 @@ from bellmanjax._backend import lapack
 from bellmanjax._backend.host import known, namespace
 from bellmanjax._data.arrays import position
 from bellmanjax._estimation.constraints import Positive
-from bellmanjax.components._parts import Block, Clues, Part, setting
+from bellmanjax.components._parts import Block, DataSummary, Part, setting
 
 
 class Regression(Part):
@@ -62,7 +62,7 @@ class Regression(Part):
     def _names(self) -> list[str]:
         return [f"{'sigma' if self.varying else 'beta'}_{self.name}"]
 
-    def _start(self, clues: Clues) -> list[Any]:
+    def _start(self, clues: DataSummary) -> list[Any]:
         xp = namespace(clues)
         design = xp.nan_to_num(self._design(clues.inputs))
         size = xp.sqrt(xp.mean(design**2, axis=0))

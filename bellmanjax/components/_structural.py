@@ -24,7 +24,15 @@ from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Patterned
 from bellmanjax.components import _noise
-from bellmanjax.components._parts import Block, Clues, Component, Level, Part, Trend, block_diag
+from bellmanjax.components._parts import (
+    Block,
+    Component,
+    DataSummary,
+    Level,
+    Part,
+    Trend,
+    block_diag,
+)
 from bellmanjax.components._regression import Regression
 from bellmanjax.families import Columns, Normal
 
@@ -204,7 +212,7 @@ class Structural(Public):
             guess = functools.partial(self._guess_signal, j)
             column = known(y)[:, j] if is_split else y
             signal, scale = map(known, on_host(guess, column, inputs))
-            clues.append(Clues(signal, scale, inputs))
+            clues.append(DataSummary(signal, scale, inputs))
         first = clues[0]._replace(columns=tuple(clues))
         values = [value for part in self.parts for value in part._start(first)]
         scales = [clue.scale for clue in clues]

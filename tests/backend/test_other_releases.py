@@ -15,7 +15,7 @@ from jax.scipy import stats
 
 import bellmanjax as bj
 from bellmanjax._backend import cpu, jaxprs
-from bellmanjax._tracing.simplify import for_compiling
+from bellmanjax._tracing.staging import stage
 from tests.backend.test_compiled_code import run_fresh
 from tests.support import PAPER, close, differences, equals_kalman, kalman, noise
 
@@ -88,7 +88,7 @@ def test_a_broadcast_that_transposes_is_no_reshape():
         return lax.broadcast_in_dim(matrix, (3, 2), (1, 0))
 
     matrix = noise(2, 3)
-    close(jax.jit(for_compiling(transposed))(matrix), matrix.T)
+    close(jax.jit(stage(transposed, matrix, simplify=True).__call__)(matrix), matrix.T)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,6 @@ from scipy import special, stats
 import bellmanjax as bj
 from bellmanjax import families as F
 from bellmanjax._numerics.gamma import log_gamma
-from bellmanjax._numerics.special import _draw_poisson
 from tests.support import KEY, PAPER, ar1, close, counts, nan, noise, same_run
 
 A, KAPPA, NU, SIGMA = 0.4, 1.7, 9.0, 0.6
@@ -175,12 +174,3 @@ def test_parameters_may_follow_the_inputs():
 
     family = bj.filter(ar1(obs=F.Binomial(lambda n: n)), y, inputs=trials, method=PAPER)
     same_run(family, bj.filter(ar1(obs=log_obs), y, inputs=trials, method=PAPER))
-
-
-@pytest.mark.parametrize("shape", [(), (4,)])
-def test_the_poisson_sampler_gives_the_draws_of_jax(shape):
-    rates = np.exp(3 * noise(2000, *shape)).clip(max=1e4)
-    rates[:2] = np.reshape([0, 10], (2, *[1] * len(shape)))
-    keys = jax.random.split(KEY(0), len(rates))
-    ours, theirs = (jax.vmap(draw)(keys, rates) for draw in (_draw_poisson, jax.random.poisson))
-    np.testing.assert_array_equal(ours, theirs)

@@ -12,7 +12,6 @@ import bellmanjax as bj
 from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._filtering import blocks as cutting
 from bellmanjax._filtering.blocks import SHORTEST
-from bellmanjax._tracing.simplify import for_compiling
 from tests.support import close, compilations, counts, log_poisson, noise
 
 N = SHORTEST + 451
@@ -97,7 +96,7 @@ def test_an_ordinary_call_does_not_wait_for_blocks_to_compile(monkeypatch):
 def test_the_stored_path_is_not_copied_at_every_step():
     """XLA decides that for itself, and then a million steps take twenty times as long."""
     one = bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1))
-    run = for_compiling(lambda y: jax.tree.leaves(bj.filter(one, y)))
+    run = lambda y: jax.tree.leaves(bj.filter(one, y))  # noqa: E731
     text = jax.jit(run, compiler_options=options_for_loops()).lower(counts(N)).compile().as_text()
     path, bodies = rf"\[{N // 8 + 2},8\b\S*", re.findall(r"body=(%[\w.-]+)", text)
     steps = [part for part in text.split("\n\n") if part.strip().split(" ")[0] in bodies]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._tracing.simplify import for_compiling, simplified
+from bellmanjax._tracing.simplify import simplified
 from bellmanjax._tracing.staging import stage
 from tests.support import close, log_poisson
 
@@ -61,8 +61,7 @@ def test_values_types_and_derivatives_stay(seed):
     values = list(map(np.random.default_rng(seed).standard_normal, SHAPES))
     expected, slopes = with_slopes(function)(*values)
     staged = with_slopes(stage(function, *values, simplify=True))(*values)
-    final = jax.jit(for_compiling(function))(*values)
-    pairs = zip([*staged[0], *staged[1], *final], [*expected, *slopes, *expected], strict=True)
+    pairs = zip([*staged[0], *staged[1]], [*expected, *slopes], strict=True)
     for ours, theirs in pairs:
         assert jax.typeof(ours) == jax.typeof(theirs)
         close(ours, theirs, 1e-6)
@@ -73,7 +72,7 @@ def test_a_scalar_in_a_matrix_costs_what_a_scalar_does():
     def count(shape):
         slope = jax.grad(lambda a: log_poisson(2.0, a.reshape(-1)[:1].T).sum())
         program = jaxprs.opened(jax.make_jaxpr(slope)(np.ones(shape)))[0]
-        return len(simplified(program, is_final=True).equations)
+        return len(simplified(program).equations)
 
     # One reshape on the way in, and one on the way out.
     assert count((1, 1)) <= count(()) + 2
