@@ -15,7 +15,7 @@ State = TypeVar("State")
 # Set to 1, before a verb is first called, to take the accelerators' path on a CPU.
 SWITCH = "BELLMANJAX_ACCELERATOR"
 _TURNS = 12
-# An accelerator runs up to so many members of a batch at once, and their results up to this size.
+# On an accelerator, the limits on the members in a chunk and on the bytes of their results.
 MOST_AT_ONCE, MOST_BYTES = 1024, 2**30
 
 
@@ -37,7 +37,11 @@ def search_loop(
     state: State,
     most: int | None = None,
 ) -> State:
-    """`lax.while_loop` of at `most` turns. An accelerator takes a fixed number, with no host."""
+    """`lax.while_loop` of at `most` turns. Every search should loop through this.
+
+    An accelerator would send the condition to the host at each turn, so it takes a fixed number of
+    turns, in which a finished search stays put. A test counts the branches in the CUDA code.
+    """
 
     def masked(loop: tuple[Any, State]) -> tuple[Any, State]:
         (count, old), going = loop, unfinished(loop[1])

@@ -12,11 +12,12 @@ import jax
 import jaxlib.version
 import numpy as np
 
-# A loop becomes one kernel only if nothing in it calls a library. Matrices up to this size do not.
+# XLA makes a loop one kernel only if nothing in it calls LAPACK, sorts or scatters, so matrices up
+# to this size do without all three. `tests/backend` reads the compiled text to guard that.
 SMALL = 16
 # XLA hands reductions over this many elements to a library.
 FUSED_REDUCTION = 4096
-# So many doubles fill the widest vector units.
+# The widest vector units hold this many doubles.
 LANES = 8
 _ALIGNMENT = 64
 FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
@@ -58,7 +59,7 @@ def _accepts(flags: str) -> bool:
 
 @functools.cache
 def _known(*options: tuple[str, Any]) -> dict[str, Any]:
-    """Those that this XLA accepts."""
+    """Those of the compiler options that this release of XLA accepts."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -67,7 +68,7 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
 
 
 def options_for_loops() -> dict[str, Any]:
-    """They halve the time to compile small loops, which then run as fast."""
+    """Compiler options that halve the time to compile small loops, which then run as fast."""
     # Each part that LLVM compiles has a fixed cost, so more parts than cores only add to it.
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores()}
     if not jax.config.values.get("jax_disable_most_optimizations"):
@@ -76,17 +77,21 @@ def options_for_loops() -> dict[str, Any]:
 
 
 def computed_once(values: Any) -> Any:
-    """XLA repeats all that it thinks cheap, even a sine, for each reader, but no division."""
+    """`values` unchanged, but computed once and stored for all their readers.
+
+    XLA copies whatever it thinks cheap, even a sine, into each reader, but never a division. So
+    this divides by one, written in a way that XLA cannot simplify.
+    """
     return values / jax.numpy.where(values != values, values.dtype.type(2), values.dtype.type(1))
 
 
 def any_of_many(flags: Any) -> Any:
-    """`jnp.any`. XLA has a library reduce a long array of numbers, but takes flags one by one."""
+    """`jnp.any`, as a maximum: XLA reduces numbers by a library, but booleans one by one."""
     return jax.numpy.max(flags.astype("int8")) > 0
 
 
 def folded(combine: Any, values: Any) -> Any:
-    """`values` with a last axis so short that XLA reduces it in one step, and not by windows."""
+    """Shorten the last axis to `LANES` by `combine`, so that XLA then reduces it in one step."""
     length = values.shape[-1]
     if length % LANES or length > 2 * LANES**2:
         return values
@@ -94,13 +99,13 @@ def folded(combine: Any, values: Any) -> Any:
 
 
 def _in_whole_lanes(count: int) -> int:
-    """Rounded up, but not to 32 or a multiple, whose rows would compete for the same cache sets."""
+    """Round up to whole vectors, but to no multiple of 32, whose rows would share cache sets."""
     vectors = -(-count // LANES)
     return (vectors + (vectors % 4 == 0)) * LANES
 
 
 def even_chunk(members: int, most: int) -> int:
-    """A size of at `most` for the chunks of so many `members`, which leaves little to pad."""
+    """A chunk size, no larger than `most`, that splits the `members` with little padding."""
     even = -(-members // -(-members // most))
     return min(most, _in_whole_lanes(even)) if even > LANES else even
 
@@ -117,7 +122,7 @@ def cores() -> int:
 
 
 def has_started() -> bool:
-    """JAX refuses to change the number of devices once it runs, which is the only public sign."""
+    """Whether JAX's backend runs. The only public sign is that it refuses more devices."""
     current = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
     try:
         jax.config.update("jax_num_cpu_devices", abs(current) + 1)

@@ -19,7 +19,7 @@ def as_one_row(tree: Any) -> Any:
 
 
 def merged(parts: list[tuple[np.ndarray, Any]]) -> Any:
-    """Results in their rows' order. Each part says by a mask which rows it holds."""
+    """Join pairs of a mask of rows and a result for those rows into one result, in row order."""
     if len(parts) == 1:
         return parts[0][1]
     order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask, _ in parts]))

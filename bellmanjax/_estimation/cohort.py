@@ -1,4 +1,8 @@
-"""The series of an ordinary fit. The search is written for many, and one is a cohort of one."""
+"""The series of an ordinary fit, and the loss that its search evaluates.
+
+The search is written for a `Cohort` of many series, and `bj.fit` has a cohort of one, `Alone`.
+`Objective` decides which filter of the plan evaluates each series.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -45,7 +49,7 @@ def _of_share(
 def _of_panel(
     likelihood: Likelihood, free: np.ndarray, filter: GaussianFilter, across_processes: bool
 ) -> Evaluation:
-    """The sum over devices, each of which takes some series. Every process gets the same sum."""
+    """A panel's loss and gradient, summed over devices and processes. All get the same sum."""
     count, here = len(likelihood.series.y), jax.process_index()
     processes = range(jax.process_count()) if across_processes else [here]
     most = min(len(jax.local_devices(process)) for process in processes)
@@ -78,7 +82,7 @@ class Cohort(Protocol):
     """
 
     def lowest_losses(self, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
-        """Below these a series has no best fit."""
+        """Each row's `lowest_loss`, below which its likelihood is taken to have no maximum."""
 
     def map(
         self,
@@ -114,12 +118,15 @@ def by_stage(
 
 
 def _kind(likelihood: Likelihood) -> tuple[str, Any]:
-    """All that changes during a fit."""
+    """The only choices that change during a fit: the kind of likelihood and the order."""
     return likelihood.setup.likelihood, likelihood.setup.method.order
 
 
 class Alone:
-    """The cohort of `bj.fit`: one series, or one panel. It remembers each last evaluation.
+    """The cohort of `bj.fit`: one series, or one panel.
+
+    It keeps the byproducts of each likelihood's last evaluation. For a short series those include
+    the path, so that no later verb has to compile a filter.
 
     Args:
         show: It is called with each loss.
@@ -170,7 +177,7 @@ class Alone:
         return as_one_row(found)
 
     def byproducts(self, likelihood: Likelihood, point: Any, filter: GaussianFilter) -> Byproducts:
-        """Those of the last evaluation, if it was this one."""
+        """The byproducts at `point`, from the last evaluation if that was the same."""
         last = self._last.get(_kind(likelihood))
         if last is not None and last[0] == (point.tobytes(), filter):
             return last[1]
@@ -185,11 +192,11 @@ class Alone:
 
 
 class Objective:
-    """From parameters to the loss, its gradient and its notes, for the `rows` of a cohort.
+    """Maps parameters to the loss, its gradient and its notes, for the `rows` of a cohort.
 
-    A point without a certificate is first refused, which makes a search shorten its step. A search
-    that keeps meeting such points moves on to the plan's next filter, and stays there. One that may
-    not shorten its steps moves on at once.
+    A point without a certificate is first refused with a NaN, so that the search shortens its step.
+    A search that keeps meeting such points moves on to the plan's next filter, and stays there. One
+    that cannot shorten its steps moves on at once.
 
     Attributes:
         stages: For each of the rows, its filter's place in the plan.
@@ -218,7 +225,7 @@ class Objective:
         found = self._at(own, points, stages)
         certified = Notes.of(found.notes).certified
         doubted = (certified == 0) & (stages < self._last_stage)
-        # A fit reports whether the first filter made it.
+        # This writes into the notes, from which a fit reports whether the first filter served.
         certified[stages > 0] = 0
         self._in_a_row[own[~doubted]] = 0
         if not doubted.any():

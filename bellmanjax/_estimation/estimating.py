@@ -1,4 +1,9 @@
-"""From a likelihood to estimates, their errors and a verdict."""
+"""The search for a likelihood's maximum, and the estimates and standard errors that follow.
+
+Both ways run the same `minimise`, which is written once for NumPy and JAX. An ordinary fit calls
+`search`, which runs on the host and compiles only the gradient. Under `jit` or `vmap`,
+`estimate_staged` makes the whole search one program.
+"""
 
 import functools
 from collections.abc import Callable
@@ -46,6 +51,8 @@ class Optimum(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """A search's result. `cov`, `values` and `errors` are in the user's own parameters."""
+
     log_likelihood: Array
     converged: Array
     observations: Array
@@ -81,7 +88,7 @@ def loss_of(likelihood: Likelihood, engine: Engine, evaluate: Any, lowest: Any =
 
 
 def optimiser_for(likelihood: Likelihood, optimizer: Keyed, filter: Any) -> Bfgs | Optax:
-    """`filter()` is the one by which an optax transformation may run the likelihood itself."""
+    """The optimiser. `filter()` gives the filter for optax's own calls of the likelihood."""
     if isinstance(optimizer.value, str):
         return Bfgs()
 
@@ -121,7 +128,7 @@ def concluded(
     evaluations: Array,
     products: Array | None,
 ) -> Estimate:
-    """What the end of a search comes to. The `products` of the scores make a sandwich."""
+    """The `Estimate` at the end of a search. Score `products` make its covariance a sandwich."""
     loss = loss_of(likelihood, engine_for(found), None)
     xp, setup, edges = loss.engine.arrays, likelihood.setup, loss.has_edges
     spread, free_cov, loose = None, found.hessian, xp.zeros(len(edges), bool)
@@ -164,7 +171,7 @@ def _no_derivative(*_: Any) -> NoReturn:
 
 def refuse_derivatives(likelihood: Likelihood) -> None:
     if arrays := [leaf for leaf in jax.tree.leaves(likelihood) if is_traced(leaf)]:
-        # The rule is the same object at every call, so that `batch` knows the code again.
+        # The rule is the same object at every call, so that `batch` can reuse compiled code.
         with_rule(arrays, jax.make_jaxpr(lambda *same: same)(*arrays), _no_derivative, "refusal")
 
 
@@ -186,6 +193,7 @@ class Options(NamedTuple):
 
 
 def _limits(likelihood: Likelihood, row: Array) -> tuple[Array, Array]:
+    """A row's starting point and `Loss.reach`. `row` only tells whether the call is traced."""
     loss = loss_of(likelihood, engine_for(row), None)
     return loss.origin, loss.reach
 
@@ -198,7 +206,7 @@ def _wave(
     optimizer: Keyed,
     count_done: Counter,
 ) -> Estimate:
-    """Searches that advance together. `own` holds their limits, first points and budgets."""
+    """Run one wave of searches in lockstep. `own` holds their limits, first points and budgets."""
     # Only BFGS can shorten a step.
     at = Objective(cohort, likelihood, rows, may_refuse=optimizer.value == "bfgs")
     (limits, _, budgets), shared = own, loss_of(likelihood, HOST, None)
@@ -212,10 +220,12 @@ def _wave(
         )
         return minimise(loss, first, search, budget, np.zeros(len(Notes._fields), first.dtype))
 
-    found, way, spent = ends = abreast(procedure, own, at, count_done)
-    # The maximum may lie among the points that were refused.
-    is_short = (~has_arrived(shared, way) | found.at_wall.any(-1)) & ~(found.value <= limits[2])
-    if len(again := np.flatnonzero(is_short & (spent < budgets) & at.was_held_back)):
+    found, metric, spent = ends = abreast(procedure, own, at, count_done)
+    # The maximum may lie among the refused points, so such searches go on with the next filter.
+    fell_short = (~has_arrived(shared, metric) | found.at_wall.any(-1)) & ~(
+        found.value <= limits[2]
+    )
+    if len(again := np.flatnonzero(fell_short & (spent < budgets) & at.was_held_back)):
         at.stages[again] += 1
         own = take((limits, found.point, budgets - spent), again)
         *further, more = abreast(procedure, own, lambda k, points: at(again[k], points))
@@ -246,7 +256,7 @@ def search(
         count_done(len(rows))
         return result
     own = (origin, reach, cohort.lowest_losses(likelihood, rows)), first, budgets
-    # Each turn of a wave costs a little for all its searches, also those that have ended.
+    # Waves are limited in size, since each turn costs a little even for a search that has ended.
     size = np.clip(_MOST_NUMBERS // max(likelihood.size, 1) ** 2, 64, _LARGEST_WAVE)
     waves = np.array_split(np.arange(len(rows)), -(-len(rows) // size))
     found = [_wave(cohort, likelihood, rows[k], take(own, k), optimizer, count_done) for k in waves]

@@ -1,8 +1,8 @@
-"""From a first search to the most accurate likelihood that suits the model and the data.
+"""The stages of a default fit, which ends at the most accurate likelihood that suits the data.
 
 A forward pass keeps only a Gaussian of the past. Where later data contradict that, as when a long
-run of zeros ends in a rise, its likelihood is off, and expectation propagation over the whole path
-takes over.
+run of zeros ends in large counts, its likelihood is off. So each estimate is checked against
+expectation propagation over the whole path, which takes over where the two likelihoods disagree.
 """
 
 from typing import Any
@@ -38,19 +38,19 @@ from bellmanjax._step.outcome import Status
 from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
-# A search by the paper's filter that takes more gradients than this is lost.
+# A preliminary search by the paper's filter is given up after this many gradients.
 _MOST_CHEAP = 100
 _NEWTON_STEPS = 20
 ONE = np.zeros(1, int)
-# Estimates three standard errors off forgo a log likelihood of 4.5.
-_GAIN = 4.0
-# The paper's filter forgoes up to this much per step where it works well. In a long series that
-# small bias exceeds any number of standard errors, and is still no gross fault.
-_GAIN_PER_STEP = 0.003
+# The limit of `is_far_off`. An estimate three standard errors off loses 4.5 in log likelihood.
+_MOST_GAP = 4.0
+# The paper's filter loses up to this much per step where it works well. In a long series that small
+# bias exceeds any number of standard errors, and is still no gross fault.
+_GAP_PER_STEP = 0.003
 
 
 def _off_plateaus(xp: Any, optimum: Optimum) -> Any:
-    """No slope leads off a plateau, so a parameter that ran onto one starts again."""
+    """The optimum, with parameters on a plateau reset to their start: no slope leads off one."""
     return xp.where(optimum.loose | ~xp.isfinite(optimum.point), optimum.first, optimum.point)
 
 
@@ -65,6 +65,8 @@ def _restart(xp: Any, optimum: Optimum, here: Any, there: Any) -> Array:
 
 
 def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: Optimum) -> Any:
+    """For each row, the point at which a search by `likelihood` goes on from its `optimum`."""
+
     def loss_at(points: Any) -> np.ndarray:
         # The choice needs no certificate, only a value.
         return by_stage(cohort.evaluate, likelihood, rows, 0, points).value
@@ -73,23 +75,27 @@ def restarts(cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, optimum: 
 
 
 def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """BFGS's steps from a cheaper likelihood's inverse Hessian, for as long as they gain.
+    """Take BFGS steps from a cheaper likelihood's inverse Hessian, while the loss decreases.
 
-    Also gives how many gradients each row took.
+    It returns each row's best point, and how many gradients that took.
     """
     own, best, trials, covs = np.arange(len(points)), points.copy(), points, np.array(covs)
     lowest, counts = np.full(len(own), np.inf), np.zeros(len(own), np.int32)
     slopes = np.zeros_like(best)
     while len(own) and counts.max() < _NEWTON_STEPS:
         values, gradients, _ = at(own, trials)
-        gains = values < lowest[own] + 0.01
+        falls = values < lowest[own] + 0.01
         for row, trial, gradient in zip(own, trials, gradients, strict=True):
             if counts[row]:
                 covs[row] = bfgs_update(covs[row], trial - best[row], gradient - slopes[row], np)
-        best[own[gains]], lowest[own[gains]], slopes[own] = trials[gains], values[gains], gradients
+        best[own[falls]], lowest[own[falls]], slopes[own] = (
+            trials[falls],
+            values[falls],
+            gradients,
+        )
         counts[own] += 1
         steps = np.einsum("nij,nj->ni", covs[own], gradients)
-        goes_on = gains & (np.sum(steps * gradients, axis=1) > 1e-6)
+        goes_on = falls & (np.sum(steps * gradients, axis=1) > 1e-6)
         own, trials = own[goes_on], (trials - steps)[goes_on]
     return best, counts
 
@@ -97,7 +103,7 @@ def _newton(at: Objective, points: Any, covs: Any) -> tuple[np.ndarray, np.ndarr
 def _after_the_paper(
     cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, budgets: np.ndarray, optimizer: Keyed
 ) -> Estimate:
-    """A search that starts where one by the paper's filter ends."""
+    """Search by the paper's filter, which is cheaper, and go on from there by `likelihood`."""
     cheap = likelihood.by(Method(order=1, checkpoint=likelihood.setup.method.checkpoint))
     near = search(cohort, cheap, rows, None, np.minimum(budgets // 2, _MOST_CHEAP), optimizer)
     first, spent = restarts(cohort, likelihood, rows, near.optimum), near.evaluations
@@ -112,7 +118,7 @@ def _after_the_paper(
     return found._replace(evaluations=found.evaluations + spent)
 
 
-def _forwards(
+def _search_by_filter(
     cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, options: Options, count_done: Counter
 ) -> Estimate:
     """The search of a default fit by the filter's likelihood, from the starting values."""
@@ -122,7 +128,8 @@ def _forwards(
         count_done(len(rows))
         return found
     found = search(cohort, likelihood, rows, None, budgets, optimizer, count_done)
-    # Far from the estimates a posterior may be beyond the nodes, where a mode is still found.
+    # Far from the estimates, quadrature may fail on a posterior whose mode can still be found. A
+    # search that got lost there starts again with the paper's filter.
     is_lost = (found.findings.flagged_steps > 0) | ~np.isfinite(found.findings.distance)
     is_lost &= (found.fault[:, 0] < Status.PARTLY_MISSING) & (found.observations > 0)
     is_lost &= ~found.findings.arrived & (found.evaluations < budgets)
@@ -140,14 +147,14 @@ def _slack(found: Estimate) -> Array:
     return 0.5 + 0.001 * found.observations
 
 
-def _is_open(xp: Any, found: Estimate, budget: int) -> Array:
-    """Whether there is an estimate to hold against the whole path, or a search to take over."""
+def _needs_check(xp: Any, found: Estimate, budget: int) -> Array:
+    """Whether the search converged, or has evaluations left for the whole path to take over."""
     has_data = xp.isfinite(found.log_likelihood) & (found.observations > 0)
     return has_data & (found.converged | (found.evaluations < budget))
 
 
 def _is_rejected(found: Estimate, loss: Array, notes: Array) -> Array:
-    """By the whole path's loss and notes there."""
+    """Whether the whole path should take over, given its `loss` and `notes` at the estimate."""
     disagrees = abs(loss - found.loss) >= _slack(found)
     # Sites that do not settle say nothing against the forward pass.
     return (disagrees | ~found.converged) & (Notes.of(notes).flagged == 0)
@@ -156,9 +163,9 @@ def _is_rejected(found: Estimate, loss: Array, notes: Array) -> Array:
 def _over_whole_path(
     cohort: Cohort, forward: Likelihood, rows: np.ndarray, found: Estimate, options: Options
 ) -> tuple[Estimate, np.ndarray]:
-    """Hold each estimate against the whole path, and search by that where the two disagree."""
+    """The estimates after a check against the whole path, and for which rows it took over."""
     whole, points = forward.using(likelihood="propagation"), found.optimum.point
-    is_open, is_whole = np.array(_is_open(np, found, options.budget)), np.zeros(len(rows), bool)
+    is_open, is_whole = np.array(_needs_check(np, found, options.budget)), np.zeros(len(rows), bool)
 
     # A first sweep tells cheaply where the two likelihoods agree.
     if len(own := np.flatnonzero(is_open & found.converged)):
@@ -191,7 +198,7 @@ def estimate_each(
     """Each row's estimate, and whether the whole path took over, as it may in a default fit."""
     is_default = likelihood.setup.is_refined
     if is_default and first is None:
-        found = _forwards(cohort, likelihood, rows, options, count_done)
+        found = _search_by_filter(cohort, likelihood, rows, options, count_done)
     else:
         found = search(
             cohort, likelihood, rows, first, options.budget, options.optimizer, count_done
@@ -202,7 +209,7 @@ def estimate_each(
 
 
 def _evaluations(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array, Array]:
-    """The loss and the notes at the optimum, and where a search should go on from it."""
+    """The loss and the notes at the optimum, and the point at which a search should go on."""
     points = jnp.stack([optimum.point, _off_plateaus(jnp, optimum), optimum.first])
     losses, notes = lax.map(lambda point: evaluate_by_plan(likelihood, point)[::2], points)
     return losses[0], notes[0], _restart(jnp, optimum, losses[1], losses[2])
@@ -216,7 +223,7 @@ def _over_whole_path_staged(
     whole = replaced(forward.using(likelihood="propagation"), last_only=True)
     usual = found, jnp.zeros((), bool)
     gap = first_correction(forward, found.optimum.point, filter=forward.filters[-1])
-    is_open = _is_open(jnp, found, budget) & ~(found.converged & (abs(gap) < _slack(found) / 2))
+    is_open = _needs_check(jnp, found, budget) & ~(found.converged & (abs(gap) < _slack(found) / 2))
 
     def compared() -> tuple[Estimate, Array]:
         loss, notes, first = _evaluations(whole, found.optimum)
@@ -248,7 +255,7 @@ def estimate_in_one_program(
 
 
 def _resumed(likelihood: Likelihood, optimum: Optimum) -> tuple[Estimate, Array]:
-    """The estimate from there on, and how much lower its loss is than at the `optimum`."""
+    """The estimate of a search that goes on from `optimum`, and how much it lowers the loss."""
     optimizer, budget = Options.of(likelihood)
     if is_staged(likelihood, optimum):
         loss, _, first = _evaluations(likelihood, optimum)
@@ -271,8 +278,8 @@ def is_far_off(likelihood: Likelihood, optimum: Optimum, count: Array) -> Bool[A
         forward = forward.by(Method(order="moments", checkpoint=own.checkpoint))
     xp = jnp if is_staged(likelihood, optimum) else np
     with np.errstate(all="ignore"), jax.debug_nans(False):
-        gain = _resumed(forward, optimum)[1]
+        gap = _resumed(forward, optimum)[1]
         if forward.has_whole_path:
             whole, by_whole = _resumed(forward.using(likelihood="propagation"), optimum)
-            gain = xp.where(whole.converged, by_whole, gain)
-        return jnp.asarray(~(gain <= xp.maximum(_GAIN, _GAIN_PER_STEP * xp.asarray(count))))
+            gap = xp.where(whole.converged, by_whole, gap)
+        return jnp.asarray(~(gap <= xp.maximum(_MOST_GAP, _GAP_PER_STEP * xp.asarray(count))))

@@ -1,7 +1,8 @@
-"""The gradient of a large state by few numbers, whose derivatives travel with the filter.
+"""Forward-mode gradients, for a large state with a diagonal T and few parameters.
 
 Reverse mode needs each step's covariance again. Where a step only reads and writes that matrix
-once, to store it or to make it again costs about ten likelihoods. A direction forwards costs two.
+once, to store or recompute it costs about ten likelihoods. Forward mode stores no path and costs
+two for each parameter, which makes the gradient about 4 times as fast.
 """
 
 import functools
@@ -27,7 +28,7 @@ Found = tuple[Float[Array, ""], Bool[Array, ""], Any]
 
 
 def suits_forward_mode(model: TracedModel, method: Method) -> bool:
-    """Whether a step in covariances is one sweep over a large matrix."""
+    """Whether the state is large, and a step reads and writes its covariance only once."""
     if model.size < _LEAST_SIZE or method.checkpoint is not None:
         return False
     is_diagonal = isinstance(model.trans, LinearGaussian) and len(jnp.shape(model.trans.T)) < 2
@@ -35,19 +36,23 @@ def suits_forward_mode(model: TracedModel, method: Method) -> bool:
 
 
 def forward_gradient(function: Callable[[Any], Any], point: Any) -> tuple[Float[Array, " k"], Any]:
-    """`jax.grad(function, has_aux=True)`, flat. Side by side, the directions would run slower."""
+    """`jax.grad(function, has_aux=True)`, flat. One direction at a time is faster than `vmap`."""
     flat, unravel = ravel_pytree(point)
 
     def along(pair: tuple[Array, Array]) -> Any:
         return jax.jvp(function, (unravel(pair[0]),), (unravel(pair[1]),), has_aux=True)[1:]
 
-    # Were the point shared, JAX would run the filter once before the loop, and store its path.
+    # Each direction gets a copy of the point, or JAX would hoist the filter and store its path.
     slopes, found = jax.lax.map(along, (jnp.tile(flat, (len(flat), 1)), la.identity(flat)))
     return slopes, jax.tree.map(lambda leaf: leaf[0], found)
 
 
 def in_cheaper_mode(function: Callable[..., Found], *arguments: Any) -> Found:
-    """`function(*arguments, forward_mode=...)`, differentiated forwards if few numbers move."""
+    """`function(*arguments, forward_mode=...)`, differentiated forwards if few numbers vary.
+
+    The rule then finds the whole gradient g by `forward_gradient`, and gives the tangent g'dθ. So
+    reverse mode has only that dot product to transpose, and never enters the filter.
+    """
     tree: Any
     leaves, tree = jax.tree.flatten(arguments)
     # A number that several of the model's functions close over is one direction.
@@ -67,7 +72,7 @@ def in_cheaper_mode(function: Callable[..., Found], *arguments: Any) -> Found:
         at = functools.partial(run, values, forward_mode=is_few)
         if is_few:
             slopes, found = forward_gradient(at, point)
-            # A likelihood of NaN has no slope, but a run that is discarded must not pass that on.
+            # The gradient of a NaN likelihood is NaN, but that of a discarded run is zero.
             slope = jnp.where(found[1], jnp.where(jnp.isnan(found[0]), jnp.nan, slopes), 0)
             change = la.dot(slope, ravel_pytree(moving)[0]).astype(found[0].dtype)
         else:

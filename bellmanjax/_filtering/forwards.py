@@ -26,10 +26,10 @@ class Keep(NamedTuple):
     """What a caller needs of a run.
 
     Attributes:
-        laws: How much of each step's laws.
+        laws: How much of each step's predicted and filtered laws is kept.
         backward: Whether a smoother follows.
-        derivatives: Of all results; of the likelihood alone, which is quicker to trace; or of the
-            likelihood in forward mode, which stores no path.
+        derivatives: Whether all results have them; the likelihood alone, which is quicker to trace;
+            or the likelihood in forward mode, which stores no path.
         trailing: Whether the missing rows after the last observation matter.
     """
 
@@ -91,14 +91,14 @@ class Filter(Protocol[Carry]):
         """The run with the last carry in its state."""
 
     def backward(self, run: Run) -> Any:
-        """Smooth a run that kept its way `backward`."""
+        """Smooth a run that was made with `keep.backward`."""
 
     def loop(self, problem: Problem, keep: Keep) -> Loop:
         """How the steps are run and differentiated."""
 
 
 def has_no_doubt(status: Int[Array, " n"]) -> Bool[Array, ""]:
-    """Any other filter would find the same fault in the data or the parameters."""
+    """Whether each step is OK or has invalid data or parameters, which no filter can mend."""
     return ~any_of_many((status > 0) & (status < jnp.int8(Status.PARTLY_MISSING)))
 
 
@@ -115,6 +115,7 @@ def check_path_fits(problem: Problem, matrices: int) -> None:
 
 def _counted(found: Diagnostics, row: Row, burn_in: int) -> Diagnostics:
     """Leave the burn-in and the padding out of the likelihood."""
+    # The status is marked as `solved`, so that a gradient need not work it out again.
     term, status, iterations, omitted, counted = found._replace(status=solved(found.status))
     if row.seen is not None:
         is_over = row.seen[0] >= burn_in
@@ -129,11 +130,12 @@ def _counted(found: Diagnostics, row: Row, burn_in: int) -> Diagnostics:
 def run_forwards(
     filter: Filter[Any], problem: Problem, keep: Keep = LAWS, rows: Rows | None = None
 ) -> Run:
-    """Step 7 of the paper's tables. `rows` may be given, as with sites."""
+    """Run the steps in turn: step 7 of the paper's tables. `rows` may be given, as with sites."""
     rows = filter.rows(problem, keep) if rows is None else rows
 
     def advance(filter: Filter[Any], before: Any, row: Row) -> tuple[Any, Any]:
         after, found, kept = filter.step(problem, keep, before, row)
+        # A step that only pads the series runs like any other, and is then discarded.
         after = after if row.idle is None else la.select(row.idle, before, after)
         return after, (_counted(found, row, problem.burn_in), kept)
 

@@ -1,4 +1,4 @@
-"""The filter that carries one Gaussian, as the paper's does."""
+"""The `Filter` that carries one Gaussian, as the paper's does, and its check of a diffuse start."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -27,18 +27,22 @@ from bellmanjax._step.state import FilterState
 from bellmanjax._step.tilting import Line
 from bellmanjax._step.update import OnSignal
 
-# Beyond this, to run each step again is quicker than to fill fresh memory.
+# A gradient that would store more than this takes checkpoints: replaying beats filling memory.
 _GRADIENT_BYTES = 2**28
 
 
 class Watch(NamedTuple):
-    """Whether the start biases the first estimate, and whether the data outweigh it."""
+    """Each step's evidence on whether a finite diffuse start is diffuse at the data's scale.
+
+    It says whether the start biases the first estimate, and whether the data outweigh the start.
+    """
 
     biases: Bool[Array, "*n"]
     outweighed: Bool[Array, "*n"]
 
 
 def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[Array, ""] | None:
+    """Whether the diffuse start was too narrow for the data. None if there is none to check."""
     is_over = last._seen > problem.burn_in
     narrow = watch and jnp.any(watch.biases) | (~jnp.any(watch.outweighed) & is_over)
     if (first := problem.start._diffuse) is None or last._diffuse is None:
@@ -65,7 +69,7 @@ def watch_step(problem: Problem, row: Row, filtered: Law, status: Int[Array, ""]
 
 
 class GaussianPath(NamedTuple):
-    """What is kept of each step. `system` is what `backward` leaves out as it never changes."""
+    """What is kept of each step. A `system` that never changes is held once, not in `backward`."""
 
     predicted: tuple[Array, Array] | None
     filtered: tuple[Array, Array] | None
@@ -84,8 +88,8 @@ class GaussianFilter:
         recursion: One step of Table 2 or Table 3.
         line: Its rule for integrals along a line, which the whole path uses too.
         is_kalman: Whether its update is Kalman's.
-        integrates_transition: Whether a prediction is an integral of its own. A likelihood does
-            without that, and stops with the data, since such predictions can run away.
+        integrates_transition: Whether a prediction is an integral of its own. A likelihood then
+            stops at the last observation, since such predictions can diverge without data.
         may_skip: Whether a likelihood still stands after an update was skipped.
         may_be_dropped: Whether another filter takes over if this one has no certificate.
         first_try: A filter that differs in its searches alone, and runs first in the same loop.
@@ -117,7 +121,7 @@ class GaussianFilter:
     def init(self, problem: Problem) -> Law:
         if self.law is CovarianceForm:
             return CovarianceForm.of(problem.start._moments)
-        # Some updates leave a wider root, which the next prediction folds for free.
+        # Some updates add columns to the root, which the next prediction removes at no cost.
         is_linear, columns = not isinstance(problem.model.trans, General), problem.series.y[0].size
         is_wider = self.is_kalman or (is_linear and problem.size > columns)
         return RootForm(*with_width(problem.start._moments, problem.size + is_wider * columns))
@@ -150,6 +154,7 @@ class GaussianFilter:
         path = path._replace(watch=watch_step(problem, row, filtered, found.status))
         if isinstance(filtered, CovarianceForm):
             return filtered._replace(source=None), found, path
+        # Derivatives pass through the covariance, since a singular root has none.
         return filtered._replace(root=lax.stop_gradient(filtered.root)), found, path
 
     def certify(self, last: Law, status: Int[Array, " n"]) -> Bool[Array, ""]:
@@ -198,7 +203,7 @@ def _kept(law: Law, keep: Keep) -> tuple[Array, Array] | None:
 
 
 def _agree(one: RootForm, other: RootForm) -> Bool[Array, ""]:
-    """To 1e-11 standard deviations in float64, which leaves room for each seam to add as much."""
+    """Whether two laws agree, in float64 to 1e-11 standard deviations: each block's error."""
     eps = la.epsilon(one.mean)
     (a, P), (b, V) = ((law.mean[0], law.cov[0, 0]) for law in (one, other))
     is_near = ((a - b) ** 2 <= eps**1.4 * P + (4 * eps * a) ** 2) & (jnp.abs(P - V) <= eps**0.7 * P)

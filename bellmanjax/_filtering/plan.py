@@ -47,10 +47,10 @@ from bellmanjax.families import Normal
 
 Result = TypeVar("Result")
 # What the filters are for. A "fit" is run too seldom to repay a long compilation. A "forecast"
-# needs no update. A "path" is the start of a search for the whole path, whose way backwards must
-# lead to a general transition's `z`.
+# needs no update. A "path" starts a search for the whole path, so its smoother must also give a
+# general transition's `z`.
 Task = Literal["filter", "fit", "forecast", "path"]
-# It only says where nodes go. Its curvature needs nothing of a density but the density.
+# The method for a rough mode, such as one that only places nodes. It needs only the log density.
 _ROUGH = Method(information="newton", tol=0.01)
 
 
@@ -65,7 +65,7 @@ class _Tools(NamedTuple):
     cubature: Cubature
     mixture: Callable[[StateUpdate, StateUpdate], Thorough]
     nested: Thorough
-    # Whether those two take over from a shortcut that is in doubt.
+    # Whether `mixture` or `nested` takes over at a step where a shortcut is in doubt.
     takes_over: bool
 
 
@@ -108,12 +108,12 @@ def settled(model: TracedModel, method: Method) -> Method:
     """The method with its order chosen, from the model alone."""
     if method.order != "auto":
         return method
-    # This one is defined by the paper's update, and is no approximation of anything.
+    # `TimeInvariant` is defined by the paper's update, so it has no exact moments to match.
     is_rule = isinstance(model.trans, TimeInvariant) and not method.nodes
     if is_rule or method.nodes:
         return _with_order(method, 1 if is_rule else "moments")
-    # Sweeps over many columns of a large state take twenty times as long as the correction, which
-    # is sound for a concave density.
+    # For many columns and a large state, matching moments takes twenty times as long as order 2,
+    # which is sound for a concave density.
     is_large = isinstance(model.trans, Linear) and model.size > _MOST_FOR_SWEEPS
     is_large = is_large and model.obs._size(model.shape) > _MOST_FOR_SWEEPS
     is_smooth = model.obs.obs._is_concave and not isinstance(model.obs.obs, Normal)
@@ -138,7 +138,7 @@ def has_scalar_mixture(model: TracedModel) -> bool:
 
 
 def has_short_rule(model: TracedModel, method: Method) -> bool:
-    """Whether a few nodes may serve. In a larger state, they would save too little of a step."""
+    """Whether `ShortFirst` applies. In a larger state it would save too little of a step."""
     is_scalar = model.size == 1 and not isinstance(model.trans, General)
     return is_scalar and not method.nodes and model.obs.obs._has_signed_curvature
 
@@ -149,7 +149,7 @@ def _search(method: Method, tools: _Tools) -> Settings:
 
 
 def _at_mode(model: TracedModel, method: Method, tools: _Tools) -> AtMode:
-    # A covariance serves Newton's steps down a concave density, which saves two factors of it.
+    # Newton's steps on a concave density need no root, which saves two factorisations.
     is_plain = method.start == "prediction" and method.solver == "newton"
     is_plain &= method.max_steps >= LEAST_FOR_SHORTCUTS and model.obs.obs._is_concave
     is_plain &= method.information in ("auto", "newton") and isinstance(model.trans, Linear)
@@ -190,13 +190,13 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
     if task == "path":
         return GeneralStep(_at_mode(model, _ROUGH, tools)) if is_driven else tools.nested
     whole = tools.mixture(update, _update(model, _ROUGH, tools)) if is_driven else tools.nested
-    # Given `nodes` ask for the whole integral.
+    # A user who sets `nodes` gets the whole integral and no shortcut.
     step: Step = whole
     if not method.nodes and model.size > 1 and trans._may_be_nearly_linear:
         step = Shortcut(ByRegression(update), whole, tools.takes_over)
     elif not method.nodes and has_scalar_mixture(model):
         step = Shortcut(ScalarMixture(update), whole, tools.takes_over)
-    # An SDE checks its own gaps.
+    # `TailGuard` needs a Gaussian law of the transition. An SDE checks each gap in time itself.
     has_law = is_driven or trans._may_be_nearly_linear or has_scalar_mixture(model)
     if not has_law or isinstance(trans, SDE):
         return step
@@ -206,7 +206,7 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
 def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[GaussianFilter, ...]:
     """The filters to try, in order. The last one's result stands, whatever its status."""
     if task == "path" and method.order == "auto":
-        # A search for the whole path's mode starts from the modes.
+        # A search for the whole path's mode starts from the filter's modes.
         method = dataclasses.replace(method, order=1, nodes=None)
     may_skip, method = method.order in (1, 2), settled(model, method)
     is_general, matches = isinstance(model.trans, General), method.order == "moments"
@@ -218,14 +218,15 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
         return GaussianFilter(method, law, step, *own, **options)
 
     safeguarded, tools = made_of(_safeguarded_tools(method)), _fast_tools(method)
-    # A scalar's root costs nothing, and a general transition's search needs one.
+    # Only here do covariances pay: a scalar's root is free, and a general transition needs one.
     if isinstance(model.trans, Linear) and model.size > 1:
         return made_of(tools, CovarianceForm, may_be_dropped=True), safeguarded
     if is_kalman:
         return (safeguarded,)
     is_short = matches and has_short_rule(model, method)
     if matches and not is_short:
-        # Nodes fill the vector units. In a long series some step is likely to be in doubt.
+        # The nodes already fill the lanes, so blocks would gain nothing. A long series is likely to
+        # have some step in doubt, after which the rest of the fast pass would be wasted.
         early = SHORTEST if is_general and task != "fit" else None
         return made_of(tools, may_be_dropped=True, stops_early_from=early), safeguarded
     is_undamped = not is_general and has_undamped_search(model.size, 0, _search(method, tools))
@@ -233,13 +234,13 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
         return (safeguarded,)
     blocks = None
     if model.size == 1:
-        # A user's `jit` is there to run often, and so repays the compilation of blocks sooner.
+        # A user's `jit` is meant to run often, and so repays the compilation of blocks sooner.
         blocks = (
             SHORTEST if task == "filter" and is_staged() and not is_general else SHORTEST_OTHERWISE
         )
     may_share = model.size == 1 and not (is_general or matches or method.checkpoint)
     if may_share and task in ("filter", "fit") and is_staged():
-        # That `jit` compiles both filters. In one loop they share a derivative.
+        # A user's `jit` compiles both filters anyway, and in one loop they share a derivative.
         return (dataclasses.replace(safeguarded, first_try=made_of(tools), blocks_from=blocks),)
     return made_of(tools, may_be_dropped=True, blocks_from=blocks), safeguarded
 
@@ -253,7 +254,7 @@ def first_certified(
     it needs it. Under `jit` there is one branch for each, and under `vmap` one for all members.
     """
     result, certified = run(filters[0])
-    # The host needs the flag anyway, and to send it back would take a third of a short call.
+    # NumPy negates a concrete flag, since asking JAX would take a third of a short call.
     failed: Any = ~(certified if is_traced(certified) else np.asarray(certified))
     if len(filters) == 1:
         return result, failed
@@ -264,7 +265,7 @@ def first_certified(
     if not is_traced(failed):
         return later() if failed else result, failed
     try:
-        # Outside `jit`, a derivative or a batch still has a value.
+        # Under `grad` or `vmap` without `jit`, the flag is traced but still has a value.
         is_needed = bool(anywhere(jnp.asarray(failed)))
     except jax.errors.ConcretizationTypeError:
         return la.rarely(failed, later, result), failed

@@ -1,4 +1,4 @@
-"""The `fit_each` verb."""
+"""The `fit_each` verb, and the starting values of its series."""
 
 import collections
 import contextlib
@@ -40,7 +40,8 @@ from bellmanjax._step.method import DEFAULT, Method
 from bellmanjax._tracing.devices import map_on_all_devices
 from bellmanjax._tracing.snapshot import Snapshot, snapshot
 
-# For this many series of one length, compiling a model's guess is quicker than calling it.
+# From `_MANY` series of one length on, compiling a model's guess of its start is quicker than
+# calling it for each. That is done for the `_MOST_LENGTHS` commonest lengths.
 _MANY, _MOST_LENGTHS = 200, 3
 
 
@@ -50,11 +51,12 @@ def _guess(given: Snapshot, series: Series) -> list[Start]:
 
 
 def _guessed_together(build: Any, start: Any, sound: list[Member]) -> dict[int, Any]:
+    """The template and the starts, by index in `sound`, of the series guessed in one program."""
     found: dict[int, Any] = {}
     lengths = np.array([len(member.series.y) for member in sound])
     for length, count in collections.Counter(lengths).most_common(_MOST_LENGTHS):
         rows = np.flatnonzero(lengths == length)
-        # A user's own guess need not be traceable, and an error is better told for its series.
+        # A user's guess need not be traceable. On any error each series is tried alone later.
         with contextlib.suppress(Exception):
             if count >= _MANY:
                 template = split_start(read_start(build, start, sound[rows[0]].series))[0]
@@ -79,7 +81,7 @@ def read_starts(build: Any, start: Any, members: dict[Any, Member]) -> tuple[Tem
         with sound[j].listening():
             found[j] = alone(sound[j])
     if not found:
-        # What fails for every series is no fault of the data, and is raised.
+        # An error in every series is no fault of the data, so this call raises it.
         alone(sound[0])
     forms = [(template, form_of(starts)) for template, starts in found.values()]
     keep_alike([sound[j] for j in found], forms, "Its parameters differ from the other series'.")

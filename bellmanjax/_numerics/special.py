@@ -37,7 +37,7 @@ def unit_t_log_density(square: Array, nu: Array) -> Array:
 
 
 def _alike(*values: Any) -> list[Array]:
-    """Of one shape and one floating type."""
+    """The values, broadcast to one shape and converted to one floating type."""
     dtype = jnp.result_type(*values, 0.0)
     return [jnp.asarray(x, dtype) for x in jnp.broadcast_arrays(*values)]
 
@@ -45,7 +45,7 @@ def _alike(*values: Any) -> list[Array]:
 def _with_slope(slope: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(x, *shapes)`, whose derivative in x is `slope(result, x, *shapes)`.
 
-    Those in the shapes, which JAX lacks, are differences.
+    JAX lacks the derivatives in the shape parameters, so those are central differences.
     """
 
     def change(result: Any, arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
@@ -67,10 +67,12 @@ def _with_slope(slope: Callable[..., Any], function: Callable[..., Any]) -> Call
 
 
 def _integral_of(density: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
+    """A decorator for a distribution function, which makes `density` its derivative."""
     return functools.partial(_with_slope, lambda _, *arguments: density(*arguments))
 
 
 def _t_cdf(side: Array, share: Array, nu: Array) -> Array:
+    """Student's distribution function at t, from its sign `side` and `share` = ν / (ν + t²)."""
     tail = special.betainc(nu / 2, 0.5, share) / 2
     return jnp.where(side > 0, 1 - tail, tail)
 
@@ -109,8 +111,8 @@ def gamma_survival(x: Array, shape: Array) -> Array:
     return special.gammaincc(shape, x)
 
 
-class _Shape(NamedTuple):
-    """A concave log density at a point. `moved(h)` gives its rise and its slope's fall over h."""
+class _Density(NamedTuple):
+    """A concave ℓ(u) and ℓ'(u). `moved(h)` gives ℓ(u + h) - ℓ(u) and ℓ'(u) - ℓ'(u + h)."""
 
     height: Float[Array, "*n"]
     slope: Float[Array, "*n"]
@@ -118,53 +120,65 @@ class _Shape(NamedTuple):
 
 
 def _log_cdf_of(
-    shape_at: Callable[..., _Shape], bend: Callable[..., Any], cdf: Callable[..., Array]
+    at: Callable[..., _Density], curvature: Callable[..., Any], cdf: Callable[..., Array]
 ) -> Callable[..., Array]:
-    """The log of `cdf(u, *shapes)`, also where it underflows. The log density curves by `bend`.
+    """The log of F = `cdf(u, *shapes)`, also where it underflows, for a concave log density ℓ.
 
-    With it go its slope and that slope's own log slope. They give every derivative in u, with no
-    cancellation and next to nothing to compile.
+    Far out, substituting x = u - t / ℓ'(u) turns the tail beyond u into a Gauss-Laguerre integral:
+
+        tail = exp ℓ(u) / |ℓ'(u)| · area,    area = ∫₀^∞ e⁻ᵗ exp(t + ℓ(x) - ℓ(u)) dt.
+
+    Beside log F it computes rate = (log F)' = exp ℓ / F and growth = (log rate)' = ℓ' - rate. Then
+
+        rate' = rate · growth,    growth' = -curvature - rate · growth,    curvature = -ℓ'',
+
+    which gives every derivative in u with next to nothing to compile. In the lower tail ℓ' - rate
+    would cancel, so growth is the mean of ℓ'(u) - ℓ'(x) over x < u, where ℓ'(x) averages to rate.
     """
 
     def log_cdf(*arguments: Array) -> tuple[Array, Array, Array]:
-        height, slope, moved = shape_at(*arguments)
-        leading = height - jnp.log(jnp.abs(slope))
-        is_straight = bend(*arguments) < jnp.finfo(slope.dtype).eps ** 0.55
+        log_f, slope, moved = at(*arguments)
+        leading = log_f - jnp.log(jnp.abs(slope))
+        is_straight = curvature(*arguments) < jnp.finfo(slope.dtype).eps ** 0.55
         is_far = (leading < -25) | is_straight
         # Far out the log density is nearly straight, which suits the Gauss-Laguerre rule.
         rule = np.polynomial.laguerre.laggauss(16)
         nodes, weights = (jnp.asarray(x, slope.dtype).reshape(-1, *[1] * slope.ndim) for x in rule)
-        rise, fall = moved(-nodes / jnp.where(is_far, slope, 1e30)[None])
-        weights = weights * jnp.exp(nodes + rise)
+        change, drop = moved(-nodes / jnp.where(is_far, slope, 1e30)[None])
+        weights = weights * jnp.exp(nodes + change)
         area, is_low = jnp.sum(weights, axis=0), is_far & (slope > 0)
         far = leading + jnp.log(area)
         rest = jnp.log1p(-jnp.exp(jnp.where(is_far & ~is_low, far, -1)))
         value = jnp.where(is_far, jnp.where(is_low, far, rest), jnp.log(cdf(*arguments)))
-        rate = jnp.where(is_low, slope / area, jnp.exp(height - value))
-        return value, rate, jnp.where(is_low, jnp.sum(weights * fall, axis=0) / area, slope - rate)
+        rate = jnp.where(is_low, slope / area, jnp.exp(log_f - value))
+        return (
+            value,
+            rate,
+            jnp.where(is_low, jnp.sum(weights * drop, axis=0) / area, slope - rate),
+        )
 
     def slopes(result: tuple[Array, ...], *arguments: Array) -> tuple[Array, Array, Array]:
         _, rate, growth = result
-        return rate, rate * growth, -bend(*arguments) - rate * growth
+        return rate, rate * growth, -curvature(*arguments) - rate * growth
 
     ruled = _with_slope(slopes, log_cdf)
     return lambda *arguments: ruled(*arguments)[0]
 
 
 def _log_gamma_tail(sign: int, chance: Callable[..., Array]) -> Callable[..., Array]:
-    """Of `sign` times the log of a gamma variate."""
+    """The log distribution function of `sign` times the log of a gamma variate."""
 
-    def shape_at(u: Array, shape: Array) -> _Shape:
+    def at(u: Array, shape: Array) -> _Density:
         x = jnp.exp(sign * u)
 
         def moved(h: Array) -> tuple[Array, Array]:
             growth = x[None] * jnp.expm1(sign * h)
             return sign * shape[None] * h - growth, sign * growth
 
-        return _Shape(sign * shape * u - x - log_gamma(shape), sign * (shape - x), moved)
+        return _Density(sign * shape * u - x - log_gamma(shape), sign * (shape - x), moved)
 
     return _log_cdf_of(
-        shape_at, lambda u, _: jnp.exp(sign * u), lambda u, shape: chance(shape, jnp.exp(sign * u))
+        at, lambda u, _: jnp.exp(sign * u), lambda u, shape: chance(shape, jnp.exp(sign * u))
     )
 
 
@@ -177,7 +191,7 @@ def log_gamma_tail(log_x: Array, shape: Array, is_upper: bool) -> Array:
     return _GAMMA_TAILS[is_upper](-log_x if is_upper else log_x, shape)
 
 
-def _beta_shape(logit: Array, p: Array, q: Array) -> _Shape:
+def _beta_at(logit: Array, p: Array, q: Array) -> _Density:
     # The mirror image of an upper tail is a lower one, where nothing overflows.
     sign = jnp.where(logit < jnp.log(p / q), 1, -1).astype(logit.dtype)
     u, p, q = sign * logit, jnp.where(sign > 0, p, q), jnp.where(sign > 0, q, p)
@@ -185,15 +199,15 @@ def _beta_shape(logit: Array, p: Array, q: Array) -> _Shape:
 
     def moved(h: Array) -> tuple[Array, Array]:
         growth = x[None] * jnp.expm1(sign[None] * h)
-        rise = (sign * p)[None] * h - (p + q)[None] * jnp.log1p(growth)
-        return rise, (sign * (p + q) * rest)[None] * growth / (1 + growth)
+        change = (sign * p)[None] * h - (p + q)[None] * jnp.log1p(growth)
+        return change, (sign * (p + q) * rest)[None] * growth / (1 + growth)
 
-    height = p * u - (p + q) * softplus(u) - _log_beta(p, q)
-    return _Shape(height, sign * (p * rest - q * x), moved)
+    log_f = p * u - (p + q) * softplus(u) - _log_beta(p, q)
+    return _Density(log_f, sign * (p * rest - q * x), moved)
 
 
 _log_beta_cdf = _log_cdf_of(
-    _beta_shape,
+    _beta_at,
     lambda u, p, q: (p + q) * jax.nn.sigmoid(u) * jax.nn.sigmoid(-u),
     lambda u, p, q: special.betainc(p, q, jax.nn.sigmoid(u)),
 )
@@ -204,15 +218,15 @@ def log_beta_tail(logit: Array, p: Array, q: Array, is_upper: bool) -> Array:
     return _log_beta_cdf(-logit, q, p) if is_upper else _log_beta_cdf(logit, p, q)
 
 
-def _t_shape(u: Array, nu: Array) -> _Shape:
-    """Twice the inverse sinh of a t variate is the logit of a symmetric beta one."""
-    _, slope, moved = _beta_shape(u, nu / 2, nu / 2)
+def _t_at(u: Array, nu: Array) -> _Density:
+    """The log density of u = 2 asinh(t / √ν), which is the logit of a symmetric beta variate."""
+    _, slope, moved = _beta_at(u, nu / 2, nu / 2)
     constant = log_gamma_ratio(nu / 2, 0.5) - math.log(4 * math.pi) / 2
-    return _Shape(constant - nu * jnp.log1p(2 * jnp.sinh(u / 4) ** 2), slope, moved)
+    return _Density(constant - nu * jnp.log1p(2 * jnp.sinh(u / 4) ** 2), slope, moved)
 
 
 _log_t_cdf = _log_cdf_of(
-    _t_shape,
+    _t_at,
     lambda u, nu: nu / 4 / jnp.cosh(u / 2) ** 2,
     lambda u, nu: _t_cdf(u, jnp.cosh(u / 2) ** -2, nu),
 )
@@ -222,12 +236,12 @@ def unit_t_log_cdf(x: Array, nu: Array) -> Array:
     return _log_t_cdf(2 * jnp.arcsinh(x / jnp.sqrt(nu - 2)), nu)
 
 
-def _normal_shape(z: Array) -> _Shape:
-    return _Shape(-(z**2 + math.log(2 * math.pi)) / 2, -z, lambda h: (-h * (z[None] + h / 2), h))
+def _normal_at(z: Array) -> _Density:
+    return _Density(-(z**2 + math.log(2 * math.pi)) / 2, -z, lambda h: (-h * (z[None] + h / 2), h))
 
 
 # JAX's own loses its second derivative far below zero.
-normal_log_cdf = _log_cdf_of(_normal_shape, lambda _: 1, special.ndtr)
+normal_log_cdf = _log_cdf_of(_normal_at, lambda _: 1, special.ndtr)
 
 
 def unit_t_scale(key: PRNGKeyArray, nu: Array, like: Array) -> Array:

@@ -1,7 +1,12 @@
 """Expectation propagation: the moment step, repeated over the whole path until it settles.
 
 A forward pass keeps only a Gaussian of the past, which forgets a one-sided density such as that of
-a run of zeros. Here each observation's Gaussian stand-in, its site, is fitted against all others.
+a run of zeros. Here each factor f_t of the likelihood has a Gaussian site s_t. A sweep smooths the
+model with the sites in place of the factors, and divides each site out of its smoothed law to get
+its cavity. It then refits all sites at once, so that cavity times site has the moments of cavity
+times factor. With Z the integral of the prior times all sites,
+
+    log likelihood = log Z + Σ_t (log E_cavity[f_t] - log E_cavity[s_t]).
 """
 
 import functools
@@ -39,7 +44,8 @@ from bellmanjax._tracing.compiled import compiled
 
 _MAX_SWEEPS = 100
 _DAMPING = 0.7
-# The largest move of a mean, in standard deviations, at which to stop, and that still counts.
+# Sweeps stop once no moment would move by more than `_GOAL` standard deviations. If they run out
+# first, a step still counts as converged below `_SETTLED`.
 _GOAL, _SETTLED = 1e-4, 1e-2
 
 
@@ -86,17 +92,17 @@ def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Arr
 
 
 def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> Sites:
-    """The site of a filter's own update, shared out where several factors made it."""
+    """The sites that a filter's update implies: each filtered marginal over its predicted one."""
     obs, _, (y, observed), shape, diffuse, _ = problem.parts(row)
     reduction = Reduction(as_signal(obs, y, shape), shape, prefer_signal=True)
-    (old, wide), (new, narrow) = marginals(reduction, *before), marginals(reduction, *after)
+    (old, v_old), (new, v_new) = marginals(reduction, *before), marginals(reduction, *after)
     if diffuse is not None:
         unknown = diffuse.predicted.signal
-        flags = unknown if len(unknown) == len(wide) else jnp.any(unknown)
-        wide = jnp.where(flags, jnp.inf, wide)
-        narrow = jnp.where(flags & ~jnp.any(observed), 0, narrow)
+        flags = unknown if len(unknown) == len(v_old) else jnp.any(unknown)
+        v_old = jnp.where(flags, jnp.inf, v_old)
+        v_new = jnp.where(flags & ~jnp.any(observed), 0, v_new)
     score, curvature = (
-        jnp.where(narrow > 0, x, 0) for x in ((new - old) / wide, 1 / narrow - 1 / wide)
+        jnp.where(v_new > 0, x, 0) for x in ((new - old) / v_old, 1 / v_new - 1 / v_old)
     )
     return Sites(new, score, curvature if len(new) == 1 else jnp.maximum(curvature, 0))
 
@@ -105,7 +111,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 
 
 def _first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
-    """The log of the density's mean ratio to its site, once smoothed less once filtered."""
+    """One step's term of `first_sweep`. The `laws` are predicted, filtered and smoothed."""
     obs, _, observation, shape, *_ = problem.parts(row)
     reduction = Reduction(as_signal(obs, observation.y, shape), shape, prefer_signal=True)
     if reduction.size > 1:
@@ -127,9 +133,10 @@ def _first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
 def first_sweep(problem: Problem, run: Run, smoothed: Smoothed) -> Float[Array, ""]:
     """About how much the whole path would add to a forward pass's log likelihood.
 
-    A forward pass knows earlier observations only by their sites. Where later data move a state far
-    from its filtered mean, the true density there can be much lower than its site says. The result
-    is infinite for a signal of several elements.
+    With the filter's own sites, the forward pass gives log Z + Σ log E_filtered[f_t / s_t], and the
+    module's formula is log Z + Σ log E_smoothed[f_t / s_t]. This is the second minus the first. It
+    is large where later data move a state to where its density is much lower than its site says,
+    and infinite for a signal of several elements.
     """
     rows = data_rows(problem).steps._replace(diffuse=run.diffuse)
     at_step = jax.vmap(functools.partial(_first_sweep_term, problem))
@@ -144,7 +151,7 @@ def _refit(
     cavity = site.cavity(mean, variance)
     found = factors.tilt(line, j, cavity.mean, cavity.variance)
     matched, score, curvature = Sites.matching(cavity, found)
-    # It keeps its point, so that it can be averaged with the old one.
+    # The new site is written about the old one's point, so that the two can be averaged.
     new = Sites(site.point, score + curvature * (matched - site.point), curvature)
     move = jnp.abs(matched - mean) / jnp.sqrt(variance) + jnp.abs(found.kept / cavity.share - 1)
     fits = (cavity.share > 0) & (found.error < line.tolerance) & jnp.isfinite(found.log_mass)
@@ -189,6 +196,7 @@ def _sweep(
 def propagate(
     filter: GaussianFilter, problem: Problem, initial: InitialPath, with_gradient: bool = True
 ) -> Propagated:
+    """Sweep from the filter's own sites until they settle, or for at most `_MAX_SWEEPS`."""
     frozen, fixed = problem.frozen(), lax.stop_gradient(initial)
 
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -210,7 +218,8 @@ def propagate(
     )
     total = found.log_likelihood
     if with_gradient:
-        # Settled sites make the likelihood stationary, so its gradient may hold them still.
+        # The likelihood's derivative in a site is a difference between the tilted and the smoothed
+        # moments. That is zero once they have settled, so the gradient holds the sites fixed.
         total = with_value(total, _sweep(filter, problem, initial, sites)[1].log_likelihood)
     certified = run.certified & found.certified & jnp.all(found.status == 0) & jnp.isfinite(total)
     status = jnp.maximum(found.status, initial.invalid)
@@ -221,7 +230,7 @@ def propagate(
 def propagated(
     model: TracedModel, series: Series, *, filter: GaussianFilter
 ) -> tuple[Propagated, Bool[Array, ""]]:
-    """With its certificate."""
+    """The result of `propagate` from a new run of the filter, and its certificate."""
     problem = set_up(model, series)
     found = propagate(filter, problem, InitialPath.of(filter, problem), with_gradient=False)
     return found, found.certified

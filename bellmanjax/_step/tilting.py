@@ -1,4 +1,10 @@
-"""The exact moments of a Gaussian on a line times a likelihood."""
+"""The tilted moments on a line: those of a Gaussian N(x; m, v) times a likelihood exp ℓ(x).
+
+    Z = ∫ N(x; m, v) exp ℓ(x) dx,    score = (E[x] - m) / v,    kept = Var[x] / v
+
+Each `Line` finds them by quadrature around the mode. The nodes are placed without tangents and
+stand still under differentiation, since moving ones would miss the curvature at a kink.
+"""
 
 import dataclasses
 import functools
@@ -38,7 +44,8 @@ from bellmanjax._numerics.solver import Settings, maximise
 NODES = 40
 # The rule reaches this many of its scales from its centre.
 _REACH = 300
-# At a wall the log of the curvature grows by more than this in a standard deviation.
+# A wall is where the log density plunges, as for a count of zero. It counts as steep if the log of
+# the curvature grows by more than this in a standard deviation.
 _STEEP = 2.5
 _SHORT_NODES = 10
 # Up to this size of the highest coefficients the short rule stands alone, and errs by about 1e-6
@@ -47,7 +54,7 @@ _DOUBT = 0.003
 
 
 class Tilted(NamedTuple):
-    """The mean moves by `score` times the old variance, and `kept` of that variance remains."""
+    """log Z, `score` and `kept` as defined above, the error estimate, and the search's steps."""
 
     log_mass: Float[Array, ""]
     score: Float[Array, ""]
@@ -57,7 +64,10 @@ class Tilted(NamedTuple):
 
 
 class _Product(Private):
-    """The log of prior times likelihood, up to a constant, at an offset from a fixed `origin`."""
+    """The log of prior times likelihood, up to a constant, at an offset from a fixed `origin`.
+
+    `drift` is the prior mean minus the origin. It is zero, but carries the mean's tangent.
+    """
 
     log_likelihood: Any
     origin: Float[Array, ""]
@@ -74,7 +84,7 @@ class _Product(Private):
 def _place(
     log_likelihood: Any, origin: Array, spread: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
-    """The centre of the nodes, from the origin; their scale; and the steps of a rough search."""
+    """The nodes' centre as an offset from `origin`, their scale, and the search's step count."""
 
     def expand(x: Array) -> Any:
         return expand_once(log_likelihood, x, True)
@@ -87,14 +97,15 @@ def _place(
     centre, growth = search.point[0] - origin, change.curvature[0]
 
     def crowded() -> tuple[Array, Array]:
+        # If the curvature W grows as exp(rate · d), the wall is at the d where W = rate².
         rate = growth / curvature
         distance = jnp.log(rate**2 / curvature) / rate
         is_near = jnp.abs(distance) < 4 * std
         crowding = jnp.where(is_near, jnp.clip(jnp.abs(rate) * std / _STEEP, 1, 6), 1)
         return centre + jnp.where(crowding > 1, distance * (1 - 1 / crowding**2), 0), std / crowding
 
-    # A curvature that grows fast ends in a wall, as for a count of zero. If that is near and steep
-    # beside the posterior's width, the nodes crowd there.
+    # A curvature that grows fast ends in a wall. If that is near and steep beside the posterior's
+    # width, the nodes move towards it and closer together.
     is_steep = jnp.abs(growth) * std > _STEEP * jnp.abs(curvature)
     return *la.rarely(is_steep, crowded, (centre, std), is_cheap=True), search.steps
 
@@ -102,13 +113,16 @@ def _place(
 def _has_one_peak(
     product: _Product, points: Array, centre: Array, scale: Array, reach: Array
 ) -> Array:
-    """Whether it falls all the way from the centre, under ever wider copies of the rule."""
+    """Whether the density decreases from the centre out to `reach`, by ever wider rules.
+
+    An accelerator does not look, and says yes only if the first rule reaches that far.
+    """
     sides = np.sign(np.arange(1, len(points)) - len(points) / 2)
 
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
         log_densities = jax.vmap(product)(centre + 10 * state[0] * points)
-        rises = (log_densities[1:] - log_densities[:-1]) * jnp.asarray(sides, points.dtype)
-        return 10 * state[0], ~jnp.any(folded(jnp.logical_or, jnp.append(rises > 0, False)))
+        increases = (log_densities[1:] - log_densities[:-1]) * jnp.asarray(sides, points.dtype)
+        return 10 * state[0], ~jnp.any(folded(jnp.logical_or, jnp.append(increases > 0, False)))
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         return state[1] & (_REACH * state[0] < reach) & (state[0] > 0)
@@ -124,7 +138,7 @@ class _Integrand:
 
     def __init__(self, log_likelihood: Any, mean: Array, variance: Array, search: Settings) -> None:
         frozen, origin, spread = lax.stop_gradient((log_likelihood, mean, variance))
-        # Nodes cannot tell apart states that agree in three quarters of their digits.
+        # The state counts as known if all nodes would agree in three quarters of their digits.
         self.is_known = jnp.sqrt(spread) <= la.epsilon(mean) ** 0.75 * jnp.abs(origin)
         self._variance = jnp.where(self.is_known, 1, variance)
         self.spread = jnp.where(self.is_known, 1, jnp.sqrt(spread))
@@ -143,7 +157,7 @@ class _Integrand:
         return reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
 
     def read_finely(self) -> Integral:
-        """At nodes that a search finds from the function's values alone."""
+        """Integrate at nodes that `adaptive_nodes` finds from the function's values alone."""
         centre, reach = self.centre, 10 * self.spread
 
         @jax.checkpoint
@@ -208,12 +222,13 @@ class AdaptiveLine:
     ) -> Tilted:
         integrand = _Integrand(log_likelihood, mean, variance, Settings())
         reading = integrand.read(line_rule(self.nodes or NODES), is_concave)
-        # At a kink, which no concave family has, the estimate runs low.
+        # At a kink, which no concave family has, the error estimate is too low.
         retry = ~(reading.error < (RETRY if is_concave else RETRY / 2))
         retry &= ~integrand.is_known & jnp.isfinite(integrand.product.origin)
         found = integrand.tilted(la.rarely(retry, integrand.read_finely, reading))
 
         def at_a_point() -> Tilted:
+            # For a tiny v, log Z = ℓ + v (ℓ'² + ℓ'') / 2, score = ℓ' and kept = 1 + v ℓ''.
             value, (slope,), (curvature,) = expand_once(log_likelihood, mean[None], True)
             log_mass, kept = value + variance * (slope**2 - curvature) / 2, 1 - variance * curvature
             return Tilted(log_mass, slope, kept, jnp.zeros_like(slope), integrand.steps)
@@ -234,7 +249,7 @@ def _short_rule() -> tuple[list[float], list[list[float]]]:
 def _place_short(
     log_likelihood: Any, mean: Array, variance: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The centre, the scale, a log density near the top, and whether nodes can be put there."""
+    """The centre, the scale, a log density near the mode, and whether the nodes are usable."""
 
     def expand(x: Array) -> Any:
         return expand_once(log_likelihood, x[None], True)
@@ -242,23 +257,32 @@ def _place_short(
     centre, precision, one = mean, 1 / variance, jnp.ones_like(mean)
     for _ in range(2):
         (value, (slope,), (own,)), (_, _, (growth,)) = jax.jvp(expand, (centre,), (one,))
-        top = value - precision * (centre - mean) ** 2 / 2
+        level = value - precision * (centre - mean) ** 2 / 2
         score, curvature = slope - precision * (centre - mean), precision + own
+        # Halley's step, limited to twice Newton's. `growth` is the curvature's derivative.
         step = score * curvature / jnp.maximum(curvature**2 + score * growth / 2, curvature**2 / 2)
         centre += step
     scale = jnp.sqrt(1 / jnp.maximum(curvature + growth * step, precision))
     # The density is concave, has no wall among the nodes, and the search has come near its mode.
     is_usable = (jnp.abs(growth) * scale <= jnp.maximum(own, 1e-3 * precision)) & (own >= 0)
-    is_usable &= (jnp.abs(step) < scale) & jnp.isfinite(top)
+    is_usable &= (jnp.abs(step) < scale) & jnp.isfinite(level)
     # Nodes cannot tell apart states that agree in half their digits.
-    return centre, scale, top, is_usable & (scale > la.epsilon(mean) ** 0.5 * jnp.abs(centre))
+    return centre, scale, level, is_usable & (scale > la.epsilon(mean) ** 0.5 * jnp.abs(centre))
 
 
 @dataclasses.dataclass(frozen=True)
 class ShortFirst:
     """A `Line` that takes the short rule, and `otherwise` only at a step where that is in doubt.
 
-    Each step decides for itself, so no result depends on later rows.
+    The short rule has a few Gauss-Hermite nodes, for a posterior that is nearly Gaussian. Two of
+    Halley's steps give a centre x̂ and a scale s. In z = (x - x̂) / s the posterior is the standard
+    normal density times a ratio r(z), with Hermite coefficients c_k = E[r(z) He_k(z)] / √k!. Then
+
+        Z ∝ c₀,    and under the posterior    E[z] = c₁ / c₀,    E[z²] = 1 + √2 c₂ / c₀.
+
+    The two highest coefficients that the nodes can see say whether there were enough. So few nodes
+    would miss a distant second peak, so the log density must be concave. Each step decides for
+    itself, so no result depends on later rows.
 
     Attributes:
         otherwise: The rule that takes over.
@@ -281,14 +305,16 @@ class ShortFirst:
         is_concave: bool,
     ) -> Tilted:
         given = log_likelihood, mean, variance
-        centre, scale, top, is_usable = solved(_place_short(*lax.stop_gradient(given)))
+        centre, scale, level, is_usable = solved(_place_short(*lax.stop_gradient(given)))
         # A rule that goes unused may overflow, and must then pass on no derivative.
         own, prior_mean, prior_variance = jax.tree.map(functools.partial(gate, is_usable), given)
         (nodes, rows), precision = _short_rule(), 1 / prior_variance
 
         def ratio(z: Any) -> Array:
             x = centre + scale * z
-            return jnp.exp(own(x[None]) - precision * (x - prior_mean) ** 2 / 2 + (z * z / 2 - top))
+            return jnp.exp(
+                own(x[None]) - precision * (x - prior_mean) ** 2 / 2 + (z * z / 2 - level)
+            )
 
         if self.unrolls:
             ratios: Any = list(map(ratio, nodes))
@@ -299,7 +325,7 @@ class ShortFirst:
         mass, first, second, *highest = sums
         shift, square = first / mass, 1 + 2**0.5 * second / mass
         short = Tilted(
-            top + log(mass * scale * jnp.sqrt(precision)),
+            level + log(mass * scale * jnp.sqrt(precision)),
             (centre + scale * shift - prior_mean) * precision,
             scale**2 * (square - shift**2) * precision,
             jnp.zeros_like(mean),

@@ -1,4 +1,9 @@
-"""Compiled CPU programs on disk. Unlike JAX's own cache, it finds them without tracing."""
+"""Compiled CPU programs on disk, under names that mean the same in every process.
+
+JAX's own cache must trace a function before it can look it up. This one needs only a `digest` of
+the arguments, so a second process starts twice as fast. What cannot be named safely, such as a
+user's own class or a callback, is left to JAX's cache.
+"""
 
 import contextlib
 import dataclasses
@@ -29,7 +34,7 @@ _CHECKSUM_BYTES = 32
 
 
 class _Nameless(Exception):
-    """Another process could mean something else by any description of this value."""
+    """Raised for a value that has no description which means the same in every process."""
 
 
 def _is_known(kind: type) -> bool:
@@ -43,7 +48,7 @@ def _known_primitives() -> set[Primitive]:
 
 
 def _described(value: Any) -> Any:
-    """Nested lists of plain values."""
+    """The value as nested lists of plain values, whose `repr` identifies it."""
     kind = type(value)
     if value is None or kind in (bool, int, float, complex, str, bytes):
         return value
@@ -63,14 +68,14 @@ def _described(value: Any) -> Any:
     elif isinstance(value, dict):
         parts = value.items()
     elif isinstance(value, Primitive):
-        # JAX does not export the second, which `jnp.diagonal` uses.
+        # JAX does not export `platform_index`, which `jnp.diagonal` uses.
         if value not in _known_primitives() and value.name != "platform_index":
             raise _Nameless
         parts = [value.name]
     elif dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, enum.Enum | np.dtype) or kind.__module__.startswith(("jax", "equinox")):
-        # Types, shardings and the like print all that they hold, or else an address.
+        # A type or a sharding prints all that it holds. Code, arrays and addresses do not.
         parts = [repr(value)]
         is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)
         if is_code or hasattr(value, "__array__") or "0x" in parts[0]:
@@ -95,7 +100,7 @@ _AS_IMPORTED = sorted(_sources(_PACKAGE))
 
 @functools.cache
 def _installation() -> list[Any] | None:
-    """Our source and the processor. None if the files are no longer those that are running."""
+    """Our source's hash, the processor and Python. None if the source changed since import."""
     try:
         source = hashlib.sha256(b"".join(Path(path).read_bytes() for path, *_ in _AS_IMPORTED))
         if not _AS_IMPORTED or sorted(_sources(_PACKAGE)) != _AS_IMPORTED:
@@ -109,12 +114,12 @@ def _installation() -> list[Any] | None:
 
 
 def digest(*values: Any) -> str | None:
-    """Covers the values and all else that compiled code depends on. None if it cannot."""
+    """A hash of the values and of all else that compiled code depends on, or else None."""
     try:
         described = _described(values)
     except _Nameless:
         return None
-    # The versions that are running, which may not be those that are installed by now.
+    # These are the imported versions, which may differ from those installed by now.
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _VERSIONED]
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
     whole = repr([described, settings, versions, _installation()])
@@ -134,7 +139,7 @@ def runs_on_first_cpu(leaves: list[Any]) -> bool:
 
 
 def lowered_afresh(function: Any, leaves: list[Any]) -> Any:
-    """A program from JAX's own cache loses its kernels if stored again. A new name avoids one."""
+    """Lower under a new name to miss JAX's cache, whose programs lose their kernels if stored."""
 
     def run(*arguments: Any) -> Any:
         return function(*arguments)
@@ -144,6 +149,8 @@ def lowered_afresh(function: Any, leaves: list[Any]) -> Any:
 
 
 class Store(NamedTuple):
+    """A folder with a file for each program, which holds a checksum and then a pickle."""
+
     folder: Path
 
     def read(self, name: str, arguments: Any) -> Any:
@@ -164,7 +171,7 @@ class Store(NamedTuple):
         )
 
     def write(self, name: str, program: Any) -> None:
-        """Another process sees the whole entry or none. One that cannot be stored is left out."""
+        """Store a program atomically. One that cannot be stored is silently left out."""
         with contextlib.suppress(OSError, TypeError, ValueError, pickle.PicklingError):
             code, _, results = serialize_executable.serialize(program)
             # A pickled structure would lose equinox's sentinels, so store an example of it.

@@ -1,4 +1,4 @@
-"""The same values and derivatives from half as many equations.
+"""Rewrite a jaxpr to give the same values and derivatives from about half as many equations.
 
 Every transformation of JAX's spends as long on a reshape as on a product. So before the body of a
 loop is differentiated or batched, calls in it are inlined, repeats and identities are dropped, and
@@ -22,7 +22,7 @@ from bellmanjax._tracing.structure import ELEMENTWISE
 
 _MOVES = ("reshape", "squeeze", "broadcast_in_dim", "slice", "transpose")
 _GATHERS = ("concatenate", "stack", "reduce_sum", "reduce_max", "reduce_and", "reduce_or")
-# The operand that changes nothing, and on which sides.
+# Each operation's identity element, and the operand positions at which it is one.
 _NEUTRAL = {"mul": (1, (0, 1)), "sub": (0, (1,)), "div": (1, (1,))}
 _NEUTRAL |= dict.fromkeys(("add", "add_any", "or"), (0, (0, 1)))
 
@@ -37,7 +37,7 @@ def _reshaping(is_scalar: bool, shape: tuple[int, ...]) -> Any:
 
 
 def _is_plain(atom: Any) -> bool:
-    """An array of numbers, whose type says nothing of devices."""
+    """Whether this is an ordinary array of numbers, whose type names no mesh of devices."""
     aval = atom.aval
     is_array = type(aval) is jax.core.ShapedArray and isinstance(aval.dtype, np.dtype)
     return is_array and aval.sharding.mesh.empty
@@ -52,7 +52,7 @@ def _key(atom: Any) -> Any:
 
 
 def _keeps_elements(equation: Any) -> bool:
-    """Whether the result has those of the first operand, in their order."""
+    """Whether the result holds exactly the first operand's elements, in the same order."""
     name, (before, after) = name_of(equation), (equation.invars[0].aval, equation.outvars[0].aval)
     if name == "pad":
         return not np.any(equation.params["padding_config"])
@@ -61,7 +61,7 @@ def _keeps_elements(equation: Any) -> bool:
 
 
 def _shortcut(equation: Any, values: list[Any]) -> Any:
-    """The result of an operation on elements, where that is one of its operands or a number."""
+    """The result of an elementwise operation if it is an operand or a literal, or else None."""
     name, aval, place = name_of(equation), equation.outvars[0].aval, None
     numbers = [x.val if is_literal(x) and not x.aval.shape else None for x in values]
     is_number = numbers[0] is not None
@@ -100,13 +100,14 @@ class _Simplifier:
         return [a if is_literal(a) else x for a, x in zip(program.outputs, found, strict=True)]
 
     def restored(self, values: Sequence[Any], atoms: Sequence[Any]) -> list[Any]:
-        """In the shapes of these atoms."""
+        """The values, reshaped or broadcast to the shapes of these atoms."""
         return list(map(self._shaped, values, (getattr(a.aval, "shape", ()) for a in atoms)))
 
     def _emit(self, equation: Any, operands: list[Any], avals: list[Any], params: Any) -> Any:
+        """Append an equation unless an equal one exists, and return its output variables."""
         key: Any = equation.primitive, tuple(params.items()), tuple(map(_key, operands))
         try:
-            # A search's marks are counted, so each one stays.
+            # The loop matches the marks of `solved` by position, so no two may be merged.
             key = object() if equation.effects or equation.primitive.name == "name" else key
             found = self._known.get(key)
         except TypeError:
@@ -122,7 +123,7 @@ class _Simplifier:
         if (source := self._reshaped.get(id(value))) and source.aval.size == math.prod(shape):
             return self._shaped(source, shape)
         own = _reshaping(not value.aval.shape, shape)
-        # Made anew, it has the present mesh and settings.
+        # A new equation takes the current mesh and settings, which the cached one may lack.
         own = new_jaxpr_eqn([], [], own.primitive, own.params, own.effects)
         (found,) = self._emit(own, [value], [value.aval.update(shape=shape)], own.params)
         self._reshaped[id(found)] = value
@@ -150,6 +151,7 @@ class _Simplifier:
         return jaxprs.rebuilt(jaxpr, simplified(jaxprs.opened(jaxpr)[0]))
 
     def _elementwise(self, equation: Any, values: list[Any]) -> Any:
+        """Emit an elementwise operation without its axes of length one."""
         aval, sizes = equation.outvars[0].aval, {value.aval.size for value in values}
         axes = [k for k, length in enumerate(aval.shape) if length != 1 and sizes != {1}]
         shape = tuple(aval.shape[k] for k in axes)
