@@ -444,7 +444,7 @@ def fitted(
             is_whole or (ready.keeps_path and ready.reaches_the_end)
         ):
             filter = likelihood.filters[-1 if found.safeguarded else 0]
-            state, kept = cohort.byproducts(likelihood, found.optimum.point, filter)
+            state, kept, _ = cohort.byproducts(likelihood, found.optimum.point, filter)
             result = replaced(result, _state=state if is_whole else None, _kept=kept)
     _report(attach(result, labels), likelihood, found.fault, options.budget)
     return result

@@ -28,7 +28,7 @@ SHORTEST = 2048
 SHORTEST_OTHERWISE = 2**17
 # A long series is cut into stretches of at least this length, which run in turn, each as blocks.
 # Their working copies stay in the cache, which is 1.25 times as fast at a million steps.
-_SEGMENT = 2**16
+_STRETCH = 2**16
 # A block that runs again is compared with its last run once in so many steps.
 _TESTED = 8
 # The derivatives of a group of this many steps are taken at once, in the cache and in one kernel.
@@ -122,7 +122,7 @@ def _in_lanes(
 def _in_stretches(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
     """`_in_lanes` on each stretch in turn. All have one size, so the last two may overlap."""
     length = len(jax.tree.leaves(rows)[0])
-    count = 1 if is_accelerator(jax.local_devices()[0]) else max(length // _SEGMENT, 1)
+    count = 1 if is_accelerator(jax.local_devices()[0]) else max(length // _STRETCH, 1)
     if count == 1:
         return _in_lanes(advance, agree, constants, first, rows, length)
     size = -(-length // count)

@@ -31,7 +31,7 @@ from bellmanjax._step.update import OnSignal
 _GRADIENT_BYTES = 2**28
 
 
-class Watch(NamedTuple):
+class StartCheck(NamedTuple):
     """Each step's evidence on whether a finite diffuse start is diffuse at the data's scale.
 
     It says whether the start biases the first estimate, and whether the data outweigh the start.
@@ -41,7 +41,9 @@ class Watch(NamedTuple):
     outweighed: Bool[Array, "*n"]
 
 
-def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[Array, ""] | None:
+def is_narrow(
+    problem: Problem, watch: StartCheck | None, last: FilterState
+) -> Bool[Array, ""] | None:
     """Whether the diffuse start was too narrow for the data. None if there is none to check."""
     is_over = last._seen > problem.burn_in
     narrow = watch and jnp.any(watch.biases) | (~jnp.any(watch.outweighed) & is_over)
@@ -51,7 +53,9 @@ def is_narrow(problem: Problem, watch: Watch | None, last: FilterState) -> Bool[
     return misfits if narrow is None else jnp.where(first.is_left, misfits, narrow)
 
 
-def watch_step(problem: Problem, row: Row, filtered: Law, status: Int[Array, ""]) -> Watch | None:
+def check_start(
+    problem: Problem, row: Row, filtered: Law, status: Int[Array, ""]
+) -> StartCheck | None:
     is_first_run = not problem.is_resumed and row.site is None
     if row.seen is None or not (is_first_run and isinstance(problem.model.init, Diffuse)):
         return None
@@ -65,7 +69,7 @@ def watch_step(problem: Problem, row: Row, filtered: Law, status: Int[Array, ""]
     biases = settling & jnp.any(diffuse & (share * distance > 0.01))
     # Data that outweigh the start by more than the dtype can hold make the first updates skip.
     swamped = burning_in & (status == Status.SKIPPED)
-    return Watch(biases, swamped | jnp.any(diffuse & (share < 0.01)))
+    return StartCheck(biases, swamped | jnp.any(diffuse & (share < 0.01)))
 
 
 class GaussianPath(NamedTuple):
@@ -74,7 +78,7 @@ class GaussianPath(NamedTuple):
     predicted: tuple[Array, Array] | None
     filtered: tuple[Array, Array] | None
     backward: Any
-    watch: Watch | None = None
+    watch: StartCheck | None = None
     system: System | None = None
 
 
@@ -151,7 +155,7 @@ class GaussianFilter:
             backward = backward._replace(system=None)
         path = GaussianPath(_kept(predicted, keep), _kept(filtered, keep), backward)
         path = path if keep.derivatives == "all" else lax.stop_gradient(path)
-        path = path._replace(watch=watch_step(problem, row, filtered, found.status))
+        path = path._replace(watch=check_start(problem, row, filtered, found.status))
         if isinstance(filtered, CovarianceForm):
             return filtered._replace(source=None), found, path
         # Derivatives pass through the covariance, since a singular root has none.

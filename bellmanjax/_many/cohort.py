@@ -110,7 +110,7 @@ class Many:
         with_data: bool = True,
         **options: Any,
     ) -> Any:
-        shared = _Pathless(**vars(likelihood) | {"starts": None, "series": None})
+        shared = replaced(_Pathless(**vars(likelihood)), starts=None, series=None)
         pad = _lengthened if likelihood.setup.likelihood == "laplace" else padded_to
         lengths, parts = self._lengths[rows] * with_data, []
         for length in np.unique(lengths):

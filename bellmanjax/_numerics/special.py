@@ -114,7 +114,7 @@ def gamma_survival(x: Array, shape: Array) -> Array:
 class _Density(NamedTuple):
     """A concave ℓ(u) and ℓ'(u). `moved(h)` gives ℓ(u + h) - ℓ(u) and ℓ'(u) - ℓ'(u + h)."""
 
-    height: Float[Array, "*n"]
+    value: Float[Array, "*n"]
     slope: Float[Array, "*n"]
     moved: Callable[[Float[Array, "k *n"]], tuple[Float[Array, "k *n"], Float[Array, "k *n"]]]
 

@@ -91,7 +91,7 @@ def marginals(reduction: Reduction, mean: Array, cov: Array) -> tuple[Array, Arr
     return reduction.coordinates(mean), la.diagonal(reduction.covariance(cov))
 
 
-def filters_site(problem: Problem, row: Row, before: Marginal, after: Marginal) -> Sites:
+def implied_sites(problem: Problem, row: Row, before: Marginal, after: Marginal) -> Sites:
     """The sites that a filter's update implies: each filtered marginal over its predicted one."""
     obs, _, (y, observed), shape, diffuse, _ = problem.parts(row)
     reduction = Reduction(as_signal(obs, y, shape), shape, prefer_signal=True)
@@ -118,7 +118,7 @@ def _first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
         return jnp.full((), jnp.inf, problem.dtype)
     log_obs, (point, score, curvature) = (
         reduction.objective(observation),
-        filters_site(problem, row, *laws[:2]),
+        implied_sites(problem, row, *laws[:2]),
     )
     means, variances = map(
         jnp.stack, zip(*(marginals(reduction, *law) for law in laws[1:]), strict=True)
@@ -208,7 +208,7 @@ def propagate(
         return damped, sites, found, move, count + 1
 
     run, items = fixed.run, (fixed.rows.steps, *fixed.run.path[:2])
-    sites = scan(lambda _, item: (None, filters_site(frozen, *item)), None, items)[1]
+    sites = scan(lambda _, item: (None, implied_sites(frozen, *item)), None, items)[1]
     mean, cov = run.path.filtered
     smoothed = Smoothed(mean, cov, run.diffuse and run.diffuse.filtered, run.certified)
     blank = Propagated(smoothed, run.log_likelihood, run.steps.status, run.certified)

@@ -162,7 +162,7 @@ class _Fitted(NamedTuple):
     """A site, its log value at its point, and its integral's error estimate and iterations."""
 
     site: Sites
-    height: Array
+    log_scale: Array
     error: Array
     iterations: Array
 
@@ -182,7 +182,7 @@ def _sweep(
         log_scale = found.log_mass + (cavity.variance * found.score**2 - jnp.log(found.kept)) / 2
         new = _Fitted(Sites.matching(cavity, found), log_scale, found.error, found.iterations)
         change = (found.score - cavity.score) / cavity.share, found.kept / cavity.share
-        gain = found.log_mass - cavity.log_mass - old.height
+        gain = found.log_mass - cavity.log_mass - old.log_scale
         same: Any = old, (0, 1), 0
         new, (score, kept), gain = la.select(has_cavity, (new, change, gain), same)
         move = lax.stop_gradient(jnp.abs(score) * jnp.sqrt(marginal[2]) + jnp.abs(kept - 1))

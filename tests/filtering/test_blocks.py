@@ -63,7 +63,7 @@ def test_blocks_equal_the_sequence(case):
 
 def test_so_do_segments(monkeypatch):
     # Three of them, of which the last overlaps.
-    monkeypatch.setattr(cutting, "_SEGMENT", 700)
+    monkeypatch.setattr(cutting, "_STRETCH", 700)
     filtered = lambda phi, y: bj.filter(bj.Model(log_poisson, bj.LinearGaussian(phi, 1e-3)), y)  # noqa: E731
     for phi in (0.5, 0.9999):
         blocks, sequence = (way(np.float64(phi), counts(N + 1)) for way in both_ways(filtered))
