@@ -11,6 +11,7 @@ from scipy import stats
 
 import bellmanjax as bj
 from bellmanjax import families as F
+from bellmanjax._estimation.shapes import Invertible
 from tests.support import KEY, close, noise, trees_close
 
 STILL = bj.LinearGaussian(0.0, 0.0)
@@ -150,3 +151,8 @@ def test_an_edge_where_the_slope_is_lost_in_rounding_counts_as_a_maximum():
     )
     assert fit.converged and "boundary of its range: kappa" in str(fit)
     close(fit.params["sigma_level"], limit.params["sigma_level"], 1e-5)
+
+
+def test_an_invertible_matrix_starts_where_it_is_put():
+    start = Invertible(np.array([[0.5, 0.1], [0.0, -0.3]]))
+    close(start._from_free(start._to_free().ravel()), start.value)

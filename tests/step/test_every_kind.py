@@ -87,7 +87,7 @@ def test_so_does_the_safeguarded_pass(kind):
 
 
 def test_the_short_rule_in_blocks_and_its_gradient_follow_a_grid():
-    y, point = counts(2100), np.array([0.1, 0.9, 0.15])
+    y, point = counts(2100), np.array([0.1, 0.9, 0.3])
 
     def ours(point):
         c, phi, sigma = point
@@ -96,7 +96,7 @@ def test_the_short_rule_in_blocks_and_its_gradient_follow_a_grid():
 
     (value, means), gradient = jax.jit(jax.value_and_grad(ours, has_aux=True))(point)
     exact = jax.jit(lambda point: grid_filter(log_poisson, *point, y, 120, 0.1))
-    np.testing.assert_allclose(means, exact(point)[0], atol=0.02)
+    assert np.mean(np.abs(means - exact(point)[0])) < 0.005
     close(value, exact(point)[1], 2e-4)
     slopes = differences(lambda point: exact(point)[1], point)
     np.testing.assert_allclose(gradient, slopes, atol=0.02 * np.abs(slopes).max())

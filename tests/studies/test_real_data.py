@@ -25,7 +25,7 @@ ADMB = {
     "beta_regression": [0.241572, -3.81430, 0.162091, -0.481715, 0.413095, -0.0109086],
 }
 # Their Monte Carlo estimates (1999), in the same order.
-KUK_AND_CHENG = [0.665, 0.519, 0.244, -3.82, 0.162, -0.478, 0.413, -0.0109]
+KUK_AND_CHENG = np.array([0.665, 0.519, 0.244, -3.82, 0.162, -0.478, 0.413, -0.0109])
 
 
 @pytest.fixture(autouse=True)
