@@ -1,12 +1,15 @@
-"""A logarithm that XLA can vectorise on a CPU.
+"""A logarithm, a sine and a cosine that XLA can vectorise on a CPU.
 
-XLA calls the C library for the logarithm of each double, which keeps the whole loop around it out
-of the vector units. Ours is plain arithmetic. With x = m 2^k and m in [√½, √2),
+XLA calls the C library for each double, which keeps the whole loop around the call out of the
+vector units. Ours are plain arithmetic. With x = m 2^k and m in [√½, √2),
 
     log x = k log 2 + 2 atanh(s),    s = (m - 1) / (m + 1),
 
 and atanh(s) / s is a ratio of polynomials in s², from its continued fraction. All terms are put
 over one denominator, since XLA computes a quotient once however many operations read it.
+
+A sine is ±sin(x - kπ) for the nearest whole k, by its Taylor series. The sign is a divisor, for the
+same reason.
 """
 
 import functools
@@ -21,10 +24,12 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from bellmanjax._backend import jaxprs
-from bellmanjax._backend.cpu import LANES
+from bellmanjax._backend.cpu import LANES, computed_once
 
 _HALF_ROOT = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _FRACTION_BITS = 52
+# π in three parts, of which the first two have exact products with any k below 2²⁶.
+_PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
 
 @functools.cache
@@ -57,14 +62,27 @@ def _log(x: Array, shift: int) -> Array:
     return above / below
 
 
-def _primitive(plain: Any, wide: Any, slope: Any) -> Primitive:
+def _sine(x: Array, shift: float) -> Array:
+    """The sine of `x + shift π`. Far out it errs as much as the rounding of `x` does."""
+    turns = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = functools.reduce(lambda rest, part: rest - (turns - shift) * part, _PI, x)
+    rest = lax.clamp(lax.full_like(x, -2), rest, lax.full_like(x, 2))
+    terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)]
+    series = functools.reduce(lambda total, term: total * (rest * rest) + term, terms)
+    return rest * series / (1 - 2 * (turns - 2 * lax.floor(turns / 2)))
+
+
+def _primitive(plain: Any, wide: Any, slope: Any, is_copied: bool = False) -> Primitive:
     """A primitive with the derivative `slope`, which lowers to `wide` where that pays.
 
-    It has the name of the `plain` one, so that proofs about that hold for it.
+    It has the name of the `plain` one, so that proofs about that hold for it. Where XLA would
+    copy the plain one into each reader, `is_copied` prevents that.
     """
 
     def on_cpu(x: Array) -> Array:
-        return wide(x) if x.size >= LANES and x.dtype == jnp.float64 else plain(x)
+        if x.size >= LANES and x.dtype == jnp.float64:
+            return wide(x)
+        return computed_once(plain(x)) if is_copied else plain(x)
 
     primitive = Primitive(plain.__name__)
     primitive.def_impl(plain)
@@ -78,7 +96,13 @@ def _primitive(plain: Any, wide: Any, slope: Any) -> Primitive:
 
 _log_p = _primitive(lax.log, lambda x: _log(x, 0), lambda change, x: change / x)
 _log1p_p = _primitive(lax.log1p, lambda x: _log(x, 1), lambda change, x: change / (x + 1))
-_WIDE = {lax.log_p: _log_p, lax.log1p_p: _log1p_p}
+_sin_p: Primitive = _primitive(
+    lax.sin, lambda x: _sine(x, 0), lambda change, x: change * _cos_p.bind(x), True
+)
+_cos_p: Primitive = _primitive(
+    lax.cos, lambda x: _sine(x, 0.5), lambda change, x: change * -_sin_p.bind(x), True
+)
+_WIDE = {lax.log_p: _log_p, lax.log1p_p: _log1p_p, lax.sin_p: _sin_p, lax.cos_p: _cos_p}
 log = _log_p.bind
 
 
@@ -88,7 +112,7 @@ def has_wide_form(equation: Any) -> bool:
 
 
 def apply_widely(equation: Any, operands: list[Any]) -> list[Any]:
-    """`jaxprs.apply`, with our logarithms in place of JAX's."""
+    """`jaxprs.apply`, with our functions in place of JAX's."""
     if has_wide_form(equation):
         return [_WIDE[equation.primitive].bind(*operands)]
     return jaxprs.apply(equation, operands)

@@ -23,6 +23,8 @@ from bellmanjax._numerics import linalg as la
 
 # Below this length the second sweep costs what the lanes save.
 SHORTEST = 2048
+# A step by moments is longer, so it gains more from the lanes.
+SHORTEST_BY_MOMENTS = 768
 # A user's `jit` is meant to run often. An ordinary call or a fit repays the longer compilation only
 # from this length on.
 SHORTEST_OTHERWISE = 2**17

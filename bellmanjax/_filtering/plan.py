@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 from bellmanjax._backend.accelerator import is_accelerator
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import anywhere
-from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_OTHERWISE
+from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_BY_MOMENTS, SHORTEST_OTHERWISE
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._model.sde import SDE
@@ -235,9 +235,9 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
     blocks = None
     if model.size == 1:
         # A user's `jit` is meant to run often, and so repays the compilation of blocks sooner.
-        blocks = (
-            SHORTEST if task == "filter" and is_staged() and not is_general else SHORTEST_OTHERWISE
-        )
+        is_run_often = task == "filter" and is_staged() and not is_general
+        shortest = SHORTEST_BY_MOMENTS if matches else SHORTEST
+        blocks = shortest if is_run_often else SHORTEST_OTHERWISE
     may_share = model.size == 1 and not (is_general or matches or method.checkpoint)
     if may_share and task in ("filter", "fit") and is_staged():
         # A user's `jit` compiles both filters anyway, and in one loop they share a derivative.

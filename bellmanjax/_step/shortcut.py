@@ -15,6 +15,7 @@ from bellmanjax._numerics.moments import from_cov, sampling_root
 from bellmanjax._numerics.quadrature import blend, gaussian_rule, share_of_finer
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, Step
+from bellmanjax._tracing.staging import Staged, stage_merged
 
 # In more dimensions a thorough step has only quasi-random nodes. It then takes a hundred times as
 # long as the quick one, and is no more accurate.
@@ -90,14 +91,14 @@ class Shortcut:
         return laws, Diagnostics(*report)
 
 
-def _is_driven_by_tails(previous: RootForm, parts: Parts) -> Bool[Array, ""]:
+def _is_driven_by_tails(previous: RootForm, law: Staged) -> Bool[Array, ""]:
     """Whether the prediction's excess kurtosis is huge, by cumulants summed over the axes."""
     rule, root = gaussian_rule(1, _TAIL_NODES), sampling_root(previous)
     u, chances = (
         jnp.asarray(x, root.dtype) for x in (rule.points, rule.probabilities[:, None, None])
     )
     points = previous.mean[None, None] + u[:, None] * root.T[None]
-    means, covs = jax.vmap(jax.vmap(lambda a: parts.trans._law(a.reshape(parts.shape))))(points)
+    means, covs = jax.vmap(jax.vmap(law.__call__))(points)
     gaps = means - jnp.sum(chances * means, axis=0, keepdims=True)
     second, fourth = (jnp.sum(chances * gaps**k, axis=0) for k in (2, 4))
     shocks = jnp.sum(chances * jnp.diagonal(covs, axis1=2, axis2=3), axis=0).mean(axis=0)
@@ -122,10 +123,13 @@ class TailGuard:
     ) -> tuple[Laws, Diagnostics]:
         laws, found = self.step(previous, parts, smoothing)
         is_missing, frozen = ~jnp.any(parts.observation.observed), parts.frozen()
+        # Staged out here, so that what does not depend on the state can leave the loop. A call to
+        # LAPACK inside the branch would keep the loop from being one kernel.
+        law = stage_merged(lambda a: frozen.trans._law(a.reshape(parts.shape)), previous.mean)
         runs_away = solved(
             la.rarely(
                 is_missing,
-                lambda: _is_driven_by_tails(lax.stop_gradient(previous), frozen),
+                lambda: _is_driven_by_tails(lax.stop_gradient(previous), law),
                 jnp.array(False),
                 is_cheap=True,
             )

@@ -14,7 +14,7 @@ from bellmanjax._numerics import linalg
 from benchmarks import pendulum
 from benchmarks.data import sp500_returns
 from benchmarks.paper import PAPER
-from benchmarks.report import seconds, side_by_side
+from benchmarks.report import side_by_side
 from benchmarks.speed import first_answer, fresh, peers, workloads
 from benchmarks.speed.workloads import POISSON, error, filter_outputs, poisson
 
@@ -168,8 +168,8 @@ def cloud() -> Iterator[Row]:
 def leverage_fit() -> Iterator[Row]:
     search = functools.partial(bj.fit, bj.models.LeverageSV(3), sp500_returns().to_numpy())
     works = {label: functools.partial(search, method=method) for label, method in _METHODS.items()}
-    yield Row("A first fit of LeverageSV(3)", "ours at order 1", *map(seconds, works.values()))
-    yield Row("The same, compiled", "ours at order 1", *side_by_side(works, rounds=1).values())
+    times = side_by_side(works, rounds=1).values()
+    yield Row("A fit of LeverageSV(3), once compiled", "ours at order 1", *times)
 
 
 def leverage() -> Iterator[Row]:

@@ -50,6 +50,12 @@ def test_thirteen_states_are_one_kernel():
     assert not unfused_loops(bj.filter, model, counts(5000))
 
 
+def test_a_pendulum_written_with_scipys_normal_is_one_kernel():
+    assert not unfused_loops(
+        lambda y: smoothed_by(False, pendulum.MODEL, y, bj.Method()), np.zeros(50)
+    )
+
+
 def cloud(p):
     return bj.models.Cloud(40)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
 

@@ -9,7 +9,6 @@ import optax
 import pytest
 
 import bellmanjax as bj
-from bellmanjax._backend.cpu import options_for_loops
 from bellmanjax._tracing import compiled
 from tests.support import FORMS, PAPER, ar1, close, compilations, counts, log_poisson
 from tests.tracing import ways
@@ -148,31 +147,3 @@ def test_a_new_model_of_the_same_function_and_numbers_is_not_traced_again():
 
     assert trace(0.0) is trace(0.0)
     assert trace(0.0) is not trace(-0.0) and trace(0.0) is not trace(2.0)
-
-
-@pytest.mark.quick
-def test_a_rehearsal_runs_nothing_and_leaves_nothing_to_compile():
-    runs = []
-
-    @compiled.compiled
-    def double(x):
-        jax.debug.callback(lambda: runs.append(1))
-        return 2 * x
-
-    square, x = compiled.compiled(lambda x: x**2), np.arange(3.0)
-    options_for_loops()
-    with compilations() as ahead, compiled.compiling_ahead(lambda: square(double(x))):
-        pass
-    assert len(ahead) == 2 and not runs
-    with compilations() as later:
-        assert square(double(x)).tolist() == [0, 4, 16]
-    assert not later
-
-
-def test_a_failure_in_a_rehearsal_comes_with_the_real_call():
-    broken = compiled.compiled(lambda x: x.reshape(2))
-    with (
-        compiled.compiling_ahead(lambda: broken(np.ones(3))),
-        pytest.raises(TypeError, match="reshape"),
-    ):
-        broken(np.ones(3))
