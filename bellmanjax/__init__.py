@@ -16,6 +16,7 @@ from bellmanjax._model.observation import Observation
 from bellmanjax._model.sde import SDE, LinearSDE
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
+from bellmanjax._particles.verbs import particle_filter, particle_smoother
 from bellmanjax._paths.importance import importance_sample
 from bellmanjax._paths.joint import joint_mode
 from bellmanjax._prediction.diagnostics import residuals
@@ -66,6 +67,8 @@ __all__ = [
     "load",
     "log_likelihood",
     "models",
+    "particle_filter",
+    "particle_smoother",
     "plot",
     "residuals",
     "save",

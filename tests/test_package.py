@@ -6,7 +6,7 @@ import bellmanjax as bj
 PACKAGE = Path(bj.__file__).parent
 LAYERS = [
     *("_backend", "_numerics", "_tracing", "_data", "_model", "families"),
-    *("_step", "_filtering", "_prediction", "_paths", "_estimation", "_many"),
+    *("_step", "_filtering", "_prediction", "_paths", "_particles", "_estimation", "_many"),
 ]
 
 

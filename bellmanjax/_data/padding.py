@@ -45,8 +45,7 @@ def padded(series: Series, states: int, *arguments: Any) -> Series:
 
     `arguments` are the call's other arguments, any of which may be a tracer.
     """
-    length = len(series.y)
-    longest = max(length, _longest.get())
+    longest = longest_shared(series)
     if longest * states**2 > _MOST_ENTRIES or is_staged(series, arguments):
         return series
     return padded_to(series, _rounded_up(longest, states))
@@ -55,14 +54,27 @@ def padded(series: Series, states: int, *arguments: Any) -> Series:
 def padded_to(series: Series, length: int) -> Series:
     extra = length - len(series.y)
 
-    def lengthened(leaf: Any) -> Any:
+    def repeated(leaf: Any) -> Any:
         rows = np.asarray(leaf)
         return np.concatenate([np.repeat(rows[:1], extra, axis=0), rows])
 
-    y, inputs = jax.tree.map(lengthened, (series.y, series.inputs))
+    y, inputs = jax.tree.map(repeated, (series.y, series.inputs))
     y[:extra] = np.nan
     idle: Any = np.arange(len(y)) < extra
     return Series(y, inputs, idle)
+
+
+def lengthened(series: Series, length: int) -> Series:
+    """With missing rows at the end, for a method that knows no idle ones. They add no term."""
+    rows = np.minimum(np.arange(length), len(series.y) - 1)
+    y, inputs, _ = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], series)
+    y[len(series.y) :] = np.nan
+    return Series(y, inputs)
+
+
+def longest_shared(series: Series) -> int:
+    """The length of the longest series that is to share this one's compiled code."""
+    return max(len(series.y), _longest.get())
 
 
 def unpadded(steps: Any, series: Series) -> Any:

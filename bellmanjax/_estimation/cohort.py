@@ -5,7 +5,7 @@ The search is written for a `Cohort` of many series, and `bj.fit` has a cohort o
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import Array, Bool
 
 from bellmanjax._backend.stacks import as_one_row, merged, overwrite, take
+from bellmanjax._data.padding import lengthened, longest_shared
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.likelihood import (
     Byproducts,
@@ -21,8 +22,8 @@ from bellmanjax._estimation.likelihood import (
     Likelihood,
     Notes,
     evaluate,
-    first_correction,
     lowest_loss,
+    measure_path,
 )
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._model.callback import replaced
@@ -75,6 +76,14 @@ def _of_panel(
     return Evaluation(values.sum(), gradients.sum(0), notes)
 
 
+class Single(NamedTuple):
+    """One row's likelihood; the same with missing rows added, to share code; and its progress."""
+
+    likelihood: Likelihood
+    padded: Likelihood
+    show: Callable[[Any], None] = lambda _: None
+
+
 class Cohort(Protocol):
     """Series that share a model, each with parameters of its own. `rows` pick some of them.
 
@@ -99,10 +108,12 @@ class Cohort(Protocol):
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> Evaluation: ...
 
-    def corrections(
-        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    def measures(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, **options: Any
     ) -> np.ndarray:
-        """Each row's `first_correction`."""
+        """`measure_path` for each row."""
+
+    def member(self, likelihood: Likelihood, row: int) -> Single: ...
 
 
 def by_stage(
@@ -183,12 +194,19 @@ class Alone:
             return last[1]
         return evaluate(self.ready(likelihood), point, filter=filter)[1]
 
-    def corrections(
-        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    def measures(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, **options: Any
     ) -> np.ndarray:
-        ready = self.ready(likelihood)
-        kept = self.byproducts(likelihood, points[0], filter).kept if ready.keeps_path else None
-        return as_one_row(first_correction(ready, points[0], kept, filter=filter))
+        ready, kept = self.ready(likelihood), None
+        if ready.keeps_path:
+            kept = self.byproducts(likelihood, points[0], options["filter"]).kept
+        return as_one_row(measure_path(ready, points[0], kept, **options))
+
+    def member(self, likelihood: Likelihood, row: int) -> Single:
+        series = likelihood.series
+        if not likelihood.setup.panel:
+            series = lengthened(series, longest_shared(series))
+        return Single(likelihood, replaced(likelihood, series=series), self._show)
 
 
 class Objective:

@@ -23,7 +23,7 @@ from bellmanjax._model.gaussian import check_level, normal_quantile
 from bellmanjax._numerics import linalg as la
 
 
-class Estimates(NamedTuple):
+class Table(NamedTuple):
     """`cov` and the flags cover the estimated elements. They are empty if errors are skipped."""
 
     values: list[Array]
@@ -36,13 +36,13 @@ class Estimates(NamedTuple):
 @compiled_if_needed
 def on_users_scale(
     starts: list[Start], point: Array, spread: Uncertainty | None, is_maximum: Array
-) -> Estimates:
+) -> Table:
     """The estimates and their errors, which are NaN at an edge, on a ridge or off a maximum."""
     layout, xp = Layout(starts), namespace(point)
     values = layout.values(point)
     if spread is None:
         errors = [xp.where(start._estimated, np.nan, 0).astype(point.dtype) for start in starts]
-        return Estimates(values, errors, xp.zeros((0, 0)), xp.zeros(0, bool), xp.zeros(0, bool))
+        return Table(values, errors, xp.zeros((0, 0)), xp.zeros(0, bool), xp.zeros(0, bool))
     slopes = layout.slopes(point)
     places = zip(starts, layout.split(np.arange(len(point))), strict=True)  # type: ignore[arg-type]
     at_edge = flat(
@@ -61,7 +61,7 @@ def on_users_scale(
         xp.sqrt(cov.diagonal()), np.cumsum([np.size(v) for v in values[:-1]], dtype=int)
     )
     errors = [piece.reshape(np.shape(v)) for piece, v in zip(pieces, values, strict=True)]
-    return Estimates(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
+    return Table(values, errors, cov_of_listed, at_edge[listed], unidentified[listed])
 
 
 def interval_within(start: Start, value: Array, error: Array, level: Any) -> tuple[Array, Array]:

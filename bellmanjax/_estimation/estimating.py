@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import with_rule
 from bellmanjax._backend.stacks import overwrite, stacked, take
 from bellmanjax._estimation import likelihood as kernels
@@ -33,6 +33,8 @@ from bellmanjax._estimation.optimisers import (
     minimise,
 )
 from bellmanjax._estimation.summary import Findings
+from bellmanjax._filtering.filtering import check_smoothable
+from bellmanjax._particles.verbs import seed_of
 from bellmanjax._tracing.compiled import compiled_precisely
 from bellmanjax._tracing.keys import Keyed
 
@@ -176,10 +178,15 @@ def refuse_derivatives(likelihood: Likelihood) -> None:
 
 
 class Options(NamedTuple):
-    """The optimiser, and the most gradients that it may take for a series."""
+    """The optimiser, and the most gradients that it may take for a series.
+
+    `is_exact` asks for the estimates by particles, and `seed` is theirs.
+    """
 
     optimizer: Keyed
     budget: int
+    is_exact: bool = False
+    seed: Any = seed_of(None)
 
     @staticmethod
     def of(
@@ -190,6 +197,19 @@ class Options(NamedTuple):
             optimizer = optax.lbfgs(memory_size=30)
         budget = usual if max_evaluations is None else max_evaluations
         return Options(identified(optimizer, likelihood.size), budget)
+
+    def exactly(self, likelihood: Likelihood, key: Any, is_asked: bool) -> "Options":
+        """With the particles' options, which are refused where they cannot be met."""
+        if is_asked:
+            check_smoothable(likelihood.build.shapes)
+        if is_asked and is_staged(likelihood, key):
+            raise TypeError(
+                'likelihood="particles" chooses its particles as it goes, so it cannot run under '
+                "jit or vmap. Use bj.fit_each for many series."
+            )
+        if is_asked and likelihood.is_large:
+            raise ValueError('likelihood="particles" needs a Hessian. Leave out covariance=None.')
+        return self._replace(is_exact=is_asked, seed=seed_of(key))
 
 
 def _limits(likelihood: Likelihood, row: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
+from jaxtyping import PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.shards import gathered, spans_processes
@@ -32,7 +33,7 @@ def check_options(
 ) -> int | None:
     """Gives `max_evaluations` as a whole number."""
     check_method(method)
-    check_choice(likelihood, "likelihood", "filter", "laplace")
+    check_choice(likelihood, "likelihood", "filter", "laplace", "particles")
     check_choice(covariance, "covariance", "hessian", "sandwich", None)
     if likelihood == "laplace" and covariance == "sandwich":
         raise ValueError('covariance="sandwich" needs a term per step: use likelihood="filter".')
@@ -58,7 +59,8 @@ def fit(
     optimizer: Any = "bfgs",
     inputs: Any = None,
     method: Method = DEFAULT,
-    likelihood: Literal["filter", "laplace"] = "filter",
+    likelihood: Literal["filter", "laplace", "particles"] = "filter",
+    key: PRNGKeyArray | None = None,
     covariance: Literal["hessian", "sandwich"] | None = "hessian",
     log_prior: Callable[..., Any] | None = None,
     panel: bool = False,
@@ -68,7 +70,9 @@ def fit(
     """Estimate a model's parameters by maximum likelihood.
 
     By default it maximises the filter's likelihood, holds the result against expectation
-    propagation over the whole path, and goes on with that where the two disagree.
+    propagation over the whole path, and goes on with that where the two disagree. Where its steps
+    were far from Gaussian, an ordinary call then checks itself by particles, and goes on to the
+    exact estimates if those differ.
 
     Args:
         build: A function from the parameters, by name, to a `Model`.
@@ -80,7 +84,9 @@ def fit(
             likelihood of the unconstrained parameters.
         inputs: As in `filter`.
         method: As in `filter`. With a named order, the filter's likelihood is final.
-        likelihood: The `"filter"`'s, or the `"laplace"` likelihood of `joint_mode`.
+        likelihood: The `"filter"`'s, the `"laplace"` likelihood of `joint_mode`, or the exact one
+            by `"particles"`.
+        key: A JAX random key for any particles. Without one, every call gives the same result.
         covariance: Standard errors from the `"hessian"`, or `"sandwich"` ones that allow for a
             wrong observation density. `None` skips them, which suits thousands of parameters.
         log_prior: A function of any of the parameters, by name, that is added to the objective.
@@ -101,10 +107,11 @@ def fit(
     with jax.debug_nans(False):
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
         template, starts = split_start(read_start(build, start, jax.tree.map(pool, series)))
-    setup = Setup(template, method, likelihood, covariance, panel)
+    setup = Setup.of(template, method, likelihood, covariance, panel)
     functions = snapshot(build), None if log_prior is None else snapshot(log_prior)
     objective = Likelihood.of(*functions, starts, series, setup)
     for advice in advice_on_compiling(objective.build.shapes):
         warn(advice)
     options = Options.of(objective, optimizer, max_evaluations)
+    options = options.exactly(objective, key, likelihood == "particles")
     return fitted(objective, functions, labels, options, progress, across_processes=is_shared)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -55,6 +56,8 @@ from bellmanjax._tracing.snapshot import Snapshot
 from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.traced import Traced, trace
 
+# A number that says how far a filter's run can be trusted, as `first_sweep` does.
+Measure = Callable[[Problem, Run, Smoothed], Array]
 _MOST_FOR_A_HESSIAN = 30
 _LONG = 2000
 # Up to here, storing the path at every evaluation costs less than compiling a filter for it once.
@@ -93,6 +96,11 @@ class Setup(NamedTuple):
     covariance: str | None
     panel: bool
     is_default: bool = False
+
+    @staticmethod
+    def of(template: Template, method: Method, likelihood: str, *rest: Any) -> "Setup":
+        """A fit by particles starts from the filter's likelihood."""
+        return Setup(template, method, likelihood.replace("particles", "filter"), *rest)
 
     @property
     def is_refined(self) -> bool:
@@ -148,7 +156,7 @@ class Byproducts(NamedTuple):
 
     state: FilterState
     kept: Kept | None
-    # The `first_correction`, from a program that gives both likelihoods.
+    # The `first_sweep`, from a program that gives both likelihoods.
     correction: Float[Array, ""] | None = None
 
 
@@ -333,11 +341,11 @@ class Likelihood(Private):
             return replaced(ready, rows=_fixed_rows(ready.using(likelihood="filter")))
         return ready
 
-    def over_series(self, function: Any, free: Array) -> Any:
-        """`function(model, series)`, stacked over the series of a panel."""
+    def over_series(self, function: Any, free: Array, *own: Any) -> Any:
+        """`function(model, series, *own)`, over the series of a panel and the rows of `own`."""
         model = self.build(*Layout(self.starts).values(free))
-        single = lambda series: function(model, series)  # noqa: E731
-        return (jax.vmap(single) if self.setup.panel else single)(self.series)
+        single = functools.partial(function, model)
+        return (jax.vmap(single) if self.setup.panel else single)(self.series, *own)
 
     def run(self, filter: GaussianFilter, free: Array, forward_mode: bool = False) -> _Result:
         """For each series of a panel."""
@@ -484,29 +492,35 @@ def optax_step(
 
 
 @compiled
-def _first_correction(
+def _over_smoothed_path(
     likelihood: Likelihood,
     free: Float[Array, " k"],
     known: tuple[Run, Smoothed] | None,
     *,
     filter: GaussianFilter,
+    measure: Measure,
 ) -> Float[Array, ""]:
     def single(model: TracedModel, series: Series) -> Array:
         problem = set_up(model, series)
         run = known[0] if known else run_forwards(filter, problem, SMOOTHING)
-        smoothed = known[1] if known else filter.backward(run)
-        return first_sweep(problem, run, smoothed)
+        return measure(problem, run, known[1] if known else filter.backward(run))
 
     return jnp.sum(likelihood.over_series(single, free)).astype(free.dtype)
 
 
-def first_correction(
-    likelihood: Likelihood, free: Any, kept: Kept | None = None, *, filter: GaussianFilter
+def measure_path(
+    likelihood: Likelihood,
+    free: Any,
+    kept: Kept | None = None,
+    *,
+    filter: GaussianFilter,
+    measure: Measure,
 ) -> Float[Array, ""]:
-    """What a first sweep of expectation propagation adds. Infinite for a vector signal.
+    """`measure` of the smoothed path, summed over a panel. That path may be `kept` already."""
+    known = kept and (kept.run, filter.backward(kept.run))
+    return _over_smoothed_path(likelihood, free, known, filter=filter, measure=measure)
 
-    `kept` is the path of this likelihood at these parameters, if that is at hand.
-    """
-    return _first_correction(
-        likelihood, free, kept and (kept.run, filter.backward(kept.run)), filter=filter
-    )
+
+@compiled
+def last_state(likelihood: Likelihood, free: Array, *, filter: GaussianFilter) -> FilterState:
+    return likelihood.over_series(lambda *x: run_forwards(filter, set_up(*x)), free).state

@@ -3,19 +3,19 @@
 A forward pass keeps only a Gaussian of the past. Where later data contradict that, as when a long
 run of zeros ends in large counts, its likelihood is off. So each estimate is checked against
 expectation propagation over the whole path, which takes over where the two likelihoods disagree.
+Both are approximations, so `exact.py` has the last word where the steps were far from Gaussian.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from bellmanjax._backend.jaxprs import is_staged
-from bellmanjax._backend.stacks import as_one_row, overwrite, take
-from bellmanjax._estimation.cohort import Alone, Cohort, Objective, by_stage
+from bellmanjax._backend.stacks import overwrite, take
+from bellmanjax._estimation.cohort import Cohort, Objective, by_stage
 from bellmanjax._estimation.estimating import (
     Counter,
     Estimate,
@@ -24,15 +24,18 @@ from bellmanjax._estimation.estimating import (
     estimate_staged,
     search,
 )
+from bellmanjax._estimation.exact import by_particles
+from bellmanjax._estimation.exact_loss import Simulated
 from bellmanjax._estimation.likelihood import (
     Likelihood,
     Notes,
     evaluate_by_plan,
-    first_correction,
+    measure_path,
 )
 from bellmanjax._model.callback import replaced
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.solver import bfgs_update
+from bellmanjax._paths.propagation import first_sweep
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Status
 from bellmanjax._tracing.compiled import compiled_precisely
@@ -42,11 +45,17 @@ from bellmanjax._tracing.keys import Keyed
 _MOST_CHEAP = 100
 _NEWTON_STEPS = 20
 ONE = np.zeros(1, int)
-# The limit of `is_far_off`. An estimate three standard errors off loses 4.5 in log likelihood.
-_MOST_GAP = 4.0
-# The paper's filter loses up to this much per step where it works well. In a long series that small
-# bias exceeds any number of standard errors, and is still no gross fault.
-_GAP_PER_STEP = 0.003
+
+
+class Estimates(NamedTuple):
+    """Each row's estimate, and whether the whole path took over, as it may in a default fit.
+
+    `simulated` holds, by row of the cohort, the last evaluation where particles took over.
+    """
+
+    found: Estimate
+    is_whole: np.ndarray
+    simulated: dict[int, Simulated]
 
 
 def _off_plateaus(xp: Any, optimum: Optimum) -> Any:
@@ -169,7 +178,8 @@ def _over_whole_path(
 
     # A first sweep tells cheaply where the two likelihoods agree.
     if len(own := np.flatnonzero(is_open & found.converged)):
-        gaps = by_stage(cohort.corrections, forward, rows[own], found.safeguarded[own], points[own])
+        sweeps = functools.partial(cohort.measures, measure=first_sweep)
+        gaps = by_stage(sweeps, forward, rows[own], found.safeguarded[own], points[own])
         is_open[own] = ~(np.abs(gaps) < _slack(found)[own] / 2)
     if len(own := np.flatnonzero(is_open)):
         losses, _, notes = Objective(cohort, whole, rows[own])(np.arange(len(own)), points[own])
@@ -194,8 +204,8 @@ def estimate_each(
     first: np.ndarray | None,
     options: Options,
     count_done: Counter = lambda _: None,
-) -> tuple[Estimate, np.ndarray]:
-    """Each row's estimate, and whether the whole path took over, as it may in a default fit."""
+) -> Estimates:
+    """Search from the starting values, or from `first`, through all stages that a row needs."""
     is_default = likelihood.setup.is_refined
     if is_default and first is None:
         found = _search_by_filter(cohort, likelihood, rows, options, count_done)
@@ -203,9 +213,11 @@ def estimate_each(
         found = search(
             cohort, likelihood, rows, first, options.budget, options.optimizer, count_done
         )
+    is_whole = np.zeros(len(rows), bool)
     if is_default and likelihood.has_whole_path:
-        return _over_whole_path(cohort, likelihood, rows, found, options)
-    return found, np.zeros(len(rows), bool)
+        found, is_whole = _over_whole_path(cohort, likelihood, rows, found, options)
+    found, simulated = by_particles(cohort, likelihood, rows, found, options)
+    return Estimates(found, is_whole & ~np.isin(rows, list(simulated)), simulated)
 
 
 def _evaluations(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array, Array]:
@@ -222,7 +234,9 @@ def _over_whole_path_staged(
     """`_over_whole_path` inside one program. A batch runs only what some member needs."""
     whole = replaced(forward.using(likelihood="propagation"), last_only=True)
     usual = found, jnp.zeros((), bool)
-    gap = first_correction(forward, found.optimum.point, filter=forward.filters[-1])
+    gap = measure_path(
+        forward, found.optimum.point, filter=forward.filters[-1], measure=first_sweep
+    )
     is_open = _needs_check(jnp, found, budget) & ~(found.converged & (abs(gap) < _slack(found) / 2))
 
     def compared() -> tuple[Estimate, Array]:
@@ -252,34 +266,3 @@ def estimate_in_one_program(
             likelihood, found, options.budget, optimizer=options.optimizer
         )
     return found, None
-
-
-def _resumed(likelihood: Likelihood, optimum: Optimum) -> tuple[Estimate, Array]:
-    """The estimate of a search that goes on from `optimum`, and how much it lowers the loss."""
-    optimizer, budget = Options.of(likelihood)
-    if is_staged(likelihood, optimum):
-        loss, _, first = _evaluations(likelihood, optimum)
-        found = estimate_staged(likelihood, first, budget, optimizer=optimizer)
-        return found, loss - found.loss
-    optima = as_one_row(optimum)
-    cohort = Alone()
-    first = restarts(cohort, likelihood, ONE, optima)
-    found = take(search(cohort, likelihood, ONE, first, budget, optimizer), 0)
-    return found, Objective(cohort, likelihood, ONE)(ONE, optima.point).value[0] - found.loss
-
-
-def is_far_off(likelihood: Likelihood, optimum: Optimum, count: Array) -> Bool[Array, ""]:
-    """Whether the most accurate likelihood is much higher elsewhere, or cannot vouch for the point.
-
-    `count` is the number of steps in the likelihood.
-    """
-    forward, own = likelihood.by_default(), likelihood.setup.method
-    if forward.setup.method.order != "moments":
-        forward = forward.by(Method(order="moments", checkpoint=own.checkpoint))
-    xp = jnp if is_staged(likelihood, optimum) else np
-    with np.errstate(all="ignore"), jax.debug_nans(False):
-        gap = _resumed(forward, optimum)[1]
-        if forward.has_whole_path:
-            whole, by_whole = _resumed(forward.using(likelihood="propagation"), optimum)
-            gap = xp.where(whole.converged, by_whole, gap)
-        return jnp.asarray(~(gap <= xp.maximum(_MOST_GAP, _GAP_PER_STEP * xp.asarray(count))))

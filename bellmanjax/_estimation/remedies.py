@@ -12,7 +12,7 @@ from bellmanjax._estimation.constraints import Layout
 from bellmanjax._estimation.estimating import Optimum
 from bellmanjax._estimation.likelihood import Likelihood, evaluate_by_plan
 from bellmanjax._estimation.summary import Advice, Findings
-from bellmanjax._filtering.failures import _when
+from bellmanjax._filtering.failures import when_at
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.transition import TimeInvariant
 
@@ -53,7 +53,7 @@ def _broken_gradient(likelihood: Likelihood, point: Any, labels: Labels | None) 
 
         if fails(length - 1):
             step = bisect.bisect_left(range(length), True, key=fails)
-            where = f", first {_when(step, labels)}" + f" of series {j}" * is_panel
+            where = f", first {when_at(step, labels)}" + f" of series {j}" * is_panel
             break
     return (
         f"The gradient of the likelihood is not finite{where}. Look there for an operation with no "

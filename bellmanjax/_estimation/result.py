@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.progress import watching
 from bellmanjax._backend.stacks import as_one_row, take
 from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, Labels, attach, with_names
@@ -21,31 +22,38 @@ from bellmanjax._data.precision import (
 )
 from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
+from bellmanjax._estimation.checking import Check, check
 from bellmanjax._estimation.cohort import Alone
 from bellmanjax._estimation.constraints import Fixed, Start
 from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate, Optimum, Options, refuse_derivatives
-from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name
-from bellmanjax._estimation.progress import watching
+from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name, last_state
 from bellmanjax._estimation.refining import (
     ONE,
     estimate_each,
     estimate_in_one_program,
-    is_far_off,
     restarts,
 )
 from bellmanjax._estimation.remedies import advice_on
 from bellmanjax._estimation.summary import Advice, Findings, Summary
 from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
-from bellmanjax._filtering.filtering import check_smoothable, filter, result_of, smooth
+from bellmanjax._filtering.filtering import (
+    check_smoothable,
+    filter,
+    filter_silently,
+    result_of,
+    smooth,
+)
 from bellmanjax._filtering.plan import first_certified, plan
 from bellmanjax._filtering.results import FilterResult, SmoothResult
 from bellmanjax._filtering.smoother import run_backwards
-from bellmanjax._model.callback import replaced
+from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.flat import Unknown
+from bellmanjax._particles.verbs import seed_of, smooth_by_particles
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import Forecast, forecast
@@ -57,6 +65,12 @@ from bellmanjax._tracing.snapshot import Snapshot
 
 # Without standard errors, a longer array takes one row of the table.
 _MOST_ROWS = 10
+# The limit of `far_off`, in standard errors.
+_FAR = 3.0
+_NOISY = (
+    "Its particles are too noisy here, or found no maximum. To see where they struggle, look at "
+    "bj.particle_filter(fit.model, ...).effective_size."
+)
 _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
     "model or these data. Call fit.refine() for accurate ones."
@@ -99,6 +113,8 @@ class Fit(Labelled):
     _state: FilterState | None = None
     # Whether the whole path took over, for a fit under `jit`, whose setup cannot depend on that.
     _is_whole: Bool[Array, ""] | None = None
+    # The Monte Carlo error of the log likelihood, if particles gave it.
+    _error: Float[Array, ""] | None = None
     # Like the labels it rides outside the pytree, so that a batch pays for it only on request.
     _verdict: ClassVar[Any] = None
     _advice: ClassVar[Advice] = Advice()
@@ -128,12 +144,30 @@ class Fit(Labelled):
         """The filter's method, with its order settled. The fit's other verbs go on with it."""
         return self._setup.method
 
+    def check(self, *, key: PRNGKeyArray | None = None) -> Check:
+        """The exact log likelihood at the estimates, and how far the exact estimates lie away.
+
+        Both come from particles. A fit with a named order or `"laplace"` is refined first, since it
+        may be too far off for a Newton step. Without a key, every call gives the same result.
+        """
+        if jnp.ndim(self.log_likelihood):
+            return jax.vmap(lambda fit: fit.check(key=key))(self)
+        if self._is_exact:
+            zero = 0 * self.log_likelihood
+            return Check(
+                self.log_likelihood, zero, jnp.where(self.converged, zero, np.nan), zero == 0
+            )
+        check_smoothable(self.model)
+        best = self._refined(False, is_silent=True)
+        optima = self._optimum, best._optimum, best._findings.arrived
+        with np.errstate(all="ignore"), jax.debug_nans(False):
+            return check(self._likelihood(), *optima, seed_of(key))
+
     @property
     def far_off(self) -> Bool[Array, ""]:
-        """Whether a more accurate likelihood puts the estimates about three standard errors away.
+        """Whether `check` puts the exact estimates over three standard errors away, or finds none.
 
-        It is worked out on request, by fitting again with matched moments and over the whole path.
-        It is also true if those give no likelihood at the estimates.
+        It is worked out on request.
         """
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.far_off)(self)
@@ -142,7 +176,7 @@ class Fit(Labelled):
         # These two are their own exact filters.
         if self._is_exact or isinstance(self.model.trans, TimeInvariant):
             return jnp.zeros((), bool)
-        verdict = is_far_off(self._likelihood(), self._optimum, self.observations)
+        verdict = ~(jnp.asarray(self.check().distance) <= _FAR)
         if not is_traced(verdict):
             object.__setattr__(self, "_verdict", verdict)
         return verdict
@@ -152,13 +186,21 @@ class Fit(Labelled):
 
         A default fit is returned as it is.
         """
-        if self._is_exact or self._setup.is_refined:
-            return self
-        if jnp.ndim(self.log_likelihood):
+        if jnp.ndim(self.log_likelihood) and not self._is_final:
             return jax.vmap(lambda fit: fit.refine())(self)
+        return self._refined(progress)
+
+    @property
+    def _is_final(self) -> bool:
+        return self._is_exact or self._setup.is_refined or self._error is not None
+
+    def _refined(self, progress: bool | None, is_silent: bool = False) -> "Fit":
+        if self._is_final:
+            return self
         likelihood, functions = self._likelihood().by_default(), (self._build, self._prior)
         options = Options.of(likelihood)
-        return fitted(likelihood, functions, self._labels, options, progress, self._optimum)
+        own = self._labels, options, progress, self._optimum
+        return fitted(likelihood, functions, *own, is_silent=is_silent)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -249,12 +291,41 @@ class Fit(Labelled):
 
     def smooth(self) -> SmoothResult:
         """`smooth` the fitted data with the fitted model, by the likelihood of the fit."""
+        if self._error is not None:
+            return attach(self._by_particles(), self._labels)
         forward, is_whole = self._on_data(smooth), self._takes_whole_path
         if is_traced(is_whole):
             result = la.rarely(is_whole, lambda: self._over_whole_path(forward), forward)
         else:
             result = self._over_whole_path(forward) if is_whole else forward
         return attach(result, self._labels)
+
+    def sample_paths(
+        self, key: PRNGKeyArray | None = None, *, draws: int = 1000
+    ) -> Float[Array, "draws n *m"]:
+        """Whole paths of the state given all the data, of equal weight, by `particle_smoother`.
+
+        The parameters are taken as known. Without a key, every call gives the same paths.
+        """
+        self._check_single("particle_smoother")
+        (y, inputs, _), draws = self._series, whole_number(draws, "draws", 1)
+        found = smooth_by_particles(self.model, y, seed_of(key), inputs, None, None)
+        return found._recipe.paths(draws).draws
+
+    def _by_particles(self) -> SmoothResult:
+        """The Gaussian filter's result, with the moments of the particles' paths."""
+        self._check_single("smooth")
+        paths, traced = np.asarray(self.sample_paths()), trace_for(self.model, self._series)
+        paths = paths.reshape(*paths.shape[:2], -1).transpose(1, 2, 0)
+        unknown: Any = Unknown(np.isnan(paths[:, :, 0]), None) if np.isnan(paths).any() else None  # type: ignore[arg-type]
+        paths = np.nan_to_num(paths)
+        gaps = paths - paths.mean(axis=2, keepdims=True)
+        moments: Any = paths.mean(axis=2), gaps @ gaps.mT / (paths.shape[2] - 1)
+        forward = filter_silently(traced, self._series, self.method)
+        own: Any = {"log_likelihood": self.log_likelihood, "state": replaced(self._state)}
+        return SmoothResult(
+            **vars(forward) | own, smoothed=as_gaussian(moments, traced.shape, unknown)
+        )
 
     def _over_whole_path(self, result: SmoothResult) -> SmoothResult:
         state = self._state
@@ -332,6 +403,8 @@ class Fit(Labelled):
         method, kind = self._setup.method, self._setup.likelihood
         if self._is_exact:
             return "exact (Kalman filter)"
+        if self._error is not None:
+            return "exact, by particles"
         if self._takes_whole_path:
             return "expectation propagation over the whole path"
         if kind == "filter" and method.order == "moments":
@@ -354,7 +427,9 @@ class Fit(Labelled):
                 rows.append([self._setup.template.paths[k], f"({sizes[k]} values)", "n/a", "", ""])
         facts = {
             "Likelihood": self._describe_likelihood(),
-            "Log likelihood": f"{float(self.log_likelihood):.4f}",
+            "Log likelihood": f"{float(self.log_likelihood):.4f}"
+            if self._error is None
+            else f"{float(self.log_likelihood):.2f} ± {float(self._error):.2f}",
             "AIC": f"{float(self.aic):.2f}",
             "BIC": f"{float(self.bic):.2f}",
             "Observations": f"{int(self.observations)}",
@@ -399,7 +474,10 @@ def advise(result: Fit, likelihood: Likelihood, budget: int) -> None:
     if not result.converged:
         spent = "Raise max_evaluations." * bool(result.evaluations >= budget)
         found = result._optimum, result._findings, result.log_likelihood
-        object.__setattr__(result, "_advice", advice_on(likelihood, *found, result._labels, spent))
+        advice = Advice(spent or _NOISY)
+        if result._error is None:
+            advice = advice_on(likelihood, *found, result._labels, spent)
+        object.__setattr__(result, "_advice", advice)
 
 
 def _report(result: Fit, likelihood: Likelihood, fault: Array, budget: int) -> None:
@@ -421,6 +499,7 @@ def fitted(
     progress: bool | None,
     earlier: Optimum | None = None,
     across_processes: bool = False,
+    is_silent: bool = False,
 ) -> Fit:
     """Search from the starting values, or from an `earlier` fit's. `functions` are the user's."""
     if is_staged(likelihood, earlier):
@@ -434,17 +513,23 @@ def fitted(
     ):
         cohort = Alone(show, across_processes)
         first = earlier and restarts(cohort, likelihood, ONE, as_one_row(earlier))
-        found, is_whole = take(estimate_each(cohort, likelihood, ONE, first, options), 0)
+        estimates = estimate_each(cohort, likelihood, ONE, first, options)
+        (found, is_whole), simulated = take(estimates[:2], 0), estimates.simulated.get(0)
         likelihood = likelihood.using(likelihood="propagation") if is_whole else likelihood
         result, ready = (
             Fit._of(jax.device_put(found), *functions, likelihood),
             cohort.ready(likelihood),
         )
-        if not likelihood.setup.panel and (
-            is_whole or (ready.keeps_path and ready.reaches_the_end)
-        ):
-            filter = likelihood.filters[-1 if found.safeguarded else 0]
-            state, kept, _ = cohort.byproducts(likelihood, found.optimum.point, filter)
+        filter, point = likelihood.filters[-1 if found.safeguarded else 0], found.optimum.point
+        is_single, state = not likelihood.setup.panel, None
+        if is_single and (is_whole or (ready.keeps_path and ready.reaches_the_end)):
+            state, kept, _ = cohort.byproducts(likelihood, point, filter)
             result = replaced(result, _state=state if is_whole else None, _kept=kept)
-    _report(attach(result, labels), likelihood, found.fault, options.budget)
+        if simulated is not None:
+            result = replaced(result, _error=jnp.asarray(simulated.error), _kept=None)
+        if simulated is not None and is_single:
+            state = state or last_state(ready, point, filter=filter)
+            result = replaced(result, _state=simulated.believed(state))
+    if not is_silent:
+        _report(attach(result, labels), likelihood, found.fault, options.budget)
     return result

@@ -57,7 +57,7 @@ _UNRESOLVED = {
 }
 
 
-def _when(t: int, labels: Labels | None) -> str:
+def when_at(t: int, labels: Labels | None) -> str:
     return f"at time index {t}" + (
         "" if labels is None or labels.index is None else f" ({labels.index[t]})"
     )
@@ -77,7 +77,7 @@ def raise_if_invalid(
         t = int(np.argmax(invalid))
         model, series, state = jax.lax.stop_gradient((model, series, state))
         raise ValueError(
-            _explain(Status(status[t]), model, series, state, t, _when(t, labels), method)
+            _explain(Status(status[t]), model, series, state, t, when_at(t, labels), method)
         )
 
 
@@ -157,7 +157,7 @@ def _describe_searches(
     for code, template in (_UNRESOLVED if method.order == "moments" else _SEARCH_FAILURES).items():
         times = np.flatnonzero(codes == code)
         if len(times):
-            where = f"at {len(times)} of {len(codes)} steps, first {_when(int(times[0]), labels)}"
+            where = f"at {len(times)} of {len(codes)} steps, first {when_at(int(times[0]), labels)}"
             options = " or ".join(_untried(code, method, model))
             messages.append(
                 template.format(where=where) + (options and f", or try {options}") + "."

@@ -103,6 +103,18 @@ def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     return kind(**steps, log_likelihood=run.log_likelihood, state=run.state, safeguarded=None)
 
 
+def filter_silently(model: TracedModel, series: Series, method: Method) -> FilterResult:
+    """`filter` without its report of failures, for a caller that has a better answer beside it."""
+    rows = padded(series, model.size, model)
+
+    def run_by(filter: GaussianFilter) -> tuple[FilterResult, Bool[Array, ""]]:
+        run = forwards(model, rows, None, filter=filter, keep=LAWS)
+        return result_of(run, None, series), run.certified
+
+    result, safeguarded = first_certified(plan(model, method), run_by)
+    return replaced(result, safeguarded=safeguarded)
+
+
 def _run(
     model: Model,
     y: Any,

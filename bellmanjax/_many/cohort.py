@@ -7,20 +7,21 @@ import numpy as np
 
 from bellmanjax._backend.cpu import LANES
 from bellmanjax._backend.stacks import merged, stacked, take
-from bellmanjax._data.padding import padded_to
+from bellmanjax._data.padding import lengthened, padded_to
 from bellmanjax._data.series import Series
+from bellmanjax._estimation.cohort import Single
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._estimation.likelihood import (
     MOST_KEPT_ENTRIES,
     Evaluation,
     Likelihood,
-    first_correction,
+    last_state,
     lowest_loss,
+    measure_path,
 )
-from bellmanjax._filtering.forwards import run_forwards
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._model.callback import replaced
-from bellmanjax._step.problem import set_up
+from bellmanjax._paths.propagation import first_sweep
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.devices import map_on_all_devices
 
@@ -40,14 +41,6 @@ def _padded_lengths(lengths: np.ndarray) -> np.ndarray:
     return chosen
 
 
-def _lengthened(series: Series, length: int) -> Series:
-    """The joint mode knows no idle rows, but its likelihood ignores missing ones at the end."""
-    rows = np.arange(length)
-    y, inputs, _ = take(series, np.minimum(rows, len(series.y) - 1))
-    y[len(series.y) :] = np.nan
-    return Series(y, inputs)
-
-
 class _Pathless(Likelihood):
     @property
     def keeps_path(self) -> bool:
@@ -56,10 +49,6 @@ class _Pathless(Likelihood):
 
 def _of_member(shared: Any, starts: Any, series: Any, *own: Any, work: Any, **options: Any) -> Any:
     return work(replaced(shared, starts=starts, series=series), *own, **options)
-
-
-def _filtered(likelihood: Likelihood, point: Any, *, filter: GaussianFilter) -> FilterState:
-    return likelihood.over_series(lambda *x: run_forwards(filter, set_up(*x)), point).state
 
 
 class Many:
@@ -111,7 +100,7 @@ class Many:
         **options: Any,
     ) -> Any:
         shared = replaced(_Pathless(**vars(likelihood)), starts=None, series=None)
-        pad = _lengthened if likelihood.setup.likelihood == "laplace" else padded_to
+        pad = lengthened if likelihood.setup.likelihood == "laplace" else padded_to
         lengths, parts = self._lengths[rows] * with_data, []
         for length in np.unique(lengths):
             mask, series = lengths == length, None
@@ -130,18 +119,22 @@ class Many:
     ) -> Evaluation:
         return self._evaluated(likelihood, rows, points, part=0, filter=filter)
 
-    def corrections(
-        self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
+    def measures(
+        self, likelihood: Likelihood, rows: np.ndarray, points: Any, **options: Any
     ) -> np.ndarray:
-        if self._has_one_program(likelihood):
+        if options["measure"] is first_sweep and self._has_one_program(likelihood):
             whole = likelihood.using(likelihood="propagation")
-            return self._evaluated(whole, rows, points, part=1, filter=filter).correction
-        return self.map(first_correction, likelihood, rows, points, filter=filter)
+            return self._evaluated(whole, rows, points, part=1, filter=options["filter"]).correction
+        return self.map(measure_path, likelihood, rows, points, **options)
+
+    def member(self, likelihood: Likelihood, row: int) -> Single:
+        own = replaced(likelihood, starts=take(self.starts, row), series=self.series[row])
+        return Single(own, replaced(own, series=lengthened(own.series, self._lengths[row])))
 
     def last_states(
         self, likelihood: Likelihood, rows: np.ndarray, points: Any, *, filter: GaussianFilter
     ) -> FilterState:
         """From the search's own program, unless that stops at the last observation."""
         if filter.integrates_transition:
-            return self.map(_filtered, likelihood, rows, points, filter=filter)
+            return self.map(last_state, likelihood, rows, points, filter=filter)
         return self._evaluated(likelihood, rows, points, part=1, filter=filter).state

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
+from bellmanjax._backend.progress import counting
 from bellmanjax._backend.stacks import merged, overwrite, stacked, take
 from bellmanjax._data.labels import Labelled, Labels, attach
 from bellmanjax._data.precision import (
@@ -18,10 +19,9 @@ from bellmanjax._data.series import read_future as read_ahead
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.cohort import by_stage
 from bellmanjax._estimation.errors import interval_within
-from bellmanjax._estimation.estimating import Estimate, Options
+from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
-from bellmanjax._estimation.progress import counting
-from bellmanjax._estimation.refining import estimate_each, restarts
+from bellmanjax._estimation.refining import Estimates, estimate_each, restarts
 from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._many import verdicts
@@ -50,7 +50,7 @@ class Fits:
         cohort: Many,
         functions: tuple[Any, Any],
         setup: Setup,
-        search: Callable[[Likelihood], tuple[Estimate, np.ndarray, int]],
+        search: Callable[[Likelihood], tuple[Estimates, int]],
     ) -> None:
         self._members, self._names, self._cohort = members, names, cohort
         self._functions, self._setup = functions, setup
@@ -58,10 +58,8 @@ class Fits:
         # Each key's row in the cohort and in the estimates.
         self._rows = {key: row for row, key in enumerate(sound)}
         likelihood = self._likelihood()
-        self._setup, (self._found, self._is_whole, self._budget) = (
-            likelihood.setup,
-            search(likelihood),
-        )
+        self._setup = likelihood.setup
+        (self._found, self._is_whole, self._simulated), self._budget = search(likelihood)
 
     @property
     def method(self) -> Method:
@@ -94,6 +92,8 @@ class Fits:
         )
         likelihood = replaced(likelihood, starts=jax.device_put(likelihood.starts))
         fit = Fit._of(found, *self._functions, likelihood)
+        if row in self._simulated:
+            fit = replaced(fit, _error=jax.device_put(self._simulated[row].error))
         return attach(fit, self._members[key].labels), likelihood
 
     def __getitem__(self, key: Any) -> Fit:
@@ -107,7 +107,7 @@ class Fits:
         except ValueError as error:
             raise ValueError(f"The series {key!r} has no fit. {error}") from None
         advise(fit, likelihood, self._budget)
-        if not self._is_whole[row]:
+        if not (self._is_whole[row] or row in self._simulated):
             return fit
         state = jax.device_put(take(self._last_states(np.array([row])), 0))
         return attach(replaced(fit, _state=state), fit._labels)
@@ -122,7 +122,11 @@ class Fits:
             stages = self._found.safeguarded[own] | (self._setup.likelihood == "laplace")
             points = self._found.optimum.point[own]
             parts.append((mask, by_stage(self._cohort.last_states, kind, own, stages, points)))
-        return merged(parts)
+        states = merged(parts)
+        for j in np.flatnonzero(np.isin(rows, list(self._simulated))):
+            believed = self._simulated[rows[j]].believed(take(states, j))
+            states = overwrite(states, j, jax.device_get(believed))
+        return states
 
     def _for_all(self, values: Any, blank: Any) -> np.ndarray:
         """From the cohort's rows to all series."""
@@ -190,6 +194,7 @@ class Fits:
         """New fits from these estimates, each as `Fit.refine` makes it."""
         likelihood, has_fit = self._likelihood(), self._has_fit()
         rows = np.array([row for key, row in self._rows.items() if has_fit[key]], int)
+        rows = rows[~np.isin(rows, list(self._simulated))]
         if likelihood.is_exact or self._setup.is_refined or not len(rows):
             return self
         forward, result = likelihood.by_default(), copy.copy(self)
@@ -197,7 +202,8 @@ class Fits:
         with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
             first = restarts(self._cohort, forward, rows, take(self._found.optimum, rows))
             new = estimate_each(self._cohort, forward, rows, first, options, count_done)
-        result._found, result._is_whole = overwrite((self._found, self._is_whole), rows, new)
+        result._found, result._is_whole = overwrite((self._found, self._is_whole), rows, new[:2])
+        result._simulated = self._simulated | new.simulated
         result._setup, result._budget = forward.setup, options.budget
         return result._reported()
 

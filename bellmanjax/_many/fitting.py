@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._backend.progress import counting
 from bellmanjax._backend.stacks import stacked, take
 from bellmanjax._data.precision import (
     is_double,
@@ -18,11 +20,10 @@ from bellmanjax._data.precision import (
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.constraints import Start
-from bellmanjax._estimation.estimating import Estimate, Options
+from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.fitting import check_options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
-from bellmanjax._estimation.progress import counting
-from bellmanjax._estimation.refining import estimate_each
+from bellmanjax._estimation.refining import Estimates, estimate_each
 from bellmanjax._estimation.start import Template, read_start, split_start
 from bellmanjax._filtering.failures import check_precision
 from bellmanjax._many.cohort import Many
@@ -101,7 +102,8 @@ def fit_each(
     inputs: Any = None,
     optimizer: Any = "bfgs",
     method: Method = DEFAULT,
-    likelihood: Literal["filter", "laplace"] = "filter",
+    likelihood: Literal["filter", "laplace", "particles"] = "filter",
+    key: PRNGKeyArray | None = None,
     covariance: Literal["hessian", "sandwich"] | None = "hessian",
     log_prior: Callable[..., Any] | None = None,
     max_evaluations: int | None = None,
@@ -125,6 +127,7 @@ def fit_each(
         optimizer: As in `fit`.
         method: As in `fit`.
         likelihood: As in `fit`.
+        key: As in `fit`.
         covariance: As in `fit`.
         log_prior: As in `fit`.
         max_evaluations: As in `fit`, for each series.
@@ -140,7 +143,7 @@ def fit_each(
         template, starts = read_starts(build, start, members)
     cohort = Many([member.series for member in members.values() if not member.fault], starts)
 
-    def search(objective: Likelihood) -> tuple[Estimate, np.ndarray, int]:
+    def search(objective: Likelihood) -> tuple[Estimates, int]:
         for advice in advice_on_compiling(objective.build.shapes):
             warn(advice)
         for member in members.values():
@@ -148,11 +151,12 @@ def fit_each(
                 with member.listening():
                     check_precision(objective.build.shapes, member.series)
         rows, options = np.arange(len(cohort.series)), Options.of(objective, optimizer, most)
+        options = options.exactly(objective, key, likelihood == "particles")
         with counting(progress, len(rows)) as count_done, np.errstate(all="ignore"):
             found = estimate_each(cohort, objective, rows, None, options, count_done)
-        return *found, options.budget
+        return found, options.budget
 
     functions = snapshot(build), None if log_prior is None else snapshot(log_prior)
-    setup = Setup(template, method, likelihood, covariance, False)
+    setup = Setup.of(template, method, likelihood, covariance, False)
     names = names if by is not None else names._replace(inputs=None)
     return Fits(members, names, cohort, functions, setup, search)._reported()

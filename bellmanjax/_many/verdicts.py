@@ -6,7 +6,7 @@ import numpy as np
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._estimation.estimating import Estimate
-from bellmanjax._filtering.failures import _when
+from bellmanjax._filtering.failures import when_at
 from bellmanjax._many.reading import Member
 from bellmanjax._step.outcome import ConvergenceWarning, Status
 
@@ -32,7 +32,7 @@ def problem(member: Member, found: Estimate, row: int | None) -> str:
     (code, place), findings, y = found.fault[row], found.findings, member.series.y
     flagged = findings.flagged_steps[row]
     if code in _INVALID:
-        return f"{_INVALID[code]} {_when(int(np.clip(place, 0, len(y) - 1)), member.labels)}."
+        return f"{_INVALID[code]} {when_at(int(np.clip(place, 0, len(y) - 1)), member.labels)}."
     if not found.observations[row]:
         return "There is nothing to fit: y has no observed step after the burn-in."
     if not found.converged[row]:

@@ -67,6 +67,11 @@ class TracedModel:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_log_concave(self) -> bool:
+        """Whether the posterior of the whole path is known to be, and so has a single mode."""
+        return isinstance(self.trans, Linear) and self.obs.obs._has_signed_curvature
+
 
 def working_dtype(*trees: Any) -> Any:
     """The arrays' widest floating type, and at least float32. Python numbers do not count."""

@@ -286,7 +286,9 @@ def cholesky(
     def pivot(work: Array, row: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         size = take(row, j)
         kept = size > take(noise, j)
-        column = jnp.where(kept & (_positions(cov) >= j), row * lax.rsqrt(size), 0)
+        column = jnp.where(
+            kept & (_positions(cov) >= j), row * lax.rsqrt(jnp.where(kept, size, 1)), 0
+        )
         return work - outer(column, column), (column, size)
 
     _, (columns, sizes) = _eliminate(pivot, cov)

@@ -34,7 +34,7 @@ from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.moments import sampling_root
+from bellmanjax._numerics.moments import Moments, sampling_root
 from bellmanjax._paths.joint import report_path, solve_path
 from bellmanjax._paths.paths import Approximation, PathDensity
 from bellmanjax._prediction.simulation import check_key
@@ -126,11 +126,11 @@ def _refined(density: PathDensity, start: Approximation) -> Approximation:
     return la.select(moves[-1] <= moves[0], refined, start)
 
 
-def _draw_deviations(
-    approximation: Approximation, key: PRNGKeyArray, pairs: int
+def draw_deviations(
+    kernels: Kernel, last: Moments, key: PRNGKeyArray, pairs: int
 ) -> tuple[Float[Array, "pairs n m"], Float[Array, "pairs n d"]]:
     """A simulation smoother: each state's and each kernel's deviations from the mean."""
-    length, size = approximation.smoothed.mean.shape
+    length, size = len(kernels.gain), len(last.mean)
     last_key, key = jax.random.split(key)
 
     def shocks(key: PRNGKeyArray, root: Array) -> Array:
@@ -141,9 +141,9 @@ def _draw_deviations(
         earlier = la.matmul(kernel.gain, later) + shocks(key, sampling_root(kernel.noise))
         return earlier[-size:], (later, earlier)
 
-    last = shocks(last_key, sampling_root(approximation.last))
-    rows = (approximation.kernels, jax.random.split(key, length))
-    states, earlier = scan(step_back, last, rows, reverse=True)[1]
+    end = shocks(last_key, sampling_root(last))
+    rows = (kernels, jax.random.split(key, length))
+    states, earlier = scan(step_back, end, rows, reverse=True)[1]
     return jnp.moveaxis(states, -1, 0), jnp.moveaxis(earlier, -1, 0)
 
 
@@ -186,7 +186,8 @@ def _importance_sample(
         )
         return density.states(path), jnp.sum(density.objectives(points) - quadratics)
 
-    shifts = (_antithetic(part, draws) for part in _draw_deviations(proposal, key, -(-draws // 2)))
+    halves = draw_deviations(proposal.kernels, proposal.last, key, -(-draws // 2))
+    shifts = (_antithetic(part, draws) for part in halves)
     states, log_weights = jax.vmap(weigh)(*shifts)
     total = logsumexp(log_weights)
     log_weights = log_weights - total

@@ -35,7 +35,6 @@ from bellmanjax._step.state import (
     check_resumable,
     context_of,
 )
-from bellmanjax._step.update import Site
 
 
 class Row(NamedTuple):
@@ -45,7 +44,8 @@ class Row(NamedTuple):
     past: Float[Array, "..."]
     idle: Bool[Array, "*n"] | None = None
     diffuse: DiffuseStep | None = None
-    site: Site | None = None
+    # What a pass over the whole path has prepared for the step: a `Site`, or the particles' guide.
+    site: Any = None
     # How many steps had an observation before and after this one, if the model has a burn-in.
     seen: tuple[Int[Array, "*n"], Int[Array, "*n"]] | None = None
 

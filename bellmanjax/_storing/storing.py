@@ -149,6 +149,7 @@ def _encode_fit(fit: Fit) -> dict[str, Any]:
         "method": _encode_method(method),
         "is_default": is_default,
         "is_whole": fit._is_whole,
+        "particles_error": fit._error,
         "state": fit._state and _encode_state(replaced(fit._state, _labels=None)),
         "likelihood": likelihood,
         "covariance": covariance,
@@ -196,6 +197,7 @@ def _decode_fit(node: dict[str, Any]) -> Fit:
         _setup=Setup(template, _decode_method(node["method"]), *options),
         _state=node.get("state") and _decode_state(node["state"]),
         _is_whole=node.get("is_whole"),
+        _error=node.get("particles_error"),
     )
     if not len(fit._starts) == len(fit._values) == len(fit._errors) == len(node["paths"]):
         raise ValueError("the estimates do not agree with the parameters")

@@ -9,7 +9,6 @@ from jax.scipy import stats
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 # In thousands of tonnes a year, and as a share of the unfished stock.
@@ -67,4 +66,4 @@ def study(quick: bool) -> tuple[Any, Any]:
 
 
 if __name__ == "__main__":
-    runner.run("albacore", study, lambda fit: particle_likelihood(fit.model, *data()[:2], 100_000))
+    runner.run("albacore", study)

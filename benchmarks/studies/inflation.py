@@ -5,12 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import stats
 from statsmodels.datasets import macrodata
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 PATHS = "Trend", "Log variance, next shock", "Log variance, next noise"
@@ -25,19 +23,6 @@ def inflation(gamma: Any) -> bj.Model:
     moves = bj.NonlinearGaussian(lambda a_prev: a_prev * np.array([1, 1, 1, 0]), variances)
     start = bj.Gaussian(np.array([2.0, -1, 0, 0]), jnp.array([4, 1 + gamma**2, 1 + gamma**2, 0]))
     return bj.Model(bj.Signal(bj.families.Normal(0.0), [1, 0, 0, 1]), moves, start)
-
-
-def with_a_density(gamma: Any) -> bj.Model:
-    """The same law of y, with the noise in `log_obs`, where a particle filter needs it."""
-
-    def log_obs(y: Any, a: Any) -> Any:
-        return stats.norm.logpdf(y, a[0], jnp.exp(a[2] / 2))
-
-    def variances(a_prev: Any) -> Any:
-        return jnp.array([jnp.exp(a_prev[1]), gamma**2, gamma**2])
-
-    start = bj.Gaussian(np.array([2.0, -1, 0]), jnp.array([4, 1 + gamma**2, 1]))
-    return bj.Model(log_obs, bj.NonlinearGaussian(lambda a_prev: a_prev, variances), start)
 
 
 def data() -> pd.Series:
@@ -56,9 +41,5 @@ def study(quick: bool) -> tuple[Any, Any]:
     return fit, figure
 
 
-def check(fit: Any) -> str:
-    return particle_likelihood(with_a_density(**fit.params), data(), None, 100_000)
-
-
 if __name__ == "__main__":
-    runner.run("inflation", study, check)
+    runner.run("inflation", study)

@@ -8,7 +8,6 @@ import pandas as pd
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 BINOMIAL = {"beta": 0.00456, "mu": 1.93, "rho": 0.94}
@@ -49,4 +48,4 @@ def study(quick: bool) -> tuple[Any, Any]:
 
 
 if __name__ == "__main__":
-    runner.run("influenza", study, lambda fit: particle_likelihood(fit.model, data(), None, 20_000))
+    runner.run("influenza", study)

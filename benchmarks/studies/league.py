@@ -71,12 +71,5 @@ def study(quick: bool) -> tuple[Any, Any]:
     return fit, figure
 
 
-def check(fit: Any) -> str:
-    goals, fixtures, _ = data()
-    found = bj.importance_sample(fit.model, goals, jax.random.key(0), 200, inputs=fixtures)
-    worth = f"200 draws worth {found.effective_size:.0f}"
-    return f"{found.log_likelihood:.2f} ± {found.std_error:.2f} ({worth})"
-
-
 if __name__ == "__main__":
-    runner.run("league", study, check)
+    runner.run("league", study)

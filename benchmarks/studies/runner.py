@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import pandas as pd
 
 import bellmanjax as bj
@@ -17,10 +18,10 @@ def read(name: str, **options: Any) -> pd.DataFrame:
     return pd.read_csv(path, **options)
 
 
-def run(name: str, study: Callable[[bool], tuple[Any, Any]], check: Callable[[Any], str]) -> None:
-    """`study(quick)` gives a fit and a figure, and `check(fit)` a simulated likelihood."""
+def run(name: str, study: Callable[[bool], tuple[Any, Any]]) -> None:
+    """`study(quick)` gives a fit and a figure."""
     parser = report.parser(study.__doc__)
-    parser.add_argument("--check", action="store_true", help="also simulate the likelihood")
+    parser.add_argument("--check", type=int, metavar="PARTICLES", help="add a long particle run")
     options, start = parser.parse_args(), time.perf_counter()
     bj.configure()
     fit, figure = study(options.quick)
@@ -28,4 +29,8 @@ def run(name: str, study: Callable[[bool], tuple[Any, Any]], check: Callable[[An
         report.save(figure, f"{name}.png")
     print(fit, f"\n{time.perf_counter() - start:.0f} s; safeguarded: {bool(fit.safeguarded)}")
     if options.check:
-        print(f"Log likelihood {fit.log_likelihood:.2f}; by simulation {check(fit)}")
+        y, inputs, _ = fit._series
+        found = bj.particle_smoother(
+            fit.model, y, jax.random.key(1), inputs=inputs, particles=options.check
+        )
+        print(f"By a long run: {found.log_likelihood:.2f} ± {found.std_error:.2f}")

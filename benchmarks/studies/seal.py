@@ -8,7 +8,6 @@ from jax.scipy import stats
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.particles import particle_likelihood
 from benchmarks.studies import runner
 
 CLASSES = ["3", "2", "1", "0", "A", "B"]
@@ -51,4 +50,4 @@ def study(quick: bool) -> tuple[Any, Any]:
 
 
 if __name__ == "__main__":
-    runner.run("seal", study, lambda fit: particle_likelihood(fit.model, *data(), 20_000, 2))
+    runner.run("seal", study)

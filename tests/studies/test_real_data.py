@@ -79,7 +79,7 @@ def test_polio_from_table_to_forecast():
     fit = bj.fit(POLIO, cases, inputs=REGRESSORS[:168], method=bj.Method(order=2))
     bj.plot.components(fit.components())
     ahead = fit.forecast(6, inputs=REGRESSORS[168:]).to_frame()
-    assert np.all(np.abs(flat(fit.params) - KUK_AND_CHENG) < flat(fit.std_errors) / 10)
+    assert np.all(np.abs(flat(fit.params) - np.array(KUK_AND_CHENG)) < flat(fit.std_errors) / 10)
     assert str(ahead.index[0].date()) == "1984-01-01" and np.all(ahead["upper"] > ahead["mean"])
 
 

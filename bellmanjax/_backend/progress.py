@@ -1,4 +1,4 @@
-"""A progress bar for a search that runs on the host."""
+"""Progress bars for work that runs on the host."""
 
 import contextlib
 import sys
@@ -28,9 +28,11 @@ def watching(progress: bool | None) -> Iterator[Callable[[Any], None]]:
 
 
 @contextlib.contextmanager
-def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], Any]]:
+def counting(
+    progress: bool | None, total: int, work: str = "Fitting", unit: str = " series"
+) -> Iterator[Callable[[int], Any]]:
     """The same for many series. Gives a function to call with how many more are done."""
     is_shown = _is_interactive() if progress is None else progress
     options = {"delay": 0 if progress else 2, "leave": bool(progress), "disable": not is_shown}
-    with tqdm(desc="Fitting", total=total, unit=" series", **options) as bar:
+    with tqdm(desc=work, total=total, unit=unit, **options) as bar:
         yield bar.update
