@@ -30,7 +30,6 @@ from bellmanjax._particles.guide import Reference, guide_over, reference_path
 from bellmanjax._particles.runs import (
     CAUTIONS,
     FEWEST,
-    GOAL,
     RUNS,
     STAGED,
     Outcome,
@@ -53,6 +52,7 @@ from bellmanjax._tracing.compiled import compiled
 
 # How many elements of states one evaluation draws, at most. That takes about half a minute.
 MOST_WORK = 2.5e8
+_MOST_RUNS = 256
 _moments_of = compiled(lambda mean, cov: from_cov(mean, cov)[0])
 
 
@@ -148,7 +148,6 @@ class ExactLoss:
         show: It is called with each loss.
 
     Attributes:
-        count: The number of particles in each run.
         evaluations: How many there have been.
     """
 
@@ -163,15 +162,16 @@ class ExactLoss:
         self._model, shape = likelihood.build.shapes, likelihood.series.y.shape
         self._steps = math.prod(shape[: 1 + likelihood.setup.panel])
         self._length = np.int32(length or shape[likelihood.setup.panel])
-        self._seeds, self._show = seeds_from(seed, (1 + len(CAUTIONS)) * RUNS), show
+        self._seeds, self._show = seeds_from(seed, _MOST_RUNS + len(CAUTIONS) * RUNS), show
         self._caution: Any = CAUTIONS[0]
+        self._repeats = RUNS
         self._known: tuple[Any, Any] = None, None
-        self.count, self.evaluations = STAGED if is_staged(likelihood) else FEWEST, 0
+        self._count, self.evaluations = STAGED if is_staged(likelihood) else FEWEST, 0
 
     @property
     def work(self) -> float:
         """How many elements of states an evaluation draws."""
-        return RUNS * self.count * self._steps * self._model.size
+        return self._repeats * self._count * self._steps * self._model.size
 
     def _runs(self, free: Any, seeds: Any, cautions: Any) -> tuple[Array, Outcome]:
         filters = plan(self._model, DEFAULT, "fit")
@@ -179,11 +179,11 @@ class ExactLoss:
             run_by = functools.partial(_prepared, self._likelihood, free)
             self._known = free, first_certified(filters, lambda filter: run_by(filter=filter))[0]
         at = _Point(self._likelihood, free, self._length, self._known[1][0])  # type: ignore[arg-type]
-        options: Any = {"gaussian": filters[-1], "count": self.count}
+        options: Any = {"gaussian": filters[-1], "count": self._count}
         return on_devices(_one_run, at, seeds, cautions, free.dtype, **options)
 
     def __call__(self, free: Float[Array, " k"]) -> Simulated:
-        gradients, runs = self._runs(free, self._seeds[:RUNS], self._caution)
+        gradients, runs = self._runs(free, self._seeds[: self._repeats], self._caution)
         (_, rest, slope), xp = self._known[1], namespace(gradients)
         loss = xp.asarray(rest) - log_mean(runs.terms[:, 0])
         self.evaluations += 1
@@ -194,16 +194,25 @@ class ExactLoss:
     def race(self, free: Float[Array, " k"]) -> None:
         """Choose the caution that does best at this point."""
         if needs_race(self._model):
-            runs = self._runs(free, self._seeds[RUNS:], np.repeat(CAUTIONS, RUNS))[1]
+            runs = self._runs(free, self._seeds[_MOST_RUNS:], np.repeat(CAUTIONS, RUNS))[1]
             self._caution = best_caution(runs.terms[:, 0])
 
     def sharpened(self, free: Any, found: Simulated, cov: Any, noise: float) -> Simulated:
-        """`found` again with more particles, until a Newton step has at most that `noise`."""
+        """`found` again with more work, until a Newton step has at most that `noise`.
+
+        Runs that agree well enough only need to be more, which compiles nothing new.
+        """
         most = most_particles(self._steps, self._model.size, MOST_WORK)
-        while True:
-            error = max(found.error, found.newton_step(cov)[2] * GOAL / noise)
-            needed = enough_particles(self.count, error, found.is_trusted, most)
-            if needed == self.count or not np.isfinite(found.loss):
-                return found
-            self.count = needed
+        while np.isfinite(found.loss):
+            error = found.error * math.sqrt(self._repeats / RUNS)
+            count = enough_particles(self._count, error, found.is_trusted, most)
+            wanted = min(1.2 * (found.newton_step(cov)[2] / noise) ** 2, MOST_WORK / self.work)
+            repeats = min(_MOST_RUNS, 2 * int(np.nan_to_num(wanted) * self._repeats / 2))
+            if count > self._count:
+                self._count, self._repeats = count, RUNS
+            elif repeats > 1.4 * self._repeats:
+                self._repeats = repeats
+            else:
+                break
             found = self(free)
+        return found

@@ -7,8 +7,7 @@ from scipy import stats
 
 import bellmanjax as bj
 from benchmarks.data import data_file
-from benchmarks.particles import particle_likelihood
-from benchmarks.studies import albacore, inflation, influenza, league, seal
+from benchmarks.studies import albacore, inflation, influenza, league, seal, theophylline
 
 OPTIMISED = True
 pytestmark = pytest.mark.slow
@@ -25,11 +24,12 @@ def fitted(module):
     return fit
 
 
-def test_the_particle_filter_that_checks_the_studies_finds_a_gaussian_likelihood():
-    model = bj.Model(bj.families.Normal(1.0), bj.LinearGaussian(0.8, 0.36))
-    y, lags = np.sin(np.arange(20.0)), np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
-    exact = stats.multivariate_normal.logpdf(y, cov=0.8**lags + np.eye(20))
-    assert abs(float(particle_likelihood(model, y, None, 10_000).split()[0]) - exact) < 0.05
+@needs("theophylline.csv")
+def test_theophylline_has_the_estimates_by_quadrature():
+    fit = fitted(theophylline)
+    for name, value in theophylline.BY_QUADRATURE.items():
+        assert np.all(np.abs(fit.params[name] - value) < fit.std_errors[name] / 2)
+    assert abs(fit.log_likelihood - theophylline.MAXIMUM) < 0.15
 
 
 @needs("albacore.csv")

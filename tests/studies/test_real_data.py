@@ -160,6 +160,6 @@ def test_cloud_counts():
     slopes = differences(lambda params: cloud_by_table_3(params, y), estimates, 1e-4)
     assert np.all(np.abs(slopes * flat(fit.std_errors)) < 0.01)
     # The paper fits nine tenths of the cells.
-    published = [-3.66, 0.254, 0.050, 0.372, 1.75, 7.04]
+    published = np.array([-3.66, 0.254, 0.050, 0.372, 1.75, 7.04])
     errors = np.array([0.242, 0.053, 0.040, 0.056, 0.100, 0.471])
     assert np.all(np.abs(estimates - published) < 2.5 * errors)
