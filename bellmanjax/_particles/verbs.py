@@ -1,5 +1,6 @@
 """The verbs `particle_filter` and `particle_smoother`, and their results."""
 
+import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -111,7 +112,16 @@ def _guide(model: TracedModel, series: Series, scouted: Scouted, *, looks_ahead:
 def _one_run(
     job: _Job, seed: Seed, caution: Array, *, filter: ParticleFilter, keep: Keep
 ) -> Outcome:
-    return run_once(filter, set_up(job.model, job.series), keep, job.rows, job.guide, seed, caution)
+    """Only the terms of the likelihood have derivatives. They take a slower filter."""
+
+    def run_by(filter: ParticleFilter, job: _Job, *own: Array) -> Outcome:
+        found = run_once(filter, set_up(job.model, job.series), keep, job.rows, job.guide, *own)
+        return jax.lax.stop_gradient(found)._replace(terms=found.terms)
+
+    run = jax.custom_jvp(functools.partial(run_by, filter))
+    slower = functools.partial(run_by, dataclasses.replace(filter, is_differentiated=True))
+    run.defjvp(functools.partial(jax.jvp, slower))
+    return run(job, seed, caution)
 
 
 def _runs(job: _Job, seeds: Any, cautions: Any, progress: bool | None, **options: Any) -> Outcome:
@@ -231,8 +241,9 @@ class _Recipe(eqx.Module):
             )
             return _as_law(model, exact, self.unknown)
         options: Any = {"filter": ParticleFilter(self.count, each), "keep": _PATHS}
+        job = jax.lax.stop_gradient(self.job) if is_traced(self.job) else self.job
         found: Any = _runs(
-            self.job, seeds_from(self.seed, RUNS), self.caution, progress, **options
+            job, seeds_from(self.seed, RUNS), self.caution, progress, **options
         ).draws
         # The runs take turns, so that any first few paths are a fair sample.
         mixed = on_host(lambda _, x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:draws], found)
@@ -400,7 +411,7 @@ def particle_smoother(
     """The exact log likelihood with its error, and whole paths of the state given all the data.
 
     The particles are guided by a Gaussian approximation of the whole path, so few are needed. It
-    warns if the error cannot be trusted.
+    warns if the error cannot be trusted. Of the results, only the likelihood has a gradient.
 
     Args:
         model: The model.

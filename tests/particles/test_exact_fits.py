@@ -21,8 +21,8 @@ def sparse_counts(point):
 
 
 def size_of_a_state(point):
-    """Its sign is lost, so each step's posterior has two modes."""
-    return Hard(*noise(0.3, jnp.abs), *ar1(point[0], 0.8, jnp.exp(point[1])))
+    """Its sign is lost, so after a visit to zero the posterior keeps two modes."""
+    return Hard(*noise(jnp.exp(point[0]), jnp.abs), *ar1(0, 0.95, jnp.exp(point[1])), (2.0, 0.5))
 
 
 def on_grid(build, point, y):
@@ -33,7 +33,13 @@ def on_grid(build, point, y):
 def case(build, truth, length):
     y = build(np.array(truth)).simulate(length, seed=1)
     slope = jax.jit(jax.value_and_grad(lambda point: on_grid(build, point, y).log_likelihood))
-    return (lambda point: build(point).model), y, {"point": truth}, exact_fit(slope, [truth])
+
+    def model(point):
+        hard = build(point)
+        obs = bj.Observation(hard.log_obs, support="counts" if build is sparse_counts else "real")
+        return bj.Model(obs, hard.log_trans, bj.Gaussian(*hard.start))
+
+    return model, y, {"point": truth}, exact_fit(slope, [truth])
 
 
 def is_exact(fit, exact):
@@ -44,7 +50,7 @@ def is_exact(fit, exact):
 
 @pytest.fixture(scope="module")
 def counted():
-    *arguments, exact = case(sparse_counts, np.array([-0.4, -0.2]), 150)
+    *arguments, exact = case(sparse_counts, np.array([-0.1, -0.2]), 150)
     return arguments, exact, bj.fit(*arguments, likelihood="particles", method=PAPER)
 
 
@@ -93,7 +99,7 @@ def test_what_cannot_be_done_by_particles_is_refused(counted):
 
 @pytest.fixture(scope="module")
 def folded():
-    *arguments, exact = case(size_of_a_state, np.array([0.15, -0.7]), 120)
+    *arguments, exact = case(size_of_a_state, np.array([-1.2, -1.0]), 120)
     return arguments, exact, bj.fit(*arguments)
 
 
@@ -102,7 +108,7 @@ def test_a_default_fit_goes_on_to_the_exact_estimates_and_its_verbs_follow(folde
     is_exact(fit, exact)
     laws, smoothed = on_grid(size_of_a_state, fit.params["point"], y), fit.smooth().smoothed
     assert np.mean(np.abs(smoothed.mean - laws.smoothed) / smoothed.std) < 0.15
-    ahead = fit.params["point"][0] + 0.8 * laws.mean[-1]
+    ahead = 0.95 * laws.mean[-1]
     assert abs(fit.forecast(1).states.mean[0] - ahead) < 0.1 * laws.std[-1]
     assert fit.sample_paths(draws=10).shape == (10, len(y))
 
