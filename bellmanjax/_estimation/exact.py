@@ -163,13 +163,13 @@ def _concluded(likelihood: Likelihood, old: Estimate, search: _Search, spent: in
 
 def _is_off(old: Estimate, search: _Search) -> bool:
     """Whether the particles speak against the Gaussian fit. Poor ones err to a high loss."""
-    found, gap = search.found, old.loss - search.found.loss
+    found, gap = search.found, float(old.loss - search.found.loss)
     _, length, noise = found.newton_step(search.cov)
     if not found.is_trusted:
-        return bool(gap > max(_TOO_WRONG, 3 * found.error))
+        return bool(gap > max(_TOO_WRONG, 3 * float(found.error)))
     is_far, is_wrong = (
         length > max(_TOO_FAR, 3 * noise),
-        abs(gap) > max(_TOO_WRONG, 3 * found.error),
+        abs(gap) > max(_TOO_WRONG, 3 * float(found.error)),
     )
     return bool(is_far or is_wrong or not old.converged)
 

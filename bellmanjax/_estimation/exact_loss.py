@@ -26,7 +26,7 @@ from bellmanjax._model.callback import replaced
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import Marginal, from_cov
 from bellmanjax._particles.filter import ParticleFilter, Seed, branched
-from bellmanjax._particles.guide import Reference, guide_over, reference_path
+from bellmanjax._particles.guide import Reference, guide_over, reference_paths
 from bellmanjax._particles.runs import (
     CAUTIONS,
     FEWEST,
@@ -34,6 +34,7 @@ from bellmanjax._particles.runs import (
     STAGED,
     Outcome,
     best_caution,
+    by_caution,
     enough_particles,
     error_of,
     log_mean,
@@ -91,22 +92,22 @@ class _Point(NamedTuple):
     likelihood: Likelihood
     free: Float[Array, " k"]
     length: Int[Array, ""]
-    reference: Reference
+    references: tuple[Reference, ...]
 
 
 @compiled
 def _prepared(
     likelihood: Likelihood, free: Float[Array, " k"], *, filter: GaussianFilter
-) -> tuple[tuple[Reference, Array, Array], Bool[Array, ""]]:
-    """The reference path, and the rest of the loss with its gradient: what no particle gives."""
+) -> tuple[tuple[Any, Array, Array], Bool[Array, ""]]:
+    """The reference paths, and the rest of the loss with its gradient: what no particle gives."""
 
-    def single(model: TracedModel, series: Series) -> tuple[Array, Reference, Array]:
+    def single(model: TracedModel, series: Series) -> tuple[Array, Any, Array]:
         problem = set_up(model, series)
         scouted, _, serves = scout(filter, problem, looks_ahead=True)
-        reference = reference_path(problem, scouted.rows.steps, scouted.laws, looks_ahead=True)
+        reference = reference_paths(problem, scouted.rows.steps, scouted.laws, looks_ahead=True)
         return jnp.sum(scouted.omitted), reference, serves
 
-    def rest(free: Array) -> tuple[Array, tuple[Reference, Array]]:
+    def rest(free: Array) -> tuple[Array, tuple[Any, Array]]:
         omitted, reference, serves = likelihood.over_series(single, free)
         return jnp.sum(omitted) - likelihood.log_prior(free), (reference, jnp.all(serves))
 
@@ -131,7 +132,7 @@ def _one_run(
 
     def total(free: Array) -> tuple[Array, Outcome]:
         seeds = branched(seed, len(likelihood.series.y)) if likelihood.setup.panel else seed
-        run = likelihood.over_series(single, free, at.reference, seeds)
+        run = likelihood.over_series(single, free, by_caution(at.references, caution), seeds)
         summed = jnp.sum(run.terms)[None], jnp.max(run.status)[None], jnp.min(run.least_size)
         return summed[0][0], Outcome(*summed, run.sizes[..., :0], run.last, None, None)
 
@@ -210,7 +211,7 @@ class ExactLoss:
             repeats = min(_MOST_RUNS, 2 * int(np.nan_to_num(wanted) * self._repeats / 2))
             if count > self._count:
                 self._count, self._repeats = count, RUNS
-            elif repeats > 1.4 * self._repeats:
+            elif found.is_trusted and repeats > 1.4 * self._repeats:
                 self._repeats = repeats
             else:
                 break

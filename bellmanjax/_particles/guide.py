@@ -297,8 +297,14 @@ class Reference(NamedTuple):
     fits: ShockFit | None
 
 
-def reference_path(problem: Problem, rows: Row, laws: Marginal, looks_ahead: bool) -> Reference:
-    """From the smoothed `laws` if it `looks_ahead`, and else from the filtered ones."""
+def reference_paths(
+    problem: Problem, rows: Row, laws: Marginal, looks_ahead: bool
+) -> tuple[Reference, ...]:
+    """One or two, for `by_caution`, from the smoothed `laws` if it `looks_ahead`.
+
+    The iteration settles on one mode, which gives the most even weights if there is no other. The
+    Gaussian smoother's laws cover all modes, so a cautious run takes those as they are.
+    """
     problem, (rows, laws) = problem.frozen(), lax.stop_gradient((rows, laws))
     start, fits = problem.start._moments, None
     means, covs = _starting_laws(start, laws)
@@ -315,7 +321,10 @@ def reference_path(problem: Problem, rows: Row, laws: Marginal, looks_ahead: boo
         halfway = jax.tree.map(lambda a, b: (a + b) / 2, old, new)
         return la.select(jnp.isfinite(sum(map(jnp.sum, new))), halfway, old), None
 
-    return Reference(lax.scan(improve, found, length=_ROUNDS)[0] if looks_ahead else found, fits)
+    if not looks_ahead:
+        return (Reference(found, fits),)
+    iterated = Reference(lax.scan(improve, found, length=_ROUNDS)[0], fits)
+    return (iterated,) if problem.model.is_log_concave else (iterated, Reference(found, fits))
 
 
 def guide_over(problem: Problem, rows: Row, reference: Reference, looks_ahead: bool) -> Guide:

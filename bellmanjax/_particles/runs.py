@@ -17,6 +17,7 @@ from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.rows import Rows, until_last_observation
 from bellmanjax._filtering.smoother import run_backwards
 from bellmanjax._model.traced_model import TracedModel
+from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Marginal
 from bellmanjax._particles.filter import ParticleFilter, Seed, branched
 from bellmanjax._particles.guide import Guide
@@ -85,6 +86,11 @@ def scout(
         run,
         serves,
     )
+
+
+def by_caution(choices: tuple[la.Tree, ...], caution: Array) -> la.Tree:
+    """The first of the `reference_paths`, or of their guides, serves only the least caution."""
+    return choices[0] if len(choices) == 1 else la.select(caution < CAUTIONS[1], *choices)
 
 
 def needs_race(model: TracedModel) -> bool:
@@ -172,7 +178,7 @@ def best_caution(totals: Float[Array, " runs"]) -> Float[Array, ""]:
 def most_particles(steps: int, size: int, work: float) -> int:
     """The limit for each run, at which all runs together draw about `work` elements of states."""
     affordable = max(work / (RUNS * steps * size), FEWEST)
-    return min(MOST, FEWEST * 4 ** int(math.log(affordable / FEWEST, 4)))
+    return min(MOST, 2 ** int(math.log2(affordable)))
 
 
 def enough_particles(count: int, error: Any, is_trusted: Any, most: int) -> int:

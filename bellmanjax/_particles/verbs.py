@@ -36,7 +36,7 @@ from bellmanjax._model.model import Model, check_model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._particles.filter import ParticleFilter, Seed, key_of
-from bellmanjax._particles.guide import Guide, guide_over, reference_path
+from bellmanjax._particles.guide import Guide, guide_over, reference_paths
 from bellmanjax._particles.runs import (
     CAUTIONS,
     FEWEST,
@@ -45,6 +45,7 @@ from bellmanjax._particles.runs import (
     Outcome,
     Scouted,
     best_caution,
+    by_caution,
     enough_particles,
     error_of,
     log_mean,
@@ -77,7 +78,7 @@ class _Job(NamedTuple):
     model: TracedModel
     series: Series
     rows: Rows
-    guide: Guide
+    guides: tuple[Guide, ...]
 
 
 def seed_of(key: PRNGKeyArray | None) -> Seed:
@@ -103,10 +104,12 @@ def _scouted(
 
 
 @compiled
-def _guide(model: TracedModel, series: Series, scouted: Scouted, *, looks_ahead: bool) -> Guide:
+def _guides(
+    model: TracedModel, series: Series, scouted: Scouted, *, looks_ahead: bool
+) -> tuple[Guide, ...]:
     problem, rows = set_up(model, series), scouted.rows.steps
-    reference = reference_path(problem, rows, scouted.laws, looks_ahead)
-    return guide_over(problem, rows, reference, looks_ahead)
+    references = reference_paths(problem, rows, scouted.laws, looks_ahead)
+    return tuple(guide_over(problem, rows, reference, looks_ahead) for reference in references)
 
 
 def _one_run(
@@ -114,8 +117,9 @@ def _one_run(
 ) -> Outcome:
     """Only the terms of the likelihood have derivatives. They take a slower filter."""
 
-    def run_by(filter: ParticleFilter, job: _Job, *own: Array) -> Outcome:
-        found = run_once(filter, set_up(job.model, job.series), keep, job.rows, job.guide, *own)
+    def run_by(filter: ParticleFilter, job: _Job, seed: Seed, caution: Array) -> Outcome:
+        problem, guide = set_up(job.model, job.series), by_caution(job.guides, caution)
+        found = run_once(filter, problem, keep, job.rows, guide, seed, caution)
         return jax.lax.stop_gradient(found)._replace(terms=found.terms)
 
     run = jax.custom_jvp(functools.partial(run_by, filter))
@@ -365,8 +369,8 @@ def _prepared(
     is_exact = filters[0].is_kalman
     if not is_traced(codes := steps.status if is_exact else scouted.invalid):
         raise_if_invalid(np.asarray(codes), traced, series, labels)
-    guide: Any = None if is_exact else _guide(traced, series, scouted, looks_ahead=looks_ahead)
-    return _Job(traced, series, scouted.rows, guide), scouted, steps if is_exact else None, labels
+    guides = () if is_exact else _guides(traced, series, scouted, looks_ahead=looks_ahead)
+    return _Job(traced, series, scouted.rows, guides), scouted, steps if is_exact else None, labels
 
 
 def _exactly(steps: Any) -> tuple[Any, ...]:

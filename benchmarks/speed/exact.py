@@ -148,7 +148,7 @@ def row(work: Work, ours: int, theirs: int) -> list[str]:
 
 
 # The particles of each of our runs, and of the bootstrap filter.
-WORKS = {volatility: (32, 2048), seal: (128, 4096), clouds: (32, 8192), outliers: (4096, 32768)}
+WORKS = {volatility: (32, 2048), seal: (128, 4096), clouds: (32, 8192), outliers: (16384, 65536)}
 
 
 def main() -> None:
