@@ -14,6 +14,7 @@ nav:
   - storing.md
   - bayesian.md
   - methods.md
+  - particles.md
   - failures.md
   - speed.md
   - studies.md

@@ -144,7 +144,8 @@ def _concluded(likelihood: Likelihood, old: Estimate, search: _Search, spent: in
     if is_lost.any():
         errors = [np.where(np.isnan(a), a, b) for a, b in zip(old.errors, errors, strict=True)]
     prior: Any = likelihood.prior and np.asarray(prior_at(likelihood, point))
-    arrived, length = is_maximum & found.is_trusted, found.newton_step(cov)[1]
+    _, length, noise = found.newton_step(cov)
+    arrived = is_maximum & found.is_trusted & (noise < _TOO_FAR)
     listed: Any = np.where(is_lost[:, None] | is_lost[None, :], np.nan, table.cov)
     findings = {"arrived": arrived, "distance": length**2, "at_edge": table.at_edge}
     return old._replace(

@@ -231,6 +231,8 @@ def _backwards(
     if not is_exact:
         site_at = jax.vmap(lambda row, law: _fitted_site(problem.parts(row), law))
         sites = site_at(rows, (means[1:], reference.covs))
+        # Where a node meets a sharp peak, the quadratic swings wildly with the parameters.
+        sites = sites if problem.model.obs.obs._has_signed_curvature else lax.stop_gradient(sites)
     nothing = Quadratic(jnp.zeros(size, problem.dtype), jnp.zeros((size, size), problem.dtype))
 
     def step(later: Quadratic, item: Any) -> tuple[Quadratic, tuple[StepGuide, _Tangent]]:

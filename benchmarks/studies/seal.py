@@ -39,7 +39,8 @@ def study(quick: bool) -> tuple[Any, Any]:
     scales = np.outer([0.3, 0.5, 1, 3, 2, 5], [1, 1])
     guesses = {"beta": 0.5, "sigma": 1.5, "nu": 3.0, "scales": scales}
     start = {name: bj.Positive(value) for name, value in guesses.items()}
-    fit = bj.fit(track, y, start, inputs=inputs)
+    order: Any = "moments" if quick else "auto"
+    fit = bj.fit(track, y, start, inputs=inputs, method=bj.Method(order=order))
     path, (figure, ax) = fit.smooth().smoothed.mean[:, :2], report.new_figure(height=4.5)
     ax.plot(*y.T, ".", color="grey", markersize=2, label="Argos fixes")
     ax.plot(*np.transpose(path), linewidth=0.8, label="smoothed track")
