@@ -1,7 +1,6 @@
 """Forecasts from rolling origins, scored against what happened."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 from tqdm.auto import tqdm
 
-from bellmanjax._backend.caller import warn
+from bellmanjax._backend.caller import collecting, warn
 from bellmanjax._backend.jaxprs import is_staged
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.padding import sharing_code_up_to
@@ -18,6 +17,7 @@ from bellmanjax._data.precision import (
     follows_y,
     with_precise_methods,
 )
+from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.fitting import fit
@@ -168,7 +168,7 @@ def backtest(
     horizon: int,
     initial: int,
     step: int = 1,
-    refit: bool = True,
+    refit: int = True,
     inputs: Any = None,
     method: Method = DEFAULT,
     log_prior: Any = None,
@@ -187,7 +187,8 @@ def backtest(
         horizon: How far ahead each forecast goes.
         initial: How many rows the first forecast sees.
         step: How many rows lie between origins.
-        refit: If false, fit only at the first origin, and then only filter.
+        refit: Fit again at every origin, at every so many, or if false only at the first. Between
+            fits it only filters.
         inputs: As in `filter`.
         method: As in `filter`.
         log_prior: As in `fit`.
@@ -197,22 +198,24 @@ def backtest(
     """
     horizon, initial = whole_number(horizon, "horizon", 1), whole_number(initial, "initial", 1)
     series, labels = read_series(y, inputs)
+    check_seasons(labels, build)
     if is_staged(series):
         raise TypeError("bj.backtest loops in Python, so call it outside jit and vmap.")
     series, length = jax.tree.map(np.asarray, series), len(series.y)
     origins = np.arange(initial, length - horizon + 1, whole_number(step, "step", 1))
     if not len(origins):
         raise ValueError(f"y has {length} rows, but initial + horizon is {initial + horizon}.")
+    every = whole_number(int(refit) if isinstance(refit, np.bool_) else refit, "refit", 0)
+    refits = set(origins[:: every or len(origins)].tolist())
     key = jax.random.key(0) if key is None else key
     forecasts, outcomes, verdicts, scores, warned = [], [], [], [], []
     options: Any = {"method": method, "log_prior": log_prior, "progress": False}
     for origin in tqdm(origins.tolist(), disable=not progress, unit=" origins"):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            if refit or origin == initial:
+        with collecting() as caught:
+            if origin in refits:
                 past = _rows(series, slice(origin))
                 values = read_start(build, start, _known_at(series, origin))
-                with sharing_code_up_to(int(origins[-1]) if refit else 0):
+                with sharing_code_up_to(max(refits)):
                     fitted = fit(build, past.y, values, inputs=past.inputs, **options)
                     model = fitted.model
                     state = fitted._last_state()
@@ -235,7 +238,7 @@ def backtest(
     if warned:
         origin, first = warned[0]
         where = f"At {len(warned)} of {len(origins)} origins, first after {origin} rows"
-        warn(f"{where}: {first.message}", first.category)
+        warn(f"{where}: {first}", type(first))
     return Backtest(
         origins, forecasts, np.array(outcomes), np.array(verdicts), np.array(scores), labels
     )

@@ -35,10 +35,16 @@ def _tidy(ax: Any) -> Any:
     return ax
 
 
+def _as_text(label: Any) -> str:
+    """matplotlib reads text between dollars as a formula, and hides a label that starts with _."""
+    text = str(label).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text
+
+
 def _label_times(ax: Any, times: Any) -> None:
     """Whole years or steps get whole ticks, written in full."""
     if not isinstance(times, np.ndarray) and times.name:
-        ax.set_xlabel(str(times.name))
+        ax.set_xlabel(_as_text(times.name))
     if times.dtype.kind in "iu" and type(ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
         ax.ticklabel_format(axis="x", useOffset=False)
@@ -94,9 +100,18 @@ def _band(
     label: str,
 ) -> None:
     mean, lower, upper = (_column(part, element) for part in (law.mean, *law.interval(level)))
+    # A state that is still diffuse has no mean.
+    is_diffuse = np.isinf(lower) & np.isinf(upper)
+    mean, lower, upper = (np.where(is_diffuse, np.nan, part) for part in (mean, lower, upper))
     if transform is not None:
         mean, lower, upper = (np.asarray(transform(part)) for part in (mean, lower, upper))
-    ax.plot(times, mean, color=colour, linewidth=1.2, label=label, zorder=3)
+    # A single step makes no line and no band.
+    marker = "o" if len(mean) == 1 else ""
+    ax.plot(
+        times, mean, color=colour, linewidth=1.2, marker=marker, label=_as_text(label), zorder=3
+    )
+    if marker:
+        ax.vlines(times, lower, upper, color=colour, alpha=0.25, linewidth=6, zorder=2)
     band = f"{100 * level:g}% interval"
     ax.fill_between(
         times, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band, zorder=2
@@ -140,6 +155,8 @@ def states(
     law, ax = _law(law, "bj.plot.states draws"), _new_axes() if ax is None else ax
     is_dated = getattr(getattr(law, "_labels", None), "index", None) is not None
     times = _times(law if is_dated else y, len(law.mean))
+    if label == "state" and np.ndim(law.mean) > 1 and np.shape(law.mean)[1] > 1:
+        label = f"state {element}"
     _band(ax, times, law, level, element, transform, _LINE, label)
     if y is not None:
         _data(ax, times, _column(y, element, law))
@@ -154,7 +171,7 @@ def components(parts: Mapping[str, Any], *, level: float = 0.95, axes: Any = Non
         ]
     for ax, (name, law) in zip(axes, parts.items(), strict=True):
         _band(ax, _times(law, len(law.mean)), law, level, 0, None, _LINE, name)
-        ax.set_ylabel(name)
+        ax.set_ylabel(_as_text(name))
         _tidy(ax).label_outer()
     axes[0].figure.align_ylabels(axes)
     return axes
@@ -166,7 +183,8 @@ def forecast(
     """The forecast of y with its band, after the data `y`. Other arguments are as in `states`."""
     ax = _new_axes() if ax is None else ax
     known = 0 if y is None else len(read_table(y, "y").values)
-    ahead = _times(result, len(result.y.mean), known)
+    is_undated = y is not None and read_table(y, "y").index is None
+    ahead = _times(None if is_undated else result, len(result.y.mean), known)
     _band(ax, ahead, result.y, level, element, None, _AHEAD, "forecast")
     if y is not None:
         # Without dates for the future, the past is drawn by step number too.
@@ -248,5 +266,5 @@ def space_time(values: Any, *, label: str = "log intensity", ax: Any = None, **o
     mesh = ax.pcolormesh(times, places, array.T, rasterized=True, **options)
     _label_times(ax, times)
     ax.locator_params(axis="y", integer=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
+    ax.figure.colorbar(mesh, ax=ax, label=_as_text(label), pad=0.02)
     return ax

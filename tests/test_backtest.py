@@ -72,3 +72,12 @@ def test_counts_are_scored_by_their_exact_predictive_law():
     assert np.isfinite([result.mae, result.crps, result.log_score, result.coverage()]).all()
     with pytest.raises(ValueError, match="40 rows, but initial"):
         bj.backtest(Structural(Level(), F.Poisson), y, horizon=2, initial=39)
+
+
+def test_a_number_refits_at_every_so_many_origins():
+    each, some, once = (run(step=45, refit=refit).forecasts for refit in (True, 2, False))
+    close(some[1].y.mean, once[1].y.mean)
+    close(some[2].y.mean, each[2].y.mean, 1e-6)
+    assert not np.allclose(once[2].y.mean, each[2].y.mean, rtol=0, atol=1e-6)
+    with pytest.raises(TypeError, match="refit"):
+        run(refit="never")

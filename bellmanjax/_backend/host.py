@@ -1,6 +1,5 @@
 """Small work on results runs in NumPy, since JAX would compile each operation for each shape."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -24,9 +23,18 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(jnp, *arguments)
     viewed = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, arguments)
     # As in JAX, an undefined result is NaN and gives no warning.
-    quietly = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
-    with quietly, np.errstate(all="ignore"), jax.debug_nans(False):
+    with np.errstate(all="ignore"), jax.debug_nans(False):
         return jax.device_put(function(np, *viewed))
+
+
+def nanmean(values: Any, axis: int | None = None) -> Any:
+    """Unlike NumPy's, it gives no warning where all values are NaN."""
+    xp = namespace(values)
+    return xp.nansum(values, axis) / (~xp.isnan(values)).sum(axis).astype(values.dtype)
+
+
+def nanstd(values: Any) -> Any:
+    return nanmean((values - nanmean(values)) ** 2) ** 0.5
 
 
 def namespace(*values: Any) -> Any:

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+# Limits on what a verb is asked for, far above any use.
+MOST_STEPS_AHEAD, MOST_DRAWS, MOST_SIMULATED = 10**6, 10**7, 10**8
+
 
 def _memory() -> float:
     """The bytes that the default device has in all."""
@@ -17,6 +20,11 @@ def _memory() -> float:
         physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     except (AttributeError, ValueError):
         return math.inf
+    # A cap such as `ulimit -v`. The module exists wherever `sysconf` does.
+    import resource
+
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        physical = min(physical, cap)
     try:
         with open("/sys/fs/cgroup/memory.max", encoding="ascii") as container:
             return min(physical, float(container.read()))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +11,9 @@ from bellmanjax._data.climate import ClimateStep, climate_index, climate_steps, 
 from bellmanjax._data.tables import require_pandas
 
 _MOST_DAYS_A_MONTH = 4
+_VECTORISED = {"Day", "BusinessDay", "Week"} | {
+    unit + end for unit in ("Month", "Quarter", "Year") for end in ("Begin", "End")
+}
 
 
 def _workdays(days: Any, first: Any, end: Any) -> Any:
@@ -151,8 +153,10 @@ class Calendar:
         if isinstance(self.rule, Pattern):
             places = self.rule.between(dates[0], dates[-1]).get_indexer(dates)
             return (np.diff(places) != 1) | (places[:-1] < 0)
-        with warnings.catch_warnings(action="ignore", category=pandas.errors.PerformanceWarning):
+        # pandas adds any other offset to one date at a time too, but warns that it does.
+        if self._is_elapsed or type(self.rule).__name__ in _VECTORISED:
             return np.asarray(dates[:-1] + self.rule != dates[1:])
+        return np.array([a + self.rule != b for a, b in itertools.pairwise(dates)], bool)
 
     def holds(self, index: Any) -> bool:
         """Whether all the labels lie on the calendar, so that filling its gaps loses none."""
@@ -203,11 +207,7 @@ def _rules(index: Any, wall: Any) -> Iterator[Any]:
     # Two months of equal length would pass for a fixed number of days.
     if months and not (wall.is_month_start.all() or wall.is_month_end.all()):
         yield from itertools.islice(_patterns(wall, ["day"]), 1)
-    with warnings.catch_warnings():
-        # pandas warns that it will return an offset in place of a string; either serves.
-        warnings.filterwarnings("ignore", message=".*infer_freq")
-        inferred = len(index) > 2 and pandas.infer_freq(wall if shortest >= day else index)
-    rule = pandas.tseries.frequencies.to_offset(inferred) if inferred else None
+    rule = pandas.DatetimeIndex(wall if shortest >= day else index, freq="infer", copy=True).freq
     # pandas takes any working hours for nine to five.
     if rule is not None and not isinstance(rule, offsets.BusinessHour):
         yield rule

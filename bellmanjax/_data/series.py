@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from bellmanjax._backend.modules import Private
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
+from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.tables import (
     Table,
     by_name,
@@ -145,6 +146,7 @@ def _read(
     known, insist = _known(model, state)
     values, index, columns = by_name(table, known.columns, "y", insist)
     labels = known.then(index, length or 1, inputs is not None)
+    check_seasons(labels, model)
     inputs, names = _read_inputs(inputs, length, index, known, insist)
     columns = known.columns if columns is None and insist else columns
     labels = dataclasses.replace(labels, columns=columns, inputs=names)

@@ -14,10 +14,11 @@ from bellmanjax._data.climate import is_climate_date
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
-    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d|\d{{4}}[-/ ]?[qmw]?\d{{1,4}}$|(\d{{1,2}}/|q\d\W?)\d{{4}}$"
+    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d|\d{{4}}[-/ ]?[qmw]?\d{{1,4}}$|(\d{{1,2}}[-/]|q\d\W?)\d{{4}}$"
     rf"|(\d+\W*)?({_MONTHS})[a-z]*\W*\d|\d+\W*({_MONTHS})|(1[6-9]|20)\d\d$",
     re.IGNORECASE,
 )
+_DIGITS_OF_A_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _TIME = re.compile(
     r"(.*[_ .])?(t|time|timestamp|date|datetime|year|yr|quarter|month|week|day|hour|period|step)s?",
     re.IGNORECASE,
@@ -75,7 +76,7 @@ def plain_index(index: Any) -> Any:
 
 def _refuse_dates(first_row: dict[Any, Any], name: str, is_indexed: bool) -> None:
     for column, value in first_row.items():
-        if not (_is_date(value) or (is_date_text(value) and len(value) == len("YYYYMMDD"))):
+        if not (_is_date(value) or (isinstance(value, str) and _DIGITS_OF_A_DATE.fullmatch(value))):
             continue
         if is_indexed and is_date_text(value):
             dates = f"pd.to_datetime({name}.pop({column!r}), format=...)"
@@ -121,6 +122,13 @@ def warn_of_time_columns(table: Table) -> None:
 
 
 def _of_pandas(value: Any, name: str, is_row: bool) -> Table:
+    if (
+        not is_row
+        and not isinstance(value.index, require_pandas().MultiIndex)
+        and value.index.hasnans
+    ):
+        # A spreadsheet often saves wholly empty rows.
+        value = value[value.index.notna() | value.notna().to_numpy().reshape(len(value), -1).any(1)]
     index, columns = plain_index(value.index), getattr(value, "columns", None)
     if columns is not None and len(value) and any(kind.kind not in "biuf" for kind in value.dtypes):
         _refuse_dates(dict(zip(columns, value.iloc[0], strict=True)), name, True)
@@ -132,6 +140,8 @@ def _of_pandas(value: Any, name: str, is_row: bool) -> Table:
 def _of_frame(frame: Any, name: str) -> Table:
     dated = [key for key, kind in frame.schema.items() if kind in (nw.Date, nw.Datetime)]
     index = None
+    if len(dated) == 1 and frame[dated[0]].null_count():
+        frame = frame.filter(~nw.all_horizontal(nw.all().is_null(), ignore_nulls=False))
     if len(dated) == 1:
         times = frame[dated[0]]
         index = require_pandas().DatetimeIndex(times.to_numpy(), name=dated[0])

@@ -11,6 +11,7 @@ from bellmanjax._data.climate import is_climate
 from bellmanjax._data.tables import is_date_text, looks_like_time, require_pandas
 
 _VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
+_OFFSET = r"(?<=\d)(?<!\d{4}-\d\d)(?<!^\d{4})([+-]\d\d:?\d\d|Z)$"
 
 
 class Given(NamedTuple):
@@ -40,34 +41,59 @@ def as_times(index: Any, name: str) -> Any:
             f"{name} has a MultiIndex, so its rows may belong to several series. Give it one row "
             f"per time, for example {advice}."
         )
-    known = index.dropna() if index.dtype.kind == "O" else index
-    is_text = len(known) > 0 and known.inferred_type == "string" and is_date_text(known[0])
-    if is_text or known.inferred_type in ("date", "datetime"):
-        index = _parsed(index, is_text, name)
+    index = as_dates(index, name)
     if is_ordered_kind(index):
         _check_order(index, name)
     return index
 
 
-def _parsed(index: Any, is_text: bool, name: str) -> Any:
+def is_iso_text(index: Any) -> bool:
     """Only a date that starts with its year and month can be read in just one way."""
-    try:
-        if not is_text or index.dropna().str.match(r"\d{4}-\d\d").all():
-            return require_pandas().to_datetime(index, format="ISO8601" if is_text else None)
-    except ValueError:
-        pass
-    warn(
-        f"The index of {name} holds dates as text or in several time zones, such as {index[0]!r}, "
-        f"so their order and gaps go unchecked and forecasts get no dates. Convert it: "
-        f"{name}.index = pd.to_datetime({name}.index, format=...), with utc=True for several zones."
+    return bool(index.dropna().str.match(r"\d{4}-\d\d").all())
+
+
+def as_dates(index: Any, name: str) -> Any:
+    """Text or objects that are dates, as a `DatetimeIndex`. Any other index stays as it is."""
+    known, pandas = index.dropna() if index.dtype.kind == "O" else index, require_pandas()
+    is_text = len(known) > 0 and known.inferred_type == "string" and is_date_text(known[0])
+    if not (is_text or known.inferred_type in ("date", "datetime")):
+        return index
+    refusal = ValueError(
+        f"The index of {name} holds dates as text, such as {known[0]!r}, whose order is not "
+        f"certain. Convert it: {name}.index = pd.to_datetime({name}.index, format=...)."
     )
-    return index
+    if is_text and not is_iso_text(index):
+        raise refusal
+    text = index if is_text else index.map(lambda date: date.isoformat(), na_action="ignore")
+    offsets = text.dropna().str.extract(_OFFSET, expand=False)
+    try:
+        if offsets.nunique(dropna=False) <= 1:
+            return pandas.to_datetime(index, format="ISO8601" if is_text else None)
+        # The clocks changed. Dates at one time of day keep to the clock, and others to UTC.
+        wall = pandas.to_datetime(text.str.replace(_OFFSET, "", regex=True), format="ISO8601")
+        is_daily = (wall - wall.normalize()).nunique() == 1
+        return wall if is_daily else pandas.to_datetime(text, format="ISO8601", utc=True)
+    except ValueError:
+        raise refusal from None
 
 
 def _check_order(index: Any, name: str) -> None:
     if index.hasnans:
         row = int(np.argmax(index.isna()))
         raise ValueError(f"{name}'s index has no date in row {row}. Give that row its date.")
+    is_out_of_order = not (index.is_unique and index.is_monotonic_increasing)
+    if (
+        is_out_of_order
+        and index.dtype.kind in "iu"
+        and index.name is None
+        and not looks_like_time(index)
+    ):
+        # To sort row numbers would undo the user's own sorting by date.
+        raise ValueError(
+            f"{name}'s index is not sorted or repeats, and may hold only row numbers. If the rows "
+            f"already run from oldest to newest, use {name}.reset_index(drop=True). Otherwise give "
+            "it the column of times as its index, and sort by that."
+        )
     if not index.is_unique:
         raise ValueError(
             f"{name}'s index repeats {index[index.duplicated()][0]}, but each time needs one row. "

@@ -11,6 +11,7 @@ from bellmanjax._backend.shards import gathered, spans_processes
 from bellmanjax._data.precision import (
     follows_y,
 )
+from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.estimating import Options
@@ -104,6 +105,7 @@ def fit(
     if is_shared:
         y, inputs = gathered((y, inputs))
     series, labels = (read_panel if panel else read_series)(y, inputs)
+    check_seasons(labels, build)
     with jax.debug_nans(False):
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
         template, starts = split_start(read_start(build, start, jax.tree.map(pool, series)))

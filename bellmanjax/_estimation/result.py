@@ -397,7 +397,7 @@ class Fit(Labelled):
     def to_frame(self, level: float = 0.95) -> Any:
         """A DataFrame of the estimates, standard errors and confidence intervals."""
         table, columns = self._table(level), ["estimate", "std_error", "lower", "upper"]
-        return require_pandas().DataFrame(table, [e[0] for e in self._elements(False)], columns)
+        return require_pandas().DataFrame(table, [e[0] for e in self._elements()], columns)
 
     def _describe_likelihood(self) -> str:
         method, kind = self._setup.method, self._setup.likelihood

@@ -4,7 +4,6 @@ Compiled code cannot raise, so there a failure is only a `Status`, and under `ji
 stays one. To put it into words, `_explain` evaluates the checks of that one step again.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -108,14 +107,14 @@ def check_precision(model: TracedModel, series: Series) -> None:
         return
     y, density = np.abs(np.asarray(series.y, float)).reshape(len(series.y), -1), model.obs.obs
     whole = np.all((y == np.round(y)) | np.isnan(y)) and isinstance(density, Observation)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with np.errstate(all="ignore"):
         # A count's log density cancels terms of size y log y. Other y are compared with their
         # typical change from one step to the next.
         if whole or density._discrete is not False:
             sizes = y * np.log1p(y)
         else:
             changes = np.abs(np.diff(y, axis=0))
-            sizes = y / np.nanmedian(np.where(changes > 0, changes, np.nan), axis=0)
+            sizes = y / [np.median(x[x > 0]) if np.any(x > 0) else np.nan for x in changes.T]
     if np.finfo(np.float32).eps * np.nansum(sizes**2) ** 0.5 > 1:
         warn(
             f"float32 has too few digits for data as large as {np.nanmax(y):.3g}, so the "

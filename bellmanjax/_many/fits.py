@@ -28,7 +28,8 @@ from bellmanjax._many import verdicts
 from bellmanjax._many.cohort import Many
 from bellmanjax._many.forecasts import Forecasts, laws_ahead
 from bellmanjax._many.reading import Member, Names, form_of, one_each, read_future
-from bellmanjax._model.callback import callbacks, replaced, whole_number
+from bellmanjax._model.callback import callbacks, replaced
+from bellmanjax._prediction.forecasting import read_sizes
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import ConvergenceWarning
@@ -166,7 +167,7 @@ class Fits:
         Beside the columns of `Fit.to_frame` it has the series' `log_likelihood`, whether it
         `converged`, and any `problem` in words. A series with no fit has NaN.
         """
-        found, elements = self._found, self._fit(next(iter(self._rows)))[0]._elements(False)
+        found, elements = self._found, self._fit(next(iter(self._rows)))[0]._elements()
         columns = []
         for start, value, error in zip(
             self._cohort.starts, found.values, found.errors, strict=True
@@ -254,7 +255,7 @@ class Fits:
             key: As in `forecast`.
             draws: How many paths to simulate for each series, where that is needed.
         """
-        steps, draws = whole_number(steps, "steps", 1), whole_number(draws, "draws", 2)
+        steps, draws = read_sizes(steps, draws)
         likelihood, has_fit = self._likelihood(), self._has_fit()
         check_smoothable(model := likelihood.build.shapes)
         if key is not None:

@@ -17,6 +17,7 @@ from bellmanjax._data.precision import (
     is_double,
     precise,
 )
+from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.constraints import Start
@@ -139,6 +140,9 @@ def fit_each(
         raise TypeError("fit_each cannot run under jit. Use jax.vmap or bj.batch of bj.fit there.")
     names = Names(by, time, y, inputs)
     members = read_members(table, names)
+    for member in members.values():
+        with member.listening():
+            check_seasons(member.labels, build)
     with jax.debug_nans(False):
         template, starts = read_starts(build, start, members)
     cohort = Many([member.series for member in members.values() if not member.fault], starts)

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,12 +10,13 @@ import jax
 import narwhals.stable.v1 as nw
 import numpy as np
 
+from bellmanjax._backend.caller import collecting
 from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import is_table_of_numbers, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, plain_index, require_pandas, with_time_at
-from bellmanjax._data.timeline import as_times, is_ordered_kind
+from bellmanjax._data.timeline import as_dates, is_iso_text, is_ordered_kind
 
 
 @dataclasses.dataclass
@@ -30,13 +30,12 @@ class Member:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with collecting() as caught:
             try:
                 yield
             except (TypeError, ValueError) as error:
                 self.fault = str(error)
-        self.caution = self.caution or next((str(warning.message) for warning in caught), "")
+        self.caution = self.caution or next(map(str, caught), "")
 
 
 class Names(NamedTuple):
@@ -62,6 +61,11 @@ def _with_columns(table: Any, wanted: list[Any]) -> Any:
         table = nw.from_native(table, eager_only=True)
     if absent := [name for name in wanted if name not in table.columns]:
         raise ValueError(f"The table has no column {absent[0]!r}. It has {list(table.columns)}.")
+    # A spreadsheet often saves wholly empty rows.
+    if is_pandas(table):
+        table = table.dropna(how="all").reset_index(drop=True)
+    elif len(table) and all(table[name].null_count() for name in table.columns):
+        table = table.filter(~nw.all_horizontal(nw.all().is_null(), ignore_nulls=False))
     if not len(table):
         raise ValueError("The table has no rows.")
     return table
@@ -87,8 +91,11 @@ def _coded(table: Any, name: Any) -> tuple[np.ndarray, Any]:
 
 def _times(table: Any, name: Any) -> tuple[np.ndarray, Any]:
     codes, values = _coded(table, name)
-    with warnings.catch_warnings(action="ignore"):
-        values = as_times(values, f"The column {name!r}")
+    # Text sorts as dates do only if it begins with the year, so other text is left to be refused.
+    if values.inferred_type != "string" or is_iso_text(values):
+        parsed = as_dates(values, f"The column {name!r}")
+        order = parsed.argsort()
+        codes, values = np.append(np.argsort(order), -1)[codes], parsed[order]
     if not is_ordered_kind(values):
         raise TypeError(
             f"The column {name!r} must hold dates or numbers, so that the rows can be put in "

@@ -185,7 +185,7 @@ def optional_callback(function: Any, name: str, *arguments: str) -> Callback | N
     return None if function is None else callback(function, name, *arguments)
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -194,6 +194,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
         ) from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    if most is not None and number > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {number:,}.")
     return number
 
 

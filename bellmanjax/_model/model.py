@@ -1,6 +1,6 @@
 """The model: an observation density, a transition and a start."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -53,6 +53,8 @@ class Model(Labelled):
     burn_in: int | None = eqx.field(static=True)
     lags: int = eqx.field(static=True)
     _stationary_shape: tuple[int, ...] | None = eqx.field(static=True)
+    # The seasons of a ready-made model, in rows. Like the labels, they are outside the pytree.
+    _periods: ClassVar[tuple[float, ...]] = ()
 
     def __init__(
         self,

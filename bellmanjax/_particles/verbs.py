@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import nanmean, on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.progress import counting
@@ -464,7 +464,7 @@ def particle_filter(
         total, *rest = _verdict(
             xp, runs._replace(terms=own), scouted._replace(omitted=0 * terms[:0])
         )
-        return total, *rest, terms, xp.nansum(runs.sizes, axis=0), xp.nanmean(runs.means, axis=0)
+        return total, *rest, terms, xp.nansum(runs.sizes, axis=0), nanmean(runs.means, 0)
 
     *verdict, terms, sizes, means = on_host(summed_up, runs._replace(draws=None), scouted)
     law = _as_law(job.model, runs.draws, scouted.unknown, means)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._backend.memory import check_room
+from bellmanjax._backend.memory import MOST_DRAWS, check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.precision import (
     follows_y,
@@ -233,7 +233,7 @@ def importance_sample(
     check_smoothable(model)
     check_key(key)
     series, labels = read_series(y, inputs, model)
-    draws = whole_number(draws, "draws", 4)
+    draws = whole_number(draws, "draws", 4, MOST_DRAWS)
     traced = trace_for(model, series, uses=functions_for(method))
     filters = plan(traced, method, "path")
     result = _importance_sample(traced, series, key, draws=draws, filters=filters, refine=refine)

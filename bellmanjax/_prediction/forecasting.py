@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.memory import MOST_DRAWS, MOST_STEPS_AHEAD, check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.precision import (
     holds_doubles,
@@ -287,6 +288,11 @@ def forecast(
     return forecast_with_caveats(model, state, steps, index, key, inputs, draws, method)[0]
 
 
+def read_sizes(steps: Any, draws: Any) -> tuple[int, int]:
+    steps = whole_number(steps, "steps", 1, MOST_STEPS_AHEAD)
+    return steps, whole_number(draws, "draws", 2, MOST_DRAWS)
+
+
 def forecast_with_caveats(
     model: Model,
     state: FilterState,
@@ -304,15 +310,17 @@ def forecast_with_caveats(
     if key is not None:
         check_key(key)
     steps = len(index) if steps is None and index is not None else steps
-    steps, draws = whole_number(steps, "steps", 1), whole_number(draws, "draws", 2)
+    steps, draws = read_sizes(steps, draws)
     wanting = [f.name for f in callbacks(model) if f.takes_inputs]
     if wanting and inputs is None:
         raise ValueError(
             f"{wanting[0]} depends on inputs, so the forecast needs their future values. Pass "
             f"inputs=... with one row for each of the {steps} steps ahead."
         )
+    size, dtype = state._moments.mean.shape[-1], state._moments.mean.dtype
+    check_room(3 * steps * size**2, dtype, f"{size} states for {steps:,} steps", "Ask for fewer.")
     inputs, labels = read_future(inputs, steps, index, model, state)
-    if not is_traced(inputs):
+    if inputs is not None and not is_traced(inputs):
         rows = (jax.tree.map(lambda leaf, t=t: np.asarray(leaf)[t], inputs) for t in range(steps))
         for t, row in enumerate(rows):
             if name := find_input(row, t):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.memory import MOST_SIMULATED, check_room
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._data.series import read_inputs
 from bellmanjax._filtering.failures import explain_parameters, find_input
@@ -147,7 +148,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
     check_model(model)
     check_smoothable(model)
     check_key(key)
-    n = whole_number(n, "n", 1)
+    n = whole_number(n, "n", 1, MOST_SIMULATED)
     inputs = read_inputs(inputs, n, model)
     dtype = working_dtype(model, inputs)
 
@@ -155,6 +156,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
         return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample", *uses}, key)
 
     traced = trace(jnp.shape(model.fill))
+    check_room(4 * n * traced.size, dtype, f"{n:,} steps of {traced.size} states", "Draw fewer.")
     # A plain density must be traced too, to prove which element of y each exposure belongs to.
     has_exposures = (
         isinstance(traced.obs.obs, Observation) and math.prod(np.shape(traced.obs.d)) > 1

@@ -28,10 +28,11 @@ _store: Store | None = None
 _PAUSING = threading.Lock()
 
 
-def keep_on_disk(folder: Path) -> None:
-    """Let later processes find the programs of ordinary calls."""
+def keep_on_disk(folder: Path | None) -> bool:
+    """Let later processes find the programs of ordinary calls, or stop. Gives whether they did."""
     global _store
-    _store = Store(folder)
+    was_kept, _store = _store is not None, None if folder is None else Store(folder)
+    return was_kept
 
 
 @contextlib.contextmanager

@@ -176,7 +176,7 @@ class Store(NamedTuple):
             code, _, results = serialize_executable.serialize(program)
             # A pickled structure would lose equinox's sentinels, so store an example of it.
             content = pickle.dumps((code, results.unflatten(range(results.num_leaves))))
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=self.folder) as scratch:
                 draft = Path(scratch, name)
                 draft.write_bytes(_checksum(name, content) + content)

@@ -21,6 +21,8 @@ from bellmanjax._estimation.shapes import Stationary
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics.lyapunov import stationary_cov
 
+_MOST_SEASONS = 2000
+
 Matrix = Array | np.ndarray
 
 
@@ -220,8 +222,12 @@ class Seasonal(Part):
 
     def __check_init__(self) -> None:
         if self.harmonics is None:
-            whole_number(self.period, "period (without harmonics)", 2)
-        elif 2 * whole_number(self.harmonics, "harmonics", 1) > self.period:
+            if whole_number(self.period, "period (without harmonics)", 2) > _MOST_SEASONS:
+                raise ValueError(
+                    f"A period of {self.period:,} takes as many states, and the limit is "
+                    f"{_MOST_SEASONS:,}. Use a few waves, as with harmonics=10."
+                )
+        elif 2 * whole_number(self.harmonics, "harmonics", 1, _MOST_SEASONS // 2) > self.period:
             raise ValueError(f"A period of {self.period} has at most {self.period // 2} harmonics.")
 
     def _names(self) -> list[str]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.host import known, namespace, on_host
+from bellmanjax._backend.host import known, namespace, nanmean, nanstd, on_host
 from bellmanjax._backend.modules import Public
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.series import read_inputs, read_series
@@ -24,12 +24,14 @@ from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Patterned
 from bellmanjax.components import _noise
+from bellmanjax.components._arima import ARIMA
 from bellmanjax.components._parts import (
     Block,
     Component,
     DataSummary,
     Level,
     Part,
+    Seasonal,
     Trend,
     block_diag,
 )
@@ -96,6 +98,12 @@ class Structural(Public):
         tables = labels.inputs if labels else {}
         regressions = (part for part in self.parts if isinstance(part, Regression))
         return {part._names()[0]: part._columns(shapes, tables) for part in regressions}
+
+    @property
+    def _periods(self) -> tuple[float, ...]:
+        parts = [getattr(part, "part", part) for part in self.parts]
+        seasons = (part.period for part in parts if isinstance(part, Seasonal))
+        return *seasons, *(part.seasonal[3] for part in parts if isinstance(part, ARIMA))
 
     @property
     def _width(self) -> int | None:
@@ -184,7 +192,7 @@ class Structural(Public):
         T, Q = block_diag([b.T for b in blocks]), block_diag([b.Q for b in blocks])
         trans = Patterned(T, Q, _full_rows(blocks))
         init, burn_in = self._init(blocks)
-        return Model(obs, trans, init, burn_in=burn_in)
+        return replaced(Model(obs, trans, init, burn_in=burn_in), _periods=self._periods)
 
     def _init(self, blocks: list[Block]) -> tuple[Gaussian | Diffuse, int]:
         """The start, and how many observed steps the likelihood leaves out for it."""
@@ -235,8 +243,8 @@ class Structural(Public):
             log_exposure = self._log_exposure(inputs, xp).reshape(len(y), -1)
             signal = signal - log_exposure[:, column % log_exposure.shape[1]]
             signal = xp.where(xp.isfinite(signal), signal, xp.nan)
-        scale = xp.nanstd(xp.diff(signal)) / 2**0.5
-        scale = xp.where(scale > 0, scale, xp.nanstd(signal))
+        scale = nanstd(xp.diff(signal)) / 2**0.5
+        scale = xp.where(scale > 0, scale, nanstd(signal))
         scale = xp.where(scale > 0, scale, 1)
         # On a log or logit scale most of the guess's spread is the family's own noise.
         return signal, scale if _noise.has_units(family) else xp.minimum(scale, 0.5)
@@ -281,9 +289,9 @@ class Structural(Public):
 
 def _link(xp: Any, shared: Float[Array, " n"], own: Float[Array, " n"]) -> tuple[Array, Array]:
     """The intercept and slope of a column's rough signal on the shared one."""
-    x, y = shared - xp.nanmean(shared), own - xp.nanmean(own)
-    loading = xp.nan_to_num(xp.nanmean(x * y) / xp.nanmean(x**2), nan=1)
-    return xp.nanmean(own) - loading * xp.nanmean(shared), loading
+    x, y = shared - nanmean(shared), own - nanmean(own)
+    loading = xp.nan_to_num(nanmean(x * y) / nanmean(x**2), nan=1)
+    return nanmean(own) - loading * nanmean(shared), loading
 
 
 def _path(offset: Any, rows: Any, states: Gaussian, own: slice, flat: Any = None) -> Gaussian:

@@ -186,8 +186,17 @@ class Censored(Altered):
     def _support(self) -> str:  # type: ignore[override]
         return f"{self.family._support}, and not beyond the limits at which it is censored"
 
+    def _rounded(self, y: Array) -> Array:
+        """A y within rounding of a limit is at it, since NumPy and XLA may differ in a last bit."""
+        for limit, _ in self._sides():
+            limit = lax.stop_gradient(jnp.asarray(limit, y.dtype))
+            is_near = jnp.abs(y - limit) <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(y)
+            y = y if self._discrete else jnp.where(is_near, limit, y)
+        return y
+
     def _supports(self, y: Array) -> Array:
-        return self.family._supports(y) & (y >= self._limits[0]) & (y <= self._limits[1])
+        (low, high), y = self._limits, self._rounded(y)
+        return self.family._supports(y) & (y >= low) & (y <= high)
 
     def _sides(self) -> list[tuple[Any, bool]]:
         return [side for side in [(self.low, False), (self.high, True)] if side[0] is not None]
@@ -198,7 +207,7 @@ class Censored(Altered):
         return self._only_where(used, lambda f, a: f._log_tail(edge, a, is_upper), a)
 
     def _log_density(self, y: Array, a: Array) -> Array:
-        terms = self.family._log_density(y, a)
+        terms, y = self.family._log_density(y, a), self._rounded(y)
         for limit, is_upper in self._sides():
             terms = jnp.where(y == limit, self._beyond(y, a, is_upper, y == limit), terms)
         return terms
@@ -278,7 +287,7 @@ class Censored(Altered):
         return tail_within(y < low, y >= high, self.family._log_tail(y, a, is_upper), is_upper)
 
     def _cdf_ends(self, y: Array, a: Array) -> Array:
-        (low, high), (at, before) = self._limits, self.family._cdf_ends(y, a)
+        (low, high), (at, before) = self._limits, self.family._cdf_ends(y := self._rounded(y), a)
         return jnp.stack([jnp.where(y >= high, 1, at), jnp.where(y <= low, 0, before)])
 
     def _maximiser(self, y: Array) -> Array | None:

@@ -141,7 +141,7 @@ def test_a_forecast_takes_any_later_index():
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%b %d, %Y", "%Y%m%d", "%d.%m.%y"])
 def test_dates_as_text_or_in_a_column_get_advice(form):
     text = DAYS[:30].strftime(form)
-    with pytest.warns(UserWarning, match="dates as text.*pd.to_datetime"):
+    with pytest.raises(ValueError, match=r"dates as text.*pd.to_datetime"):
         bj.filter(ar1(), pd.Series(Y[:30], text))
     with pytest.raises(TypeError, match=r"column 'day' of y holds dates.*set_index\('day'\)"):
         bj.filter(ar1(), pd.DataFrame({"day": DAYS[:30], "y": Y[:30]}))

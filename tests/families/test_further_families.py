@@ -202,3 +202,10 @@ def test_columns_can_be_simulated_without_data_to_give_their_shape(mean):
     trans = bj.LinearGaussian(0.0, 0.0, mean)
     y = bj.simulate(bj.Model(F.Columns(F.Poisson(), F.Normal(1.0)), trans), KEY(0), 500).y
     close(y.mean(axis=0), [np.exp(3), 3], 0.04)
+
+
+def test_a_value_within_rounding_of_a_limit_is_censored():
+    limit = np.log10(20)
+    family = F.Censored(F.Normal(0.25), low=limit)
+    for y in (np.nextafter(limit, 0), limit, np.nextafter(limit, 9)):
+        close(family.log_density(y, 1.0), stats.norm.logcdf(limit, 1.0, 0.5))
