@@ -225,7 +225,9 @@ def _rules(index: Any, wall: Any) -> Iterator[Any]:
         else pandas.tseries.frequencies.to_offset(elapsed)
     )
     times = np.unique((wall - wall.normalize()).as_unit("ns").asi8).tolist()
-    if 1 < len(times) <= len(wall) / 2 and shortest > pandas.Timedelta(0):
+    # Uneven times to the second would make a pattern with far more places than there are rows.
+    is_filled = len(times) * (wall[-1] - wall[0]).days <= max(20 * len(wall), 10**6)
+    if 1 < len(times) <= len(wall) / 2 and is_filled and shortest > pandas.Timedelta(0):
         yield Pattern("weekday", tuple(range(7)), tuple(times), 1, (0,))
     if shortest > pandas.Timedelta(0):
         yield from _patterns(

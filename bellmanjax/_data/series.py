@@ -18,7 +18,7 @@ from bellmanjax._data.tables import (
     is_xarray,
     read_row,
     read_table,
-    warn_of_time_columns,
+    refuse_time_columns,
 )
 from bellmanjax._data.timeline import as_times, only_numbers_rows
 
@@ -166,7 +166,7 @@ def read_series(
         shape = table.values.shape
         raise ValueError(f"y is empty: its shape is {shape}. Pass at least one observation.")
     if _known(model, state)[0].columns is None:
-        warn_of_time_columns(table)
+        refuse_time_columns(table)
     return _read(table, len(table.values), inputs, model, state)
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import narwhals.stable.v1 as nw
 import numpy as np
 
-from bellmanjax._backend.caller import warn
 from bellmanjax._data.arrays import PLAIN, as_numbers, is_pandas
 from bellmanjax._data.climate import is_climate_date
 
@@ -103,7 +102,7 @@ def _refuse_sideways(index: Any, columns: Any, name: str) -> None:
         )
 
 
-def warn_of_time_columns(table: Table) -> None:
+def refuse_time_columns(table: Table) -> None:
     """Years or step numbers beside the observations would be taken for observations."""
     if table.columns is None or table.values.ndim != 2 or min(table.values.shape) < 2:
         return
@@ -114,7 +113,7 @@ def warn_of_time_columns(table: Table) -> None:
         is_named = _TIME.fullmatch(str(column)) or column in _ROW_NUMBERS
         are_years = is_even and ends[:, j].min() >= 1600 and ends[:, j].max() <= 2200
         if (is_named and is_even) or (len(steps) > 6 and (is_named or are_years)):
-            return warn(
+            raise ValueError(
                 f"The column {column!r} of y looks like time, but every column counts as an "
                 f"observation. Drop it, or in pandas make it the index with y.set_index({column!r})"
                 ". If it is an observation, pass y.to_numpy()."

@@ -26,7 +26,7 @@ from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._many import verdicts
 from bellmanjax._many.cohort import Many
-from bellmanjax._many.forecasts import Forecasts, laws_ahead
+from bellmanjax._many.forecasts import Forecasts, laws_ahead, with_columns
 from bellmanjax._many.reading import Member, Names, form_of, one_each, read_future
 from bellmanjax._model.callback import callbacks, replaced
 from bellmanjax._prediction.forecasting import read_sizes
@@ -147,7 +147,8 @@ class Fits:
         flags = self._for_all(self._found.converged, False)
         if self._names.by is None:
             return flags
-        return self._keys(1).assign(converged=flags).set_index(self._names.by)["converged"]
+        keys = self._keys(1).set_index(self._names.by).index
+        return require_pandas().Series(flags, keys, name="converged")
 
     def _problems(self) -> dict[Any, str]:
         rows = {key: self._rows.get(key) for key in self}
@@ -181,15 +182,18 @@ class Fits:
             )
         table = np.stack([columns[k][index] for _, k, index, _ in elements], axis=1)
         frame, has_fit = self._keys(len(elements)), np.array(list(self._has_fit().values()))
-        frame["parameter"] = [element[0] for element in elements] * len(self)
+        shown: dict[str, Any] = {"parameter": [element[0] for element in elements] * len(self)}
         table = np.where(has_fit[:, None, None], self._for_all(table, np.nan), np.nan)
-        frame[["estimate", "std_error", "lower", "upper"]] = table.reshape(-1, 4)
+        shown |= zip(
+            ["estimate", "std_error", "lower", "upper"], table.reshape(-1, 4).T, strict=True
+        )
         each: dict[str, Any] = {
             "log_likelihood": np.where(has_fit, self._for_all(found.log_likelihood, 0), np.nan),
             "converged": np.asarray(self.converged),
             "problem": list(self._problems().values()),
         }
-        return frame.assign(**{name: np.repeat(x, len(elements)) for name, x in each.items()})
+        shown |= {name: np.repeat(x, len(elements)) for name, x in each.items()}
+        return with_columns(frame, shown)
 
     def refine(self, *, progress: bool | None = None) -> "Fits":
         """New fits from these estimates, each as `Fit.refine` makes it."""
@@ -229,7 +233,7 @@ class Fits:
                     raise ValueError("It has no future inputs.")
                 if times is not None and labels.calendar is None:
                     future.labels = labels.ahead(times, steps)
-                elif times is not None and not times.equals(future.labels.index):
+                elif times is not None and list(times) != list(future.labels.index):
                     due = future.labels.index
                     raise ValueError(f"Its inputs need one row a step, from {due[0]} to {due[-1]}.")
                 state = attach(Labelled(), labels)
@@ -289,8 +293,10 @@ class Fits:
         if known:
             rows = np.add.outer(np.multiply(known, steps), np.arange(steps)).ravel()
             times = indexes[known[0]].append([indexes[j] for j in known[1:]])
-            frame[self._names.time or "time"] = pandas.Series(times, rows)
-        return frame.assign(horizon=np.tile(np.arange(1, steps + 1), len(self)))
+            frame["time" if self._names.time is None else self._names.time] = pandas.Series(
+                times, rows
+            )
+        return with_columns(frame, {"horizon": np.tile(np.arange(1, steps + 1), len(self))})
 
     def __repr__(self) -> str:
         return f"Fits of {len(self):,} series, of which {self._found.converged.sum():,} converged"

@@ -45,6 +45,14 @@ def laws_ahead(
     return map_on_all_devices(_of_one, (build, key), values, states, inputs, **options)
 
 
+def with_columns(frame: Any, columns: dict[Any, Any]) -> Any:
+    """A copy with more columns. Where the user's keys have taken a name, the new one ends in _."""
+    frame = frame.copy()
+    for name, values in columns.items():
+        frame[f"{name}_" if name in frame else name] = values
+    return frame
+
+
 class Forecasts:
     """The result of `Fits.forecast`."""
 
@@ -66,14 +74,15 @@ class Forecasts:
         found = dict(zip(wanted, np.asarray(self._laws.quantile([*wanted.values()])), strict=True))
         width, frame = self._laws.mean[0, 0].size, self._labels
         frame = frame.loc[frame.index.repeat(width)].reset_index(drop=True)
+        columns = {}
         if width > 1:
             names = require_pandas().Index(range(width) if self._columns is None else self._columns)
-            frame["column"] = names[np.arange(len(frame)) % width]
+            columns["column"] = names[np.arange(len(frame)) % width]
         for name, values in ({"mean": self._laws.mean, "std": self._laws.std} | found).items():
             whole = np.full((len(self._has_law), *values.shape[1:]), np.nan, values.dtype)
             whole[self._has_law] = values
-            frame[name] = whole.ravel()
-        return frame
+            columns[name] = whole.ravel()
+        return with_columns(frame, columns)
 
     def __repr__(self) -> str:
         return f"Forecasts of {len(self._has_law):,} series, {self._laws.mean.shape[1]} steps ahead"

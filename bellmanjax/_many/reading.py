@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -118,7 +119,9 @@ def _dated(names: Labels, times: Any, codes: np.ndarray, has_inputs: bool) -> Me
         "consecutive, number them and pass that column as time."
     )
     member.fault, member.caution = (
-        text and f"{text.partition('step. ')[0]}step. {remedy}".replace("y's index", "It")
+        re.sub(r"(?<=time step\. ).*", remedy, text)
+        .replace("y's index", "It")
+        .replace("y.index", "...")
         for text in (member.fault, member.caution)
     )
     return member

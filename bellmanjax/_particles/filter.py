@@ -51,7 +51,8 @@ from bellmanjax._tracing.staging import stage_density
 
 Seed = UInt32[Array, " 2"]
 # A shock's own law as a mixture of Gaussians: the least δ, and the components' shares and scales.
-_GAUSSIAN, _HEAVY_TAILED = (1 / 64, ((1.0, 1.0),)), (1 / 8, ((0.6, 1.0), (0.3, 4.0), (0.1, 20.0)))
+# Under sharp noise that share is wasted, and adds δ / N to the variance of each step.
+_GAUSSIAN, _HEAVY_TAILED = (1 / 64, ((1.0, 1.0),)), (1 / 64, ((0.6, 1.0), (0.3, 4.0), (0.1, 20.0)))
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 

@@ -1,6 +1,7 @@
 """A table as people save it gives the clean one's result, or an error that leads there."""
 
 import io
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import polars as pl
 import pytest
 
 import bellmanjax as bj
-from bellmanjax.components import Level, Seasonal, Structural
+from bellmanjax._data.calendars import find_calendar
+from bellmanjax.components import Level, Regression, Seasonal, Structural
 from tests.support import close, kalman
 
 VALUES, MONTHS = np.arange(10.0, 34), pd.date_range("2021-01-01", periods=24, freq="MS")
@@ -108,3 +110,37 @@ def test_a_daily_season_asks_which_clock_it_follows():
         bj.fit(season(24), y, FIXED)
     fit = bj.fit(season(24), y.tz_localize(None).resample("h").mean(), FIXED)
     assert fit.forecast(24).to_frame()["mean"].idxmax() == pd.Timestamp("2024-03-31 08:00")
+
+
+def test_months_as_numbers_are_not_counted_on():
+    table = pd.DataFrame({"shop": 1, "month": 202301 + np.arange(12), "y": VALUES[:12]})
+    with pytest.raises(ValueError, match=r"202301 that look like dates.*pd.to_datetime"):
+        bj.fit_each(Structural(Level()), table, FIXED, by="shop", time="month", y="y")
+
+
+def test_the_users_names_of_columns_are_kept():
+    table = pd.DataFrame({"parameter": "a", "mean": "b", 0: MONTHS, "y": VALUES})
+    fits = bj.fit_each(Structural(Level()), table, FIXED, by=["parameter", "mean"], time=0, y="y")
+    estimates, found = fits.to_frame(), fits.forecast(1).to_frame()
+    assert set(estimates["parameter"]) == {"a"} and set(estimates["parameter_"]) == set(FIXED)
+    assert found["mean"][0] == "b" and found[0][0] == pd.Timestamp("2023-01-01")
+    close(found["mean_"], LAST, 1e-6)
+
+
+def test_future_inputs_may_be_in_another_zone_and_unit():
+    days = pd.date_range("2024-01-01", periods=26, tz="Asia/Tokyo")
+    table = pd.DataFrame({"shop": 1, "day": days, "x": np.arange(26.0) % 3})
+    table, future = table.assign(y=2 * table["x"])[:24], table[24:]
+    build, names = Structural(Level() + Regression()), {"by": "shop", "time": "day", "y": "y"}
+    fits = bj.fit_each(build, table, FIXED, inputs="x", **names)
+    future = future.assign(day=future["day"].dt.tz_convert("UTC").dt.as_unit("s"))
+    close(fits.forecast(2, inputs=future).to_frame()["mean"], [0, 2], 1e-3)
+
+
+def test_uneven_times_take_memory_in_proportion_to_the_rows():
+    seconds = np.unique(np.random.default_rng(0).integers(0, 10 * 365 * 86_400, 200_000))
+    tracemalloc.start()
+    calendar = find_calendar(pd.to_datetime(seconds, unit="s"))[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert calendar is None and peak < 1000 * len(seconds)

@@ -160,7 +160,7 @@ def test_time_across_is_refused(times):
 @pytest.mark.parametrize(("name", "first"), [("year", 2000), ("Jahr", 1990.5), ("t", 0)])
 def test_a_column_of_times_is_named(library, name, first):
     columns = {name: first + np.arange(12), "y": np.full(12, 3)}
-    with pytest.warns(UserWarning, match=f"column '{name}' of y looks like time"):
+    with pytest.raises(ValueError, match=f"column '{name}' of y looks like time"):
         read_series(library.DataFrame(columns), None)
     read_series(pd.DataFrame(columns).set_index(name), None)
     read_series(np.ones(12), library.DataFrame(columns))

@@ -24,8 +24,8 @@ def exact_estimates(build, y, start, grid):
     return exact_fit(jax.jit(jax.value_and_grad(likelihood)), [np.array(start)])
 
 
-@pytest.mark.parametrize("refines", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_heavy_tailed_shocks(refines):
+@pytest.mark.slow
+def test_heavy_tailed_shocks():
     def build(log_nu, phi, log_scale):
         return Hard(*noise(0.1), *t_shocks(jnp.exp(log_nu), phi, jnp.exp(log_scale)))
 
@@ -34,8 +34,6 @@ def test_heavy_tailed_shocks(refines):
     fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]}, method=PAPER)
     assert fit.converged and fit.far_off
     assert "order 1 (approximate" in str(fit) and "far from the exact" in str(fit)
-    if not refines:
-        return
     refined, exact = fit.refine(), exact_estimates(build, y, truth, np.linspace(-9, 9, 300))
     assert refined.converged and not refined.far_off and "matching moments" in str(refined)
     assert np.all(np.abs(refined.params["point"] - exact.point) < exact.errors / 10)
