@@ -16,6 +16,10 @@ from benchmarks.data import data_file
 
 FORMS = ["linear", "plain", "degenerate"]
 every_form = pytest.mark.parametrize("form", FORMS)
+# For a test that compiles much: only the linear form is among the quick tests.
+every_form_slowly = pytest.mark.parametrize(
+    "form", [FORMS[0], *(pytest.param(form, marks=pytest.mark.slow) for form in FORMS[1:])]
+)
 PAPER = bj.Method(order=1)
 KEY = jax.random.key
 nan = np.nan

@@ -59,6 +59,7 @@ def test_settings_that_a_function_closes_over_stay_concrete():
     close(bj.batch(run)(many(19)), jax.vmap(run)(many(19)))
 
 
+@pytest.mark.slow
 def test_under_jit_and_grad():
     def total(mapper):
         return jax.jit(

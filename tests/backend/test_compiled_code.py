@@ -20,7 +20,7 @@ from bellmanjax._tracing.compiled import _program_for
 from bellmanjax.components import Seasonal, Structural, Trend
 from benchmarks import pendulum
 from benchmarks.passes import smoothed_by
-from tests.support import KEY, ar1, counts, every_form, log_poisson, trees_close
+from tests.support import KEY, ar1, counts, every_form, every_form_slowly, log_poisson, trees_close
 
 Y = counts(20)
 
@@ -35,7 +35,7 @@ def unfused_loops_in(text):
     return re.findall(r" while\(", text[text.index("ENTRY") :])
 
 
-@every_form
+@every_form_slowly
 def test_the_scalar_filter_and_its_gradient_are_one_kernel_each_way(form):
     def likelihood(phi, y):
         return bj.log_likelihood(ar1(form, log_poisson, phi=phi), y)
@@ -81,6 +81,7 @@ def test_no_call_to_lapack_is_batched():
 @pytest.mark.parametrize(
     ("build", "y"), [(lambda p: ar1("plain", c=p), Y), (cloud, np.ones((5, 40)))]
 )
+@pytest.mark.slow
 def test_the_hot_path_lowers_for_cuda(build, y):
     def everything(p, y):
         gradient = jax.grad(lambda p: bj.log_likelihood(build(p), y))(p)

@@ -16,6 +16,7 @@ from tests.support import (
     close,
     counts,
     every_form,
+    every_form_slowly,
     log_poisson,
     nan,
     same_run,
@@ -23,7 +24,7 @@ from tests.support import (
 )
 
 
-@every_form
+@every_form_slowly
 def test_gaps_leave_the_prediction_and_every_derivative_finite(form):
     def build(p):
         # Its derivatives are NaN at the usual stand-ins for a missing value, 0 and 1.

@@ -72,6 +72,7 @@ def test_so_do_segments(monkeypatch):
             close(law(blocks).std / law(sequence).std, 1, 1e-9)
 
 
+@pytest.mark.slow
 def test_so_does_the_gradient():
     slopes = jax.grad(lambda *x: run(*x).log_likelihood, (0, 1))
     for case in ("forgets", "a long gap"):

@@ -158,6 +158,7 @@ def test_a_fit_says_which_pass_it_took():
 @pytest.mark.parametrize(
     ("work", "most_lines"), [("readme", 3750), ("seasonal_by_paper", 9650), ("seasonal", 15_000)]
 )
+@pytest.mark.slow
 def test_a_first_answer_compiles_little(work, most_lines):
     """The bounds are a fifth above what it takes with jax 0.10."""
     from jax._src import compiler

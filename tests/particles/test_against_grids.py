@@ -10,7 +10,6 @@ from tests.support import KEY, with_gaps
 OPTIMISED = True
 # A walk that is seen only through its size keeps two modes for as long as it stays away from zero.
 MODELS = HARD | {"Size of a walk": Hard(*noise(0.3, abs), *ar1(0, 1.0, 0.3), (0.3, 1.0))}
-QUICK = "Poisson", "Laplace shocks"
 
 
 def agrees(found, exact):
@@ -19,7 +18,7 @@ def agrees(found, exact):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in MODELS],
+    [name if name == "Poisson" else pytest.param(name, marks=pytest.mark.slow) for name in MODELS],
 )
 def test_the_smoother_has_the_grids_likelihood_and_means(name):
     hard = MODELS[name]

@@ -103,6 +103,7 @@ def test_the_readmes_two_functions_do_everything_on_polio():
     close(bj.simulate(fit.model, KEY(0), 5000).y.mean(), mean, 0.05)
 
 
+@pytest.mark.slow
 def test_the_theta_logistic_from_tmbs_start():
     fit = bj.fit(theta_logistic, read_data("theta_logistic.csv").log_population, THETA_START)
     estimates, errors = np.array(THETA_LOGISTIC)
