@@ -75,7 +75,7 @@ def check(
     loss.race(best.point)
     there = loss(best.point)
     if is_free and not likelihood.is_large:
-        there = loss.sharpened(best.point, there, best.cov, _NOISE)
+        there = loss.sharpened(best.point, there, best.cov, _NOISE, False)
     is_same = own is best or (is_free and np.array_equal(own.point, best.point))
     here, xp = there if is_same else loss(own.point), namespace(there)
     prior = 0 if likelihood.prior is None else xp.asarray(prior_at(likelihood, own.point))

@@ -104,13 +104,18 @@ def _measured(loss: ExactLoss, search: _Search, has_edges: np.ndarray) -> np.nda
 
 
 def _searched(
-    loss: ExactLoss, search: _Search, has_edges: np.ndarray, budget: int, is_rough: bool
+    loss: ExactLoss,
+    search: _Search,
+    has_edges: np.ndarray,
+    budget: int,
+    is_rough: bool,
+    is_asked: bool,
 ) -> _Search:
     """`is_rough` says that the covariance is to be measured, however little the estimates move."""
     for _ in range(_MOST_ROUNDS):
         start, errors = search.point, np.sqrt(search.cov.diagonal())
         search = _descended(loss, search, has_edges, budget)
-        search = search._replace(found=loss.sharpened(*search, _NOISE))
+        search = search._replace(found=loss.sharpened(*search, _NOISE, is_asked))
         is_rough |= bool(np.any(abs(search.point - start) > errors))
         needed = 2 * len(start)
         if is_rough and needed * loss.work <= MOST_WORK and loss.evaluations + needed < budget:
@@ -184,11 +189,11 @@ def _of_one(
     if loss.work > 4 * MOST_WORK and not is_asked:
         return None
     loss.race(point)
-    search = _Search(point, loss.sharpened(point, loss(point), cov, _CHECK_NOISE), cov)
+    search = _Search(point, loss.sharpened(point, loss(point), cov, _CHECK_NOISE, False), cov)
     if not is_asked and not (np.isfinite(search.found.gradients).all() and _is_off(old, search)):
         return None
     budget, is_rough = options.budget - int(old.evaluations), is_asked or not old.findings.arrived
-    search = _searched(loss, search, has_edges, budget, is_rough)
+    search = _searched(loss, search, has_edges, budget, is_rough, is_asked)
     return _concluded(likelihood, old, search, loss.evaluations), search.found
 
 

@@ -53,7 +53,8 @@ from bellmanjax._tracing.compiled import compiled
 
 # How many elements of states one evaluation draws, at most. That takes about half a minute.
 MOST_WORK = 2.5e8
-_MOST_RUNS = 256
+# Runs are added up to this number, or to a quarter of it where nobody asked for particles.
+_MOST_RUNS = 128
 _moments_of = compiled(lambda mean, cov: from_cov(mean, cov)[0])
 
 
@@ -198,7 +199,9 @@ class ExactLoss:
             runs = self._runs(free, self._seeds[_MOST_RUNS:], np.repeat(CAUTIONS, RUNS))[1]
             self._caution = best_caution(runs.terms[:, 0])
 
-    def sharpened(self, free: Any, found: Simulated, cov: Any, noise: float) -> Simulated:
+    def sharpened(
+        self, free: Any, found: Simulated, cov: Any, noise: float, is_asked: bool
+    ) -> Simulated:
         """`found` again with more work, until a Newton step has at most that `noise`.
 
         Runs that agree well enough only need to be more, which compiles nothing new.
@@ -208,7 +211,10 @@ class ExactLoss:
             error = found.error * math.sqrt(self._repeats / RUNS)
             count = enough_particles(self._count, error, found.is_trusted, most)
             wanted = min(1.2 * (found.newton_step(cov)[2] / noise) ** 2, MOST_WORK / self.work)
-            repeats = min(_MOST_RUNS, 2 * int(np.nan_to_num(wanted) * self._repeats / 2))
+            repeats = min(
+                _MOST_RUNS if is_asked else _MOST_RUNS // 4,
+                2 * int(np.nan_to_num(wanted) * self._repeats / 2),
+            )
             if count > self._count:
                 self._count, self._repeats = count, RUNS
             elif found.is_trusted and repeats > 1.4 * self._repeats:

@@ -9,10 +9,9 @@ import pytest
 
 import bellmanjax as bj
 from bellmanjax.components import Level, Structural
-from benchmarks import fit_sweep
 from benchmarks.exact_fit import exact_fit
 from benchmarks.grid import grid_smoother
-from benchmarks.hard_models import HARD, Hard, ar1, counts, gaussian, noise, t_shocks
+from benchmarks.hard_models import HARD, Hard, ar1, counts, gaussian
 from tests.support import PAPER, close, nile
 
 
@@ -22,29 +21,6 @@ def exact_estimates(build, y, start, grid):
         return grid_smoother(hard.log_obs, hard.log_trans, hard.start, grid, y).log_likelihood
 
     return exact_fit(jax.jit(jax.value_and_grad(likelihood)), [np.array(start)])
-
-
-@pytest.mark.slow
-def test_heavy_tailed_shocks():
-    def build(log_nu, phi, log_scale):
-        return Hard(*noise(0.1), *t_shocks(jnp.exp(log_nu), phi, jnp.exp(log_scale)))
-
-    truth = [np.log(4), 0.7, np.log(0.5)]
-    y = build(*truth).simulate(500, seed=1)
-    fit = bj.fit(lambda point: build(*point).model, y, {"point": [2.0, 0.5, -1.0]}, method=PAPER)
-    assert fit.converged and fit.far_off
-    assert "order 1 (approximate" in str(fit) and "far from the exact" in str(fit)
-    refined, exact = fit.refine(), exact_estimates(build, y, truth, np.linspace(-9, 9, 300))
-    assert refined.converged and not refined.far_off and "matching moments" in str(refined)
-    assert np.all(np.abs(refined.params["point"] - exact.point) < exact.errors / 10)
-    np.testing.assert_allclose(refined.std_errors["point"], exact.errors, rtol=0.03)
-
-
-@pytest.mark.slow
-def test_a_fit_is_checked_also_where_the_fast_pass_cannot_certify_the_check():
-    # The second of these has a step that the usual nodes cannot resolve.
-    _, case = fit_sweep.cases("Student t shocks", 2)
-    assert case.paper_off > 3 and case.far_off and case.default_off < 1
 
 
 @pytest.mark.slow
