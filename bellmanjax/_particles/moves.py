@@ -257,11 +257,9 @@ class Move:
         if (fit := self._fit) is None:
             return standard_normal(z)
         centre, scale = fit.at(a_prev)
-        log_constant = la.rarely(
-            fit.varies,
-            lambda: _log_constant(self._density, a_prev, centre, scale),
-            fit.log_constant,
-        )
+        # Without the checkpoint, a gradient would store the nodes of this branch even if unused.
+        own = jax.checkpoint(lambda: _log_constant(self._density, a_prev, centre, scale))
+        log_constant = la.rarely(fit.varies, own, fit.log_constant)
         return self._density(centre + scale * z, a_prev) + jnp.sum(jnp.log(scale)) - log_constant
 
     @property

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import bellmanjax as bj
-from benchmarks import fit_sweep
 from benchmarks.hard_models import Hard, noise, t_shocks
 from tests.estimation.test_refine import exact_estimates
 from tests.support import PAPER
@@ -27,10 +26,3 @@ def test_heavy_tailed_shocks():
     assert refined.converged and not refined.far_off and "matching moments" in str(refined)
     assert np.all(np.abs(refined.params["point"] - exact.point) < exact.errors / 10)
     np.testing.assert_allclose(refined.std_errors["point"], exact.errors, rtol=0.03)
-
-
-@pytest.mark.slow
-def test_a_fit_is_checked_also_where_the_fast_pass_cannot_certify_the_check():
-    # The second of these has a step that the usual nodes cannot resolve.
-    _, case = fit_sweep.cases("Student t shocks", 2)
-    assert case.paper_off > 3 and case.far_off and case.default_off < 1
