@@ -55,6 +55,7 @@ from bellmanjax._tracing.compiled import compiled
 MOST_WORK = 2.5e8
 # Runs are added up to this number, or to a quarter of it where nobody asked for particles.
 _MOST_RUNS = 128
+_LEAD = 0.5
 _moments_of = compiled(lambda mean, cov: from_cov(mean, cov)[0])
 
 
@@ -197,7 +198,9 @@ class ExactLoss:
         """Choose the caution that does best at this point."""
         if needs_race(self._model):
             runs = self._runs(free, self._seeds[_MOST_RUNS:], np.repeat(CAUTIONS, RUNS))[1]
-            self._caution = best_caution(runs.terms[:, 0])
+            # The least caution has by far the steadiest gradient, so it must be clearly beaten.
+            lead = np.repeat([_LEAD, 0, 0], RUNS).astype(runs.terms.dtype)
+            self._caution = best_caution(runs.terms[:, 0] + lead)
 
     def sharpened(
         self, free: Any, found: Simulated, cov: Any, noise: float, is_asked: bool

@@ -29,7 +29,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend import lapack
-from bellmanjax._backend.rules import with_value
+from bellmanjax._backend.rules import gate, with_value
 from bellmanjax._filtering.loop import scan
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
@@ -223,7 +223,7 @@ class _Tangent(NamedTuple):
 
 
 def _backwards(
-    problem: Problem, rows: Row, fits: Any, reference: _Laws, looks_ahead: bool
+    problem: Problem, rows: Row, fits: Any, reference: _Laws, looks_ahead: bool, follows: Any = True
 ) -> tuple[Guide, _Tangent]:
     """Bellman's recursion. Unless it `looks_ahead`, each value holds its own observation alone."""
     means, is_exact, size = reference.means, observes_exactly(problem.model), problem.size
@@ -231,8 +231,7 @@ def _backwards(
     if not is_exact:
         site_at = jax.vmap(lambda row, law: _fitted_site(problem.parts(row), law))
         sites = site_at(rows, (means[1:], reference.covs))
-        # Where a node meets a sharp peak, the quadratic swings wildly with the parameters.
-        sites = sites if problem.model.obs.obs._has_signed_curvature else lax.stop_gradient(sites)
+        sites = jax.tree.map(lambda leaf: gate(jnp.asarray(follows), leaf), sites)
     nothing = Quadratic(jnp.zeros(size, problem.dtype), jnp.zeros((size, size), problem.dtype))
 
     def step(later: Quadratic, item: Any) -> tuple[Quadratic, tuple[StepGuide, _Tangent]]:
@@ -293,10 +292,15 @@ def _starting_laws(start: Moments, laws: Marginal) -> Marginal:
 
 
 class Reference(NamedTuple):
-    """What a guide is fitted over. It has no derivatives."""
+    """What a guide is fitted over. It has no derivatives.
+
+    `follows` says whether the quadratics move with the parameters, which takes most of the noise
+    out of a gradient. Over a wide law they must not: a node at a sharp peak makes them swing.
+    """
 
     laws: _Laws
     fits: ShockFit | None
+    follows: Any = np.True_
 
 
 def reference_paths(
@@ -326,7 +330,11 @@ def reference_paths(
     if not looks_ahead:
         return (Reference(found, fits),)
     iterated = Reference(lax.scan(improve, found, length=_ROUNDS)[0], fits)
-    return (iterated,) if problem.model.is_log_concave else (iterated, Reference(found, fits))
+    return (
+        (iterated,)
+        if problem.model.is_log_concave
+        else (iterated, Reference(found, fits, np.False_))
+    )
 
 
 def guide_over(problem: Problem, rows: Row, reference: Reference, looks_ahead: bool) -> Guide:
@@ -335,8 +343,8 @@ def guide_over(problem: Problem, rows: Row, reference: Reference, looks_ahead: b
     So the guide follows the parameters, and the likelihood's gradient has as little noise as its
     value.
     """
-    laws, fits = reference
+    laws, fits, follows = reference
     if fits is not None:
         own = jax.checkpoint(lambda item: with_derivative(problem.parts(item[0]), item[1]))
         fits = lax.map(own, (rows, fits))
-    return _backwards(problem, rows, fits, laws, looks_ahead)[0]
+    return _backwards(problem, rows, fits, laws, looks_ahead, follows)[0]

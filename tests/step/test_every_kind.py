@@ -94,9 +94,14 @@ def test_the_short_rule_in_blocks_and_its_gradient_follow_a_grid():
         result = bj.filter(ar1(c=c, phi=phi, sigma=sigma, init=bj.Gaussian(c / (1 - phi), 0.1)), y)
         return result.log_likelihood, result.filtered.mean
 
-    (value, means), gradient = jax.jit(jax.value_and_grad(ours, has_aux=True))(point)
+    run = jax.jit(jax.value_and_grad(ours, has_aux=True))
+    (value, means), gradient = run(point)
     exact = jax.jit(lambda point: grid_filter(log_poisson, *point, y, 120, 0.1))
     assert np.mean(np.abs(means - exact(point)[0])) < 0.005
     close(value, exact(point)[1], 2e-4)
-    slopes = differences(lambda point: exact(point)[1], point)
-    np.testing.assert_allclose(gradient, slopes, atol=0.02 * np.abs(slopes).max())
+    own = differences(lambda point: run(point)[0][0], point)
+    np.testing.assert_allclose(gradient, own, atol=0.02 * np.abs(own).max())
+    # Matched moments are an approximation, so the grid's slopes are met in standard errors.
+    slopes = jax.jit(jax.grad(lambda point: exact(point)[1]))
+    information = -np.diag(differences(slopes, point))
+    assert np.all(np.abs(gradient - slopes(point)) < 0.25 * information**0.5)
