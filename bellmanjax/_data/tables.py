@@ -17,7 +17,8 @@ _DATE = re.compile(
     rf"|(\d+\W*)?({_MONTHS})[a-z]*\W*\d|\d+\W*({_MONTHS})|(1[6-9]|20)\d\d$",
     re.IGNORECASE,
 )
-_DIGITS_OF_A_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+# A month such as 202311, or a day such as 20231130.
+DATE_DIGITS = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 _TIME = re.compile(
     r"(.*[_ .])?(t|time|timestamp|date|datetime|year|yr|quarter|month|week|day|hour|period|step)s?",
     re.IGNORECASE,
@@ -75,7 +76,8 @@ def plain_index(index: Any) -> Any:
 
 def _refuse_dates(first_row: dict[Any, Any], name: str, is_indexed: bool) -> None:
     for column, value in first_row.items():
-        if not (_is_date(value) or (isinstance(value, str) and _DIGITS_OF_A_DATE.fullmatch(value))):
+        is_day = isinstance(value, str) and len(value) == len("YYYYMMDD")
+        if not (_is_date(value) or (is_day and DATE_DIGITS.fullmatch(value))):
             continue
         if is_indexed and is_date_text(value):
             dates = f"pd.to_datetime({name}.pop({column!r}), format=...)"
@@ -136,11 +138,15 @@ def _of_pandas(value: Any, name: str, is_row: bool) -> Table:
     return Table(as_numbers(value, name), index, columns)
 
 
+def without_empty_rows(frame: Any) -> Any:
+    return frame.filter(~nw.all_horizontal(nw.all().is_null(), ignore_nulls=False))
+
+
 def _of_frame(frame: Any, name: str) -> Table:
     dated = [key for key, kind in frame.schema.items() if kind in (nw.Date, nw.Datetime)]
     index = None
     if len(dated) == 1 and frame[dated[0]].null_count():
-        frame = frame.filter(~nw.all_horizontal(nw.all().is_null(), ignore_nulls=False))
+        frame = without_empty_rows(frame)
     if len(dated) == 1:
         times = frame[dated[0]]
         index = require_pandas().DatetimeIndex(times.to_numpy(), name=dated[0])

@@ -1,7 +1,6 @@
 """An index as a time axis: in order, without gaps, and going on from where a state ended."""
 
 import dataclasses
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +8,9 @@ import numpy as np
 from bellmanjax._backend.caller import warn
 from bellmanjax._data.calendars import Calendar, Pattern, find_calendar, holds_dates
 from bellmanjax._data.climate import is_climate
-from bellmanjax._data.tables import is_date_text, looks_like_time, require_pandas
+from bellmanjax._data.tables import DATE_DIGITS, is_date_text, looks_like_time, require_pandas
 
 _VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
-_DIGITS_OF_A_MONTH = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 _OFFSET = r"(?<=\d)(?<!\d{4}-\d\d)(?<!^\d{4})([+-]\d\d:?\d\d|Z)$"
 
 
@@ -158,7 +156,7 @@ def _with_gaps(
 def calendar_of(index: Any, given: Given) -> Calendar | None:
     if not is_ordered_kind(index):
         return None
-    if index.dtype.kind in "iu" and all(_DIGITS_OF_A_MONTH.fullmatch(str(x)) for x in index):
+    if index.dtype.kind in "iu" and all(DATE_DIGITS.fullmatch(str(x)) for x in index):
         raise ValueError(
             f"y's index has numbers such as {index[0]} that look like dates, which do not go on "
             "as numbers do. Convert them with pd.to_datetime(y.index.astype(str), format=...). If "

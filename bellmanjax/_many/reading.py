@@ -16,7 +16,14 @@ from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_floats, is_pandas
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import is_table_of_numbers, read_series
-from bellmanjax._data.tables import is_frame, is_xarray, plain_index, require_pandas, with_time_at
+from bellmanjax._data.tables import (
+    is_frame,
+    is_xarray,
+    plain_index,
+    require_pandas,
+    with_time_at,
+    without_empty_rows,
+)
 from bellmanjax._data.timeline import as_dates, is_iso_text, is_ordered_kind
 
 
@@ -66,7 +73,7 @@ def _with_columns(table: Any, wanted: list[Any]) -> Any:
     if is_pandas(table):
         table = table.dropna(how="all").reset_index(drop=True)
     elif len(table) and all(table[name].null_count() for name in table.columns):
-        table = table.filter(~nw.all_horizontal(nw.all().is_null(), ignore_nulls=False))
+        table = without_empty_rows(table)
     if not len(table):
         raise ValueError("The table has no rows.")
     return table
