@@ -17,11 +17,10 @@ from bellmanjax._data.precision import (
     follows_y,
     with_precise_methods,
 )
-from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import Series, read_series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.fitting import fit
-from bellmanjax._estimation.start import read_start
+from bellmanjax._estimation.start import Unbuilt, read_start
 from bellmanjax._filtering.filtering import filter
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._model.model import Model, whole_number
@@ -197,8 +196,7 @@ def backtest(
         progress: Whether to show a progress bar.
     """
     horizon, initial = whole_number(horizon, "horizon", 1), whole_number(initial, "initial", 1)
-    series, labels = read_series(y, inputs)
-    check_seasons(labels, build)
+    series, labels = read_series(y, inputs, Unbuilt(build, start))
     if is_staged(series):
         raise TypeError("bj.backtest loops in Python, so call it outside jit and vmap.")
     series, length = jax.tree.map(np.asarray, series), len(series.y)

@@ -52,6 +52,9 @@ class Program(NamedTuple):
 def name_of(equation: Any) -> str:
     """The name of an equation's primitive, or "" if it sets a parameter that we do not know."""
     params = equation.params
+    # With its dimensions out of order, a broadcast is a transpose too.
+    if (order := params.get("broadcast_dimensions")) and list(order) != sorted(order):
+        return ""
     for key in params.keys() - _KNOWN_PARAMETERS:
         # JAX gives a new parameter one of these defaults, which keeps the old meaning.
         if not any(params[key] is unset for unset in (None, False, ())):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 # Limits on what a verb is asked for, far above any use.
-MOST_STEPS_AHEAD, MOST_DRAWS, MOST_SIMULATED = 10**6, 10**7, 10**8
+MOST_ROWS, MOST_STATES, MOST_STEPS_AHEAD, MOST_DRAWS = 10**8, 10**4, 10**6, 10**7
 
 
-def _memory() -> float:
+def available_bytes() -> float:
     """The bytes that the default device has in all."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit:
@@ -34,7 +34,7 @@ def _memory() -> float:
 
 def check_room(numbers: int, dtype: Any, what: str, remedy: str) -> None:
     """Refuse at once a result that could never be stored."""
-    needed, available = numbers * jnp.dtype(dtype).itemsize, _memory()
+    needed, available = numbers * jnp.dtype(dtype).itemsize, available_bytes()
     if needed > available:
         raise ValueError(
             f"Storing {what} would need {needed / 2**30:,.1f} GiB of memory, but there are only "

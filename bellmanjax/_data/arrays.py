@@ -15,7 +15,7 @@ import numpy as np
 from bellmanjax._backend.jaxprs import is_traced
 
 PLAIN = (np.ndarray, np.generic, jax.Array, list, tuple, float, int)
-_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
+NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 
 
 def is_pandas(value: Any) -> bool:
@@ -122,7 +122,7 @@ def _of_array(value: Any, name: str) -> np.ndarray:
     result = np.empty(elements.shape)
     # One stray cell makes a reader of files leave a whole column as text, so that cell is named.
     for index, element in np.ndenumerate(elements):
-        if isinstance(element, str) and not _NUMBER.fullmatch(element):
+        if isinstance(element, str) and not NUMBER.fullmatch(element):
             _to_float(element, name, index)
     for index, element in np.ndenumerate(elements):
         result[index] = _to_float(element, name, index)

@@ -128,6 +128,8 @@ class Calendar:
             labels = [index[-1] + self.rule * k for k in range(1, count + 1)]
             return pandas.Index(labels, name=index.name)
         last = self._clock(index[-1:])[0]
+        # Nanoseconds end in 2262.
+        last = last.as_unit("us") if last.unit == "ns" and not self._is_elapsed else last
         if isinstance(self.rule, Pattern):
             for doublings in range(22):
                 dates = self.rule.between(last, _shifted(last, 8 * 2**doublings))
@@ -148,7 +150,7 @@ class Calendar:
         if isinstance(index, pandas.PeriodIndex):
             return np.diff(index.asi8) != self.rule * index.freq.n
         if not isinstance(index, pandas.DatetimeIndex):
-            return ~np.isclose(np.diff(index.to_numpy()) / self.rule, 1, rtol=1e-6)
+            return ~np.isclose(np.diff(index.to_numpy()) / self.rule, 1, 0, _slack(index))
         dates = self._clock(index)
         if isinstance(self.rule, Pattern):
             places = self.rule.between(dates[0], dates[-1]).get_indexer(dates)
@@ -166,7 +168,7 @@ class Calendar:
         if not isinstance(index, pandas.DatetimeIndex):
             ticks = index.asi8 if isinstance(index, pandas.PeriodIndex) else index.to_numpy()
             steps = np.diff(ticks) / self.rule
-            return bool(np.allclose(steps, np.round(steps), rtol=1e-6))
+            return bool(np.allclose(steps, np.round(steps), 0, _slack(index)))
         dates = self._clock(index)
         if isinstance(self.rule, Pattern):
             return bool(dates.isin(self.rule.between(dates[0], dates[-1])).all())
@@ -180,6 +182,11 @@ class Calendar:
                 and dates.time[0] == min(dates.time) == max(dates.time)
             )
         return bool(dates.isin(pandas.date_range(dates[0], dates[-1], freq=self.rule)).all())
+
+
+def _slack(index: Any) -> float:
+    """In steps. Months as fractions of a year are often saved with three decimals."""
+    return 0.02 if index.dtype.kind == "f" else 1e-6
 
 
 def _on_the_wall(index: Any, time: int | None) -> Any:
@@ -246,7 +253,8 @@ def find_calendar(index: Any) -> tuple[Calendar | None, np.ndarray]:
         if len(index) < 2:
             return None if index.dtype.kind in "fm" else Calendar(1), none
         is_periods = isinstance(index, pandas.PeriodIndex)
-        step = np.diff(index.asi8 // index.freq.n if is_periods else index.to_numpy()).min()
+        steps = np.diff(index.asi8 // index.freq.n if is_periods else index.to_numpy())
+        step = steps[steps < 1.5 * steps.min()].mean() if steps.dtype.kind == "f" else steps.min()
         calendar = Calendar(pandas.Timedelta(step) if index.dtype.kind == "m" else step.item())
         return calendar if calendar.holds(index) else None, calendar.skips(index)
     time = None if is_climate(index) else _usual_time(index)

@@ -5,6 +5,7 @@ They are attached to a result outside its pytree, so that new dates never cause 
 
 import copy
 import dataclasses
+import operator
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from bellmanjax._backend.modules import Public
 from bellmanjax._data import timeline
 from bellmanjax._data.calendars import Calendar
+from bellmanjax._data.needs import needs_of
 from bellmanjax._data.tables import plain_index, require_pandas
 
 # Enough dates to tell one calendar from another.
@@ -44,7 +46,7 @@ class Labels:
         last = self.index[-_REMEMBERED:]
         return last if self.earlier is None else timeline.joined(self.earlier, last)[-_REMEMBERED:]
 
-    def then(self, index: Any, count: int, has_inputs: bool = False) -> "Labels":
+    def then(self, index: Any, count: int, has_inputs: bool = False, model: Any = None) -> "Labels":
         """The labels of `count` more rows, which may bring an `index` of their own."""
         recent, calendar = self.recent, self.calendar
         if index is None or (calendar is not None and timeline.only_numbers_rows(index)):
@@ -55,8 +57,9 @@ class Labels:
                     self, index=calendar.after(recent, count), earlier=recent
                 )
             recent = None
-        index, unparsed = timeline.as_times(index, "y"), index
-        given = timeline.Given(has_inputs, index.dtype != unparsed.dtype)
+        spacing = needs_of(model).spacing if has_inputs else "even"
+        index, unparsed = timeline.as_times(index, "y", spacing == "free"), index
+        given = timeline.Given(has_inputs, index.dtype != unparsed.dtype, spacing)
         if recent is None:
             calendar = timeline.calendar_of(index, given)
         else:
@@ -64,14 +67,20 @@ class Labels:
             recent = recent if timeline.are_alike(recent, index) and recent[-1] < index[0] else None
         return dataclasses.replace(self, index=index, calendar=calendar, earlier=recent)
 
-    def ahead(self, index: Any, count: int) -> "Labels":
+    def ahead(self, index: Any, count: int, model: Any = None) -> "Labels":
         """The labels of a forecast: the given ones, the calendar's, or plain horizons."""
         if index is not None:
-            index = timeline.as_times(plain_index(index), "index")
+            is_free = needs_of(model).spacing == "free"
+            index = timeline.as_times(plain_index(index), "index", is_free)
             if len(index) != count:
                 raise ValueError(f"index has {len(index)} labels, but there are {count} steps.")
             is_dated = self.index is not None and index.dtype.kind not in "iuf"
-            if is_dated and timeline.are_alike(self.index, index) and index[0] <= self.index[-1]:
+            is_early = operator.lt if is_free else operator.le
+            if (
+                is_dated
+                and timeline.are_alike(self.index, index)
+                and is_early(index[0], self.index[-1])
+            ):
                 raise ValueError(
                     f"index starts at {index[0]}, but the data end at {self.index[-1]}."
                 )

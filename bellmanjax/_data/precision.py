@@ -27,15 +27,14 @@ Class = TypeVar("Class", bound=type)
 def is_double(data: Any) -> bool:
     """Whether any of these arrays or tables holds float64 or whole numbers."""
     for leaf in jax.tree.leaves(data, is_table_of_numbers):
-        # The verb itself raises the error for data that cannot be read.
-        with contextlib.suppress(TypeError, ValueError):
-            values = (
-                leaf
-                if isinstance(leaf, jax.Array)
-                else as_floats(read_table(leaf, "y").values, "y")
-            )
-            if values.dtype.itemsize > 4 or values.dtype.kind in "biu":
-                return True
+        try:
+            is_array = isinstance(leaf, jax.Array)
+            values = leaf if is_array else as_floats(read_table(leaf, "y").values, "y")
+        except (TypeError, ValueError):
+            # These are categories, or the verb itself raises the error.
+            return True
+        if values.dtype.itemsize > 4 or values.dtype.kind in "biu":
+            return True
     return False
 
 
@@ -85,7 +84,16 @@ def precise(is_wanted: Callable[[dict[str, Any]], bool]) -> Callable[[Function],
     return decorate
 
 
-follows_y = precise(lambda given: is_double(given["y"]))
+def needs_double(y: Any, inputs: Any) -> bool:
+    """Whether y `is_double`, or an input is so large that float32 would round whole numbers."""
+    for leaf in jax.tree.leaves(inputs, is_table_of_numbers):
+        with contextlib.suppress(TypeError, ValueError):
+            if np.any(np.abs(np.asarray(read_table(leaf, "inputs").values, float)) > 2**24):
+                return True
+    return is_double(y)
+
+
+follows_y = precise(lambda given: needs_double(given["y"], given.get("inputs")))
 
 
 def with_precise_methods(kind: Class) -> Class:

@@ -8,19 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
+from bellmanjax._backend.memory import MOST_ROWS
 from bellmanjax._backend.modules import Private
-from bellmanjax._data.arrays import as_floats, is_pandas
+from bellmanjax._data.arrays import PLAIN, as_floats
+from bellmanjax._data.categories import coded_input, coded_y, with_dummies
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.tables import (
     Table,
     by_name,
-    is_xarray,
+    looks_like_time,
     read_row,
     read_table,
     refuse_time_columns,
+    row_labels,
 )
 from bellmanjax._data.timeline import as_times, only_numbers_rows
+
+_NONE = Labels()
 
 
 class Series(NamedTuple):
@@ -66,7 +71,7 @@ def input_name(path: Any) -> str:
 
 
 def _read_inputs(
-    inputs: Any, length: int | None, index: Any, known: Labels, insist: bool
+    inputs: Any, length: int | None, index: Any, model: Any, known: Labels, insist: bool
 ) -> tuple[PyTree[Array], dict[str, Any]]:
     names = dict(known.inputs)
 
@@ -76,10 +81,13 @@ def _read_inputs(
             # One key for all steps has no time axis, though its bits have an axis.
             read(path, np.empty(leaf.shape))
             return keys
+        leaf, has_categories = coded_input(leaf, name, names, model, length is None)
         table = (read_row if length is None else read_table)(leaf, name)
         array, own, columns = by_name(table, names.get(name), name, insist)
         if columns is not None:
             names[name] = columns
+        if has_categories:
+            array = with_dummies(array, name, columns, names)
         if length is not None and array.shape[:1] != (length,):
             found = f"{len(array)} rows" if array.ndim else "no time axis"
             raise ValueError(
@@ -109,14 +117,14 @@ def _check_aligned(own: Any, index: Any, name: str) -> None:
 def _known(model: Any, state: Any) -> tuple[Labels, bool]:
     """A state insists on its names. A fitted model may serve other data too, so it does not."""
     own = getattr(state, "_labels", None)
-    return own or getattr(model, "_labels", None) or Labels(), own is not None
+    return own or getattr(model, "_labels", None) or _NONE, own is not None
 
 
 def read_inputs(
     inputs: Any, length: int | None, model: Any = None, state: Any = None
 ) -> PyTree[Array]:
     """Arrays with `length` rows, or one step's slice if `length` is None."""
-    return _read_inputs(inputs, length, None, *_known(model, state))[0]
+    return _read_inputs(inputs, length, None, model, *_known(model, state))[0]
 
 
 def read_future(
@@ -124,14 +132,14 @@ def read_future(
 ) -> tuple[PyTree[Array], Labels | None]:
     """The inputs of a forecast, and its labels."""
     known, insist = _known(model, state)
-    labels = known.ahead(index, steps)
-    due = labels.index if index is not None or labels.calendar else None
     leaves = jax.tree.leaves(inputs, is_leaf=is_table_of_numbers)
-    tables = (read_table(leaf, "inputs") for leaf in leaves if is_xarray(leaf) or is_pandas(leaf))
-    indexes = [table.index for table in tables if table.index is not None]
-    if indexes and all(map(only_numbers_rows, indexes)):
-        due = None
-    return _read_inputs(inputs, steps, due, known, insist)[0], _if_any(labels)
+    indexes = [own for leaf in leaves if (own := row_labels(leaf)) is not None]
+    indexes = [own for own in indexes if not only_numbers_rows(own)]
+    if index is None and indexes and known.calendar is None and looks_like_time(indexes[0]):
+        index = indexes[0] if len(indexes[0]) == steps else None
+    labels = known.ahead(index, steps, model)
+    due = labels.index if indexes and (index is not None or labels.calendar) else None
+    return _read_inputs(inputs, steps, due, model, known, insist)[0], _if_any(labels)
 
 
 def _if_any(labels: Labels) -> Labels | None:
@@ -141,23 +149,30 @@ def _if_any(labels: Labels) -> Labels | None:
 
 
 def _read(
-    table: Table, length: int | None, inputs: Any, model: Any, state: Any
+    y: Any, inputs: Any, model: Any, state: Any, is_row: bool
 ) -> tuple[Series, Labels | None]:
     known, insist = _known(model, state)
+    if (tuple(getattr(y, "shape", ()))[:1]) > (MOST_ROWS,):
+        raise ValueError(
+            f"y has {len(y):,} rows, but the limit is {MOST_ROWS:,}. Filter it in pieces."
+        )
+    if inputs is None and isinstance(y, PLAIN) and known is _NONE:
+        values = as_floats(y, "y")
+        return Series(values if is_row else _over_time(Table(values), known).values, None), None
+    known = dataclasses.replace(known, inputs=dict(known.inputs))
+    y = coded_y(y, known.inputs, model, is_row)
+    table = read_row(y, "y") if is_row else _over_time(read_table(y, "y"), known)
+    length = None if is_row else len(table.values)
     values, index, columns = by_name(table, known.columns, "y", insist)
-    labels = known.then(index, length or 1, inputs is not None)
+    labels = known.then(index, length or 1, inputs is not None, model)
     check_seasons(labels, model)
-    inputs, names = _read_inputs(inputs, length, index, known, insist)
+    inputs, names = _read_inputs(inputs, length, index, model, known, insist)
     columns = known.columns if columns is None and insist else columns
     labels = dataclasses.replace(labels, columns=columns, inputs=names)
     return Series(as_floats(values, "y"), inputs), _if_any(labels)
 
 
-def read_series(
-    y: Any, inputs: Any, model: Any = None, state: Any = None
-) -> tuple[Series, Labels | None]:
-    """Columns are matched by name to those that the `model` or the `state` has seen."""
-    table = read_table(y, "y")
+def _over_time(table: Table, known: Labels) -> Table:
     if table.values.ndim == 0:
         raise ValueError(
             "y is a single number, but time must be its first axis. Pass [y], or use bj.update."
@@ -165,11 +180,18 @@ def read_series(
     if table.values.size == 0:
         shape = table.values.shape
         raise ValueError(f"y is empty: its shape is {shape}. Pass at least one observation.")
-    if _known(model, state)[0].columns is None:
+    if known.columns is None:
         refuse_time_columns(table)
-    return _read(table, len(table.values), inputs, model, state)
+    return table
+
+
+def read_series(
+    y: Any, inputs: Any, model: Any = None, state: Any = None
+) -> tuple[Series, Labels | None]:
+    """Columns are matched by name to those that the `model` or the `state` has seen."""
+    return _read(y, inputs, model, state, is_row=False)
 
 
 def read_step(y: Any, inputs: Any, model: Any, state: Any) -> tuple[Series, Labels | None]:
     """`read_series` for one step, without a time axis."""
-    return _read(read_row(y, "y"), None, inputs, model, state)
+    return _read(y, inputs, model, state, is_row=True)

@@ -67,6 +67,9 @@ def plain_index(index: Any) -> Any:
     if not isinstance(index, pandas.Index):
         labels = index.to_list() if hasattr(index, "to_list") else index
         index = pandas.Index(labels, name=getattr(index, "name", None) or None)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf" and index.dtype.itemsize < 8:
+        # Narrow numbers would wrap around, or lose their digits, as the index goes on.
+        return index.astype(float if index.dtype.kind == "f" else np.int64)
     is_plain = isinstance(index.dtype, np.dtype | pandas.StringDtype) and index.dtype != object
     if is_plain or type(index) not in (pandas.Index, pandas.CategoricalIndex):
         return index
@@ -108,17 +111,23 @@ def refuse_time_columns(table: Table) -> None:
     """Years or step numbers beside the observations would be taken for observations."""
     if table.columns is None or table.values.ndim != 2 or min(table.values.shape) < 2:
         return
-    steps, ends = np.diff(table.values.astype(float), axis=0), table.values[[0, -1]]
+    values = table.values.astype(float)
+    if len(values := values[~np.isnan(values).all(axis=1)]) < 2:
+        return
+    steps, ends = np.diff(values, axis=0), values[[0, -1]]
     is_monotone = ((steps >= 0).all(0) | (steps <= 0).all(0)) & (ends[0] != ends[1])
     for j in np.flatnonzero(is_monotone) if len(steps) > 1 else ():
         column, is_even = table.columns[j], np.allclose(steps[:, j], steps[0, j], rtol=0.02, atol=0)
         is_named = _TIME.fullmatch(str(column)) or column in _ROW_NUMBERS
         are_years = is_even and ends[:, j].min() >= 1600 and ends[:, j].max() <= 2200
         if (is_named and is_even) or (len(steps) > 6 and (is_named or are_years)):
+            is_digits = all(DATE_DIGITS.fullmatch(f"{end:.0f}") for end in ends[:, j])
             raise ValueError(
                 f"The column {column!r} of y looks like time, but every column counts as an "
                 f"observation. Drop it, or in pandas make it the index with y.set_index({column!r})"
                 ". If it is an observation, pass y.to_numpy()."
+                + " Convert dates as digits first, as with cast(str).str.to_date(format)."
+                * is_digits
             )
 
 
@@ -143,7 +152,10 @@ def without_empty_rows(frame: Any) -> Any:
 
 
 def _of_frame(frame: Any, name: str) -> Table:
+    # narwhals has no name for Arrow's date64.
+    unnamed = [key for key, kind in frame.schema.items() if kind == nw.Unknown]
     dated = [key for key, kind in frame.schema.items() if kind in (nw.Date, nw.Datetime)]
+    dated += [key for key in unnamed if frame[key].to_numpy().dtype.kind == "M"]
     index = None
     if len(dated) == 1 and frame[dated[0]].null_count():
         frame = without_empty_rows(frame)
@@ -193,6 +205,13 @@ def is_frame(value: Any) -> bool:
     if is_pandas(value) or is_xarray(value):
         return len(value.dims) == 1 if hasattr(value, "data_vars") else hasattr(value, "iterrows")
     return isinstance(nw.from_native(value, eager_only=True, pass_through=True), nw.DataFrame)
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a pandas or xarray object, whatever its cells hold."""
+    if is_pandas(value):
+        return plain_index(value.index)
+    return read_table(value, "inputs").index if is_xarray(value) else None
 
 
 def read_table(value: Any, name: str, is_row: bool = False) -> Table:

@@ -8,6 +8,7 @@ import numpy as np
 from bellmanjax._backend.caller import warn
 from bellmanjax._data.calendars import Calendar, Pattern, find_calendar, holds_dates
 from bellmanjax._data.climate import is_climate
+from bellmanjax._data.needs import Spacing
 from bellmanjax._data.tables import DATE_DIGITS, is_date_text, looks_like_time, require_pandas
 
 _VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
@@ -19,6 +20,7 @@ class Given(NamedTuple):
 
     has_inputs: bool
     was_parsed: bool
+    spacing: Spacing
 
 
 def is_ordered_kind(index: Any) -> bool:
@@ -31,7 +33,7 @@ def only_numbers_rows(index: Any) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-def as_times(index: Any, name: str) -> Any:
+def as_times(index: Any, name: str, may_repeat: bool = False) -> Any:
     """The index with its dates parsed, once its order has passed."""
     if isinstance(index, require_pandas().MultiIndex):
         others = [k for k, level in enumerate(index.levels) if not looks_like_time(level)]
@@ -43,7 +45,7 @@ def as_times(index: Any, name: str) -> Any:
         )
     index = as_dates(index, name)
     if is_ordered_kind(index):
-        _check_order(index, name)
+        _check_order(index, name, may_repeat)
     return index
 
 
@@ -77,11 +79,11 @@ def as_dates(index: Any, name: str) -> Any:
         raise refusal from None
 
 
-def _check_order(index: Any, name: str) -> None:
+def _check_order(index: Any, name: str, may_repeat: bool) -> None:
     if index.hasnans:
         row = int(np.argmax(index.isna()))
         raise ValueError(f"{name}'s index has no date in row {row}. Give that row its date.")
-    is_out_of_order = not (index.is_unique and index.is_monotonic_increasing)
+    is_out_of_order = not ((may_repeat or index.is_unique) and index.is_monotonic_increasing)
     if (
         is_out_of_order
         and index.dtype.kind in "iu"
@@ -94,7 +96,7 @@ def _check_order(index: Any, name: str) -> None:
             f"already run from oldest to newest, use {name}.reset_index(drop=True). Otherwise give "
             "it the column of times as its index, and sort by that."
         )
-    if not index.is_unique:
+    if not (may_repeat or index.is_unique):
         raise ValueError(
             f"{name}'s index repeats {index[index.duplicated()][0]}, but each time needs one row. "
             "Give the repeated rows columns of their own, or times of their own. If clocks went "
@@ -115,10 +117,10 @@ def _remedy(index: Any, calendar: Calendar | None, row: int, given: Given) -> st
     ):
         call = "pd.to_datetime(y.index.astype(str), format=...)"
         return f"If these numbers are dates, convert them with {call}."
-    if calendar is None and given.has_inputs:
+    if calendar is None and given.spacing == "inputs":
         return f"If the transition reads the time between rows from the inputs, {_VALUES_ALONE}."
     if calendar is None:
-        return "Pass the time between rows as an input, and let the transition depend on it."
+        return "Pass the time between rows as an input, for the dt of a bj.LinearSDE or bj.SDE."
     is_offset = isinstance(index, pandas.DatetimeIndex) and not isinstance(calendar.rule, Pattern)
     is_plain = is_offset and not calendar.is_declared and index.tz is None
     call = f"asfreq({calendar.rule.freqstr!r})" if is_plain else "reindex(...)"
@@ -134,7 +136,7 @@ def _remedy(index: Any, calendar: Calendar | None, row: int, given: Given) -> st
 def _with_gaps(
     index: Any, calendar: Calendar | None, skips: np.ndarray, given: Given
 ) -> Calendar | None:
-    """Gaps raise; uneven spacing that may be meant only warns."""
+    """Gaps raise, unless they are holidays or the transition may read them from the inputs."""
     if not skips.any():
         return calendar
     row = int(np.argmax(skips if calendar else np.diff(index.to_numpy())))
@@ -145,7 +147,7 @@ def _with_gaps(
     if _VALUES_ALONE not in message:
         message += f" If the rows are meant to be consecutive, {_VALUES_ALONE}."
     # Days missing from a working week are usually holidays, when no time passes.
-    if calendar is not None and not calendar.counts_workdays and not given.has_inputs:
+    if given.spacing == "even" and not (calendar is not None and calendar.counts_workdays):
         raise ValueError(message)
     warn(message)
     if calendar is None or not holds_dates(index):
@@ -162,6 +164,8 @@ def calendar_of(index: Any, given: Given) -> Calendar | None:
             "as numbers do. Convert them with pd.to_datetime(y.index.astype(str), format=...). If "
             f"they are no dates, {_VALUES_ALONE}."
         )
+    if given.spacing == "free" and not only_numbers_rows(index):
+        return None
     return _with_gaps(index, *find_calendar(index), given)
 
 
@@ -189,6 +193,8 @@ def continued(recent: Any, calendar: Calendar | None, index: Any, given: Given) 
     is_alike = are_alike(recent, index)
     if calendar is None and not (is_alike and holds_dates(recent)):
         return calendar_of(index, given)
+    if given.spacing == "free" and is_alike and index[0] >= recent[-1]:
+        return None
     is_new = is_alike and index[0] > recent[-1]
     if is_new:
         steps, whole = joined(recent[-1:], index), joined(recent, index)
@@ -203,7 +209,11 @@ def continued(recent: Any, calendar: Calendar | None, index: Any, given: Given) 
         assert calendar is not None
         if not skips[0] or (calendar.has_holidays and calendar.holds(steps[:2])):
             return _with_gaps(steps, calendar if calendar.holds(steps) else None, skips, given)
-    due = f"at {calendar.after(recent, 1)[0]}" if calendar else "after that"
+    due = (
+        f"at {calendar.after(recent, 1)[0]}"
+        if calendar and given.spacing != "free"
+        else "after that"
+    )
     if not is_alike:
         advice = f"Give y an index of the same kind: {_kind(recent)}."
     elif is_new:

@@ -264,6 +264,11 @@ def _first(starts: list[Start]) -> Array:
     return flat([start._to_free() for start in starts])
 
 
+@compiled_if_needed
+def values_at(starts: list[Start], point: Array) -> list[Array]:
+    return Layout(starts).values(point)
+
+
 class Layout:
     """All parameters as one unconstrained vector."""
 

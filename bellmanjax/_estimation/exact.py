@@ -194,6 +194,8 @@ def _of_one(
         return None
     budget, is_rough = options.budget - int(old.evaluations), is_asked or not old.findings.arrived
     search = _searched(loss, search, has_edges, budget, is_rough, is_asked)
+    if np.isfinite((fresh := loss.afresh(search.point)).loss):
+        search = search._replace(found=search.found._replace(loss=fresh.loss, error=fresh.error))
     return _concluded(likelihood, old, search, loss.evaluations), search.found
 
 

@@ -165,7 +165,7 @@ class ExactLoss:
         self._model, shape = likelihood.build.shapes, likelihood.series.y.shape
         self._steps = math.prod(shape[: 1 + likelihood.setup.panel])
         self._length = np.int32(length or shape[likelihood.setup.panel])
-        self._seeds, self._show = seeds_from(seed, _MOST_RUNS + len(CAUTIONS) * RUNS), show
+        self._seeds, self._show = seeds_from(seed, 2 * _MOST_RUNS + len(CAUTIONS) * RUNS), show
         self._caution: Any = CAUTIONS[0]
         self._repeats = RUNS
         self._known: tuple[Any, Any] = None, None
@@ -186,7 +186,15 @@ class ExactLoss:
         return on_devices(_one_run, at, seeds, cautions, free.dtype, **options)
 
     def __call__(self, free: Float[Array, " k"]) -> Simulated:
-        gradients, runs = self._runs(free, self._seeds[: self._repeats], self._caution)
+        return self._by(free, self._seeds[: self._repeats])
+
+    def afresh(self, free: Float[Array, " k"]) -> Simulated:
+        """With seeds of its own, since a search ends where its seeds happen to be lucky."""
+        count = max(self._repeats, min(4 * RUNS, int(self._repeats * MOST_WORK / 8 / self.work)))
+        return self._by(free, self._seeds[_MOST_RUNS : _MOST_RUNS + count])
+
+    def _by(self, free: Float[Array, " k"], seeds: Any) -> Simulated:
+        gradients, runs = self._runs(free, seeds, self._caution)
         (_, rest, slope), xp = self._known[1], namespace(gradients)
         loss = xp.asarray(rest) - log_mean(runs.terms[:, 0])
         self.evaluations += 1
@@ -197,7 +205,7 @@ class ExactLoss:
     def race(self, free: Float[Array, " k"]) -> None:
         """Choose the caution that does best at this point."""
         if needs_race(self._model):
-            runs = self._runs(free, self._seeds[_MOST_RUNS:], np.repeat(CAUTIONS, RUNS))[1]
+            runs = self._runs(free, self._seeds[2 * _MOST_RUNS :], np.repeat(CAUTIONS, RUNS))[1]
             # The least caution has by far the steadiest gradient, so it must be clearly beaten.
             lead = np.repeat([_LEAD, 0, 0], RUNS).astype(runs.terms.dtype)
             self._caution = best_caution(runs.terms[:, 0] + lead)

@@ -11,14 +11,13 @@ from bellmanjax._backend.shards import gathered, spans_processes
 from bellmanjax._data.precision import (
     follows_y,
 )
-from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import read_series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.panel import read_panel
 from bellmanjax._estimation.result import Fit, fitted
-from bellmanjax._estimation.start import read_start, split_start
+from bellmanjax._estimation.start import Unbuilt, read_start, split_start
 from bellmanjax._model.model import whole_number
 from bellmanjax._step.method import DEFAULT, Method, check_choice, check_method
 from bellmanjax._tracing.snapshot import snapshot
@@ -104,8 +103,7 @@ def fit(
     is_shared = bool(panel) and spans_processes((y, inputs))
     if is_shared:
         y, inputs = gathered((y, inputs))
-    series, labels = (read_panel if panel else read_series)(y, inputs)
-    check_seasons(labels, build)
+    series, labels = (read_panel if panel else read_series)(y, inputs, Unbuilt(build, start))
     with jax.debug_nans(False):
         pool = lambda leaf: leaf.reshape(-1, *leaf.shape[2:]) if panel else leaf  # noqa: E731
         template, starts = split_start(read_start(build, start, jax.tree.map(pool, series)))

@@ -8,12 +8,12 @@ import numpy as np
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.labels import Labelled, Labels, with_names
+from bellmanjax._data.labels import Labels, with_names
 from bellmanjax._data.series import Series, is_table_of_numbers, read_inputs, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, with_time_at
 
 
-def _read_stacked(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
+def _read_stacked(y: Any, inputs: Any, model: Any) -> tuple[Series, Labels | None]:
     tree: Any
     leaves, tree = jax.tree.flatten((y, inputs), is_table_of_numbers)
     leaves = [with_time_at(1, leaf) if is_xarray(leaf) else leaf for leaf in leaves]
@@ -30,11 +30,11 @@ def _read_stacked(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
     if not all(own.equals(series[0]) for own in series):
         raise ValueError("y and the inputs list different series. Match them with reindex_like(y).")
     # All the series have the first one's dates and columns.
-    labels = read_series(*tree.unflatten([leaf[0] for leaf in leaves]))[1]
+    labels = read_series(*tree.unflatten([leaf[0] for leaf in leaves]), model)[1]
     return Series(array, inputs), labels and labels.names
 
 
-def read_panel(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
+def read_panel(y: Any, inputs: Any, model: Any) -> tuple[Series, Labels | None]:
     """Series along the first axis. A list may hold series of unequal length."""
     if is_frame(y):
         raise TypeError(
@@ -42,14 +42,14 @@ def read_panel(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
             "with the names of the columns that hold the series."
         )
     if not isinstance(y, list | tuple):
-        return _read_stacked(y, inputs)
+        return _read_stacked(y, inputs, model)
     if inputs is None:
         inputs = [None] * len(y)
     if not y or not isinstance(inputs, list | tuple) or len(inputs) != len(y):
         raise ValueError("A panel needs a list of series, and any inputs as a list of that length.")
-    first, labels = read_series(y[0], inputs[0])
+    first, labels = read_series(y[0], inputs[0], model)
     # The series may each have names of their own, but the same names must mean the same columns.
-    named = with_names(Labelled(), labels)
+    named = with_names(model, labels)
     members = [
         first,
         *(read_series(*pair, named)[0] for pair in zip(y[1:], inputs[1:], strict=True)),
@@ -71,4 +71,6 @@ def read_panel(y: Any, inputs: Any) -> tuple[Series, Labels | None]:
         repeated = jax.tree.map(lambda leaf: pad(leaf, mode="edge"), member.inputs)
         return Series(pad(member.y, constant_values=np.nan), repeated)
 
-    return jax.tree.map(lambda *leaves: arrays.stack(leaves), *map(padded, members)), named._labels
+    return jax.tree.map(
+        lambda *leaves: arrays.stack(leaves), *map(padded, members)
+    ), labels and labels.names

@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 import collections
+import contextlib
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bellmanjax._backend.caller import warn
+from bellmanjax._backend.caller import collecting, warn
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.progress import watching
@@ -24,7 +25,7 @@ from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.checking import Check, check
 from bellmanjax._estimation.cohort import Alone
-from bellmanjax._estimation.constraints import Fixed, Start
+from bellmanjax._estimation.constraints import Fixed, Layout, Start, values_at
 from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate, Optimum, Options, refuse_derivatives
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name, last_state
@@ -35,8 +36,14 @@ from bellmanjax._estimation.refining import (
     restarts,
 )
 from bellmanjax._estimation.remedies import advice_on
-from bellmanjax._estimation.summary import Advice, Findings, Summary
-from bellmanjax._filtering.failures import check_precision, raise_if_invalid, report
+from bellmanjax._estimation.ridges import UNIDENTIFIED, along_ridges, without_law
+from bellmanjax._estimation.summary import Advice, Findings, Summary, in_figures
+from bellmanjax._filtering.failures import (
+    check_precision,
+    raise_if_invalid,
+    refuse_narrow_default,
+    report,
+)
 from bellmanjax._filtering.filtering import (
     check_smoothable,
     filter,
@@ -70,6 +77,10 @@ _FAR = 3.0
 _NOISY = (
     "Its particles are too noisy here, or found no maximum. To see where they struggle, look at "
     "bj.particle_filter(fit.model, ...).effective_size."
+)
+_UNSETTLED = (
+    "It did not settle in max_evaluations, as when the likelihood jumps, has no maximum, or the "
+    "optimiser's steps are too short. Try other starting values or another optimiser."
 )
 _FAR_OFF = (
     "These estimates are far from the exact ones, because the approximation does not suit this "
@@ -349,7 +360,33 @@ class Fit(Labelled):
     def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
         """`forecast` from the state that the fit believes. It takes the same keywords."""
         self._check_single("forecast")
-        return forecast(self.model, self._last_state(), steps, **options)
+        ahead = forecast(self.model, self._last_state(), steps, **options)
+        if is_traced(self, ahead) or not np.any(self._findings.unidentified) or ahead._y is None:
+            return ahead
+        if not (unknown := self._unidentified_in(ahead.y, steps, options)).any():
+            return ahead
+        count = int(unknown.reshape(len(unknown), -1).any(axis=1).sum())
+        warn(UNIDENTIFIED.format(where=f"at {count} of {len(unknown)} steps"), ConvergenceWarning)
+        return replaced(ahead, _y=without_law(ahead.y, unknown))
+
+    def _at(self, point: Any) -> "Fit":
+        """The same model and data at other unconstrained parameters, by the Gaussian filter."""
+        values = values_at(self._starts, point)
+        return replaced(self, _values=values, _kept=None, _state=None, _error=None)
+
+    def _unidentified_in(self, law: Any, steps: int | None, options: Any) -> np.ndarray:
+        """Which elements of a forecast move while the likelihood stays as it is."""
+        unknown, spread = np.zeros(law.mean.shape, bool), np.asarray(law.std)
+        with collecting(), np.errstate(all="ignore"):
+            here = self._at(self._optimum.point).filter().log_likelihood
+            for point in along_ridges(self._optimum, Layout(self._starts).has_edges):
+                with contextlib.suppress(ValueError):
+                    if abs((there := self._at(point)).filter().log_likelihood - here) < 0.5:
+                        other = forecast(there.model, there._last_state(), steps, **options).y
+                        unknown |= ~(
+                            np.abs(np.asarray(other.mean) - np.asarray(law.mean)) <= spread
+                        )
+        return unknown & np.isfinite(spread)
 
     def _last_state(self) -> FilterState:
         if self._state is not None:
@@ -427,11 +464,11 @@ class Fit(Labelled):
                 rows.append([self._setup.template.paths[k], f"({sizes[k]} values)", "n/a", "", ""])
         facts = {
             "Likelihood": self._describe_likelihood(),
-            "Log likelihood": f"{float(self.log_likelihood):.4f}"
+            "Log likelihood": in_figures(self.log_likelihood, 4)
             if self._error is None
-            else f"{float(self.log_likelihood):.2f} ± {float(self._error):.2f}",
-            "AIC": f"{float(self.aic):.2f}",
-            "BIC": f"{float(self.bic):.2f}",
+            else f"{in_figures(self.log_likelihood, 2)} ± {float(self._error):.2f}",
+            "AIC": in_figures(self.aic, 2),
+            "BIC": in_figures(self.bic, 2),
             "Observations": f"{int(self.observations)}",
             "Converged": "yes" if self.converged else "no",
         }
@@ -472,7 +509,10 @@ def raise_if_unfit(result: Fit, likelihood: Likelihood, fault: Array) -> None:
 def advise(result: Fit, likelihood: Likelihood, budget: int) -> None:
     """Give a fit that did not converge its remedies. Its search could take `budget` gradients."""
     if not result.converged:
-        spent = "Raise max_evaluations." * bool(result.evaluations >= budget)
+        is_usual = budget >= Options.of(likelihood).budget
+        spent = (_UNSETTLED if is_usual else "Raise max_evaluations.") * bool(
+            result.evaluations >= budget
+        )
         found = result._optimum, result._findings, result.log_likelihood
         advice = Advice(spent or _NOISY)
         if result._error is None:
@@ -485,7 +525,8 @@ def _report(result: Fit, likelihood: Likelihood, fault: Array, budget: int) -> N
     raise_if_unfit(result, likelihood, fault)
     check_precision(likelihood.build.shapes, likelihood.member)
     advise(result, likelihood, budget)
-    findings = result._findings
+    if (findings := result._findings).narrow_start:
+        refuse_narrow_default(likelihood.build.shapes, likelihood.series)
     names = result._element_names() if np.asarray(findings.unidentified).any() else []
     if problems := findings.problems(names, result.log_likelihood, result._advice):
         warn(" ".join(problems), ConvergenceWarning)

@@ -1,6 +1,8 @@
 """Matching a dict of starting values to the function that takes them."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,6 +13,7 @@ import jax
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_numbers
+from bellmanjax._data.needs import Needs, needs_of
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.constraints import Start
 from bellmanjax._model.callback import constant
@@ -132,3 +135,22 @@ def read_start(build: Any, start: Any, series: Series) -> dict[str, Any]:
     merged = (dict.fromkeys(known) if is_complete and is_open and known else offered) | given
     _check_names(list(merged), known if known is not None else list(offered) or None, required)
     return merged
+
+
+class Unbuilt:
+    """Stands for a fit's model while its data are read, and builds it only if they ask of it."""
+
+    def __init__(self, build: Any, start: Any) -> None:
+        self._build, self._start = build, start
+
+    @functools.cached_property
+    def _needs(self) -> Needs:
+        if hasattr(self._build, "_needs"):
+            return needs_of(self._build)
+        found = [Needs("inputs")]
+        # The fit itself reports what is wrong with a model or its start.
+        with contextlib.suppress(Exception):
+            template, starts = split_start(self._start)
+            ask = lambda *values: found.append(needs_of(self._build(**template.fill(values))))  # noqa: E731
+            jax.eval_shape(ask, *(start.value for start in starts))
+        return found[-1]

@@ -52,7 +52,7 @@ class Findings(NamedTuple):
     def notes(self, names: list[str], log_likelihood: Array, advice: Advice) -> list[str]:
         """The problems, and a remark on any estimate at the boundary of its range."""
         notes = self.problems(names, log_likelihood, advice)
-        if np.asarray(self.at_edge).any():
+        if self.arrived and np.asarray(self.at_edge).any():
             listed = _listed(names, self.at_edge)
             notes.append(
                 f"At the boundary of its range: {listed}. A standard error means nothing there; "
@@ -61,6 +61,10 @@ class Findings(NamedTuple):
                 * bool(re.search(r"\d, \d", listed))
             )
         return notes
+
+
+def in_figures(value: Array, decimals: int) -> str:
+    return f"{float(value):.{decimals}f}" if abs(float(value)) < 1e12 else f"{float(value):.6g}"
 
 
 def _listed(names: list[str], flags: Array) -> str:

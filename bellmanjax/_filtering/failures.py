@@ -18,6 +18,7 @@ from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import Series, input_name
 from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import Check
+from bellmanjax._model.gaussian import Diffuse
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
 from bellmanjax._model.transition import IMPROPER, General, ImpliedLinear
@@ -29,8 +30,9 @@ from bellmanjax._step.state import FilterState
 _MOMENTS_FIRST = 'Use Method(order="moments"), which needs no peak. To keep this order, '
 _SEARCH_FAILURES = {
     Status.NOT_CONVERGED: (
-        "The search for the mode did not converge {where}, as when the mode lies on a kink or a "
-        f"boundary of a density. {_MOMENTS_FIRST}transform the state so that it is unbounded"
+        "The search for the mode did not converge {where}, as when the start is far off, or the "
+        f"mode lies on a kink or a boundary of a density. {_MOMENTS_FIRST}"
+        "transform the state so that it is unbounded"
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because it has no peak with positive curvature. "
@@ -45,15 +47,21 @@ _NO_JOINT_PEAK = (
 )
 _UNRESOLVED = {
     Status.NOT_CONVERGED: (
-        "The nodes cannot resolve the posterior {where}. Raise Method(nodes=...), or tighten a "
-        "wide init. If that does not help, it has several sharp peaks, or goes unobserved under a "
-        "strongly nonlinear transition, and needs a particle filter"
+        "The nodes cannot resolve the posterior {where}. Check the parameters, and tighten a wide "
+        "init. If both are right, it has several sharp peaks, or goes unobserved under a strongly "
+        "nonlinear transition: use bj.particle_filter or bj.particle_smoother"
     ),
     Status.SKIPPED: (
         "The update was skipped {where}, because the posterior has no finite integral. Check the "
         "sign of log_obs, or tighten a wide init, under which rounding can hide its curvature"
     ),
 }
+
+
+NO_FILL = (
+    "Say what stands in for one, as with bj.Model(..., fill=np.nanmean(y)), or keep the lag in the "
+    "state, which needs no stand-in."
+)
 
 
 def when_at(t: int, labels: Labels | None) -> str:
@@ -97,6 +105,7 @@ def report(
         raise_if_invalid(codes, model, series, labels, state, method)
         warn(" ".join(_describe_searches(codes, labels, method, model)), ConvergenceWarning)
     if narrow is not None and narrow:
+        refuse_narrow_default(model, series)
         warn(NARROW_START, ConvergenceWarning)
     check_precision(model, series)
 
@@ -126,10 +135,19 @@ def check_precision(model: TracedModel, series: Series) -> None:
 
 NARROW_START = (
     "The start is not diffuse at the scale of these data, so it distorts the result. Give "
-    "bj.Diffuse a mean near the data and a far larger finite variance, or rescale y. If that "
+    "bj.Diffuse variance=jnp.inf, or under a nonlinear transition a mean near the data and a far "
+    "larger finite variance. If that "
     "changes nothing, the data cannot tell the states apart. On a log or logit scale, where a "
     "first zero has no likeliest state, use a variance of about 100, or jnp.inf."
 )
+
+
+def refuse_narrow_default(model: TracedModel, series: Series) -> None:
+    """For a start that proved too narrow. Under sparse counts, one zero is enough for that."""
+    y = np.asarray(series.y)
+    is_count = np.all((y == np.round(y)) | np.isnan(y)) and np.nanmin(np.abs(y)) == 0
+    if isinstance(model.init, Diffuse) and model.init._is_default and not is_count:
+        raise ValueError(NARROW_START)
 
 
 def _untried(code: Status, method: Method, model: TracedModel) -> list[str]:
@@ -200,6 +218,8 @@ def _explain(
             f"{gap} is NaN {when}, where the model needs it. Fill it in; if only log_obs "
             "uses it, setting y to NaN at that step also does."
         )
+    if status == Status.INVALID_INPUTS:
+        return f"`past` holds a missing observation {when}. {NO_FILL}"
     if status == Status.INVALID_MODEL:
         at_start = [] if state else initial_moments(model)[1]
         at_step = [*step_checks(obs, trans, problem.size), *obs.obs._density_checks()]
@@ -222,7 +242,8 @@ def _explain(
         return (
             f"y[{t}] is partly missing {when}, but {cause}, so the missing elements cannot be left "
             f"out. Let log_obs return one term per element of y ({how}), or set the whole row to "
-            "NaN."
+            "NaN. If log_obs is to handle the gaps itself, pass np.nan_to_num(y) with "
+            "inputs=~np.isnan(y), and read that mask in log_obs(y, a, mask)."
         )
     if infinite := find_input(row.inputs, t, np.isinf):
         return f"{infinite} is infinite {when}, and the model is not finite there. Correct it."

@@ -43,6 +43,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._step.covariance import CovarianceForm
 from bellmanjax._step.method import DEFAULT, Method, check_method
+from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.state import FilterState, check_state
 from bellmanjax._tracing.compiled import compiled
@@ -91,12 +92,28 @@ def _smoothed_variances(
     return smooth_in_segments(filter, set_up(model, series, state))
 
 
+def _with_smoother(xp: Any, status: Array, smoothed: Any, filtered_cov: Array) -> Array:
+    """The filter's statuses, and a flag where an unflagged run's smoothed law is out of bounds."""
+    own, filtered = (
+        xp.diagonal(cov, axis1=1, axis2=2) if cov.ndim == 3 else cov
+        for cov in (smoothed[1], filtered_cov)
+    )
+    # Later data can widen a state, but not by twelve orders.
+    most = xp.where(filtered.max() > 0, 1e12 * filtered.max(), np.inf)
+    is_sound = (xp.isfinite(smoothed[0]) & (abs(own) <= most)).all(axis=1) | status.any()
+    return xp.where(is_sound, status, np.int8(Status.NOT_CONVERGED))
+
+
 def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     """The public result of a run, without padding. The caller fills in `safeguarded`."""
     flat = (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None)
     laws = {"predicted": (*run.path.predicted, flat[0]), "filtered": (*run.path.filtered, flat[1])}
     laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
     steps = {"status": run.steps.status, "iterations": run.steps.iterations}
+    if smoothed is not None:
+        steps["status"] = on_host(
+            _with_smoother, run.steps.status, smoothed[:2], laws["filtered"][1]
+        )
     laws, steps = unpadded((laws, steps | {"log_likelihood_terms": run.steps.term}), series)
     steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
     kind: Any = FilterResult if smoothed is None else SmoothResult

@@ -138,6 +138,7 @@ class GaussianFilter:
         self, problem: Problem, keep: Keep, carry: Law, row: Row
     ) -> tuple[Law, Diagnostics, GaussianPath]:
         parts, unexposed = problem.screen(row)
+        parts = parts.suited_to(carry.mean, carry.variances)
         (predicted, filtered, backward), found = self.recursion(carry, parts, keep.backward)
 
         checked = carry if self.integrates_transition else predicted
@@ -146,7 +147,7 @@ class GaussianFilter:
             trans, a_prev = lax.stop_gradient((parts.trans, carry.mean))
             exists &= trans._holds(a_prev.reshape(problem.shape))
         found = found.flagged((~exists, Status.NO_PREDICTION))
-        found = problem.with_faults(found, row, parts, unexposed, filtered.mean)
+        found = problem.with_faults(found, row, parts, unexposed)
         if not self.may_skip:
             is_skipped = found.status == jnp.int8(Status.SKIPPED)
             found = found._replace(term=jnp.where(is_skipped, jnp.nan, found.term))

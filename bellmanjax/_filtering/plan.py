@@ -194,7 +194,7 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
     step: Step = whole
     if not method.nodes and model.size > 1 and trans._may_be_nearly_linear:
         step = Shortcut(ByRegression(update), whole, tools.takes_over)
-    elif not method.nodes and has_scalar_mixture(model):
+    elif not (method.nodes or model.obs.obs._is_mixture) and has_scalar_mixture(model):
         step = Shortcut(ScalarMixture(update), whole, tools.takes_over)
     # `TailGuard` needs a Gaussian law of the transition. An SDE checks each gap in time itself.
     has_law = is_driven or trans._may_be_nearly_linear or has_scalar_mixture(model)

@@ -110,7 +110,12 @@ class Many:
                 options["is_heavy"] = self._is_heavy(likelihood, options.get("filter"))
             each = take(self.starts, rows[mask]), series, *take(own, mask)
             parts.append(
-                (mask, map_on_all_devices(_of_member, shared, *each, work=work, **options))
+                (
+                    mask,
+                    map_on_all_devices(
+                        _of_member, shared, *each, work=work, among=len(self.series), **options
+                    ),
+                )
             )
         return merged(parts)
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from bellmanjax._backend.caller import warn
 from bellmanjax._backend.progress import counting
 from bellmanjax._backend.stacks import merged, overwrite, stacked, take
 from bellmanjax._data.labels import Labelled, Labels, attach
+from bellmanjax._data.needs import Needs
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
@@ -23,6 +25,7 @@ from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.refining import Estimates, estimate_each, restarts
 from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
+from bellmanjax._estimation.ridges import without_law
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._many import verdicts
 from bellmanjax._many.cohort import Many
@@ -34,6 +37,9 @@ from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import ConvergenceWarning
 from bellmanjax._step.state import FilterState
+
+# Dates without a calendar are those of a model that reads the gaps.
+_ANY_DATES = SimpleNamespace(_needs=Needs("free"))
 
 
 @with_precise_methods
@@ -218,7 +224,8 @@ class Fits:
         if inputs is not None and self._names.by is None:
             given = {k: (x, None) for k, x in enumerate(one_each(inputs, len(self), "inputs"))}
         elif inputs is not None:
-            given = read_future(inputs, self._names)
+            labels = self._members[next(iter(self._rows))].labels
+            given = read_future(inputs, self._names, labels or Labels())
         futures, known = {}, {}
         for key, member in self._members.items():
             futures[key] = future = Member(fault=member.fault)
@@ -232,7 +239,7 @@ class Fits:
                 if own is None:
                     raise ValueError("It has no future inputs.")
                 if times is not None and labels.calendar is None:
-                    future.labels = labels.ahead(times, steps)
+                    future.labels = labels.ahead(times, steps, _ANY_DATES)
                 elif times is not None and list(times) != list(future.labels.index):
                     due = future.labels.index
                     raise ValueError(f"Its inputs need one row a step, from {due[0]} to {due[-1]}.")
@@ -275,6 +282,11 @@ class Fits:
         own = take(self._found.values, rows), self._last_states(rows), future
         options: Any = {"setup": self._setup, "steps": steps, "draws": draws}
         laws, is_doubtful = laws_ahead(self._functions[0], key, *own, **options)
+        unknown = np.zeros(laws.mean.shape, bool)
+        for j in np.flatnonzero(self._found.findings.unidentified[rows].any(axis=1)):
+            options = {"inputs": futures[ready[j]].series, "key": key, "draws": draws}
+            unknown[j] = self._fit(ready[j])[0]._unidentified_in(take(laws, j), steps, options)
+        laws = without_law(laws, unknown) if unknown.any() else laws
         is_lost = ~np.isfinite(laws.mean + np.asarray(laws.std)).reshape(len(rows), -1).all(axis=1)
         for j in np.flatnonzero(is_lost | is_doubtful):
             problems[ready[j]] = verdicts.VAGUE

@@ -17,7 +17,6 @@ from bellmanjax._data.precision import (
     is_double,
     precise,
 )
-from bellmanjax._data.seasons import check_seasons
 from bellmanjax._data.series import Series
 from bellmanjax._estimation.advice import advice_on_compiling
 from bellmanjax._estimation.constraints import Start
@@ -25,7 +24,7 @@ from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.fitting import check_options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.refining import Estimates, estimate_each
-from bellmanjax._estimation.start import Template, read_start, split_start
+from bellmanjax._estimation.start import Template, Unbuilt, read_start, split_start
 from bellmanjax._filtering.failures import check_precision
 from bellmanjax._many.cohort import Many
 from bellmanjax._many.fits import Fits
@@ -63,7 +62,7 @@ def _guessed_together(build: Any, start: Any, sound: list[Member]) -> dict[int, 
             if count >= _MANY:
                 template = split_start(read_start(build, start, sound[rows[0]].series))[0]
                 series = stacked([sound[j].series for j in rows])
-                starts = map_on_all_devices(_guess, snapshot((build, start)), series)
+                starts = map_on_all_devices(_guess, snapshot((build, start)), series, among=count)
                 found |= {int(j): (template, take(starts, k)) for k, j in enumerate(rows)}
     return found
 
@@ -139,10 +138,8 @@ def fit_each(
     if is_staged():
         raise TypeError("fit_each cannot run under jit. Use jax.vmap or bj.batch of bj.fit there.")
     names = Names(by, time, y, inputs)
-    members = read_members(table, names)
-    for member in members.values():
-        with member.listening():
-            check_seasons(member.labels, build)
+    model = Unbuilt(build, start)
+    members = read_members(table, names, model)
     with jax.debug_nans(False):
         template, starts = read_starts(build, start, members)
     cohort = Many([member.series for member in members.values() if not member.fault], starts)

@@ -42,7 +42,8 @@ def laws_ahead(
     build: Snapshot, key: Any, values: Any, states: FilterState, inputs: Any, **options: Any
 ) -> tuple[Any, np.ndarray]:
     """The law of y that `bj.forecast` gives each series, stacked; and which are doubtful."""
-    return map_on_all_devices(_of_one, (build, key), values, states, inputs, **options)
+    sizes = {"among": len(states._seen), "result_size": options["steps"] * options["draws"]}
+    return map_on_all_devices(_of_one, (build, key), values, states, inputs, **sizes, **options)
 
 
 def with_columns(frame: Any, columns: dict[Any, Any]) -> Any:

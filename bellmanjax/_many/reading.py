@@ -14,8 +14,10 @@ import numpy as np
 from bellmanjax._backend.caller import collecting
 from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_floats, is_pandas
-from bellmanjax._data.labels import Labels
-from bellmanjax._data.series import is_table_of_numbers, read_series
+from bellmanjax._data.labels import Labelled, Labels, attach
+from bellmanjax._data.needs import needs_of
+from bellmanjax._data.seasons import check_seasons
+from bellmanjax._data.series import is_table_of_numbers, read_inputs, read_series
 from bellmanjax._data.tables import (
     is_frame,
     is_xarray,
@@ -112,15 +114,15 @@ def _times(table: Any, name: Any) -> tuple[np.ndarray, Any]:
     return codes, values
 
 
-def _dated(names: Labels, times: Any, codes: np.ndarray, has_inputs: bool) -> Member:
+def _dated(names: Labels, times: Any, codes: np.ndarray, has_inputs: bool, model: Any) -> Member:
     """The remedies for one series' index do not suit a long table."""
     member, repeated = Member(), codes[1:][codes[1:] == codes[:-1]]
     if codes[0] < 0:
         return Member(fault=f"A row has no {times.name!r}. Fill it in, or drop the row.")
-    if len(repeated):
+    if len(repeated) and not (has_inputs and needs_of(model).spacing == "free"):
         return Member(fault=f"Several rows have the time {times[repeated[0]]}. Keep one.")
     with member.listening():
-        member.labels = names.then(times[codes], len(codes), has_inputs)
+        member.labels = names.then(times[codes], len(codes), has_inputs, model)
     remedy = (
         "Add a row for each time that is missing, with NaN for y. If the rows are meant to be "
         "consecutive, number them and pass that column as time."
@@ -131,6 +133,9 @@ def _dated(names: Labels, times: Any, codes: np.ndarray, has_inputs: bool) -> Me
         .replace("y.index", "...")
         for text in (member.fault, member.caution)
     )
+    if not member.fault:
+        with member.listening():
+            check_seasons(member.labels, model)
     return member
 
 
@@ -153,24 +158,25 @@ def split(table: Any, names: Names) -> tuple[Any, dict[Any, tuple[np.ndarray, np
     )
 
 
-def read_future(table: Any, names: Names) -> dict[Any, tuple[Any, Any]]:
+def read_future(table: Any, names: Names, labels: Labels) -> dict[Any, tuple[Any, Any]]:
     """Each key's future inputs, and their times."""
     if not is_frame(table):
         raise TypeError("inputs must be a long table, with the columns that named the series.")
     table, groups, times = split(table, names._replace(y=None))
-    whole = read_series(np.zeros(len(table)), _columns(table, names.inputs))[0].inputs
+    state = attach(Labelled(), Labels(inputs=labels.inputs))
+    whole = read_inputs(_columns(table, names.inputs), len(table), state=state)
     whole = jax.device_get(whole)
     return {key: (take(whole, rows), times[at]) for key, (rows, at) in groups.items() if at[0] >= 0}
 
 
-def _read_long(table: Any, names: Names) -> dict[Any, Member]:
+def _read_long(table: Any, names: Names, model: Any) -> dict[Any, Member]:
     table, groups, times = split(table, names)
-    whole, labels = read_series(_columns(table, names.y), _columns(table, names.inputs))
+    whole, labels = read_series(_columns(table, names.y), _columns(table, names.inputs), model)
     whole, known, members = jax.device_get(whole), {}, {}
     for key, (rows, places) in groups.items():
         if (span := places.tobytes()) not in known:
             known[span] = _dated(
-                (labels or Labels()).names, times, places, names.inputs is not None
+                (labels or Labels()).names, times, places, names.inputs is not None, model
             )
         members[key] = dataclasses.replace(known[span], series=take(whole, rows))
     return members
@@ -188,7 +194,7 @@ def one_each(values: Any, count: int, name: str) -> list[Any]:
     return values if is_list else [pick(j) for j in range(count)]
 
 
-def _read_listed(table: Any, inputs: Any) -> dict[Any, Member]:
+def _read_listed(table: Any, inputs: Any, model: Any) -> dict[Any, Member]:
     if not isinstance(table, list | tuple):
         table = with_time_at(1, table) if is_xarray(table) else np.asarray(as_floats(table, "y"))
         if table.ndim < 2:
@@ -199,7 +205,7 @@ def _read_listed(table: Any, inputs: Any) -> dict[Any, Member]:
     for key, pair in enumerate(zip(table, one_each(inputs, len(table), "inputs"), strict=True)):
         members[key] = member = Member()
         with member.listening():
-            series, member.labels = read_series(*pair)
+            series, member.labels = read_series(*pair, model)
             member.series = jax.tree.map(np.array, series)
     return members
 
@@ -221,7 +227,7 @@ def observations_in(table: Any, y: Any) -> Any:
     )
 
 
-def read_members(table: Any, names: Names) -> dict[Any, Member]:
+def read_members(table: Any, names: Names, model: Any) -> dict[Any, Member]:
     given = [name is not None for name in names[:3]]
     if is_frame(table) and not is_xarray(table):
         if not all(given):
@@ -229,13 +235,13 @@ def read_members(table: Any, names: Names) -> dict[Any, Member]:
                 "A table must be long, with by=, time= and y= naming its columns. For one with a "
                 "column for each series, pass [table[name] for name in names]."
             )
-        return _read_long(table, names)
+        return _read_long(table, names, model)
     if any(given):
         raise TypeError(
             f"by, time and y name the columns of a table, but this is a {type(table).__name__}. "
             "Leave them out for a list or an array, and collect a lazy table first."
         )
-    members = _read_listed(table, names.inputs)
+    members = _read_listed(table, names.inputs, model)
     sound = [member for member in members.values() if not member.fault]
     forms = [form_of(member.series, 1) for member in sound]
     keep_alike(sound, forms, "Its columns or inputs differ from those of the other series.")

@@ -17,11 +17,11 @@ _INVALID = {
     Status.PARTLY_MISSING: "y is partly missing",
     Status.INVALID_OBSERVATION: "y is impossible under the model",
     Status.INVALID_MODEL: "A parameter is out of range",
-    Status.INVALID_INPUTS: "The inputs hold NaN",
+    Status.INVALID_INPUTS: "The inputs or the past observations hold NaN",
 }
 VAGUE = (
-    "The state is so uncertain that the mean is undefined or driven by its far tail. Use "
-    "quantiles, where they are finite."
+    "The state or a parameter is so uncertain that the mean is undefined or driven by its far "
+    "tail. Use quantiles, where they are finite."
 )
 
 

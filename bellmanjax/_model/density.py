@@ -48,6 +48,8 @@ class Density(Public):
     _is_elementwise: ClassVar[bool] = False
     # Whether an offset of -inf, the log of no exposure, makes y zero.
     _takes_exposure: ClassVar[Any] = False
+    # Whether y may be the code of a category.
+    _takes_categories: ClassVar[bool] = True
 
     @abc.abstractmethod
     def log_density(self, y: Array, a: Array) -> Array:
@@ -81,7 +83,7 @@ class Density(Public):
         """A copy that knows which term belongs to which element of y. See `Terms.of`."""
         return self
 
-    def _needs_missing(self, y: Array, observed: Array, a: Array) -> Bool[Array, ""] | bool:
+    def _needs_missing(self, observed: Array) -> Bool[Array, ""] | bool:
         """Whether the observed elements have no density without the others."""
         return False
 
@@ -107,6 +109,11 @@ class Density(Public):
     def _has_signed_curvature(self) -> bool:
         """Whether its curvature is known to keep one sign, so that one point shows concavity."""
         return self._is_concave
+
+    @property
+    def _is_mixture(self) -> bool:
+        """Whether it is a user's mixture of densities, of which one may be far sharper."""
+        return False
 
     @property
     def _is_quadratic(self) -> bool:

@@ -25,6 +25,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
 
+_WIDE = 1e7
+
 
 def check_level(level: Any) -> None:
     if not is_traced(level) and not 0 < level < 1:
@@ -180,8 +182,10 @@ class Diffuse(Public):
     variance: Float[Array, "*m"]
     # Whether any variance is infinite; None if that shows only when the code runs.
     _is_exact: bool | None = eqx.field(static=True)
+    _is_default: bool = eqx.field(static=True)
 
-    def __init__(self, mean: Any = 0.0, variance: Any = 1e7) -> None:
+    def __init__(self, mean: Any = 0.0, variance: Any = _WIDE) -> None:
+        self._is_default = variance is _WIDE
         self.mean, self.variance = constant(mean, "mean"), constant(variance, "variance")
         is_known = not is_traced(self.variance)
         self._is_exact = bool(np.any(np.asarray(self.variance) == np.inf)) if is_known else None

@@ -70,6 +70,18 @@ def _has_one_sign(code: Keyed, constants: int) -> bool:
     return has_signed_curvature(program, a)
 
 
+def is_mixture(log_obs: Callback) -> bool:
+    """Whether `log_obs(y, a)` mixes densities of `a`."""
+    function = log_obs.function
+    return isinstance(function, Traced) and _has_components(function.code, len(function.constants))
+
+
+@functools.lru_cache(maxsize=256)
+def _has_components(code: Keyed, constants: int) -> bool:
+    program, _, a = _inlined(code, constants)
+    return bool(structure.mixture_components(program, a))
+
+
 def is_quadratic_in_signal(log_obs: Callback) -> bool:
     """Whether `log_obs(y, a)` is provably at most quadratic in `a`."""
     assert isinstance(log_obs.function, Traced)

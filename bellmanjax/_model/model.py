@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bellmanjax._data.labels import Labelled
+from bellmanjax._data.needs import Needs
 from bellmanjax._model.callback import (
     Context,
     callbacks,
@@ -43,7 +44,8 @@ class Model(Labelled):
             after a finite `Diffuse`, else none.
         lags: How many earlier observations a function receives if it declares a last parameter
             named `past`. `past[0]` is the latest.
-        fill: What `past` holds before the first observation and in place of a missing one.
+        fill: What `past` holds before the first observation and in place of a missing one. By
+            default it holds zero before the first, and a missing one is an error.
     """
 
     obs: Density | Signal
@@ -53,8 +55,8 @@ class Model(Labelled):
     burn_in: int | None = eqx.field(static=True)
     lags: int = eqx.field(static=True)
     _stationary_shape: tuple[int, ...] | None = eqx.field(static=True)
-    # The seasons of a ready-made model, in rows. Like the labels, they are outside the pytree.
-    _periods: ClassVar[tuple[float, ...]] = ()
+    # What a ready-made model asks of its data. Like the labels, it is outside the pytree.
+    _asks: ClassVar[Needs | None] = None
 
     def __init__(
         self,
@@ -64,7 +66,7 @@ class Model(Labelled):
         *,
         burn_in: int | None = None,
         lags: int = 0,
-        fill: Any = 0.0,
+        fill: Any = None,
     ) -> None:
         self.obs = obs if isinstance(obs, Signal) else as_density(obs)
         is_part = isinstance(trans, General | Linear | TimeInvariant)
@@ -79,7 +81,14 @@ class Model(Labelled):
         self.init = init
         self.burn_in = None if burn_in is None else whole_number(burn_in, "burn_in", 0)
         self.lags = whole_number(lags, "lags", 0)
-        self.fill = constant(fill, "fill")
+        self.fill = None if fill is None else constant(fill, "fill")
+
+    @property
+    def _needs(self) -> Needs:
+        density = self.obs.obs if isinstance(self.obs, Signal) else self.obs
+        readers = [f.name for f in callbacks(self.trans) if f.takes_inputs]
+        spacing: Any = "free" if "dt" in readers else "inputs" if readers else "even"
+        return self._asks or Needs(spacing, takes_categories=density._takes_categories)
 
 
 def check_model(model: Any) -> None:

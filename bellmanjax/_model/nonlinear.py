@@ -60,8 +60,9 @@ class ShockDriven(General):
         return (mean + la.matvec(root, z.reshape(-1))).reshape(a_prev.shape)
 
     def _sample(self, key: PRNGKeyArray, a_prev: Array) -> Array:
-        a = self._next(jax.random.normal(key, a_prev.shape, a_prev.dtype), a_prev)
-        return jnp.where(self._holds(jax.lax.stop_gradient(a_prev)), a, jnp.nan)
+        suited = self._suited_to(a_prev, jnp.zeros(a_prev.size, a_prev.dtype))
+        a = suited._next(jax.random.normal(key, a_prev.shape, a_prev.dtype), a_prev)
+        return jnp.where(suited._holds(jax.lax.stop_gradient(a_prev)), a, jnp.nan)
 
 
 class NonlinearGaussian(ShockDriven):

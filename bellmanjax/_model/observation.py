@@ -27,9 +27,8 @@ from bellmanjax._model.callback import (
     shaped,
 )
 from bellmanjax._model.density import EASED, Density, Draw
-from bellmanjax._model.linearity import is_concave_or_convex, is_quadratic_in_signal
+from bellmanjax._model.linearity import is_concave_or_convex, is_mixture, is_quadratic_in_signal
 from bellmanjax._model.support import SUPPORT_ADVICE, describe, read_support, tabulated
-from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.tabulation import Support, Tabulation
 from bellmanjax._tracing.dependence import dependence, is_elementwise
 from bellmanjax._tracing.staging import Staged, stage
@@ -60,6 +59,8 @@ class Terms(Private):
     owners: Bool[Array, "k p"] | None
     # Whether the user gave only their sum.
     is_total: bool = eqx.field(static=True)
+    # Which elements of y each term may read, besides its own.
+    reads: Bool[Array, "k p"] | None = None
 
     @staticmethod
     def of(log_density: Callable[..., Array], y: Array, a: Array, splits: bool) -> "Terms":
@@ -80,7 +81,7 @@ class Terms(Private):
         is_proved = jnp.all(owners.sum(axis=1) == 1) & jnp.all(owners.any(axis=0))
         # Without a proof, the terms of a total each need all of y, and others go by position.
         otherwise = True if is_total else jnp.eye(y.size, dtype=bool)
-        return Terms(_Joined(staged), jnp.where(is_proved, owners, otherwise), is_total)
+        return Terms(_Joined(staged), jnp.where(is_proved, owners, otherwise), is_total, owners)
 
     def _kept(self, observed: Array, terms: Array) -> Array:
         """Which terms have all their elements of y observed."""
@@ -92,19 +93,14 @@ class Terms(Private):
         terms = self.function(y, a).astype(a.dtype)
         return masked_sum(self._kept(observed, terms), terms)
 
-    def needs_missing(self, y: Array, observed: Array, a: Array) -> Bool[Array, ""] | bool:
-        """Whether a kept term changes with a missing element. A total always needs all of y."""
-        is_partial = jnp.any(observed) & ~jnp.all(observed)
-        if self.is_total or self.owners is None:
-            return is_partial if self.is_total else False
-
-        def changes() -> Array:
-            first, second = (self.function(jnp.where(observed, y, x), a) for x in (y, 2 * y + 1))
-            # Two copies of one term may be compiled to round differently.
-            slack = la.epsilon(a) ** 0.5 * (1 + jnp.abs(first))
-            return jnp.any(self._kept(observed, first) & (jnp.abs(second - first) > slack))
-
-        return la.rarely(is_partial, changes, jnp.array(False), is_cheap=True)
+    def needs_missing(self, observed: Array) -> Bool[Array, ""] | bool:
+        """Whether a kept term may read a missing element. A total always needs all of y."""
+        if self.is_total:
+            return jnp.any(observed) & ~jnp.all(observed)
+        if self.reads is None:
+            return False
+        reads_missing = jnp.any(self.reads & ~observed.reshape(1, -1), axis=1)
+        return jnp.any(self._kept(observed, reads_missing) & reads_missing)
 
     def is_aligned(self, y: Array, a: Array) -> bool:
         if self.owners is not None or y.size != a.size:
@@ -282,8 +278,8 @@ class Observation(Density):
         term = shaped(self.log_density(y, a), (), a.dtype, "log_obs", advice)
         return masked_sum(observed.reshape(()), term)
 
-    def _needs_missing(self, y: Array, observed: Array, a: Array) -> Array | bool:
-        return self._terms is not None and self._terms.needs_missing(y, observed, a)
+    def _needs_missing(self, observed: Array) -> Array | bool:
+        return self._terms is not None and self._terms.needs_missing(observed)
 
     def _is_aligned(self, y: Array, a: Array) -> bool:
         return super()._is_aligned(y, a) if self._terms is None else self._terms.is_aligned(y, a)
@@ -313,6 +309,10 @@ class Observation(Density):
     @property
     def _has_signed_curvature(self) -> bool:
         return is_concave_or_convex(self._functions["log_density"])
+
+    @property
+    def _is_mixture(self) -> bool:
+        return is_mixture(self._functions["log_density"])
 
     @property
     def _is_quadratic(self) -> bool:

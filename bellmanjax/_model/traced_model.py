@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from bellmanjax._backend.memory import MOST_STATES
 from bellmanjax._model.callback import (
+    Callback,
     Check,
     Context,
     as_matrix,
@@ -21,6 +23,7 @@ from bellmanjax._model.callback import (
     finite,
     map_callbacks,
     replaced,
+    whole_number,
 )
 from bellmanjax._model.gaussian import Diffuse, Gaussian, may_be_exact
 from bellmanjax._model.linearity import Form, form_of
@@ -38,6 +41,10 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary
 from bellmanjax._numerics.moments import Moments
 
+_SCALAR = (
+    "If the state is a vector, nothing shows its size: give init a mean of that length, as in "
+    "bj.Diffuse(jnp.zeros(2))."
+)
 _STATIC = {"static": True}
 _NOT_LINEAR = (
     "An infinite variance needs a linear Gaussian transition. Give bj.Diffuse a finite one, large "
@@ -110,7 +117,7 @@ def trace_model(
     for step_shape in [(), y_shape] if y_shape == (1,) else [y_shape]:
         context = Context(inputs, example((model.lags, *step_shape), dtype) if model.lags else None)
         parts = map_callbacks(lambda f: f if f.arguments else f.traced(context), (obs, model.trans))  # noqa: B023
-        shape = _state_shape(model, *parts)
+        shape = _state_shape(model, *parts, step_shape)
         if not (signal_shape := parts[0]._shape(shape)):
             break
     trans: Any
@@ -120,13 +127,18 @@ def trace_model(
     def tracer(needed: Collection[str], **shapes: tuple[int, ...]) -> Any:
         """A map that traces a callback if it is `needed`, and otherwise drops its function."""
         examples = known | {name: example(value, dtype) for name, value in shapes.items()}
-        return lambda f: (
-            f
-            if not f.arguments
-            else f.traced(context, examples)
-            if f.name in needed
-            else f.unused()
-        )
+
+        def traced(f: Callback) -> Callback:
+            if not f.arguments:
+                return f
+            try:
+                return f.traced(context, examples) if f.name in needed else f.unused()
+            except IndexError as error:
+                if shape:
+                    raise
+                raise ValueError(f"{f.name} fails on a scalar state: {error} {_SCALAR}") from error
+
+        return traced
 
     obs = replaced(obs, obs=obs.obs._traced(tracer, set(uses), step_shape, signal_shape))
     if isinstance(trans, General):
@@ -151,7 +163,9 @@ def _start_parameters(init: Gaussian | Diffuse) -> tuple[Any, Any]:
     return init.mean, init.variance if isinstance(init, Diffuse) else init.cov
 
 
-def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
+def _state_shape(
+    model: Model, obs: Signal, trans: Any, y_shape: tuple[int, ...]
+) -> tuple[int, ...]:
     """`()` or `(m,)`, from whichever of the model's arrays show it."""
     if model._stationary_shape is not None:
         return model._stationary_shape
@@ -166,7 +180,20 @@ def _state_shape(model: Model, obs: Signal, trans: Any) -> tuple[int, ...]:
             f"The model's parts disagree on the size of the state: {found}. To vary over time, "
             "a part must be a function of the inputs."
         )
-    return sizes.pop() if sizes else obs._implied_shape
+    if (
+        not sizes
+        and len(own := np.shape(obs.Z)) == 1
+        and own != (1,)
+        and own in (y_shape, np.shape(obs.d))
+    ):
+        raise ValueError(
+            f"Z has {own[0]} elements and y as many columns, and nothing else shows the size of "
+            f"the state. For one factor that each column sees, give Z the shape ({own[0]}, 1). For "
+            f"{own[0]} states that add up to one signal, give T, Q or init's mean that length."
+        )
+    shape = sizes.pop() if sizes else obs._implied_shape
+    whole_number(math.prod(shape), "The size of the state", 0, MOST_STATES)
+    return shape
 
 
 def exact_diffuse_elements(model: TracedModel) -> Bool[Array, " m"]:

@@ -251,6 +251,10 @@ class General(_Part):
         """The mean and covariance of the new state given `a_prev`, where that law is Gaussian."""
         return self._gaussian(a_prev)[:2]
 
+    def _suited_to(self, a_prev: Array, spread: Float[Array, " m"]) -> "General":
+        """Itself, made accurate for states within `spread` of `a_prev`."""
+        return self
+
     def _holds(self, a_prev: Array) -> Bool[Array, ""] | bool:
         """Whether it is valid at `a_prev`, as regards faults that its density does not show."""
         return True

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 from bellmanjax._numerics import linalg as la
 
@@ -21,6 +21,7 @@ from bellmanjax._numerics import linalg as la
 _SHORT, _TERMS = 1 / 8, 12
 # Reverse mode needs a fixed number of doublings. They come in groups, and spare ones are skipped.
 _GROUPS, _DOUBLINGS = 8, 7
+MOST_PIECES = 64
 # Runge and Kutta's classical stages: where each is taken, and its weight.
 _STAGES = ((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
@@ -62,13 +63,15 @@ def linear_system(
         term = la.matmul(drift, change) * (h / j), (spread + spread.T) * (h / j)
         return (jax.tree.map(jnp.add, total, term), term), None
 
-    def double(state: tuple[Array, Array], turn: Array) -> tuple[Any, None]:
+    def double(state: tuple[Array, Array]) -> Any:
         (change, Q), T = state, la.identity(c) + state[0][:, :size]
-        twice = 2 * change + la.matmul(change[:, :size], change), Q + la.sandwich(T, Q)
-        return la.select(turn < count, twice, state), None
+        return 2 * change + la.matmul(change[:, :size], change), Q + la.sandwich(T, Q)
 
     def group(state: Any, turns: Array) -> tuple[Any, None]:
-        doubled = lambda: lax.scan(double, state, turns)[0]  # noqa: E731
+        def masked(state: Any, turn: Array) -> tuple[Any, None]:
+            return la.select(turn < count, double(state), state), None
+
+        doubled = lambda: lax.scan(masked, state, turns)[0]  # noqa: E731
         return la.rarely(turns[0] < count, doubled, state, is_cheap=True), None
 
     first = h * jnp.concatenate([drift, c[:, None]], axis=1), h * cov
@@ -79,15 +82,36 @@ def linear_system(
     return la.identity(c) + change[:, :size], la.symmetrize(Q), change[:, size]
 
 
+def _repeated(step: Callable[[Array], Array], state: Array, count: Array, most: int) -> Array:
+    """`step`, `count` times. Reverse mode needs a fixed loop, which skips turns by eights."""
+    if most == 1:
+        return step(state)
+
+    def group(state: Array, first: Array) -> tuple[Array, None]:
+        own = lambda: _repeated(step, state, count - first, most // 8)  # noqa: E731
+        return la.rarely(first < count, own, state), None
+
+    # Without the checkpoint, a gradient would store room for the skipped turns too.
+    return lax.scan(
+        jax.checkpoint(group, prevent_cse=False), state, jnp.arange(0, most, most // 8)
+    )[0]
+
+
 def integrated_moments(
     drift: Callable[[Array], Array],
     cov: Callable[[Array], Array],
     start: Float[Array, " m"],
     dt: Array,
     substeps: int,
+    pieces: Real[Array, ""] | None = None,
+    has_gradient: bool = True,
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """Solve `mean' = drift` and `P' = J P + P J' + cov` from a point, where J is drift's slope."""
-    h = dt / substeps
+    """Solve `mean' = drift` and `P' = J P + P J' + cov` from a point, where J is drift's slope.
+
+    The gap may be cut into a number of `pieces` that shows only when the code runs, up to
+    `MOST_PIECES` if it `has_gradient`. Each then takes the `substeps`.
+    """
+    h = dt / substeps / (1 if pieces is None else pieces.astype(dt.dtype))
 
     # Column 0 is the mean. All stages share one loop, so that the drift is compiled once.
     def stage(state: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[Any, None]:
@@ -101,5 +125,14 @@ def integrated_moments(
 
     first = jnp.pad(start[:, None], ((0, 0), (0, len(start))))
     stages = tuple(jnp.array(row * substeps, start.dtype) for row in _STAGES)
-    last = lax.scan(stage, (first, 0 * first, first), stages)[0][2]
+
+    def piece(state: Array) -> Array:
+        return lax.scan(stage, (state, 0 * state, state), stages)[0][2]
+
+    if pieces is None:
+        last = piece(first)
+    elif has_gradient:
+        last = _repeated(piece, first, pieces, MOST_PIECES)
+    else:
+        last = lax.fori_loop(jnp.int32(0), pieces.astype(jnp.int32), lambda _, x: piece(x), first)
     return last[:, 0], last[:, 1:]

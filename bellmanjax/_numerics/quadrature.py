@@ -320,6 +320,13 @@ def weighted(points: Float[Array, "n k"], shares: Float[Array, " n"]) -> tuple[A
     return anchor + shift, la.matmul(gaps.T, shares[:, None] * gaps)
 
 
+def mixture_moments(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
+    """The mean and covariance of a mixture. A part with no share may be NaN."""
+    mean, between = weighted(means, shares)
+    within = jnp.where(shares[:, None, None] > 0, covs, 0)
+    return mean, between + jnp.sum(shares[:, None, None] * within, axis=0)
+
+
 def _defined(log_densities: Array) -> Array:
     return jnp.where(log_densities < jnp.inf, log_densities, -jnp.inf)
 
@@ -350,15 +357,18 @@ def log_densities_at(log_f: Any, points: Float[Array, "n k"], *given: Array) -> 
     return with_value(log_densities, jnp.where(counts, over(*live), 0)), safe
 
 
-def read_nodes(points: Float[Array, " n"], log_weights: Array, log_densities: Array) -> Integral:
-    """`Rule.read` for the nodes and log weights that `adaptive_nodes` found."""
+def read_nodes(
+    points: Float[Array, " n"], log_weights: Array, log_densities: Array, error: Any = None
+) -> Integral:
+    """`Rule.read` for nodes that were searched for. `error` may stand in for `line_error`."""
+    error = error or functools.partial(line_error, points)
     shares, log_mass = normalised(log_densities + log_weights)
     mean = la.dot(shares, points)
     variance = la.dot(shares, (points - mean) ** 2)
-    return Integral(log_mass, mean, variance, line_error(points, shares, log_densities))
+    return Integral(log_mass, mean, variance, error(shares, log_densities))
 
 
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """Nodes from `low` to `high`, evenly spaced within `scale` of `centre` and geometric beyond."""
 
     centre: Array
@@ -366,10 +376,10 @@ class _Span(NamedTuple):
     low: Array
     high: Array
 
-    def nodes(self) -> tuple[Array, Array]:
+    def nodes(self, count: int = _FINE_NODES) -> tuple[Array, Array]:
         first, last = jnp.arcsinh((jnp.stack([self.low, self.high]) - self.centre) / self.scale)
-        pace = (last - first) / (_FINE_NODES - 1)
-        growth = jnp.exp(first + pace * jnp.asarray(np.arange(_FINE_NODES), pace.dtype))
+        pace = (last - first) / (count - 1)
+        growth = jnp.exp(first + pace * jnp.asarray(np.arange(count), pace.dtype))
         points = self.centre + self.scale * (growth - 1 / growth) / 2
         return points, jnp.log(self.scale * pace * (growth + 1 / growth) / 2)
 
@@ -383,7 +393,7 @@ def adaptive_nodes(
     """
     rows = jnp.arange(_FINE_NODES)
 
-    def turn(state: tuple[_Span, _Span, Array, Array]) -> tuple[_Span, _Span, Array, Array]:
+    def turn(state: tuple[Span, Span, Array, Array]) -> tuple[Span, Span, Array, Array]:
         _, span, count, _ = state
         points, log_weights = span.nodes()
         log_densities = _defined(jax.vmap(log_f)(points))
@@ -400,7 +410,7 @@ def adaptive_nodes(
             jnp.any(hides), at(log_weights, peak), log_total - at(log_densities, peak)
         )
         reach = span.high - span.low
-        closer = _Span(
+        closer = Span(
             at(points, peak),
             jnp.exp(log_width) / (2.5 + count.astype(reach.dtype)),
             jnp.where(first > 0, at(points, first - 1), span.low - 100 * reach),
@@ -415,6 +425,6 @@ def adaptive_nodes(
         )
         return span, la.select(log_total > -jnp.inf, closer, wider), count + 1, done
 
-    span = _Span(centre, scale, low, high)
+    span = Span(centre, scale, low, high)
     start = (span, span, jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda s: ~s[3] & (s[2] < _ROUNDS), turn, start)[0].nodes()

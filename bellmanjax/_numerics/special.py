@@ -30,6 +30,13 @@ def log_gamma_ratio(x: Array, h: Array | float) -> Array:
     return jnp.where(large, stirling, special.gammaln(small + h) - special.gammaln(small))
 
 
+def stirling_gap(x: Array) -> Array:
+    """`log Γ(x) - (x log x - x)`, by Stirling's series where the difference would cancel."""
+    big, small = jnp.where(x > 100, x, 100), jnp.where(x > 100, 1, x)
+    series = jnp.log(2 * np.pi / big) / 2 + (1 / 12 - 1 / (360 * big**2)) / big
+    return jnp.where(x > 100, series, special.gammaln(small) - small * jnp.log(small) + small)
+
+
 def unit_t_log_density(square: Array, nu: Array) -> Array:
     """The log density of Student's t with unit variance, at a point whose square is given."""
     constant = log_gamma_ratio(nu / 2, 0.5) - jnp.log(jnp.pi * (nu - 2)) / 2

@@ -196,6 +196,7 @@ class Move:
     """
 
     def __init__(self, parts: Parts, anchor: Float[Array, " m"], fit: ShockFit | None) -> None:
+        parts = parts.suited_to(anchor, 0 * anchor)
         trans, shape = parts.trans, parts.shape
         self._parts, self._fit, self._root = parts, fit, None
         self._is_plain = not isinstance(trans, Degenerate)

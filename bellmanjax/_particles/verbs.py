@@ -448,8 +448,9 @@ def particle_filter(
     needs more particles than `particle_smoother`, whose arguments it takes.
     """
     check_key(key)
-    seed, particles = seed_of(key), _count_of(particles)
+    particles = _count_of(particles)
     job, scouted, steps, labels = _prepared(model, y, inputs, particles, looks_ahead=False)
+    seed = seed_of(key)
     if steps is not None:
         law = _as_law(
             job.model, _gaussian_draws(seed, scouted.laws), scouted.unknown, scouted.laws[0]

@@ -122,7 +122,7 @@ class PathDensity:
             return path.free
 
         def advance(a_prev: Array, item: tuple[Row, Array]) -> tuple[Array, Array]:
-            a = self._general(item[0])[1](jnp.concatenate([item[1], a_prev]))
+            a = self._general(item[0], a_prev)[1](jnp.concatenate([item[1], a_prev]))
             return a, a
 
         return scan(advance, path.start, (self.rows, path.free))[1]
@@ -136,8 +136,9 @@ class PathDensity:
         previous = jnp.concatenate([path.start[None], self.states(path)[:-1]])
         return jnp.concatenate([path.free, previous], axis=1)
 
-    def _general(self, row: Row) -> tuple[Objective, Any]:
-        obs, trans, observation, shape, *_ = self.problem.parts(row)
+    def _general(self, row: Row, point: Float[Array, " d"]) -> tuple[Objective, Any]:
+        a_prev = point[-self.problem.size :]
+        obs, trans, observation, shape, *_ = self.problem.parts(row).suited_to(a_prev, 0 * a_prev)
         dynamics = trace_dynamics(trans, shape, self.problem.dtype)
         objective = build_objective(
             obs.obs,
@@ -156,8 +157,11 @@ class PathDensity:
 
     def objectives(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         """The part of each step's log density that the approximation replaces."""
-        at_step = self._general if self.is_general else self._linear
-        return jax.vmap(lambda row, x: at_step(row)[0](x))(self.rows, points)
+
+        def at_step(row: Row, x: Array) -> Array:
+            return (self._general(row, x) if self.is_general else self._linear(row))[0](x)
+
+        return jax.vmap(at_step)(self.rows, points)
 
     def log_density(self, path: Path, reference: Path) -> Float[Array, ""]:
         """The joint log density of the path and the data, up to a constant for each `reference`."""
@@ -181,7 +185,7 @@ class PathDensity:
             return None
 
         def step_back(later: Array, item: tuple[Row, Array]) -> tuple[Array, Array]:
-            objective, advance = self._general(item[0])
+            objective, advance = self._general(*item)
             slope = jax.grad(lambda x: objective(x) + la.dot(later, advance(x)))(item[1])
             return slope[-len(later) :], later
 
@@ -218,7 +222,7 @@ class PathDensity:
 
         def step(previous: Moments, item: Any) -> tuple[Moments, Any]:
             row, point, multiplier = item
-            objective, advance = self._general(row)
+            objective, advance = self._general(row, point)
             expansion = objective.expand(point)
             if multiplier is not None:
                 extra = expand(lambda x: la.dot(multiplier, advance(x)), point, False).curvature

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
@@ -20,8 +20,13 @@ _STILL_DIFFUSE = (
     "a proper start."
 )
 _OVERFLOWS = (
-    "The forecast overflows {where}, because the state is very uncertain or grows without bound. "
+    "The forecast overflows {where}, because the state is very uncertain, grows without bound, "
+    "or many paths leave the states at which the transition is defined. "
     "Use .median and .quantile(q) where they are finite, a shorter horizon, or a stationary model."
+)
+_LEFT = (
+    "{count} simulated paths left the states at which the transition is defined, as when one goes "
+    "below zero under a square root. The forecast is that of the others. A log scale avoids this."
 )
 _FAR_TAIL = (
     "The forecast's mean is driven by its far tail {where}: the state is so uncertain that a "
@@ -33,12 +38,13 @@ class Caveats(NamedTuple):
     """What `report` needs to know of a forecast.
 
     `is_far` says where y's mean is driven by its far tail. Without quadrature, that is judged from
-    `means`, the means of y along each simulated path.
+    `means`, the means of y along each simulated path. So many paths `left` the transition's domain.
     """
 
     still_diffuse: Bool[Array, " steps"]
     means: Float[Array, "draws steps *p"] | None = None
     is_far: Bool[Array, "steps *p"] | None = None
+    left: Int[Array, ""] | None = None
 
     @staticmethod
     def of(problem: Problem, unknown: Array, variances: Float[Array, "steps p"]) -> "Caveats":
@@ -88,3 +94,5 @@ class Caveats(NamedTuple):
             if len(found := np.flatnonzero(np.asarray(flags).reshape(steps, -1).any(axis=1))):
                 where = f"at {len(found)} of {steps} steps, first {found[0] + 1} ahead"
                 return warn(template.format(where=where), ConvergenceWarning)
+        if self.left:
+            warn(_LEFT.format(count=int(self.left)), ConvergenceWarning)

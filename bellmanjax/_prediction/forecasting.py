@@ -15,14 +15,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import MOST_DRAWS, MOST_STEPS_AHEAD, check_room
+from bellmanjax._data.arrays import position
+from bellmanjax._data.categories import categories_of
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.precision import (
     holds_doubles,
     precise,
     with_precise_methods,
 )
-from bellmanjax._data.series import Series, read_future
-from bellmanjax._filtering.failures import find_input, report
+from bellmanjax._data.series import Series, input_name, read_future
+from bellmanjax._filtering.failures import NO_FILL, report
 from bellmanjax._filtering.filtering import check_smoothable, method_for
 from bellmanjax._filtering.forwards import Filter, run_forwards
 from bellmanjax._filtering.plan import first_certified, functions_for, plan
@@ -48,16 +50,22 @@ from bellmanjax._prediction.laws import (
     Seed,
     draw_states,
     sample_moments,
+    within_domain,
 )
 from bellmanjax._prediction.predictive import Element, Predictive
 from bellmanjax._prediction.simulation import Draws, check_key, draw_path
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
-from bellmanjax._step.state import FilterState
+from bellmanjax._step.state import FilterState, lacks_past
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 from bellmanjax.families._base import Family
+
+
+def _check_paths_fit(model: TracedModel, blank: Series, draws: int) -> None:
+    numbers, what = 4 * draws * (blank.y.size + len(blank.y) * model.size), f"{draws:,} paths"
+    check_room(numbers, model.dtype, f"{what} of {len(blank.y):,} steps", "Ask for fewer.")
 
 
 class _GaussianWithDraws(Gaussian):
@@ -106,7 +114,15 @@ class Forecast(Labelled):
         return jax.vmap(lambda one: one.state_draws)(self) if is_batch else draw_states(self._paths)
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame of y's mean, standard deviation and interval; the state's, without y."""
+        """A DataFrame of y's mean, standard deviation and interval; the state's, without y.
+
+        If y was a column of categories, it has the chance of each under its name.
+        """
+        categories = self._labels and categories_of("y", self._labels.inputs)
+        if categories is not None and self._y is not None:
+            draws = np.asarray(self._y._marginal_draws)
+            chances = {name: (draws == code).mean(axis=0) for code, name in enumerate(categories)}
+            return to_frame(chances, self._labels)
         if self._y is None:
             return to_frame(columns_of("states", self.states), self._labels)
         return self._y.to_frame(level)
@@ -224,7 +240,11 @@ def _forecast(
     if (has_y and not ((is_normal or is_known) and is_plain_linear)) or (
         can_sample and not is_plain_linear
     ):
+        _check_paths_fit(model, blank, draws)
         paths = jax.vmap(one_path)(*seed.starts())
+        if is_general and can_sample:
+            paths, left = within_domain(paths)
+            caveats = caveats._replace(left=left)
         futures = paths.states + lost[None] if can_sample and not is_plain_linear else futures
 
     y: Any = None
@@ -321,10 +341,12 @@ def forecast_with_caveats(
     check_room(3 * steps * size**2, dtype, f"{size} states for {steps:,} steps", "Ask for fewer.")
     inputs, labels = read_future(inputs, steps, index, model, state)
     if inputs is not None and not is_traced(inputs):
-        rows = (jax.tree.map(lambda leaf, t=t: np.asarray(leaf)[t], inputs) for t in range(steps))
-        for t, row in enumerate(rows):
-            if name := find_input(row, t):
+        for path, leaf in jax.tree.leaves_with_path(inputs):
+            if len(gaps := np.argwhere(np.isnan(leaf))):
+                name = position(input_name(path), gaps[0])
                 raise ValueError(f"{name} is NaN, but a forecast needs every future input.")
+    if not is_traced(state) and lacks_past(model, state._past):
+        raise ValueError(f"The data end in a missing observation, which `past` needs. {NO_FILL}")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
     seed = jax.eval_shape(lambda: jax.random.key(0)) if key is None else key
@@ -332,6 +354,7 @@ def forecast_with_caveats(
     filters = plan(traced, method, "forecast")
     ahead, safeguarded = None, jax.device_put(np.False_)
     if isinstance(traced.trans, General):
+        _check_paths_fit(traced, blank, draws)
         ahead, safeguarded = first_certified(
             filters, lambda filter: _predict(traced, state, blank, filter=filter)
         )

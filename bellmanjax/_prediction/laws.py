@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
+from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.modules import Private
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
@@ -22,7 +24,7 @@ from bellmanjax._model.transition import NO_SAMPLER, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Marginal, Moments, draw
 from bellmanjax._prediction.predictive import Element
-from bellmanjax._prediction.simulation import draw_y, step_keys
+from bellmanjax._prediction.simulation import Draws, draw_y, step_keys
 from bellmanjax._tracing.compiled import compiled
 
 # Of a thousand simulated means and variances, one is this many standard errors off by chance in
@@ -30,6 +32,7 @@ from bellmanjax._tracing.compiled import compiled
 _MOST_ERRORS = 4.5
 # An ordinary call finds this many quantiles at a time, so that one program serves any horizon.
 _BATCH = 256
+_MOST_LEFT = 0.1
 
 
 class Seed(Private):
@@ -69,6 +72,9 @@ class ObservedPaths(Private):
 def _over_paths(paths: LinearPaths, read: Any, rows: Any) -> Array:
     """`read(state, key, row)` at each step of each path."""
 
+    numbers = 4 * paths.seed.draws * paths.lost.size
+    check_room(numbers, paths.lost.dtype, "so many paths of so many steps", "Ask for fewer draws.")
+
     def advance(a: Array, item: tuple[Linear, Array, Any]) -> tuple[Array, Array]:
         a = item[0]._sample(item[1][0], a)
         return a, read(a.reshape(paths.lost.shape[1:]), item[1][1], item[2])
@@ -90,6 +96,21 @@ def draw_observations(paths: ObservedPaths) -> Float[Array, "draws steps *p"]:
         return draw_y(*row[:2], key, a, row[2].shape).y + row[2]
 
     return _over_paths(paths.states, read, (paths.obs, paths.unexposed, paths.lost))
+
+
+def within_domain(paths: Draws) -> tuple[Draws, Int[Array, ""]]:
+    """The paths, with others in place of a few that left the transition's domain, and their count.
+
+    A Gaussian step can take a state below zero, where its square root is NaN. A path that
+    overflows is kept, and so are all if many left, since the rest would be no fair sample.
+    """
+    states = paths.states.reshape(len(paths.states), -1)
+    is_huge = jnp.abs(states) > jnp.finfo(states.dtype).max ** 0.25
+    left = jnp.isnan(states).any(axis=1) & ~is_huge.any(axis=1)
+    left &= jnp.mean(left) <= _MOST_LEFT
+    kept = jnp.nonzero(~left, size=len(left))[0]
+    sources = jnp.where(left, kept[jnp.cumsum(left) - 1], jnp.arange(len(left)))
+    return take(paths, sources), jnp.sum(left)
 
 
 def sample_moments(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from bellmanjax._backend.jaxprs import is_traced
-from bellmanjax._backend.memory import MOST_SIMULATED, check_room
+from bellmanjax._backend.memory import MOST_ROWS, check_room
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._data.series import read_inputs
 from bellmanjax._filtering.failures import explain_parameters, find_input
@@ -148,14 +148,14 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
     check_model(model)
     check_smoothable(model)
     check_key(key)
-    n = whole_number(n, "n", 1, MOST_SIMULATED)
+    n = whole_number(n, "n", 1, MOST_ROWS)
     inputs = read_inputs(inputs, n, model)
     dtype = working_dtype(model, inputs)
 
     def trace(y_shape: tuple[int, ...], *uses: str) -> TracedModel:
         return trace_model(model, y_shape, step_of(inputs, dtype), dtype, {"sample", *uses}, key)
 
-    traced = trace(jnp.shape(model.fill))
+    traced = trace(np.shape(model.fill))
     check_room(4 * n * traced.size, dtype, f"{n:,} steps of {traced.size} states", "Draw fewer.")
     # A plain density must be traced too, to prove which element of y each exposure belongs to.
     has_exposures = (
@@ -176,7 +176,7 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     """The error message for the first step of a simulation that is not finite."""
     t = int(np.argmin(finite))
     when, x = f"at time index {t}", jax.tree.map(lambda leaf: leaf[t], inputs)
-    before = jnp.full((model.lags, *y.shape[1:]), jnp.nan, y.dtype)
+    before = jnp.full((model.lags, *y.shape[1:]), np.nan, y.dtype)
     past = jnp.concatenate([y[:t][::-1], before])[: model.lags]
     obs, trans = bind((model.obs, model.trans), context_of(model, x, past), y.dtype)
     if name := find_input(x, t):

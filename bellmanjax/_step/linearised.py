@@ -10,25 +10,31 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
 from bellmanjax._model.callback import Check
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import Moments, decompose, from_cov, sampling_root
 from bellmanjax._numerics.quadrature import gaussian_rule
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linear import LinearStep
 from bellmanjax._step.outcome import Diagnostics, Laws, Parts
 from bellmanjax._step.update import StateUpdate
-from bellmanjax._tracing.staging import stage_merged
+from bellmanjax._tracing.staging import Staged, stage_merged
 
 # The nodes along each axis, by the number of axes. Three would miss a cubic term, but in many axes
 # four cost more than the rest of the step. Beyond five axes the nodes are quasi-random.
 _NODES = {2: 4, 3: 4, 4: 3, 5: 3}
 # The largest error estimate, in standard deviations, that is still certified.
 _TOLERANCE = 0.1
+# From this squared innovation on, the transition is probed at these radii. Each has the normal
+# law's share of the tail beyond the one before.
+_SURPRISING, _RINGS = 4.0, ((3.0, 4.0, 5.5, 8.0), (1e-2, 1.4e-3, 3e-5, 2e-8))
 
 
 class _StandIn(Linear):
@@ -69,6 +75,28 @@ def _over_nodes(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, 
     """`a @ b.T`. A small product is written as a sum, which XLA can fuse."""
     is_small = a.size * len(b) < FUSED_REDUCTION
     return jnp.sum(a[:, None] * b[None], axis=2) if is_small else la.matmul(a, b.T)
+
+
+def _error_beyond_nodes(
+    law: Staged, previous: RootForm, centre: Array, T: Array, score: Array, information: Array
+) -> Float[Array, ""]:
+    """How many standard deviations the states far out along each axis might move the posterior.
+
+    Where the true mean lies δ off the regression, a state on the way there gains up to
+    max over t ≤ 1 of (t score'δ - t² δ' information δ / 2) in log likelihood.
+    """
+    stds = jnp.sqrt(previous.variances)
+    ways = previous.cov / jnp.where(stds > 0, stds, 1)[:, None]
+    radii, tails = (jnp.asarray(np.repeat(x, 2 * len(ways)), stds.dtype) for x in _RINGS)
+    offsets = radii[:, None] * jnp.tile(jnp.concatenate([ways, -ways]), (len(_RINGS[0]), 1))
+
+    def gain(offset: Array) -> Array:
+        miss = law(previous.mean + offset)[0] - centre - la.matvec(T, offset)
+        slope, curvature = la.dot(score, miss), la.dot(miss, la.matvec(information, miss))
+        t = jnp.clip(slope / jnp.maximum(curvature, la.epsilon(miss)), 0, 1)
+        return jnp.nan_to_num(t * (slope - t * curvature / 2))
+
+    return jnp.sum(tails * radii * jnp.expm1(jnp.minimum(jax.vmap(gain)(offsets), 30)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +145,19 @@ class ByRegression:
         miss = trans._law(there)[0] - centre - la.matvec(slopes, earlier)
         error = jnp.abs(share) * (la.dot(move, score) + shrinkage + 0.3) ** 2
         error = jnp.maximum(error, la.dot(miss, la.matvec(precision, miss)))
+        # A surprising y may come from a bend that no node reaches.
+        surprise = lax.stop_gradient(la.dot(move, score) / (shrinkage + la.epsilon(move)))
+        weight = jnp.clip(surprise / _SURPRISING - 1, 0, 1)
+        given = (
+            law,
+            previous,
+            centre,
+            T,
+            score,
+            la.sandwich(precision, predicted.cov - filtered.cov),
+        )
+        beyond = lambda: weight * _error_beyond_nodes(*lax.stop_gradient(given)) ** 2  # noqa: E731
+        error = jnp.maximum(error, solved(la.rarely(weight > 0, beyond, 0 * weight, is_cheap=True)))
         # Epsilon is added because the square root has no derivative at zero.
         doubt = jnp.sqrt(error + la.epsilon(error)) / _TOLERANCE
         return laws, found, jnp.where(is_valid, doubt, jnp.inf)

@@ -7,30 +7,37 @@ factor at a time (`factors.py`), and any other by `Cubature`.
 """
 
 import dataclasses
+import math
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from bellmanjax._model.callback import all_hold
+from bellmanjax._model.callback import all_hold, replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
-from bellmanjax._numerics.mode import find_mode
+from bellmanjax._numerics.mode import find_mode, solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov
+from bellmanjax._numerics.peaks import in_one_vector
 from bellmanjax._numerics.quadrature import (
     RETRY,
     UNRESOLVED,
     Rule,
+    blend,
     even_rule,
     finer_rule,
     gaussian_rule,
     log_densities_at,
+    mixture_moments,
     normalised,
     place,
+    share_of_finer,
     tempered,
     weighted,
 )
@@ -41,8 +48,8 @@ from bellmanjax._step.objective import MaskedObservation, Objective
 from bellmanjax._step.outcome import Status, Updated, worst
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.tilting import FixedLine, Line, Tilted
-from bellmanjax._tracing.staging import stage
-from bellmanjax._tracing.structure import is_quadratic
+from bellmanjax._tracing.staging import Staged, components_of, stage
+from bellmanjax._tracing.structure import is_quadratic, size_of
 
 _FUNNEL_NODES = 32
 # Up to this many states, the integral runs over the state even if y has a factor per column.
@@ -94,6 +101,26 @@ def _match_funnel(log_obs: Any, prior: Moments, mean: Array, cov: Array) -> tupl
     return mean, between + within, log_mass, lax.stop_gradient(error)
 
 
+def _piece(density: Staged, components: Staged, k: Array, x: Array) -> Float[Array, ""]:
+    """The log of component k with its weight, and for the last k that of whatever else is added.
+
+    A weight is read off by running the mixture with that component at one, and the others at zero.
+    """
+    logs, unravel = ravel_pytree(components(x))
+    program, nothing = density.program, 0.9 * math.log(jnp.finfo(x.dtype).tiny)
+    mix = density.between([program.inputs[-1], *components.program.outputs], program.outputs)
+    is_own = jnp.arange(len(logs)) == k
+    (rest,), (both,) = (
+        mix(x, unravel(jnp.where(own, jnp.zeros_like(logs), nothing))) for own in (False, is_own)
+    )
+    is_rest, is_weighed = k == len(logs), both > rest
+    own = jnp.sum(jnp.where(is_own, logs, 0)) + both
+    own += jnp.log(-jnp.expm1(jnp.where(is_weighed, rest - both, -1)))
+    # A piece that is not there gets a density that no other can fall below.
+    is_there = jnp.where(is_rest, rest > nothing / 2, is_weighed)
+    return jnp.where(is_there, jnp.where(is_rest, rest, own), -1 / la.epsilon(x) ** 0.5)
+
+
 @dataclasses.dataclass(frozen=True)
 class Cubature:
     """Integrates in several dimensions, at nodes around the mode.
@@ -109,6 +136,46 @@ class Cubature:
     fallbacks: tuple[Literal["finer", "funnel"], ...] = ()
 
     def __call__(self, objective: Objective, prior: Moments) -> Matched:
+        if components := components_of(objective.obs.density):
+            return self._by_components(objective, prior, components)
+        return self._around_mode(objective, prior)
+
+    def _by_components(self, objective: Objective, prior: Moments, components: Staged) -> Matched:
+        """A mixture's posterior is a mixture, of one posterior for each of its components."""
+        density, count = objective.obs.density, size_of(components.program.outputs)
+
+        def around_mode_of(k: Array) -> Matched:
+            own = stage(lambda x: _piece(density, components, k, x), prior.mean)
+            found = self._around_mode(
+                replaced(objective, obs=replaced(objective.obs, density=own)), prior
+            )
+            return found._replace(extra=0 * found.log_mass)
+
+        def unless_a_sum() -> Matched:
+            """A product of mixtures gets the usual rule, which is flagged if a peak is sharp."""
+            whole = self._around_mode(objective, prior)
+            mean, cov, _ = lax.stop_gradient(whole.posterior)
+            frozen = lax.stop_gradient(components)
+            curvatures = jax.hessian(lambda x: in_one_vector(frozen(x)))(mean)
+            is_sharp = jnp.any(jnp.abs(jnp.sum(curvatures * cov[None], axis=(1, 2))) > 16)
+            return whole._replace(
+                error=jnp.where(is_sharp, np.inf, whole.error), extra=0 * whole.log_mass
+            )
+
+        each = lax.map(around_mode_of, jnp.arange(count + 1))
+        shares, log_mass = normalised(each.log_mass)
+        posterior = from_cov(*mixture_moments(*each.posterior[:2], shares))[0]
+        error = jnp.sum(jnp.where(shares > 0, shares * each.error, 0))
+        found = Matched(
+            posterior, log_mass, lax.stop_gradient(error), jnp.max(each.iterations), 0 * log_mass
+        )
+        fixed, own, x = lax.stop_gradient((density, components, posterior.mean))
+        total = normalised(jax.vmap(lambda k: _piece(fixed, own, k, x))(jnp.arange(count + 1)))[1]
+        return la.rarely(
+            objective.obs.active & ~(jnp.abs(total - fixed(x)) < 1e-3), unless_a_sum, found
+        )
+
+    def _around_mode(self, objective: Objective, prior: Moments) -> Matched:
         size, solution = len(prior.mean), find_mode(objective, prior, prior.mean, self.search)
         expansion = objective.expand(solution.point)
 
@@ -128,7 +195,14 @@ class Cubature:
             finer = gaussian_rule(size, _MANY_NODES)
         if "finer" in self.fallbacks and finer:
             again = jax.checkpoint(lambda: match(finer, tempered(expansion)))
-            found = la.rarely(~(found[3] < RETRY), again, found)
+            # To switch at once would put a jump in the likelihood.
+            share, usual = solved(share_of_finer(found[3] / RETRY)), found
+
+            def blended() -> tuple[Array, ...]:
+                *fine, error = again()
+                return *blend(share, usual[:3], tuple(fine)), jnp.where(share < 1, usual[3], error)
+
+            found = la.rarely(share > 0, blended, usual)
         if "funnel" in self.fallbacks and size == 2:
             found = la.rarely(found[3] >= UNRESOLVED, jax.checkpoint(as_funnel), found)
         return Matched(from_cov(*found[:2])[0], found[2], found[3], solution.steps)

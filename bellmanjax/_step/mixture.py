@@ -10,7 +10,9 @@ for the weights w_i of a rule over u. No search runs over both states.
 """
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,13 @@ from jaxtyping import Array, Float
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov, regress, sampling_root
-from bellmanjax._numerics.quadrature import gaussian_rule, normalised, weighted
+from bellmanjax._numerics.quadrature import (
+    adaptive_nodes,
+    gaussian_rule,
+    line_error,
+    mixture_moments,
+    normalised,
+)
 from bellmanjax._step import linear
 from bellmanjax._step.law import RootForm
 from bellmanjax._step.linearised import linearised
@@ -80,10 +88,15 @@ def _place_nodes(
     return last[1], last[2]
 
 
-def _mixture_moments(means: Array, covs: Array, shares: Array) -> tuple[Array, Array]:
-    mean, between = weighted(means, shares)
-    within = jnp.where(shares[:, None, None] > 0, covs, 0)
-    return mean, between + jnp.sum(shares[:, None, None] * within, axis=0)
+class _Mixed(NamedTuple):
+    """The moments and the log mass over some nodes, with their error and least status."""
+
+    mean: Array
+    cov: Array
+    log_mass: Array
+    error: Array
+    faults: Array
+    iterations: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,35 +164,58 @@ class Mixture:
             law, own = split.given(u)
             return law.predict(own.trans)[0][:2]
 
-        u, log_prior = usable(centre[None] + la.matmul(points, root.T), centre)
-        # When nodes run one at a time, only those that need a fallback pay for it.
-        laws, terms, statuses, iterations = (
-            lax.map(at, u) if self.skips_undefined else jax.vmap(at)(u)
-        )
-        log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
-        shares, log_mass = normalised(log_densities + log_weights)
-        mean, cov = _mixture_moments(laws[0], laws[1], shares)
+        def over(u: Array, log_weights: Array, estimate: Callable[..., Array]) -> _Mixed:
+            u, log_prior = usable(u, centre)
+            # When nodes run one at a time, only those that need a fallback pay for it.
+            laws, terms, statuses, iterations = (
+                lax.map(at, u) if self.skips_undefined else jax.vmap(at)(u)
+            )
+            log_densities = log_prior + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
+            shares, log_mass = normalised(log_densities + log_weights)
+            # A failed node adds its share to the error.
+            failures = jnp.sum(jnp.where(statuses != 0, lax.stop_gradient(shares), 0))
+            error = jnp.maximum(estimate(shares, log_densities), failures)
+            error = jnp.where(self.skips_undefined | ~jnp.any(jnp.isnan(terms)), error, jnp.inf)
+            moments = mixture_moments(laws[0], laws[1], shares)
+            return _Mixed(*moments, log_mass, error, jnp.min(statuses), jnp.max(iterations))
+
+        if count == 1 and self.skips_undefined:
+            # On a line the nodes can follow the integrand, as they must at a bend.
+            frozen = _Split(before, parts.frozen())
+
+            def log_f(u: Array) -> Array:
+                found = linear.LinearStep(self.update)(*frozen.given(u[None]), False)[1]
+                return found.term - u**2 / 2
+
+            ends = jnp.minimum(centre[0], 0) - 10, jnp.maximum(centre[0], 0) + 10
+            u, weights = solved(
+                adaptive_nodes(log_f, centre[0], jnp.maximum(root[0, 0], 0.3), *ends)
+            )
+            found = over(u[:, None], weights, functools.partial(line_error, u))
+        else:
+            log_volume = jnp.sum(jnp.log(la.diagonal(root)))
+            found = over(
+                centre[None] + la.matmul(points, root.T), log_weights + log_volume, rule.error
+            )
+        mean, cov, log_mass, error, faults, iterations = found
         filtered = from_cov(mean[:size], cov[:size, :size])[0]
 
         # The prediction has nodes of its own, which lie on the prior of `u`.
         u, log_prior = usable(points, 0 * centre)
         means, covs = jax.vmap(ahead)(u)
-        predicted = from_cov(
-            *_mixture_moments(means, covs, normalised(log_prior + log_weights)[0])
-        )[0]
+        predicted = from_cov(*mixture_moments(means, covs, normalised(log_prior + log_weights)[0]))[
+            0
+        ]
         observed = jnp.any(parts.observation.observed)
 
-        # A failed node adds its share to the error. Faults of the data or parameters pass through.
-        failures = jnp.sum(jnp.where(statuses != 0, shares, 0))
-        error = jnp.maximum(rule.error(shares, log_densities), failures)
-        holds = (error < self.tolerance) & (self.skips_undefined | ~jnp.any(jnp.isnan(terms)))
-        faults = jnp.min(statuses)
+        # Faults of the data or parameters pass through.
         status = worst(
-            (faults >= jnp.int8(Status.PARTLY_MISSING), faults), (~holds, Status.NOT_CONVERGED)
+            (faults >= jnp.int8(Status.PARTLY_MISSING), faults),
+            (~(error < self.tolerance), Status.NOT_CONVERGED),
         )
         kernel = Kernel.from_joint(mean, cov, size, size) if smoothing else None
-        term = jnp.where(observed, log_mass + jnp.sum(jnp.log(la.diagonal(root))), 0)
+        term = jnp.where(observed, log_mass, 0)
         return (
             Laws(la.select(observed, predicted, filtered), RootForm(*filtered), kernel),
-            Diagnostics(term, status, jnp.max(iterations)),
+            Diagnostics(term, status, iterations),
         )

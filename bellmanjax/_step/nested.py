@@ -27,6 +27,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import Moments, condition, flat, from_cov, sampling_root
+from bellmanjax._numerics.peaks import in_one_vector, mixed_nodes
 from bellmanjax._numerics.quadrature import (
     RETRY,
     Rule,
@@ -48,7 +49,7 @@ from bellmanjax._step.law import RootForm
 from bellmanjax._step.matching import status_of
 from bellmanjax._step.objective import build_objective
 from bellmanjax._step.outcome import Diagnostics, Kernel, Laws, Parts, Status, worst
-from bellmanjax._tracing.staging import Staged, stage, stage_density
+from bellmanjax._tracing.staging import Staged, components_of, stage, stage_density
 
 # A log density of this size leaves no digits for the differences between nodes.
 _NO_DIGITS = 1e12
@@ -163,6 +164,8 @@ def _integrate(
     With `insist`, an adaptive search finds new nodes wherever the rule's error estimate is large.
     """
     free, dtype = len(ridge.slopes), outer.dtype
+    parts = lax.stop_gradient([log_f.trans, *([log_f.obs] if log_f.obs else [])])
+    components = [own for own in map(components_of, parts) if own] if free == 1 else []
 
     def at(a_prev: Array) -> _Inner:
         # Nodes on a line carry no derivatives: moving ones would miss the curvature at a kink. The
@@ -190,13 +193,20 @@ def _integrate(
             return weigh(z[:, None], log_weights, functools.partial(line_error, z))
 
         z = centre[None] + la.matmul(jnp.asarray(rule.points, dtype), root.T)
-        if free == 1 and outputs is None:
+        if components:
+
+            def heights(z: Array) -> Array:
+                return in_one_vector([x for own in components for x in own(z[None], given)])
+
+            nodes = mixed_nodes(heights, centre[0], root[0, 0])
+            found = weigh(nodes.points.reshape(-1, 1), nodes.log_weights.ravel(), nodes.error)
+        elif free == 1 and outputs is None:
             read = rule.read(log_densities_at(live, z, a_prev)[0], centre[0], root[0, 0])
             found = _Inner(read.log_mass, read.mean[None], read.variance[None, None], read.error)
         else:
             log_volume = jnp.sum(jnp.log(la.diagonal(root)))
             found = weigh(z, jnp.asarray(rule.log_weights, dtype) + log_volume, rule.error)
-        if insist:
+        if insist and not components:
             found = la.rarely(is_sane & ~(found.error < RETRY), search, found)
         log_mass, mean, cov, error = found
         log_mass = jnp.where(is_sane, log_mass, -jnp.inf)

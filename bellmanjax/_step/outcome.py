@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._model.sde import SDE
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Conditional, Moments, from_cov, regress
@@ -39,7 +40,7 @@ class Status(enum.IntEnum):
     INVALID_MODEL = 7
     """A parameter is out of range, such as a negative variance."""
     INVALID_INPUTS = 8
-    """The inputs hold NaN where y is observed."""
+    """The inputs, or the past observations that the model reads, hold NaN where y is observed."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -68,6 +69,13 @@ class Parts(NamedTuple):
     diffuse: DiffuseStep | None = None
     # A quadratic that stands in for the density, in a pass over the whole path.
     site: Any = None
+
+    def suited_to(self, mean: Float[Array, " m"], variances: Float[Array, " m"]) -> "Parts":
+        """The same, with a transition that is accurate over this law of the last state."""
+        if not isinstance(self.trans, SDE):
+            return self
+        spread = jnp.sqrt(jnp.abs(lax.stop_gradient(variances)))
+        return self._replace(trans=self.trans._suited_to(mean.reshape(self.shape), spread))
 
     def frozen(self) -> "Parts":
         """The same, with no derivatives."""
@@ -121,7 +129,14 @@ class Kernel(NamedTuple):
     @staticmethod
     def from_joint(mean: Array, cov: Array, size: int, width: int) -> "Kernel":
         """The kernel of the last `width` elements of a joint Gaussian given its first `size`."""
-        found, own = regress(from_cov(mean, cov)[0], la.identity(mean)[:size]), slice(-width, None)
+        # After an exact observation, rounding leaves a variance where there is none. Without a
+        # trace of noise the regression would divide by it.
+        trace = la.epsilon(cov) ** 0.8 * jnp.abs(lax.stop_gradient(la.diagonal(cov)[:size]))
+        noise = Moments(0 * trace, la.densify(trace), la.densify(jnp.sqrt(trace)))
+        found = regress(
+            from_cov(mean, cov)[0], la.identity(mean)[:size], noise if size > 1 else None
+        )
+        own = slice(-width, None)
         rest = found.residual_cov[own, own], found.residual_root[own]
         return Kernel(mean[own], mean[:size], found.gain[own], *rest)
 

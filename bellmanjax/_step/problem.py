@@ -34,6 +34,7 @@ from bellmanjax._step.state import (
     blank_past,
     check_resumable,
     context_of,
+    lacks_past,
 )
 
 
@@ -132,19 +133,21 @@ class Problem:
         return Parts(obs, trans, observation, self.shape, row.diffuse, row.site), unexposed
 
     def with_faults(
-        self, found: Diagnostics, row: Row, parts: Parts, unexposed: Array, a: Array
+        self, found: Diagnostics, row: Row, parts: Parts, unexposed: Array
     ) -> Diagnostics:
-        """`found`, flagged for faults in the step's data and parameters. `a` is the new state."""
+        """`found`, flagged for faults in the step's data and parameters."""
         (y, inputs, _), observed = row.data, parts.observation.observed
-        present, signal = is_present(y, unexposed), parts.obs._signal(a.reshape(self.shape))
+        present = is_present(y, unexposed)
         counts = observed if row.diffuse is None else observed & ~row.diffuse.is_diffuse
         found = found.flagged(
             (~jnp.isfinite(found.term), Status.UNDEFINED),
-            (parts.obs.obs._needs_missing(*parts.observation, signal), Status.PARTLY_MISSING),
+            (parts.obs.obs._needs_missing(observed), Status.PARTLY_MISSING),
             (jnp.any(present & ~observed), Status.INVALID_OBSERVATION),
             (~(self.start._valid & all_hold(parts.obs._checks())), Status.INVALID_MODEL),
             (jnp.any(present) & lacks_inputs(inputs), Status.INVALID_INPUTS),
         )
+        if (lacks := lacks_past(self.model, row.past)) is not False:
+            found = found.flagged((jnp.any(present) & lacks, Status.INVALID_INPUTS))
         omitted = jnp.asarray(found.omitted, self.dtype)
         return found._replace(omitted=omitted, counted=jnp.any(counts))
 

@@ -181,6 +181,15 @@ class ScalarMixture:
         predicted = from_cov(expected[None], variance.reshape(1, 1))[0]
 
         error = jnp.maximum(rule.error(mass / total, log_weights), error / total)
+        # A transition that bends back or levels off can put mass beyond the nodes for u.
+        far = (
+            sites.absorbed(means, noises)[2] + value[0]
+            if is_exact
+            else jax.vmap(log_obs)(means[:, None])
+        )
+        is_beyond = jnp.abs(u - centre) > rule.points.max() * scale
+        beyond = jnp.sum(jnp.where(is_beyond & (far < np.inf), chances * jnp.exp(far - term), 0))
+        error = jnp.maximum(error, 10 * lax.stop_gradient(beyond))
         is_sound = jnp.all(variances >= 0) & jnp.isfinite(term) & (own > 0)
         kernel = Kernel.from_joint(mean, cov, 1, 1) if smoothing else None
         found = Diagnostics(jnp.where(observed, term, 0), status, iterations)

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import namespace, on_host
 from bellmanjax._data.labels import Labelled
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
-from bellmanjax._model.callback import Context
+from bellmanjax._model.callback import Context, callbacks
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
+from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
@@ -71,7 +73,9 @@ def context_of(model: TracedModel, inputs: Any, past: Float[Array, "lags *p"]) -
     """What the model's functions may read at a step: its inputs, and past y with gaps filled."""
     if not model.lags:
         return Context(inputs, None)
-    fill = jnp.broadcast_to(jnp.asarray(model.fill, past.dtype), past.shape)
+    fill = jnp.broadcast_to(
+        jnp.asarray(0 if model.fill is None else model.fill, past.dtype), past.shape
+    )
     return Context(inputs, jnp.where(jnp.isnan(past), fill, past))
 
 
@@ -81,7 +85,14 @@ def remember(past: Float[Array, "lags *p"], y: Float[Array, "*p"]) -> Float[Arra
 
 
 def blank_past(model: TracedModel) -> Float[Array, "lags *p"]:
-    return jnp.full((model.lags, *model.y_shape), jnp.nan, model.dtype)
+    return jnp.full((model.lags, *model.y_shape), 0 if model.fill is None else np.nan, model.dtype)
+
+
+def lacks_past(model: Model | TracedModel, past: Float[Array, "lags *p"]) -> Bool[Array, ""] | bool:
+    """Whether the model would read a missing observation, and has nothing to put in its place."""
+    if not model.lags or model.fill is not None or not any(f.takes_past for f in callbacks(model)):
+        return False
+    return namespace(past).isnan(past).any()
 
 
 def check_resumable(state: FilterState, shape: tuple[int, ...], past: Array) -> None:

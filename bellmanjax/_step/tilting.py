@@ -27,6 +27,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import expand_once
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.moments import LOG_TWO_PI
+from bellmanjax._numerics.peaks import in_one_vector, mixed_nodes
 from bellmanjax._numerics.quadrature import (
     RETRY,
     UNRESOLVED,
@@ -40,6 +41,8 @@ from bellmanjax._numerics.quadrature import (
     share_of_finer,
 )
 from bellmanjax._numerics.solver import Settings, maximise
+from bellmanjax._step.objective import MaskedDensity
+from bellmanjax._tracing.staging import Staged, components_of
 
 NODES = 40
 # The rule reaches this many of its scales from its centre.
@@ -145,7 +148,14 @@ class _Integrand:
         self.centre, self.scale, self.steps = solved(_place(frozen, origin, self.spread, search))
         self.product = _Product(log_likelihood, origin, mean - origin, 1 / self._variance)
 
+    @functools.cached_property
+    def components(self) -> Staged | None:
+        own = self.product.log_likelihood
+        return components_of(own.density if isinstance(own, MaskedDensity) else own)
+
     def read(self, rule: Rule, is_concave: bool) -> Integral:
+        if not is_concave and self.components:
+            return self._read_mixture(self.components)
         centre, scale, points = self.centre, self.scale, jnp.asarray(rule.points, self.scale.dtype)
         log_densities = log_densities_at(self.product, centre + scale * points)[0]
         reading = rule.read(log_densities, centre, scale)
@@ -155,6 +165,20 @@ class _Integrand:
         reach, fixed = jnp.abs(centre) + 4 * self.spread, lax.stop_gradient(self.product)
         is_alone = solved(_has_one_peak(fixed, points, centre, scale, reach))
         return reading._replace(error=jnp.where(is_alone, reading.error, jnp.inf))
+
+    def _read_mixture(self, components: Staged) -> Integral:
+        """Integrate at nodes around each component's own peak."""
+        fixed, origin, precision = lax.stop_gradient(
+            (components, self.product.origin, self.product.precision)
+        )
+
+        def heights(offset: Array) -> Array:
+            return in_one_vector(fixed((origin + offset)[None])) - precision * offset**2 / 2
+
+        nodes = solved(mixed_nodes(heights, self.centre, self.scale, 10 * self.spread))
+        offsets, log_weights = nodes.points.ravel(), nodes.log_weights.ravel()
+        log_densities = log_densities_at(self.product, offsets[:, None])[0]
+        return read_nodes(offsets, log_weights, log_densities, nodes.error)
 
     def read_finely(self) -> Integral:
         """Integrate at nodes that `adaptive_nodes` finds from the function's values alone."""
@@ -225,7 +249,10 @@ class AdaptiveLine:
         # At a kink, which no concave family has, the error estimate is too low.
         retry = ~(reading.error < (RETRY if is_concave else RETRY / 2))
         retry &= ~integrand.is_known & jnp.isfinite(integrand.product.origin)
-        found = integrand.tilted(la.rarely(retry, integrand.read_finely, reading))
+        # Nodes that follow the function's values could lose a peak that its components showed.
+        if is_concave or not integrand.components:
+            reading = la.rarely(retry, integrand.read_finely, reading)
+        found = integrand.tilted(reading)
 
         def at_a_point() -> Tilted:
             # For a tiny v, log Z = ℓ + v (ℓ'² + ℓ'') / 2, score = ℓ' and kept = 1 + v ℓ''.

@@ -159,13 +159,20 @@ def _store(room: Any, call: int, result: Array) -> None:
 
 
 def map_on_all_devices(
-    function: Callable[..., Any], shared: Any, *members: Any, is_heavy: bool = False, **options: Any
+    function: Callable[..., Any],
+    shared: Any,
+    *members: Any,
+    among: int,
+    is_heavy: bool = False,
+    result_size: int = 0,
+    **options: Any,
 ) -> Any:
-    """`map_on_devices` for work that returns little, as NumPy arrays.
+    """`map_on_devices` as NumPy arrays. The members are some `among` so many, who share the code.
 
     On a CPU `vmap` doubles the time to compile, so only work that `is_heavy` runs in chunks.
     """
-    devices = jax.local_devices()
+    devices = jax.local_devices()[:among]
     chunk = _MOST_MEMBERS if is_accelerator(devices[0]) else LANES if is_heavy else 1
-    tiling = Tiling.of(devices, chunk, sum(leaf[:1].size for leaf in jax.tree.leaves(members)))
+    size = result_size + sum(leaf[:1].size for leaf in jax.tree.leaves(members))
+    tiling = Tiling.of(devices, min(chunk, 1 << (among - 1).bit_length()), size)
     return jax.device_get(map_on_devices(function, shared, members, tiling, **options))

@@ -21,6 +21,7 @@ from bellmanjax._backend.elementary import apply_widely, has_wide_form
 from bellmanjax._backend.jaxprs import Program, name_of
 from bellmanjax._backend.rules import with_value
 from bellmanjax._numerics.gamma import log_gamma
+from bellmanjax._numerics.special import log_gamma_ratio
 
 # The power to which each operation raises its operands.
 _DEGREES = {"mul": (1, 1), "div": (1, -1), "square": (2,), "sqrt": (0.5,), "rsqrt": (-0.5,)}
@@ -122,3 +123,49 @@ class Rewriter:
             exponent = jnp.broadcast_to(found.log(), power.shape).astype(power.dtype)
             return [_times_log(factor[0] if factor else 1.0, exponent)]
         return apply_widely(equation, operands)
+
+
+class _WithGamma(NamedTuple):
+    """`sign * lgamma(x + shift) + rest`. The shift is kept apart, as rounding could swallow it."""
+
+    sign: int
+    x: Any
+    shift: Any
+    rest: Any
+
+
+class PairedGammas:
+    """Applies a program's equations, and takes a difference of constant log-gammas as one ratio.
+
+    Student's density has such a difference. At 1e13 degrees of freedom it would be all rounding,
+    which a fit would then maximise.
+    """
+
+    def __init__(self, program: Program, arguments: Sequence[Any], apply: Any) -> None:
+        self._varying, self._apply = jaxprs.dependents(program.equations, arguments), apply
+        self._forms, self._sums = dict[int, _WithGamma](), dict[int, Any]()
+
+    def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, forms = name_of(equation), [self._forms.get(id(x)) for x in equation.invars]
+        if name not in ("lgamma", "add", "sub") or jaxprs.reads(equation, self._varying):
+            return self._apply(equation, operands)
+        result, sign = id(equation.outvars[0]), 1 if name == "add" else -1
+        if name == "lgamma":
+            self._forms[result] = _WithGamma(
+                1, *self._sums.get(id(equation.invars[0]), (operands[0], 0)), 0
+            )
+        elif not any(forms):
+            self._sums[result] = operands[0], sign * operands[1]
+        else:
+            pairs = zip(forms, operands, strict=True)
+            left, right = (form or _WithGamma(0, 0, 0, x) for form, x in pairs)
+            rest = left.rest + sign * right.rest
+            if left.sign == -sign * right.sign:
+                gap = right.shift - left.shift + (0 if left.x is right.x else right.x - left.x)
+                low = jnp.where(gap >= 0, left.x + left.shift, right.x + right.shift)
+                way = jnp.where(gap >= 0, 1, -1).astype(low.dtype)
+                return [rest - left.sign * way * log_gamma_ratio(low, way * gap)]
+            if not all(forms):
+                own = left if left.sign else right
+                self._forms[result] = own._replace(sign=left.sign + sign * right.sign, rest=rest)
+        return self._apply(equation, operands)

@@ -21,7 +21,7 @@ from bellmanjax._backend.rules import gate
 from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.rewrites import Rewriter, can_rewrite
 from bellmanjax._tracing.simplify import simplified
-from bellmanjax._tracing.structure import merge_repeats
+from bellmanjax._tracing.structure import merge_repeats, mixture_components
 
 
 class Staged(Private):
@@ -86,6 +86,13 @@ def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:
         return staged
     constants = staged.program.inputs[: len(staged.constants)]
     return stage(lambda *x: staged(*x, apply=Rewriter(constants)), *examples)
+
+
+def components_of(density: Staged) -> Staged | None:
+    """The function that gives a list of its `mixture_components` in its first argument, if any."""
+    arguments = density.program.inputs[len(density.constants) :]
+    found = mixture_components(density.program, arguments[0])
+    return density.between(arguments, found) if found else None
 
 
 def extract_log_gammas(body: Staged, row_leaves: int) -> tuple[Staged, Staged]:

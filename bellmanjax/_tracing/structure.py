@@ -40,6 +40,9 @@ LINEAR = {
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "with_rule": "program"}
 
 
+_SUMS = ("add", "reduce_sum", "dot_general")
+
+
 class Polynomial(NamedTuple):
     """A polynomial of this degree, or no known one if that is infinite.
 
@@ -173,6 +176,34 @@ def nonlinear_part(program: Program) -> list[Any] | None:
         if source in needed or any(affine[variable].degree > 1 for variable in needed):
             return None
         held |= dict.fromkeys(variable for variable in found if variable in needed)
+
+
+def mixture_components(program: Program, source: Any) -> list[Any]:
+    """The log densities in `source` that a program mixes, by `logaddexp`, `logsumexp` or by hand.
+
+    A sharp one can lie between any nodes, and leave no trace in the mixture's values there.
+    """
+    degrees, found, mixed = polynomials(program, [source]), dict[Any, None](), set[Any]()
+
+    def is_added_and_logged(equation: Any) -> bool:
+        later = jaxprs.dependents(program.equations, equation.outvars)
+        sums = (e for e in program.equations if name_of(e) in _SUMS and jaxprs.reads(e, later))
+        later = jaxprs.dependents(program.equations, (e.outvars[0] for e in sums))
+        return any(
+            name_of(e) in ("log", "log1p") and jaxprs.reads(e, later) for e in program.equations
+        )
+
+    for equation in program.equations:
+        name = equation.params["name"] if name_of(equation) == "with_rule" else name_of(equation)
+        curved = [x for x in equation.invars if polynomial_of(x, degrees).degree > 1]
+        mixes = name in ("jax.logaddexp", "reduce_max")
+        # What is computed from a mixture, or is scaled by its largest part, is no new component.
+        own = [x for x in curved if x not in mixed]
+        if own and (mixes or (name == "exp" and is_added_and_logged(equation))):
+            found |= dict.fromkeys(own)
+        if curved and (mixes or name == "max" or jaxprs.reads(equation, mixed)):
+            mixed.update(equation.outvars)
+    return list(found)
 
 
 def addends(program: Program) -> list[Any]:

@@ -19,6 +19,7 @@ from bellmanjax._backend.jaxprs import Program, name_of, without_prototypes
 from bellmanjax._backend.modules import Private
 from bellmanjax._tracing.custom import CUSTOM, by_its_rule
 from bellmanjax._tracing.keys import Keyed, program_key, rule_keys, value_key
+from bellmanjax._tracing.rewrites import PairedGammas
 
 # For each primitive whose inner programs `_apply` runs itself, the parameters that hold them.
 _BODIES = {
@@ -47,7 +48,11 @@ class Traced(Private):
     def __call__(self, *arguments: Any) -> Any:
         program, leaves = self.code.value, jax.tree.leaves(arguments)
         values = map(_as_input, leaves, program.inputs[len(self.constants) :])
-        return jax.tree.unflatten(self.output, _run(program, [*self.constants, *values]))
+        apply: Any = _apply
+        if sum(equation.primitive is lax.lgamma_p for equation in program.equations) > 1:
+            apply = PairedGammas(program, program.inputs[len(self.constants) :], _apply)
+        results = jaxprs.evaluate(program, [*self.constants, *values], apply)
+        return jax.tree.unflatten(self.output, results)
 
     @property
     def shapes(self) -> Any:

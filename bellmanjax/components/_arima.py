@@ -70,6 +70,10 @@ class ARIMA(Part):
         self.name = name
 
     @property
+    def _has_constant(self) -> bool:
+        return self.d + self.seasonal[1] > 0
+
+    @property
     def _orders(self) -> dict[str, int]:
         P, _, Q, _ = self.seasonal
         orders = {"phi": self.p, "theta": self.q, "seasonal_phi": P, "seasonal_theta": Q}

@@ -13,7 +13,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.host import known, namespace
+from bellmanjax._backend.host import known, namespace, nanmean
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.modules import Public
 from bellmanjax._estimation.constraints import Bounded, Positive
@@ -85,6 +85,11 @@ class Part(Component):
     name: eqx.AbstractVar[str]
 
     @property
+    def _has_constant(self) -> bool:
+        """Whether it takes up any constant that is added to the signal."""
+        return isinstance(self, Level | Trend | Intercept)
+
+    @property
     def _width(self) -> int | None:
         """The number of columns that get their own signal, or None if all share one."""
         return None
@@ -142,6 +147,21 @@ def autoregression(phi: Any, sigma: Any) -> Block:
     # Taking sigma out lets NumPy solve for the covariance if only sigma is traced.
     cov = sigma**2 * stationary_cov(T, np.diag(Z))
     return Block(T, sigma**2 * np.diag(Z), Z, cov, (0,) * (len(T) > 2))
+
+
+class Intercept(Part):
+    """A constant, as the parameter `intercept`. It gives a mean to parts that are stationary."""
+
+    name: str = eqx.field(static=True, default="intercept", init=False)
+
+    def _names(self) -> list[str]:
+        return [self.name]
+
+    def _start(self, clues: DataSummary) -> list[Any]:
+        return [namespace(clues.signal).nan_to_num(nanmean(clues.signal))]
+
+    def _block(self, *values: Any) -> Block:
+        return Block(np.eye(0), np.eye(0), np.zeros(0))
 
 
 class Level(Part):

@@ -9,12 +9,16 @@ from jaxtyping import Array, Float
 from bellmanjax._backend import lapack
 from bellmanjax._backend.host import known, namespace
 from bellmanjax._data.arrays import position
+from bellmanjax._data.categories import regressors_of
 from bellmanjax._estimation.constraints import Positive
 from bellmanjax.components._parts import Block, DataSummary, Part, setting
 
 
 class Regression(Part):
     """The inputs times coefficients `beta_regression`. It adds no intercept.
+
+    A table's column of categories or of words gives each category an effect. Beside a level, an
+    intercept or another such column, they are differences from the first category.
 
     Args:
         keys: Which entries of a dict of inputs to use. By default `inputs` is itself the matrix
@@ -34,12 +38,19 @@ class Regression(Part):
     def _arguments(self) -> tuple[Any, dict[str, Any]]:
         return self.keys, {"varying": self.varying, "name": self.name}
 
+    @property
+    def _inputs(self) -> list[str]:
+        """The names by which the inputs that it uses are read."""
+        return [f"inputs[{key!r}]" for key in self.keys] or ["inputs"]
+
     def _columns(self, shapes: Any, names: dict[str, Any]) -> list[str]:
         """The regressors' names, given the shapes of a step's inputs and the tables' columns."""
-        found = [] if self.keys else list(names.get("inputs", ()))
-        for key in self.keys:
-            own = [position(key, index) for index in np.ndindex(shapes[key])]
-            found += list(names.get(f"inputs[{key!r}]", own))
+        found: list[Any] = []
+        for key, name in zip(self.keys or [None], self._inputs, strict=True):
+            if (own := regressors_of(name, names)) is not None:
+                found += list(own)
+            elif key is not None:
+                found += [position(key, index) for index in np.ndindex(shapes[key])]
         return [str(name) for name in found]
 
     def _regressors(self, x: Any, leading: int = 0) -> Float[Array, "*n k"]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from bellmanjax._backend.host import known, namespace, nanmean, nanstd, on_host
 from bellmanjax._backend.modules import Public
 from bellmanjax._data.labels import Labels, attach
+from bellmanjax._data.needs import Needs
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import Diffuse, Gaussian
@@ -100,10 +101,14 @@ class Structural(Public):
         return {part._names()[0]: part._columns(shapes, tables) for part in regressions}
 
     @property
-    def _periods(self) -> tuple[float, ...]:
+    def _needs(self) -> Needs:
         parts = [getattr(part, "part", part) for part in self.parts]
-        seasons = (part.period for part in parts if isinstance(part, Seasonal))
-        return *seasons, *(part.seasonal[3] for part in parts if isinstance(part, ARIMA))
+        periods = [part.period for part in parts if isinstance(part, Seasonal)]
+        periods += [part.seasonal[3] for part in parts if isinstance(part, ARIMA)]
+        names = (name for part in parts if isinstance(part, Regression) for name in part._inputs)
+        has_constant = any(part._has_constant for part in parts)
+        takes_categories = any(getattr(f, "_takes_categories", True) for f in self.families)
+        return Needs("even", tuple(periods), tuple(names), has_constant, takes_categories)
 
     @property
     def _width(self) -> int | None:
@@ -192,7 +197,7 @@ class Structural(Public):
         T, Q = block_diag([b.T for b in blocks]), block_diag([b.Q for b in blocks])
         trans = Patterned(T, Q, _full_rows(blocks))
         init, burn_in = self._init(blocks)
-        return replaced(Model(obs, trans, init, burn_in=burn_in), _periods=self._periods)
+        return replaced(Model(obs, trans, init, burn_in=burn_in), _asks=self._needs)
 
     def _init(self, blocks: list[Block]) -> tuple[Gaussian | Diffuse, int]:
         """The start, and how many observed steps the likelihood leaves out for it."""
@@ -211,7 +216,7 @@ class Structural(Public):
     @np.errstate(all="ignore")
     def start(self, y: Any, inputs: Any = None) -> dict[str, Any]:
         """Starting values from the data."""
-        (y, inputs, _), _ = read_series(y, inputs)
+        (y, inputs, _), _ = read_series(y, inputs, self)
         width, is_split = self._width, self._width and not _noise.is_one_choice(self.families[0])
         if is_split and y.shape[1:] != (width,):
             raise ValueError(f"There are {width} families or columns for y of shape {y.shape}.")

@@ -34,6 +34,7 @@ class Family(Density):
     _placeholder: ClassVar[float] = 1.0
     # Whether it has `_variance`, and no atoms unless it is discrete.
     _has_variance: ClassVar[bool] = True
+    _takes_categories: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _log_density(self, y: Array, a: Array) -> Array: ...

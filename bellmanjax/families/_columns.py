@@ -160,6 +160,10 @@ class Columns(Density):
         return all(density._is_concave for density in self.densities)
 
     @property
+    def _is_mixture(self) -> bool:
+        return any(density._is_mixture for density in self.densities)
+
+    @property
     def _support(self) -> str:  # type: ignore[override]
         pairs = zip(self._places, self.densities, strict=True)
         return "; ".join(f"in column {getattr(j, 'start', j)}, {d._support}" for j, d in pairs)

@@ -110,6 +110,7 @@ class Binomial(_Count):
 
     _support: ClassVar[str] = "a whole number from 0 to the number of trials"
     _takes_exposure: ClassVar[Any] = False
+    _takes_categories: ClassVar[bool] = True
     trials: Any
 
     def __init__(self, trials: Any = 1) -> None:

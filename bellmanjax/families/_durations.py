@@ -9,7 +9,7 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._numerics.special import gamma_cdf, log_gamma_tail
+from bellmanjax._numerics.special import gamma_cdf, log_gamma_tail, stirling_gap
 from bellmanjax.families._base import Family, exceeds, tail_within
 
 
@@ -88,8 +88,9 @@ class Gamma(_Duration):
     """Durations with shape `kappa` and scale `exp(a)`."""
 
     def _log_density(self, y: Array, a: Array) -> Array:
-        scaled = jnp.log(y) - a
-        return self.kappa * scaled - jnp.exp(scaled) - (jnp.log(y) + special.gammaln(self.kappa))
+        # Around the mean, so that nothing cancels as the shape grows.
+        gap = jnp.log(y) - jnp.log(self.kappa) - a
+        return self.kappa * (gap - jnp.expm1(gap)) - (jnp.log(y) + stirling_gap(self.kappa))
 
     def _sample(self, key: PRNGKeyArray, a: Array) -> Array:
         return jax.random.gamma(key, self.kappa, a.shape, a.dtype) * jnp.exp(a)

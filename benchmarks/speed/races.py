@@ -2,7 +2,7 @@
 
 import functools
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -103,8 +103,8 @@ def nonlinear() -> Iterator[Row]:
     yield _race("Pendulum, n = 400", "dynamax's UKF", ours, theirs, angles)
 
 
-def seasonal() -> Iterator[Row]:
-    for period in (12, 52):
+def seasonal(periods: Sequence[int] = (12, 52)) -> Iterator[Row]:
+    for period in periods:
         model, y = workloads.seasonal(1000, period)
         theirs = peers.load_statsmodels(y, period)
         for label, method in _METHODS.items():
