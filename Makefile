@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := .venv-newest
 RELEASED := 2aa0543
+CUDA = jax-cuda13-pjrt==$$v jax-cuda13-plugin==$$v nvidia-cuda-nvcc nvidia-nvvm
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-optimised test-all test-newest test-newest-quick api lint docs notebooks benchmark
+.PHONY: demo test test-slow test-optimised test-all test-newest test-newest-quick test-h100 h100 api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
@@ -30,9 +31,25 @@ test-newest: $(NEWEST)/bin/python
 	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[dev]"
 	OPENBLAS_NUM_THREADS=1 $< $(PYTEST)
 
-test-newest-quick: $(NEWEST)/bin/python
-	$< -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
-	$< -m pytest -q -m quick $$(grep -rl --include="*.py" mark.quick tests)
+test-newest-quick: $(NEWEST)/.test
+	$(NEWEST)/bin/python -m pytest -q -m quick $$(grep -rl --include="*.py" mark.quick tests)
+
+# XLA's GPU compiler needs no card. It compiles a sample on the oldest and the newest JAX.
+test-h100: $(VENV)/cuda $(NEWEST)/cuda
+	for venv in $(VENV) $(NEWEST); do \
+		PYTHONPATH=$$venv/cuda $$venv/bin/python -m pytest -q --noconftest tests/backend/h100.py & \
+		jobs="$$jobs $$!"; \
+	done; for job in $$jobs; do wait $$job || exit 1; done
+
+h100: $(VENV)/cuda
+	PYTHONPATH=$< $(BIN)/python -m benchmarks.speed.h100
+
+# The plugin stays off the usual path, where JAX would warn that it finds no GPU.
+$(VENV)/cuda: $(VENV)/.dev
+$(NEWEST)/cuda: $(NEWEST)/.test
+$(VENV)/cuda $(NEWEST)/cuda:
+	v=$$($(@D)/bin/python -c "import jaxlib.version as v; print(v.__version__)") && \
+		$(@D)/bin/python -m pip install --quiet --no-compile --no-deps --upgrade --target $@ $(CUDA)
 
 # Fails if a name or an argument that the user docs of the last release show is gone.
 api: $(VENV)/.dev
@@ -51,6 +68,10 @@ notebooks: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
+
+$(NEWEST)/.test: pyproject.toml | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib --editable ".[test]"
+	touch $@
 
 $(NEWEST)/bin/python:
 	$$($(PYTHON) .ci/newest_python.py) -m venv $(NEWEST)

@@ -10,6 +10,7 @@ nav:
   - fitting.md
   - forecasting.md
   - components.md
+  - regimes.md
   - many.md
   - storing.md
   - bayesian.md

@@ -4,6 +4,7 @@ from bellmanjax import components, families, models, plot, theory
 from bellmanjax._backtest import backtest
 from bellmanjax._batch import batch
 from bellmanjax._configure import configure
+from bellmanjax._estimation.comparing import compare
 from bellmanjax._estimation.constraints import Bounded, Fixed, Positive, UnitBall
 from bellmanjax._estimation.fitting import fit
 from bellmanjax._estimation.shapes import Correlation, Covariance, Simplex, Stationary
@@ -12,9 +13,11 @@ from bellmanjax._many.fitting import fit_each
 from bellmanjax._model.gaussian import Diffuse, Gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.nonlinear import NonlinearGaussian
+from bellmanjax._model.nonlinear_signal import NonlinearSignal
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.sde import SDE, LinearSDE
 from bellmanjax._model.signal import Signal
+from bellmanjax._model.switching import MarkovChain, Switching
 from bellmanjax._model.transition import Degenerate, LinearGaussian, TimeInvariant, Transition
 from bellmanjax._particles.verbs import particle_filter, particle_smoother
 from bellmanjax._paths.importance import importance_sample
@@ -41,20 +44,24 @@ __all__ = [
     "Gaussian",
     "LinearGaussian",
     "LinearSDE",
+    "MarkovChain",
     "Method",
     "Model",
     "NonlinearGaussian",
+    "NonlinearSignal",
     "Observation",
     "Positive",
     "Signal",
     "Simplex",
     "Stationary",
     "Status",
+    "Switching",
     "TimeInvariant",
     "Transition",
     "UnitBall",
     "backtest",
     "batch",
+    "compare",
     "components",
     "configure",
     "families",

@@ -13,9 +13,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from bellmanjax._backend.accelerator import MOST_AT_ONCE, MOST_BYTES, is_accelerator
+from bellmanjax._backend.accelerator import MOST_AT_ONCE, is_accelerator
 from bellmanjax._backend.cpu import LANES, even_chunk
 from bellmanjax._backend.jaxprs import is_staged
+from bellmanjax._backend.memory import available_bytes
 from bellmanjax._backend.shards import spans_processes
 from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import as_numbers
@@ -25,6 +26,8 @@ from bellmanjax._tracing.devices import AXIS, Tiling, map_on_devices
 from bellmanjax._tracing.traced import Traced, trace
 
 _CPU_CHUNK = 56
+# An allowance for the working copies of each number that a member takes or gives.
+_BYTES_A_NUMBER = 128
 # With a progress bar, a device takes so few members in one call, or else one chunk.
 _WATCHED = 4
 
@@ -75,7 +78,8 @@ def _tilings(*identity: Any) -> list[Tiling]:
 def _run(work: Traced, members: Any, chunk: int, devices: list[Any], progress: bool) -> Any:
     length, size = _length(members), sum(leaf.size for leaf in work.shapes)
     if chunk == _CPU_CHUNK and is_accelerator(devices[0]):
-        chunk = max(chunk, min(MOST_AT_ONCE, MOST_BYTES // max(8 * size, 1)))
+        own = _BYTES_A_NUMBER * (size + sum(x.size for x in jax.tree.leaves(members)) // length)
+        chunk = max(chunk, int(min(MOST_AT_ONCE, available_bytes() // max(own, 1))))
     # Under another transformation the caller's arrays decide which devices compute.
     if is_staged(work, members):
         return _in_chunks(work, members, chunk=even_chunk(length, chunk))

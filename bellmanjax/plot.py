@@ -1,6 +1,6 @@
 """Pictures of states, components, forecasts and residuals. Each function takes and returns axes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from types import SimpleNamespace
 from typing import Any
@@ -10,8 +10,9 @@ import numpy as np
 from bellmanjax._data.climate import is_climate
 from bellmanjax._data.tables import by_name, read_table, require_pandas
 from bellmanjax._data.timeline import as_times
+from bellmanjax._filtering.results import RegimeChances
 
-__all__ = ["backtest", "components", "forecast", "residuals", "space_time", "states"]
+__all__ = ["backtest", "components", "forecast", "regimes", "residuals", "space_time", "states"]
 
 _LINE, _DATA, _AHEAD = "#1f5a96", "#6b6b6b", "#c4511b"
 
@@ -161,6 +162,34 @@ def states(
     if y is not None:
         _data(ax, times, _column(y, element, law))
     return _legend(ax)
+
+
+def regimes(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """The regimes' chances over time, stacked: smoothed if the result has those.
+
+    Args:
+        result: A result or a forecast of a `Switching` model, or its `.regimes`.
+        names: The regimes' names in the legend.
+        ax: Where to draw. By default a new figure.
+    """
+    if not isinstance(found := getattr(result, "regimes", result), RegimeChances):
+        raise TypeError(
+            "bj.plot.regimes draws a result of a bj.Switching model, such as fit.smooth()."
+        )
+    chances, ax = np.asarray([*found._known().values()][-1]).T, _new_axes() if ax is None else ax
+    names = [f"regime {k}" for k in range(len(chances))] if names is None else names
+    if len(names) != len(chances):
+        raise ValueError(f"There are {len(chances)} regimes, but {len(names)} names.")
+    colours = _pyplot().get_cmap("Blues")(np.linspace(0.8, 0.15, len(chances)))
+    ax.stackplot(
+        times := _times(found, chances.shape[1]),
+        chances,
+        labels=map(_as_text, names),
+        colors=colours,
+    )
+    ax.set(ylim=(0, 1), ylabel="chance")
+    _label_times(ax, times)
+    return _legend(ax) if len(chances) <= 6 else _tidy(ax)
 
 
 def components(parts: Mapping[str, Any], *, level: float = 0.95, axes: Any = None) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bellmanjax as bj
+from bellmanjax.components import Level, Structural
 from benchmarks import report
 
 HORIZONS = 5
@@ -29,12 +30,44 @@ def run(series: int, n: int) -> tuple[Any, Any]:
     return covered, rejected
 
 
+def with_estimates(series: int, n: int, family: Any, truth: dict[str, float]) -> np.ndarray:
+    """90% coverage of y five steps ahead, of the level, and of its change over the series.
+
+    The first row takes the estimates as known, and the second does not.
+    """
+    build, found = Structural(Level(), family), []
+    model = build(**truth)
+    model = bj.Model(model.obs, model.trans, bj.Gaussian(3.0, 0.0))
+    for key in jax.random.split(jax.random.key(0), series):
+        drawn = jax.device_get(bj.simulate(model, key, n + HORIZONS))
+        fit, level = bj.fit(build, drawn.y[:n]), drawn.states[:n, 0]
+        for option in ({}, {"parameter_uncertainty": True})[: 2 * bool(fit.converged)]:
+            paths = np.asarray(fit.sample_paths(draws=400, **option))[..., 0]
+            pairs = [
+                (np.array(fit.forecast(HORIZONS, **option).y.interval(0.9))[:, -1], drawn.y[-1]),
+                (np.array(fit.smooth(**option).smoothed.interval(0.9))[..., 0], level),
+                (np.quantile(paths[:, -1] - paths[:, 0], [0.05, 0.95]), level[-1] - level[0]),
+            ]
+            found.append([np.mean((low <= x) & (x <= high)) for (low, high), x in pairs])
+    return np.reshape(found, (-1, 2, 3)).mean(axis=0)
+
+
 def main() -> None:
     series = 200 if report.parser(__doc__).parse_args().quick else 2000
     bj.configure()
     header = [*(f"Coverage, {h + 1} ahead" for h in range(HORIZONS)), "Ljung-Box", "Jarque-Bera"]
     rates = np.concatenate(run(series, 200))
     report.table(f"{series} Poisson series", header, [[f"{rate:.1%}" for rate in rates]])
+    levels = {
+        "Gaussian": (bj.families.Normal, {"sigma_level": 0.3, "sigma": 1.0}),
+        "Poisson": (bj.families.Poisson, {"sigma_level": 0.08}),
+    }
+    rows = []
+    for name, level in levels.items():
+        rates = with_estimates(series // 10, 20, *level).T
+        rows.append([name, *(f"{known:.0%} / {unknown:.0%}" for known, unknown in rates)])
+    header = ["Level", "y, five steps ahead", "The smoothed level", "Its change, from paths"]
+    report.table(f"{series // 10} fits of 20 steps: parameters known / uncertain", header, rows)
 
 
 if __name__ == "__main__":

@@ -14,9 +14,10 @@ State = TypeVar("State")
 
 # Set to 1, before a verb is first called, to take the accelerators' path on a CPU.
 SWITCH = "BELLMANJAX_ACCELERATOR"
-_TURNS = 12
-# On an accelerator, the limits on the members in a chunk and on the bytes of their results.
-MOST_AT_ONCE, MOST_BYTES = 1024, 2**30
+# An accelerator's turns of a search. A scalar's cost no launch, and a wide start needs many.
+_TURNS, _SCALAR_TURNS = 12, 24
+# The most members that an accelerator takes in one chunk, and the most blocks of a series.
+MOST_AT_ONCE = 2**16
 
 
 def _is_forced() -> bool:
@@ -25,6 +26,11 @@ def _is_forced() -> bool:
 
 def is_accelerator(device: Any) -> bool:
     return _is_forced() or device.platform != "cpu"
+
+
+def on_accelerator() -> bool:
+    """Whether the default device is one."""
+    return is_accelerator(jax.local_devices()[0])
 
 
 def by_platform(cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
@@ -36,11 +42,13 @@ def search_loop(
     turn: Callable[[State], State],
     state: State,
     most: int | None = None,
+    is_scalar: bool = False,
 ) -> State:
     """`lax.while_loop` of at `most` turns. Every search should loop through this.
 
     An accelerator would send the condition to the host at each turn, so it takes a fixed number of
-    turns, in which a finished search stays put. A test counts the branches in the CUDA code.
+    turns, in which a finished search stays put. It also launches each turn of a loop from the host,
+    so a scalar's turns are written out. A test counts the kernels and the waits.
     """
 
     def masked(loop: tuple[Any, State]) -> tuple[Any, State]:
@@ -52,4 +60,7 @@ def search_loop(
         needed = needed if most is None else needed & (loop[0] < most)
         return by_platform(lambda: needed, lambda: loop[0] < min(_TURNS, most or _TURNS))
 
+    if is_scalar and on_accelerator():
+        turns = min(_SCALAR_TURNS, most or _SCALAR_TURNS)
+        return lax.fori_loop(0, turns, lambda _, old: masked((0, old))[1], state, unroll=True)
     return lax.while_loop(goes_on, masked, (jnp.int32(0), state))[1]

@@ -8,6 +8,7 @@ LAPACK goes through them, except in `theory`, which needs the derivatives.
 import contextlib
 import functools
 import importlib
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -79,9 +80,14 @@ def unfused(vector: Float[Array, " k"]) -> Float[Array, " k"]:
     return _solve_lower(jnp.eye(len(vector), dtype=vector.dtype), vector[:, None])[:, 0]
 
 
+def is_loaded() -> bool:
+    """JAX borrows SciPy's LAPACK, and imports that only once a program needs it."""
+    return "scipy.linalg" in sys.modules
+
+
 @functools.cache
 def _libraries() -> ThreadpoolController:
-    # JAX borrows SciPy's LAPACK, which must be loaded to be found.
+    # A library must be loaded to be found.
     importlib.import_module("scipy.linalg")
     return ThreadpoolController()
 

@@ -19,14 +19,14 @@ from bellmanjax._data.tables import is_date_text, is_xarray, require_pandas
 
 _WITH_BASELINE, _ALL = "categories of {}", "all categories of {}"
 _EXPANDED = "regressors of {}"
-Known = dict[str, Any]
+Seen = dict[str, Any]
 
 
-def categories_of(label: str, known: Known) -> Any:
+def categories_of(label: str, known: Seen) -> Any:
     return known.get(_WITH_BASELINE.format(label), known.get(_ALL.format(label)))
 
 
-def regressors_of(name: str, known: Known) -> Any:
+def regressors_of(name: str, known: Seen) -> Any:
     """The names of an input's columns as the model gets them, if they have any."""
     return known.get(_EXPANDED.format(name), known.get(name))
 
@@ -91,7 +91,7 @@ def _recoded(value: Any, name: str, code: Callable[[Any, str], Any], is_row: boo
     return require_pandas().Series(codes, value.index) if is_pandas(value) else codes
 
 
-def coded_y(y: Any, known: Known, model: Any, is_row: bool) -> Any:
+def coded_y(y: Any, known: Seen, model: Any, is_row: bool) -> Any:
     """y with codes for categories in words. Their names are added to `known`."""
     if isinstance(y, PLAIN) and not known:
         return y
@@ -116,7 +116,7 @@ def _type_of(values: Any) -> Any:
     return values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
 
 
-def coded_input(value: Any, name: str, known: Known, model: Any, is_row: bool) -> tuple[Any, bool]:
+def coded_input(value: Any, name: str, known: Seen, model: Any, is_row: bool) -> tuple[Any, bool]:
     """A regression's input with codes for its categories, which are added to `known`.
 
     It also gives whether there were any.
@@ -141,7 +141,7 @@ def coded_input(value: Any, name: str, known: Known, model: Any, is_row: bool) -
     return _recoded(value, name, code, is_row), bool(coded)
 
 
-def with_dummies(array: Any, name: str, columns: Any, known: Known) -> Float[np.ndarray, "*n k"]:
+def with_dummies(array: Any, name: str, columns: Any, known: Seen) -> Float[np.ndarray, "*n k"]:
     """The result of `coded_input` as an array, with a column for each category."""
     keys = [name.removeprefix("inputs").strip("[']")] if columns is None else list(columns)
     array, parts, names = array[..., None] if columns is None else array, [], []

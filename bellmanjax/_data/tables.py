@@ -139,6 +139,9 @@ def _of_pandas(value: Any, name: str, is_row: bool) -> Table:
     ):
         # A spreadsheet often saves wholly empty rows.
         value = value[value.index.notna() | value.notna().to_numpy().reshape(len(value), -1).any(1)]
+        # Their gaps made floats of an index of whole numbers.
+        if value.index.dtype.kind == "f" and (value.index % 1 == 0).all():
+            value = value.set_axis(value.index.astype(np.int64))
     index, columns = plain_index(value.index), getattr(value, "columns", None)
     if columns is not None and len(value) and any(kind.kind not in "biuf" for kind in value.dtypes):
         _refuse_dates(dict(zip(columns, value.iloc[0], strict=True)), name, True)

@@ -19,7 +19,7 @@ from bellmanjax._data.precision import (
 )
 from bellmanjax._estimation.constraints import Layout, Start, compiled_if_needed, flat
 from bellmanjax._estimation.curvature import Uncertainty
-from bellmanjax._model.gaussian import check_level, normal_quantile
+from bellmanjax._model.laws import check_level, normal_quantile
 from bellmanjax._numerics import linalg as la
 
 

@@ -79,7 +79,7 @@ def _descended(loss: ExactLoss, search: _Search, has_edges: np.ndarray, budget: 
     return search
 
 
-def _root(cov: np.ndarray) -> np.ndarray:
+def root_of_range(cov: np.ndarray) -> np.ndarray:
     """A root with a column for each direction in which `cov` is not zero, whatever the units."""
     scales = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
     values, vectors = np.linalg.eigh(cov / np.outer(scales, scales))
@@ -89,7 +89,7 @@ def _root(cov: np.ndarray) -> np.ndarray:
 
 def _measured(loss: ExactLoss, search: _Search, has_edges: np.ndarray) -> np.ndarray:
     """The inverse Hessian, from differences along the axes of the present covariance."""
-    root = _root(search.cov)
+    root = root_of_range(search.cov)
     widths = 0.5 / np.maximum(abs(root[has_edges]).max(axis=0, initial=0), 1)
     sides = [
         [loss(search.point + sign * move).gradients.mean(axis=0) for sign in (1, -1)]
@@ -206,7 +206,7 @@ def _needs_check(
     model, is_open = likelihood.build.shapes, found.evaluations < options.budget
     # Moments over the whole path are accurate where the posterior is log-concave.
     is_mild = model.is_log_concave or likelihood.setup.method.order != "moments"
-    if is_mild or likelihood.is_large or not likelihood.setup.is_refined:
+    if is_mild or model.regimes or likelihood.is_large or not likelihood.setup.is_refined:
         return is_open & False
     is_open &= found.findings.arrived | (found.findings.flagged_steps > 0)
     if len(own := np.flatnonzero(is_open & found.converged)):

@@ -25,8 +25,9 @@ from bellmanjax._filtering.plan import first_certified, plan
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import Marginal, from_cov
-from bellmanjax._particles.filter import ParticleFilter, Seed, branched
+from bellmanjax._particles.filter import Seed, branched
 from bellmanjax._particles.guide import Reference, guide_over, reference_paths
+from bellmanjax._particles.regimes import filter_for
 from bellmanjax._particles.runs import (
     CAUTIONS,
     FEWEST,
@@ -77,8 +78,8 @@ class Simulated(NamedTuple):
     last: Marginal
 
     def believed(self, state: FilterState) -> FilterState:
-        """The Gaussian filter's last state, with the particles' moments."""
-        return replaced(state, _moments=_moments_of(*self.last))
+        """The Gaussian filter's last state, with the particles' moments unless it has regimes."""
+        return state if state._regimes else replaced(state, _moments=_moments_of(*self.last))
 
     def newton_step(self, cov: Float[Array, "k k"]) -> tuple[Any, Any, Any]:
         """The step -cov g. Then its length and its noise: the worst parameter's, in its errors."""
@@ -121,7 +122,10 @@ def _one_run(
     at: _Point, seed: Seed, caution: Array, *, gaussian: GaussianFilter, count: int
 ) -> tuple[Float[Array, " k"], Outcome]:
     """The gradient of one run's log likelihood, and that run with a panel's series as one."""
-    likelihood, filter = at.likelihood, ParticleFilter(count, is_differentiated=True)
+    likelihood, filter = (
+        at.likelihood,
+        filter_for(at.likelihood.build.shapes)(count, is_differentiated=True),
+    )
 
     def single(model: TracedModel, series: Series, reference: Reference, seed: Seed) -> Outcome:
         problem = set_up(model, series)

@@ -55,6 +55,7 @@ from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.snapshot import Snapshot
 from bellmanjax._tracing.staging import stage
 from bellmanjax._tracing.traced import Traced, trace
+from bellmanjax.families._levels import Normal
 
 # A number that says how far a filter's run can be trusted, as `first_sweep` does.
 Measure = Callable[[Problem, Run, Smoothed], Array]
@@ -270,16 +271,17 @@ class Likelihood(Private):
 
     @property
     def is_exact(self) -> bool:
-        return self.filters[0].is_kalman
+        return self.filters[-1].is_exact
 
     @property
     def is_by_quadrature(self) -> bool:
         """If so, its value and its gradient agree only to the rules' error."""
-        model, filter = self.build.shapes, self.filters[0]
-        is_gaussian = filter.is_kalman or model.obs.obs._is_quadratic
-        return filter.integrates_transition or (
-            filter.method.order == "moments" and not is_gaussian
-        )
+        model, filter = self.build.shapes, self.filters[-1]
+        if filter.is_exact or filter.integrates_transition:
+            return filter.integrates_transition
+        densities = (one.obs.obs for one in (model.regimes.members if model.regimes else [model]))
+        is_gaussian = all(isinstance(own, Normal) or own._is_quadratic for own in densities)
+        return filter.method.order == "moments" and not is_gaussian
 
     @property
     def is_costly(self) -> bool:
@@ -308,7 +310,9 @@ class Likelihood(Private):
         is_costly = self.filters[0].integrates_transition
         is_costly &= not has_scalar_mixture(self.build.shapes)
         is_short = self.series.idle is not None and self.entries <= MOST_KEPT_ENTRIES
-        return is_short and not is_costly and not self.setup.method.checkpoint
+        return is_short and not (
+            is_costly or self.setup.method.checkpoint or self.build.shapes.regimes
+        )
 
     @property
     def reaches_the_end(self) -> bool:

@@ -29,6 +29,7 @@ from bellmanjax._estimation.constraints import Fixed, Layout, Start, values_at
 from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate, Optimum, Options, refuse_derivatives
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name, last_state
+from bellmanjax._estimation.pooling import parameter_draws, pooled_forecast, pooled_smoothed
 from bellmanjax._estimation.refining import (
     ONE,
     estimate_each,
@@ -53,6 +54,7 @@ from bellmanjax._filtering.filtering import (
 )
 from bellmanjax._filtering.plan import first_certified, plan
 from bellmanjax._filtering.results import FilterResult, SmoothResult
+from bellmanjax._filtering.signals import Source
 from bellmanjax._filtering.smoother import run_backwards
 from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._model.gaussian import Gaussian, as_gaussian
@@ -60,20 +62,25 @@ from bellmanjax._model.model import Model
 from bellmanjax._model.transition import TimeInvariant
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
+from bellmanjax._particles.filter import key_of
+from bellmanjax._particles.runs import seeds_from
 from bellmanjax._particles.verbs import seed_of, smooth_by_particles
 from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
-from bellmanjax._prediction.forecasting import Forecast, forecast
+from bellmanjax._prediction.forecasting import DRAWS, Forecast, forecast
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import ConvergenceWarning, Status
 from bellmanjax._step.problem import trace_for
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.snapshot import Snapshot
+from bellmanjax._tracing.traced import Traced
 
 # Without standard errors, a longer array takes one row of the table.
 _MOST_ROWS = 10
 # The limit of `far_off`, in standard errors.
 _FAR = 3.0
+# Over how many draws of the parameters results are pooled.
+_POOLED, _POOLED_PATHS = 100, 40
 _NOISY = (
     "Its particles are too noisy here, or found no maximum. To see where they struggle, look at "
     "bj.particle_filter(fit.model, ...).effective_size."
@@ -151,6 +158,10 @@ class Fit(Labelled):
         return Likelihood.of(self._build, self._prior, self._starts, self._series, self._setup)
 
     @property
+    def _traced_build(self) -> Traced:
+        return Likelihood.of(self._build, None, self._starts, self._series, self._setup).build
+
+    @property
     def method(self) -> Method:
         """The filter's method, with its order settled. The fit's other verbs go on with it."""
         return self._setup.method
@@ -225,7 +236,7 @@ class Fit(Labelled):
 
     @property
     def aic(self) -> Float[Array, ""]:
-        """Akaike's information criterion."""
+        """Akaike's information criterion. To rank models whose starts differ, use `compare`."""
         return on_host(
             lambda _, value: 2 * self._optimum.point.shape[-1] - 2 * value, self.log_likelihood
         )
@@ -287,9 +298,13 @@ class Fit(Labelled):
             smoothed = smoothed if verb is smooth else None
             if smoothed is None or smoothed.certified or self.safeguarded:
                 result = result_of(run, smoothed, self._series)
-                traced = trace_for(self.model, self._series)
-                report(result.status, run.narrow, traced, self._series, None, method)
-                return attach(replaced(result, safeguarded=self.safeguarded), self._labels)
+                source = Source(self.model, self._series)
+                report(
+                    result.status, run.narrow, trace_for(*source[:2]), self._series, None, method
+                )
+                return attach(
+                    replaced(result, safeguarded=self.safeguarded, _source=source), self._labels
+                )
         return attach(verb(self.model, y, inputs=inputs, method=method), self._labels)
 
     def filter(self) -> FilterResult:
@@ -300,8 +315,44 @@ class Fit(Labelled):
     def _takes_whole_path(self) -> Any:
         return self._setup.likelihood == "propagation" if self._is_whole is None else self._is_whole
 
-    def smooth(self) -> SmoothResult:
-        """`smooth` the fitted data with the fitted model, by the likelihood of the fit."""
+    def _over_parameters(
+        self, verb: Callable[["Fit", Array], Any], key: Any, count: int
+    ) -> list[Any]:
+        """`verb(fit, key)` at about so many draws of the parameters."""
+        if is_staged(self, key):
+            raise TypeError(
+                "parameter_uncertainty=True loops in Python, so call it outside jit and vmap."
+            )
+        if not self._findings.arrived or (self._optimum.point.size and not self._free_cov.size):
+            raise ValueError(
+                "parameter_uncertainty=True needs a fit that converged and has standard errors. "
+                "Leave out covariance=None, or try other starting values."
+            )
+        seed, found = seed_of(key), []
+        is_weighed = self._error is None and self._setup.covariance == "hessian"
+        own = self._optimum, self._free_cov, int(self.safeguarded) if is_weighed else None
+        # The fit's own result has given any warning.
+        with collecting(), np.errstate(all="ignore"), jax.debug_nans(False):
+            points = parameter_draws(self._likelihood(), *own, seed, count)
+            for point, own_seed in zip(points, seeds_from(seed, count), strict=True):
+                # A parameter without a constraint may be drawn where the model does not exist.
+                with contextlib.suppress(ValueError):
+                    found.append(verb(self._at(point), key_of(own_seed)))
+        if len(found) < count / 2:
+            raise ValueError("Most draws of the parameters give no model. Declare their ranges.")
+        return found
+
+    def smooth(self, *, parameter_uncertainty: bool = False) -> SmoothResult:
+        """`smooth` the fitted data with the fitted model, by the likelihood of the fit.
+
+        With `parameter_uncertainty`, its laws have the moments over 100 draws of the parameters.
+        """
+        if parameter_uncertainty:
+            plain, each = (
+                self.smooth(),
+                self._over_parameters(lambda fit, _: fit.smooth(), None, _POOLED),
+            )
+            return attach(pooled_smoothed(plain, each), self._labels)
         if self._error is not None:
             return attach(self._by_particles(), self._labels)
         forward, is_whole = self._on_data(smooth), self._takes_whole_path
@@ -309,19 +360,34 @@ class Fit(Labelled):
             result = la.rarely(is_whole, lambda: self._over_whole_path(forward), forward)
         else:
             result = self._over_whole_path(forward) if is_whole else forward
-        return attach(result, self._labels)
+        return attach(replaced(result, _source=forward._source), self._labels)
 
     def sample_paths(
-        self, key: PRNGKeyArray | None = None, *, draws: int = 1000
+        self,
+        key: PRNGKeyArray | None = None,
+        *,
+        draws: int = 1000,
+        parameter_uncertainty: bool = False,
     ) -> Float[Array, "draws n *m"]:
         """Whole paths of the state given all the data, of equal weight, by `particle_smoother`.
 
-        The parameters are taken as known. Without a key, every call gives the same paths.
+        With `parameter_uncertainty` they are shared among 40 draws of the parameters. Without a
+        key, every call gives the same paths.
         """
         self._check_single("particle_smoother")
         (y, inputs, _), draws = self._series, whole_number(draws, "draws", 1)
         found = smooth_by_particles(self.model, y, seed_of(key), inputs, None, None)
-        return found._recipe.paths(draws).draws
+        if not parameter_uncertainty:
+            return found._recipe.paths(draws).draws
+
+        def paths(fit: Fit, key: PRNGKeyArray) -> Array:
+            own = smooth_by_particles(
+                fit.model, y, seed_of(key), inputs, found.particles or None, False
+            )
+            return own._recipe.paths(-(-2 * draws // _POOLED_PATHS)).draws
+
+        each = np.stack(self._over_parameters(paths, key, _POOLED_PATHS), axis=1)
+        return jax.device_put(each.reshape(-1, *each.shape[2:])[:draws])
 
     def _by_particles(self) -> SmoothResult:
         """The Gaussian filter's result, with the moments of the particles' paths."""
@@ -334,9 +400,10 @@ class Fit(Labelled):
         moments: Any = paths.mean(axis=2), gaps @ gaps.mT / (paths.shape[2] - 1)
         forward = filter_silently(traced, self._series, self.method)
         own: Any = {"log_likelihood": self.log_likelihood, "state": replaced(self._state)}
-        return SmoothResult(
-            **vars(forward) | own, smoothed=as_gaussian(moments, traced.shape, unknown)
-        )
+        own |= {"regimes": self._on_data(smooth).regimes} if traced.regimes else {}
+        smoothed = as_gaussian(moments, traced.shape, unknown)
+        result = SmoothResult(**vars(forward) | own, smoothed=smoothed)
+        return replaced(result, _source=Source(self.model, self._series))
 
     def _over_whole_path(self, result: SmoothResult) -> SmoothResult:
         state = self._state
@@ -357,9 +424,27 @@ class Fit(Labelled):
         known = self._kept and (self._kept.run, self.safeguarded)
         return residuals_of(self.model, self._series, self._labels, key, self._setup.method, known)
 
-    def forecast(self, steps: int | None = None, **options: Any) -> Forecast:
-        """`forecast` from the state that the fit believes. It takes the same keywords."""
+    def forecast(
+        self, steps: int | None = None, *, parameter_uncertainty: bool = False, **options: Any
+    ) -> Forecast:
+        """`forecast` from the state that the fit believes. It takes the same keywords.
+
+        With `parameter_uncertainty`, its paths are shared among 100 draws of the parameters.
+        """
         self._check_single("forecast")
+        if parameter_uncertainty:
+            plain, draws = (
+                self.forecast(steps, **options),
+                max(options.get("draws", DRAWS) // _POOLED, 2),
+            )
+
+            def ahead(fit: Fit, key: PRNGKeyArray) -> Forecast:
+                return forecast(
+                    fit.model, fit._last_state(), steps, **options | {"key": key, "draws": draws}
+                )
+
+            each = self._over_parameters(ahead, options.get("key"), _POOLED)
+            return attach(pooled_forecast(plain, each), plain._labels)
         ahead = forecast(self.model, self._last_state(), steps, **options)
         if is_traced(self, ahead) or not np.any(self._findings.unidentified) or ahead._y is None:
             return ahead
@@ -439,7 +524,7 @@ class Fit(Labelled):
     def _describe_likelihood(self) -> str:
         method, kind = self._setup.method, self._setup.likelihood
         if self._is_exact:
-            return "exact (Kalman filter)"
+            return f"exact ({'Hamilton' if self._traced_build.shapes.regimes else 'Kalman'} filter)"
         if self._error is not None:
             return "exact, by particles"
         if self._takes_whole_path:

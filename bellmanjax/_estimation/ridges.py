@@ -48,8 +48,8 @@ def without_law(law: Any, unknown: np.ndarray) -> Any:
     elif law._elements is not None:
         own = law._elements
         law = replaced(law, _elements=own._replace(centre=own.centre + lost, std=own.std + lost))
-    else:
-        law = replaced(law, _draws=law._draws + np.expand_dims(lost, law._axis))
     if isinstance(paths := getattr(law, "_draws", None), ObservedPaths):
-        law = replaced(law, _draws=replaced(paths, lost=paths.lost + lost))
-    return law if isinstance(law, Gaussian) else replaced(law, mean=law.mean + lost, _drawn=None)
+        law = replaced(law, _draws=replaced(paths, lost=paths.lost + lost), _drawn=None)
+    elif paths is not None:
+        law = replaced(law, _draws=paths + np.expand_dims(lost, getattr(law, "_axis", 0)))
+    return law if isinstance(law, Gaussian) else replaced(law, mean=law.mean + lost)

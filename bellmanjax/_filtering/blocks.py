@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Shaped
 
-from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.accelerator import MOST_AT_ONCE, on_accelerator
 from bellmanjax._backend.cpu import LANES
 from bellmanjax._backend.jaxprs import without_prototypes
 from bellmanjax._numerics import linalg as la
@@ -31,6 +31,8 @@ SHORTEST_OTHERWISE = 2**17
 # A long series is cut into stretches of at least this length, which run in turn, each as blocks.
 # Their working copies stay in the cache, which is 1.25 times as fast at a million steps.
 _STRETCH = 2**16
+# An accelerator has lanes to spare, so its blocks are shorter than the filter's memory.
+_SHORT_BLOCK = 32
 # A block that runs again is compared with its last run once in so many steps.
 _TESTED = 8
 # The derivatives of a group of this many steps are taken at once, in the cache and in one kernel.
@@ -59,8 +61,25 @@ def _cut(leaf: Shaped[Array, "n ..."], count: int, size: int) -> Shaped[Array, "
 
 def _block_count(length: int) -> int:
     """As many blocks as leave each longer than the filter's memory, some hundreds of steps."""
-    most = 4096 if is_accelerator(jax.local_devices()[0]) else 2 * LANES
-    return min(most, max(1, length // (300 * LANES)) * LANES)
+    return min(2, max(1, length // (300 * LANES))) * LANES
+
+
+def _in_whole_sweeps(
+    step: Advance, agree: Agree, constants: Any, shifted: Any, guesses: Any, rows: Any
+) -> Any:
+    """An accelerator's loop, which asks the host only after each sweep whether to go on."""
+    lanes = len(jax.tree.leaves(guesses)[0])
+
+    def sweep(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        starts, _, sweeps, _ = loop
+        ends, *stored = in_sequence(step, constants, starts, rows)
+        all_agree = jnp.all(jax.vmap(agree)(following := shifted(ends), starts))
+        return following, stored, sweeps + 1, ~all_agree & (sweeps + 1 < lanes)
+
+    shapes = jax.eval_shape(lambda: list(in_sequence(step, constants, guesses, rows)[1:]))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    start = guesses, blank, jnp.int32(0), jnp.array(True)
+    return lax.while_loop(lambda loop: loop[-1], sweep, start)[1]
 
 
 def _in_lanes(
@@ -68,7 +87,9 @@ def _in_lanes(
 ) -> tuple[Any, Any, Any]:
     """`in_sequence`, but with the state before the row `end` in place of the last."""
     length = len(jax.tree.leaves(rows)[0])
-    lanes = _block_count(length)
+    lanes = (
+        min(length // _SHORT_BLOCK + 1, MOST_AT_ONCE) if on_accelerator() else _block_count(length)
+    )
     # At least one row is added, so that the path holds the last state too.
     block = length // lanes + 1
 
@@ -113,10 +134,13 @@ def _in_lanes(
         j, sweeps = jnp.where(ends, 0, j + 1), sweeps + ends
         return state, stored, j, sweeps, ~all_agree & (sweeps < lanes)
 
-    shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((block + 1, *leaf.shape), leaf.dtype), shapes)
-    start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
-    stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
+    if on_accelerator():
+        stored = _in_whole_sweeps(step, agree, constants, shifted, guesses, rows)
+    else:
+        shapes = guesses, jax.eval_shape(step, constants, guesses, at(rows, 0))[1]
+        blank = jax.tree.map(lambda leaf: jnp.zeros((block + 1, *leaf.shape), leaf.dtype), shapes)
+        start = guesses, blank, jnp.int32(0), jnp.int32(0), jnp.array(True)
+        stored = lax.while_loop(lambda loop: loop[-1], turn, start)[1]
     last = jax.tree.map(lambda leaf: leaf[end % block, end // block], stored[0])
     return last, *jax.tree.map(unfolded, stored)
 
@@ -124,7 +148,7 @@ def _in_lanes(
 def _in_stretches(advance: Advance, agree: Agree, constants: Any, first: Any, rows: Any) -> Any:
     """`_in_lanes` on each stretch in turn. All have one size, so the last two may overlap."""
     length = len(jax.tree.leaves(rows)[0])
-    count = 1 if is_accelerator(jax.local_devices()[0]) else max(length // _STRETCH, 1)
+    count = 1 if on_accelerator() else max(length // _STRETCH, 1)
     if count == 1:
         return _in_lanes(advance, agree, constants, first, rows, length)
     size = -(-length // count)

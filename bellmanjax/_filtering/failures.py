@@ -17,7 +17,7 @@ from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labels
 from bellmanjax._data.series import Series, input_name
 from bellmanjax._filtering.rows import data_rows
-from bellmanjax._model.callback import Check
+from bellmanjax._model.callback import Check, replaced
 from bellmanjax._model.gaussian import Diffuse
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.traced_model import TracedModel, initial_moments, step_checks
@@ -58,6 +58,10 @@ _UNRESOLVED = {
 }
 
 
+_FROM_STATE = "state comes from a run whose init was invalid. Correct init and filter again."
+_UNLIKE = (
+    "The regimes leave different parts of the state diffuse. Give the start a finite variance."
+)
 NO_FILL = (
     "Say what stands in for one, as with bj.Model(..., fill=np.nanmean(y)), or keep the lag in the "
     "state, which needs no stand-in."
@@ -210,6 +214,13 @@ def _explain(
     """The error message for `status` at step `t`."""
     problem = set_up(model, series, state)
     step = jax.tree.map(lambda leaf: leaf[t], data_rows(problem).steps)
+    if model.regimes is not None and status == Status.INVALID_MODEL:
+        alone = state and replaced(state, _regimes=None)
+        each = (
+            _explain(status, one, series, alone, t, when, method) for one in model.regimes.members
+        )
+        faults = (f"In regime {k}: {text}" for k, text in enumerate(each) if text != _FROM_STATE)
+        return explain_parameters([], problem.chain(step)._checks(), when) or next(faults, _UNLIKE)
     ((obs, trans, observation, *_), unexposed), row = problem.screen(step), step.data
 
     gap = find_input(row.inputs, t)
@@ -223,9 +234,7 @@ def _explain(
     if status == Status.INVALID_MODEL:
         at_start = [] if state else initial_moments(model)[1]
         at_step = [*step_checks(obs, trans, problem.size), *obs.obs._density_checks()]
-        return explain_parameters(at_start, at_step, when) or (
-            "state comes from a run whose init was invalid. Correct init and filter again."
-        )
+        return explain_parameters(at_start, at_step, when) or _FROM_STATE
     if status == Status.INVALID_OBSERVATION:
         is_refused = is_present(row.y, unexposed) & ~observation.observed
         index = tuple(np.argwhere(np.asarray(is_refused))[0])

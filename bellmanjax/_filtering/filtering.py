@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend.host import on_host
-from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._data.labels import attach
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.precision import (
@@ -34,7 +34,9 @@ from bellmanjax._filtering.forwards import (
 )
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.plan import first_certified, functions_for, plan, settled
-from bellmanjax._filtering.results import FilterResult, SmoothResult, UpdateResult
+from bellmanjax._filtering.regimes import RegimePath
+from bellmanjax._filtering.results import FilterResult, RegimeChances, SmoothResult, UpdateResult
+from bellmanjax._filtering.signals import Source
 from bellmanjax._filtering.smoother import Smoothed, is_random_walk, smooth_in_segments
 from bellmanjax._model.callback import replaced
 from bellmanjax._model.gaussian import as_gaussian, may_be_exact, with_flat
@@ -47,6 +49,8 @@ from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import set_up, trace_for
 from bellmanjax._step.state import FilterState, check_state
 from bellmanjax._tracing.compiled import compiled
+from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.snapshot import is_sealed, trace_settings
 
 
 def check_arguments(model: Any, method: Any, state: Any = None) -> None:
@@ -114,6 +118,9 @@ def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
         steps["status"] = on_host(
             _with_smoother, run.steps.status, smoothed[:2], laws["filtered"][1]
         )
+    if isinstance(run.path, RegimePath) and run.path.each:
+        chances = [law.chances for law in run.path.each]
+        steps["regimes"] = RegimeChances(*chances, getattr(smoothed, "chances", None))
     laws, steps = unpadded((laws, steps | {"log_likelihood_terms": run.steps.term}), series)
     steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
     kind: Any = FilterResult if smoothed is None else SmoothResult
@@ -154,7 +161,8 @@ def _run(
     is_walk = is_walk and traced.size >= 4 * max(series.y[0].size, traced.obs._size(traced.shape))
 
     def run_by(filter: GaussianFilter) -> tuple[Any, Bool[Array, ""]]:
-        at_once = smoothing and (is_whole or (is_walk and filter.law is CovarianceForm))
+        at_once = is_whole or bool(traced.regimes) or (is_walk and filter.law is CovarianceForm)
+        at_once &= smoothing
         keep = Keep("covariances" if is_whole else "variances", at_once)
         run = forwards(traced, rows, state, filter=filter, keep=keep)
         smoothed, certified = None, run.certified
@@ -173,7 +181,9 @@ def _run(
         with_flat(getattr(result, name), flat)
     report(result.status, narrow, traced, series, labels, result.method, state)
     # Labels are attached last and outside the pytree, so that dates never cause a compilation.
-    return attach(replaced(result, safeguarded=safeguarded), labels)
+    return attach(
+        replaced(result, safeguarded=safeguarded, _source=Source(model, series, state)), labels
+    )
 
 
 @follows_y
@@ -271,8 +281,33 @@ def _update(
         whole.status,
         whole.iterations,
     )
-    step = jax.tree.map(lambda leaf: leaf[0], step)
-    return UpdateResult(*step, run.state, None), run.certified  # type: ignore[arg-type,call-arg]
+    step, regimes = jax.tree.map(lambda leaf: leaf[0], (step, whole.regimes))
+    return UpdateResult(*step, run.state, None, regimes), run.certified  # type: ignore[arg-type,call-arg]
+
+
+@functools.lru_cache(maxsize=8)
+def _plans(model: Keyed, *use: Any) -> list[Any]:
+    """A cell for the traced model and its plan. They would take half the time of an update."""
+    return []
+
+
+def _prepared(
+    model: Model, row: Series, state: FilterState | None, method: Method
+) -> tuple[TracedModel, tuple[Any, ...]]:
+    leaves, tree = jax.tree.flatten((row, state and state._moments.mean))
+    types = ((x.shape, x.dtype) for x in leaves)
+    cell = (
+        []
+        if is_staged(leaves, model)
+        else _plans(Keyed(model), method, tree, trace_settings(), *types)
+    )
+    if cell:
+        return cell[0]
+    traced = trace_for(model, row, state, functions_for(method), leading=0)
+    found = traced, plan(traced, method)
+    if is_sealed(model):
+        cell.append(found)
+    return found
 
 
 @precise(
@@ -297,11 +332,11 @@ def update(
     """
     method = method_for(model, method, state)
     row, labels = read_step(y_t, inputs, model, state)
-    traced = trace_for(model, row, state, functions_for(method), leading=0)
+    traced, filters = _prepared(model, row, state, method)
     result, safeguarded = first_certified(
-        plan(traced, method), lambda filter: _update(traced, row, state, filter=filter)
+        filters, lambda one: _update(traced, row, state, filter=one)
     )
-    if not is_traced(result.status) and result.status:
+    if not is_traced(result.status) and np.asarray(result.status):
         report(result.status, None, traced, _as_series(row), labels, result.method, state)
     attach(result.state, labels)
     return replaced(result, safeguarded=safeguarded)

@@ -29,7 +29,7 @@ Found = tuple[Float[Array, ""], Bool[Array, ""], Any]
 
 def suits_forward_mode(model: TracedModel, method: Method) -> bool:
     """Whether the state is large, and a step reads and writes its covariance only once."""
-    if model.size < _LEAST_SIZE or method.checkpoint is not None:
+    if model.size < _LEAST_SIZE or method.checkpoint is not None or model.regimes:
         return False
     is_diagonal = isinstance(model.trans, LinearGaussian) and len(jnp.shape(model.trans.T)) < 2
     return is_diagonal and model.obs._size(model.shape) <= la.FEW_ROWS

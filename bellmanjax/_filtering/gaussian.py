@@ -113,6 +113,10 @@ class GaussianFilter:
     blocks_from: int | None = None
     stops_early_from: int | None = None
 
+    @property
+    def is_exact(self) -> bool:
+        return self.is_kalman
+
     def over_sites(self) -> "GaussianFilter":
         """The same filter with each row's site in place of its density."""
         return dataclasses.replace(self, recursion=LinearStep(OnSignal(None)))

@@ -7,6 +7,7 @@ each is put together here from a law, a search and rules of integration.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -15,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from bellmanjax._backend.accelerator import is_accelerator
+from bellmanjax._backend.accelerator import on_accelerator
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.rules import anywhere
 from bellmanjax._filtering.blocks import SHORTEST, SHORTEST_BY_MOMENTS, SHORTEST_OTHERWISE
 from bellmanjax._filtering.gaussian import GaussianFilter
+from bellmanjax._filtering.regimes import RegimeFilter
 from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._model.sde import SDE
+from bellmanjax._model.switching import Known, Regimes
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._model.transition import General, Linear, TimeInvariant
 from bellmanjax._numerics import linalg as la
@@ -31,7 +34,7 @@ from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.covariance import CovarianceForm
 from bellmanjax._step.general import GeneralStep
 from bellmanjax._step.law import RootForm
-from bellmanjax._step.linear import LinearStep
+from bellmanjax._step.linear import LinearStep, known_step
 from bellmanjax._step.linearised import ByRegression, ByTangent
 from bellmanjax._step.matching import Cubature, Matching
 from bellmanjax._step.method import Method
@@ -42,7 +45,7 @@ from bellmanjax._step.scalar_mixture import ScalarMixture
 from bellmanjax._step.second_order import SecondOrder
 from bellmanjax._step.shortcut import Shortcut, TailGuard, Thorough
 from bellmanjax._step.tilting import AdaptiveLine, FixedLine, Line, ShortFirst
-from bellmanjax._step.update import Kalman, OnSignal, StateUpdate
+from bellmanjax._step.update import Kalman, OnSignal, StateUpdate, in_one_step
 from bellmanjax.families import Normal
 
 Result = TypeVar("Result")
@@ -55,6 +58,7 @@ _ROUGH = Method(information="newton", tol=0.01)
 
 
 _MOST_SWEEPS, _MOST_FOR_SWEEPS = 8, 32
+_FEW_COLUMNS = 12
 
 
 class _Tools(NamedTuple):
@@ -108,6 +112,8 @@ def settled(model: TracedModel, method: Method) -> Method:
     """The method with its order chosen, from the model alone."""
     if method.order != "auto":
         return method
+    if model.regimes is not None:
+        return _with_order(method, "moments")
     # `TimeInvariant` is defined by the paper's update, so it has no exact moments to match.
     is_rule = isinstance(model.trans, TimeInvariant) and not method.nodes
     if is_rule or method.nodes:
@@ -127,6 +133,16 @@ def _with_order(method: Method, order: Any) -> Method:
 
 def _has_normal_noise(model: TracedModel, method: Method) -> bool:
     return isinstance(model.obs.obs, Normal) and method.information != "bhhh"
+
+
+def _has_many_columns(model: TracedModel) -> bool:
+    """Whether `Normal` noise is independent over many more columns than there are states.
+
+    Kalman's update would then factorise a large matrix, and Newton's factorises a small one.
+    """
+    columns = math.prod(model.y_shape)
+    is_independent = isinstance(model.obs.obs, Normal) and not model.obs.obs._is_joint
+    return is_independent and columns > max(2 * model.size, _FEW_COLUMNS)
 
 
 def has_scalar_mixture(model: TracedModel) -> bool:
@@ -174,6 +190,8 @@ def _update(
 def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step:
     """Table 3 for a linear transition. For any other, Table 2 or an integral over it."""
     trans, update = model.trans, _update(model, method, tools, task == "filter")
+    if isinstance(trans, Known):
+        return known_step
     if not isinstance(trans, General):
         return LinearStep(None if task == "forecast" else update)
     if method.order == 2:
@@ -203,25 +221,64 @@ def _step(model: TracedModel, method: Method, task: Task, tools: _Tools) -> Step
     return TailGuard(step, ByTangent(_update(model, _ROUGH, tools)) if tools.takes_over else None)
 
 
-def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[GaussianFilter, ...]:
+def _filter(
+    model: TracedModel,
+    method: Method,
+    task: Task,
+    may_skip: bool,
+    tools: _Tools,
+    law: Any = RootForm,
+    **options: Any,
+) -> GaussianFilter:
+    is_general = isinstance(model.trans, General)
+    is_kalman = _has_normal_noise(model, method) and not is_general
+    own = tools.line, is_kalman, method.order == "moments" and is_general, may_skip
+    return GaussianFilter(method, law, _step(model, method, task, tools), *own, **options)
+
+
+def _with_regimes(regimes: Regimes, method: Method, task: Task) -> tuple[RegimeFilter, ...]:
+    if task == "path":
+        raise TypeError(
+            "Regimes have no joint mode, which this method needs. Use bj.smooth or "
+            "bj.particle_smoother, and for a fit the default likelihood."
+        )
+    models, may_skip = (
+        [regimes.members[span.start] for span in regimes.spans],
+        method.order in (1, 2),
+    )
+    method = _with_order(method, "moments") if method.order == "auto" else method
+    fast, safeguarded = (
+        tuple(_filter(model, method, task, may_skip, tools(method)) for model in models)
+        for tools in (_fast_tools, _safeguarded_tools)
+    )
+    last = RegimeFilter(safeguarded, regimes.is_stateless)
+    if may_skip or regimes.is_stateless or all(filter.is_kalman for filter in safeguarded):
+        return (last,)
+    return RegimeFilter(fast, False, may_be_dropped=True), last
+
+
+def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Any, ...]:
     """The filters to try, in order. The last one's result stands, whatever its status."""
+    if model.regimes is not None:
+        return _with_regimes(model.regimes, method, task)
     if task == "path" and method.order == "auto":
         # A search for the whole path's mode starts from the filter's modes.
         method = dataclasses.replace(method, order=1, nodes=None)
     may_skip, method = method.order in (1, 2), settled(model, method)
     is_general, matches = isinstance(model.trans, General), method.order == "moments"
-    is_kalman = _has_normal_noise(model, method) and not is_general
-
-    def made_of(tools: _Tools, law: Any = RootForm, **options: Any) -> GaussianFilter:
-        step = _step(model, method, task, tools)
-        own = tools.line, is_kalman, matches and is_general, may_skip
-        return GaussianFilter(method, law, step, *own, **options)
-
+    made_of = functools.partial(_filter, model, method, task, may_skip)
     safeguarded, tools = made_of(_safeguarded_tools(method)), _fast_tools(method)
+    is_linear = isinstance(model.trans, Linear)
+    if is_linear and safeguarded.is_kalman and task != "forecast" and _has_many_columns(model):
+        law = CovarianceForm if model.size > 1 else RootForm
+        by_newton = {"recursion": LinearStep(OnSignal(in_one_step)), "is_kalman": False}
+        return dataclasses.replace(
+            made_of(tools, law, may_be_dropped=True), **by_newton
+        ), safeguarded
     # Only here do covariances pay: a scalar's root is free, and a general transition needs one.
-    if isinstance(model.trans, Linear) and model.size > 1:
+    if is_linear and model.size > 1:
         return made_of(tools, CovarianceForm, may_be_dropped=True), safeguarded
-    if is_kalman:
+    if safeguarded.is_kalman:
         return (safeguarded,)
     is_short = matches and has_short_rule(model, method)
     if matches and not is_short:
@@ -230,14 +287,14 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Gau
         early = SHORTEST if is_general and task != "fit" else None
         return made_of(tools, may_be_dropped=True, stops_early_from=early), safeguarded
     is_undamped = not is_general and has_undamped_search(model.size, 0, _search(method, tools))
-    if not (is_short or is_undamped or is_accelerator(jax.local_devices()[0])):
+    if not (is_short or is_undamped or on_accelerator()):
         return (safeguarded,)
     blocks = None
     if model.size == 1:
         # A user's `jit` is meant to run often, and so repays the compilation of blocks sooner.
         is_run_often = task == "filter" and is_staged() and not is_general
         shortest = SHORTEST_BY_MOMENTS if matches else SHORTEST
-        blocks = shortest if is_run_often else SHORTEST_OTHERWISE
+        blocks = shortest if is_run_often or on_accelerator() else SHORTEST_OTHERWISE
     may_share = model.size == 1 and not (is_general or matches or method.checkpoint)
     if may_share and task in ("filter", "fit") and is_staged():
         # A user's `jit` compiles both filters anyway, and in one loop they share a derivative.

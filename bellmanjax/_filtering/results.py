@@ -1,11 +1,14 @@
 """What the filtering verbs return."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bellmanjax._data.labels import Labelled, to_frame
+from bellmanjax._data.labels import Labelled, Labels, to_frame
+from bellmanjax._data.precision import with_precise_methods
+from bellmanjax._filtering.signals import signal_of
 from bellmanjax._model.gaussian import Gaussian
 from bellmanjax._step.method import Method
 from bellmanjax._step.state import FilterState
@@ -15,6 +18,29 @@ def columns_of(name: str, law: Gaussian) -> dict[str, Array]:
     return {name: law.mean, f"{name}_std": law.std}
 
 
+class RegimeChances(Labelled):
+    """Each regime's chance at each step. What a verb does not work out is None.
+
+    Attributes:
+        predicted: Given the observations before the step.
+        filtered: Given those up to it.
+        smoothed: Given all of them.
+    """
+
+    predicted: Float[Array, "*n K"] | None = None
+    filtered: Float[Array, "*n K"] | None = None
+    smoothed: Float[Array, "*n K"] | None = None
+
+    def _known(self) -> dict[str, Array]:
+        names = "predicted", "filtered", "smoothed"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a column for each kind of chance and each regime."""
+        return to_frame(self._known(), self._labels and Labels(self._labels.index))
+
+
+@with_precise_methods
 class FilterResult(Labelled):
     """The result of `filter`.
 
@@ -27,6 +53,7 @@ class FilterResult(Labelled):
         iterations: The steps that each search took.
         state: Where the filter stopped, for `update`, `forecast` or another `filter`.
         safeguarded: Whether the safeguarded pass made it. That is no fault, but explains a wait.
+        regimes: For a `Switching` model, their chances. The state's laws are then over all regimes.
     """
 
     predicted: Gaussian
@@ -37,6 +64,14 @@ class FilterResult(Labelled):
     iterations: Int[Array, " n"]
     state: FilterState
     safeguarded: Bool[Array, ""]
+    regimes: RegimeChances | None = eqx.field(default=None, kw_only=True)
+    # What the signal is worked out from on request. Like the labels, it is outside the pytree.
+    _source: ClassVar[Any] = None
+
+    @property
+    def signal(self) -> Gaussian:
+        """The law of `d + Z a` at each step: smoothed if the result is, and otherwise filtered."""
+        return signal_of(getattr(self, "smoothed", self.filtered), self._source)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -80,6 +115,7 @@ class UpdateResult(Labelled):
     iterations: Int[Array, ""]
     state: FilterState
     safeguarded: Bool[Array, ""]
+    regimes: RegimeChances | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -10,7 +10,8 @@ from bellmanjax._data.series import with_keys
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.likelihood import Setup
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import Gaussian, check_level, read_probabilities
+from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.laws import check_level, read_probabilities
 from bellmanjax._prediction.forecasting import forecast_with_caveats
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.devices import map_on_all_devices

@@ -69,11 +69,12 @@ class _Call:
     """Calls a user's function. A large `T` or `Q` that is provably diagonal becomes a vector."""
 
     name: str
+    skips_state: bool = False
 
     def __call__(
         self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> Array:
-        arguments = with_keys(arguments)
+        arguments = with_keys((arguments[0], *arguments[2:]) if self.skips_state else arguments)
         result = traceably(self.name, function, *arguments, **keywords)
         if result is None:
             raise TypeError(f"{self.name} returned None. Is its `return` missing?")
@@ -98,11 +99,13 @@ class Callback(Private):
     arguments: tuple[str, ...] = eqx.field(static=True)
     takes_inputs: bool = eqx.field(static=True)
     takes_past: bool = eqx.field(static=True)
+    # Whether it is `log_obs(y)`, which is called as `log_obs(y, a)` like any other.
+    skips_state: bool = eqx.field(static=True, default=False)
 
     def __call__(self, *arguments: Any) -> Array:
         given = self._with_context(arguments, self.context or Context(None, None))
         if isinstance(self.function, Snapshot):
-            return _Call(self.name)(self.function.function(), *given)
+            return _Call(self.name, self.skips_state)(self.function.function(), *given)
         assert self.function is not None, f"{self.name} was not traced for this verb"
         return self.function(*given)
 
@@ -124,7 +127,9 @@ class Callback(Private):
         assert isinstance(self.function, Snapshot)
         arguments = tuple((examples or {})[name] for name in self.arguments)
         given = self._with_context(arguments, context)
-        return replaced(self, function=self.function.trace(_Call(self.name), *given))
+        return replaced(
+            self, function=self.function.trace(_Call(self.name, self.skips_state), *given)
+        )
 
     def unused(self) -> "Callback":
         return replaced(self, function=None)
@@ -179,6 +184,10 @@ def callback(function: Any, name: str, *arguments: str) -> Callback:
         )
     takes_inputs, takes_past = required > len(arguments), len(own) < len(declared)
     return Callback(snapshot(function), None, name, arguments, takes_inputs, takes_past)
+
+
+def stateless(log_obs: Any) -> Callback:
+    return replaced(callback(log_obs, "log_obs", "y"), arguments=("y", "a"), skips_state=True)
 
 
 def optional_callback(function: Any, name: str, *arguments: str) -> Callback | None:

@@ -46,6 +46,8 @@ class Density(Public):
     _discrete: ClassVar[bool] = False
     # Whether it is a sum of terms in one element each, even if its jaxpr does not show that.
     _is_elementwise: ClassVar[bool] = False
+    # Whether y is a count whose distribution function falls smoothly as the signal grows.
+    _is_ordered: ClassVar[bool] = False
     # Whether an offset of -inf, the log of no exposure, makes y zero.
     _takes_exposure: ClassVar[Any] = False
     # Whether y may be the code of a category.

@@ -1,65 +1,42 @@
 """Gaussian laws as users see them: a model's start, and filtered and smoothed states."""
 
 import functools
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bellmanjax._backend import lapack
-from bellmanjax._backend.host import on_host
+from bellmanjax._backend.host import namespace, on_host
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.modules import Public
 from bellmanjax._backend.rules import differentiated_by
-from bellmanjax._data.labels import Labelled, to_frame
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
-from bellmanjax._model.callback import constant
+from bellmanjax._data.series import read_inputs
+from bellmanjax._model.callback import Callback, Context, constant, replaced
+from bellmanjax._model.laws import (
+    Drawn,
+    WithIntervals,
+    at_gaussians,
+    central_interval,
+    normal_quantile,
+    read_probabilities,
+    traced_function,
+)
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Moments
+from bellmanjax._tracing.dependence import is_elementwise
+from bellmanjax._tracing.staging import stage
 
 _WIDE = 1e7
-
-
-def check_level(level: Any) -> None:
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
-
-
-def read_probabilities(q: Any) -> Any:
-    q = jnp.asarray(q) if is_traced(q) else np.asarray(q, float)
-    if not is_traced(q) and not np.all((q > 0) & (q < 1)):
-        raise ValueError(f"q must lie between 0 and 1, such as 0.9, but is {q}.")
-    return q
-
-
-def normal_quantile(q: Any, like: Array) -> Any:
-    if is_traced(q):
-        return ndtri(jnp.asarray(q, like.dtype))
-    return np.asarray(scipy.special.ndtri(q), like.dtype)
-
-
-def central_interval(mean: Array, std: Array, level: Any) -> tuple[Array, Array]:
-    check_level(level)
-    z = normal_quantile((1 - level) / 2, std)
-    return on_host(lambda _, mean, std, z: (mean + z * std, mean - z * std), mean, std, z)
-
-
-class WithIntervals(Labelled):
-    """Anything with a mean, a standard deviation and intervals."""
-
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame of the mean, the standard deviation and the ends of the interval."""
-        lower, upper = self.interval(level)  # type: ignore[attr-defined]
-        mean, std = self.mean, self.std  # type: ignore[attr-defined]
-        return to_frame({"mean": mean, "std": std, "lower": lower, "upper": upper}, self._labels)
 
 
 @jax.jit
@@ -133,6 +110,32 @@ class Gaussian(WithIntervals):
         """The ends of each element's central interval with probability `level`."""
         return central_interval(self.mean, self.std, level)
 
+    def _derived(self, f: Callback, inputs: Any) -> Drawn:
+        mean = namespace(self).asarray(self.mean)
+        is_single = mean.ndim == 0 or (mean.ndim == 1 and self._has_matrices)
+        if mean.ndim > 2:
+            raise ValueError("This is a batch of laws. Call derived on each, under jax.vmap.")
+        shape = mean.shape if is_single else mean.shape[1:]
+        inputs = jax.tree.map(lambda x: x[None], read_inputs(inputs, None)) if is_single else inputs
+        f, inputs = traced_function(
+            f, inputs, replaced(self, mean=mean), 1 if is_single else len(mean), shape
+        )
+        means, cov = mean.reshape(-1, size := math.prod(shape)), namespace(self).asarray(self.cov)
+        if not self._has_matrices and size > 1 and not _acts_by_element(f, means[0], inputs):
+            raise ValueError(
+                "f combines elements, but this law has only their variances. Take a law with "
+                "covariances, such as .signal or one without variances_only=True."
+            )
+        if not self._has_matrices:
+            cov = namespace(cov).where(np.eye(size, dtype=bool)[None], cov.reshape(-1, 1, size), 0)
+        draws = at_gaussians(f, means, cov.reshape(-1, size, size), inputs)
+        return Drawn.of(on_host(lambda _, x: x[:, 0], draws) if is_single else draws, False)
+
+
+def _acts_by_element(f: Callback, a: Array, inputs: Any) -> bool:
+    at_first = replaced(f, context=Context(take(inputs, 0), None))
+    return is_elementwise(stage(at_first.__call__, a).program)
+
 
 def as_gaussian(
     moments: Moments | tuple[Array, Array],
@@ -163,6 +166,46 @@ def with_flat(law: Gaussian, flat: Any) -> Gaussian:
     if flat is not None:
         object.__setattr__(law, "_flat", flat)
     return law
+
+
+def pooled_gaussian(laws: list[Gaussian]) -> Gaussian:
+    """The Gaussian with the mean and covariance of their mixture."""
+    means, covs = (
+        np.stack(arrays) for arrays in zip(*((x.mean, x.cov) for x in laws), strict=True)
+    )
+    gaps = means - means.mean(axis=0)
+    between = gaps[..., None] * gaps[..., None, :] if laws[0]._has_matrices else gaps**2
+    mean, cov = jax.device_put((means.mean(axis=0), (covs + between).mean(axis=0)))
+    return with_flat(Gaussian(mean, cov), laws[0]._flat)
+
+
+def combined(
+    offset: Any, rows: Any, states: Gaussian, own: slice, flat: Any = None, jointly: bool = False
+) -> Gaussian:
+    """The law of `offset + rows @ state[own]` at each step: `jointly`, or element by element.
+
+    The observations may resolve the signal while its parts are still diffuse. `flat` then gives the
+    finite part of the infinite variances, and the steps at which the signal is diffuse too.
+    """
+
+    def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array, flat: Any) -> Any:
+        mean, cov = mean[:, own], cov[:, own, own]
+        rows, is_flat = xp.broadcast_to(rows, (len(mean), *rows.shape[1:])), xp.isinf(cov)
+        finite = 0 if flat is None else flat[0][:, None]
+        cov = xp.where(is_flat, finite, cov)
+        variance = xp.einsum("t...i,tij,t...j->t...", rows, cov, rows)
+        unknown = xp.einsum("t...i,tii->t...", xp.abs(rows), is_flat.astype(rows.dtype)) > 0
+        if flat is not None:
+            is_alike = flat[1].shape == unknown.shape
+            unknown &= flat[1] if is_alike else flat[1].any(1, keepdims=unknown.ndim > 1)
+        variance = xp.where(unknown, np.inf, xp.maximum(variance, 0))
+        if jointly and rows.ndim == 3:
+            is_own = np.eye(rows.shape[1], dtype=bool)[None]
+            variance = xp.where(is_own, variance[:, None], rows @ cov @ rows.mT)
+        return offset + xp.einsum("t...i,ti->t...", rows, mean), variance
+
+    with jax.default_matmul_precision("highest"):
+        return Gaussian(*on_host(law, offset, rows, states.mean, states.cov, flat))
 
 
 class Diffuse(Public):

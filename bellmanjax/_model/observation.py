@@ -25,6 +25,7 @@ from bellmanjax._model.callback import (
     parameter,
     replaced,
     shaped,
+    stateless,
 )
 from bellmanjax._model.density import EASED, Density, Draw
 from bellmanjax._model.linearity import is_concave_or_convex, is_mixture, is_quadratic_in_signal
@@ -124,6 +125,17 @@ def masked_sum(keep: Array, terms: Array) -> Array:
     return jnp.sum(lax.select(jnp.broadcast_to(keep, terms.shape), terms, jnp.zeros_like(terms)))
 
 
+def _of_y_and_state(log_obs: Any) -> Callback:
+    """A regime's density may be one of y alone."""
+    try:
+        return callback(log_obs, "log_obs", "y", "a")
+    except TypeError as error:
+        try:
+            return stateless(log_obs)
+        except TypeError:
+            raise error from None
+
+
 class Observation(Density):
     """A plain `log_obs` with optional extras. Each function may also take inputs and `past`.
 
@@ -165,7 +177,7 @@ class Observation(Density):
         auto_information: Any = None,
     ) -> None:
         functions = {
-            "log_density": callback(log_density, "log_obs", "y", "a"),
+            "log_density": _of_y_and_state(log_density),
             "sample": optional_callback(sample, "sample", "key", "a"),
             "information": optional_callback(information, "information", "a"),
             "mean": optional_callback(mean, "mean", "a"),
@@ -351,4 +363,4 @@ def as_density(obs: Any) -> Density:
         raise TypeError(
             f"obs must be a function log_obs(y, a) or a family, but is a {type(obs).__name__}."
         )
-    return Observation(obs)
+    return Observation(callback(obs, "log_obs", "y", "a"))

@@ -29,6 +29,7 @@ from bellmanjax._model.gaussian import Diffuse, Gaussian, may_be_exact
 from bellmanjax._model.linearity import Form, form_of
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
+from bellmanjax._model.switching import Regimes, Switching
 from bellmanjax._model.transition import (
     General,
     ImpliedLinear,
@@ -69,6 +70,8 @@ class TracedModel:
     shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     y_shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     dtype: Any = dataclasses.field(metadata=_STATIC)
+    # For a `Switching`. The other fields are then those of its first regime.
+    regimes: Regimes | None = None
 
     @property
     def size(self) -> int:
@@ -77,7 +80,8 @@ class TracedModel:
     @property
     def is_log_concave(self) -> bool:
         """Whether the posterior of the whole path is known to be, and so has a single mode."""
-        return isinstance(self.trans, Linear) and self.obs.obs._has_signed_curvature
+        is_linear = isinstance(self.trans, Linear) and self.regimes is None
+        return is_linear and self.obs.obs._has_signed_curvature
 
 
 def working_dtype(*trees: Any) -> Any:
@@ -111,6 +115,8 @@ def trace_model(
 
     "linear" among the uses says that the verb cannot do without a linear Gaussian transition.
     """
+    if isinstance(model, Switching):
+        return _trace_regimes(model, y_shape, inputs, dtype, uses, key)
     obs = model.obs if isinstance(model.obs, Signal) else Signal(model.obs)
 
     # A single column of y is a scalar series when the signal is a scalar.
@@ -156,6 +162,29 @@ def trace_model(
     return TracedModel(
         obs, trans, model.init, model.fill, model.burn_in, model.lags, shape, step_shape, dtype
     )
+
+
+def _trace_regimes(
+    model: Switching, y_shape: tuple[int, ...], inputs: Any, *rest: Any
+) -> TracedModel:
+    chain = map_callbacks(lambda f: f.traced(Context(inputs, None)), model.chain)
+    members = [trace_model(one, y_shape, inputs, *rest) for one in model._members(chain._count())]
+    shared = {
+        "the shape of the state": lambda one: one.shape,
+        "the shape of y": lambda one: one.y_shape,
+        "lags": lambda one: one.lags,
+        "burn_in": lambda one: one.burn_in,
+        "whether the start is diffuse": lambda one: isinstance(one.init, Diffuse),
+        "whether it is exactly diffuse": lambda one: may_be_exact(one.init),
+    }
+    for name, read in shared.items():
+        found = list(map(read, members))
+        if (k := next((k for k, x in enumerate(found) if x != found[0]), None)) is not None:
+            raise ValueError(
+                f"The regimes must agree on {name}, but it is {found[0]} in regime 0 and "
+                f"{found[k]} in regime {k}."
+            )
+    return replaced(members[0], regimes=Regimes(replaced(chain, values=None), tuple(members)))
 
 
 def _start_parameters(init: Gaussian | Diffuse) -> tuple[Any, Any]:

@@ -34,6 +34,7 @@ from bellmanjax._model.callback import (
     replaced,
     shaped,
 )
+from bellmanjax._model.laws import NO_SAMPLER
 from bellmanjax._model.linearity import (
     Form,
     form_of,
@@ -63,10 +64,6 @@ _NO_MODE = (
 IMPROPER = (
     "The transition has no smooth maximum{when}, or no finite integral. Its log density must be "
     "finite near a_prev, or near z = 0, and fall away on all sides. Check its sign and parameters"
-)
-NO_SAMPLER = (
-    "Drawing a path needs a sampler, since this transition is not Gaussian and has several shocks. "
-    "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
 )
 _LEFT_OVER = (
     "log_trans is quadratic, but its integral over a changes with a_prev, so it is no linear "

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bellmanjax._backend import accelerator
-from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
+from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.rules import anywhere, sandwich_change
 from bellmanjax._numerics import linalg as la
 
@@ -65,12 +65,6 @@ def _detect(matrix: Float[Array, "m m"], reach: int, rows: int) -> tuple[_Banded
     return _split(matrix, reach, jnp.nonzero(is_full, size=rows, fill_value=len(matrix))[0])
 
 
-def _by_rows(a: Float[Array, "i k"], b: Float[Array, "j k"]) -> Float[Array, "i j"]:
-    """`a @ b.T`. XLA puts a small sum in the vector units only if it runs along the last axis."""
-    is_fused = a.size * len(b) < FUSED_REDUCTION
-    return jnp.sum(a[:, None, :] * b[None, :, :], axis=2) if is_fused else la.matmul(a, b.T)
-
-
 def sandwich(
     matrix: Float[Array, "*m"], cov: Float[Array, "m m"], full_rows: Any = None
 ) -> Float[Array, "m m"]:
@@ -85,7 +79,7 @@ def sandwich(
         product = banded._replace(bands=jnp.where(is_all, banded.bands, jnp.nan)).sandwich(cov)
         return computed_once(product) if len(matrix) <= la.SMALL else product
     if len(matrix) <= la.SMALL:
-        return _by_rows(_by_rows(matrix, cov), matrix)
+        return la.row_products(la.row_products(matrix, cov), matrix)
     frozen = lax.stop_gradient(matrix)
     forms = [_detect(frozen, *form) for least, *form in _FORMS if len(matrix) >= least]
     misses = sum(anywhere(~is_all).astype(jnp.int32) for _, is_all in forms)

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Real
 
 from bellmanjax._numerics import linalg as la
+from bellmanjax._numerics.special import expm1_over
 
 # With `drift * h` under an eighth, the series' last term is below 1e-17 of its first.
 _SHORT, _TERMS = 1 / 8, 12
@@ -26,17 +27,9 @@ MOST_PIECES = 64
 _STAGES = ((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
 
-def _integral_of_exp(rate: Array, dt: Array) -> Array:
-    """(exp(rate · dt) - 1) / rate, by its series where the rate is near zero."""
-    x = rate * dt
-    is_small = jnp.abs(x) < 1e-3
-    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
-    return dt * jnp.where(is_small, series, jnp.expm1(x) / jnp.where(is_small, 1, x))
-
-
 def independent_system(drift: Array, cov: Array, c: Array, dt: Array) -> tuple[Array, Array, Array]:
     """`T`, `Q` and `c` for elements that each follow their own equation."""
-    Q, shift = cov * _integral_of_exp(2 * drift, dt), c * _integral_of_exp(drift, dt)
+    Q, shift = cov * expm1_over(2 * drift, dt), c * expm1_over(drift, dt)
     return jnp.exp(drift * dt), Q, shift
 
 

@@ -34,7 +34,9 @@ def carried(matrix: Float[Array, "p m"], basis: Float[Array, "m k"]) -> Float[Ar
     """`matrix @ basis`, with exact zeros where only rounding error would be left."""
     sizes = jnp.abs(lax.stop_gradient(matrix))
     # An entry at its row's rounding level, such as a computed cos(π/2), counts as zero.
-    noise = jnp.where(sizes > 8 * la.epsilon(matrix) * sizes.max(1, keepdims=True), 0, matrix)
+    # The barrier hides the maximum from XLA's pass for softmax, which fails (jax-ml/jax#39157).
+    largest = lax.optimization_barrier(sizes.max(1, keepdims=True))
+    noise = jnp.where(sizes > 8 * la.epsilon(matrix) * largest, 0, matrix)
     terms = la.matmul_inline(sizes, jnp.abs(lax.stop_gradient(basis)))
     return flushed(la.matmul_inline(matrix - lax.stop_gradient(noise), basis), terms)
 

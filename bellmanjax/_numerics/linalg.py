@@ -5,6 +5,7 @@ scatters, so small matrices are factorised by elimination written out here (`tes
 that). The factorisations are never differentiated: `moments` has closed forms for the derivatives.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -64,6 +65,18 @@ def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
     if a.size < FUSED_REDUCTION and min(a.shape) <= SMALL:
         return jnp.sum(a * v[None, :], axis=1)
     return jnp.matmul(a, v, precision="highest")
+
+
+def vecmat(v: Float[Array, " k"], a: Float[Array, "k j"]) -> Float[Array, " j"]:
+    if len(v) <= FEW_ROWS:
+        return functools.reduce(jnp.add, (v[k] * row for k, row in enumerate(a)))
+    return jnp.matmul(v, a, precision="highest")
+
+
+def row_products(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+    """`a @ b.T`. A small product is written as a sum along the rows, which XLA can fuse."""
+    is_small = a.size * len(b) < FUSED_REDUCTION
+    return jnp.sum(a[:, None] * b[None], axis=2) if is_small else matmul(a, b.T)
 
 
 def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:

@@ -132,16 +132,22 @@ def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
+def scattered_points(size: int, least_pairs: int) -> np.ndarray:
+    """Quasi-random points in opposite pairs, with exactly the standard normal covariance."""
+    from scipy.stats import qmc  # Slow to import, and rarely needed.
+
+    pairs = 2 ** math.ceil(math.log2(least_pairs))
+    half = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(pairs)
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / pairs)).T
+    return np.concatenate([half, -half])
+
+
+@functools.cache
 def gaussian_rule(size: int, nodes: int | None = None) -> Rule:
     """A product of Gauss-Hermite rules while that is small, and else fixed quasi-random points."""
     count = _PER_AXIS.get(size) if nodes is None else min(nodes, 99)
     if count is None or count**size > _LARGEST_PRODUCT:
-        from scipy.stats import qmc  # Slow to import, and rarely needed.
-
-        pairs = 2 ** math.ceil(math.log2(max(256, 8 * size, 0 if count is None else 32 * count)))
-        half = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(pairs)
-        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / pairs)).T
-        points = np.concatenate([half, -half])
+        points = scattered_points(size, max(256, 8 * size, 0 if count is None else 32 * count))
         return Rule(
             points,
             _against_length(points, np.full(len(points), 1 / len(points))),

@@ -25,7 +25,7 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.moments import scaled_information
 
-_MAX_REJECTIONS = 60
+_MAX_REJECTIONS, _DAMPED_TURNS = 60, 10
 # With a smaller `max_steps` the search takes the paper's steps, and no Halley or inexact ones.
 LEAST_FOR_SHORTCUTS = 8
 
@@ -216,12 +216,36 @@ def _by_elimination(coordinates: Coordinates, curvature: Array, gradient: Array)
 
 
 def _by_cholesky(coordinates: Coordinates, curvature: Array, gradient: Array) -> Any:
-    """Newton's step by LAPACK. Without a root it uses Woodbury's identity, for a diagonal W."""
-    if coordinates.transposed is not None:
-        return lapack.solve_definite(coordinates.information(curvature), gradient), True
-    scales, information = scaled_information(coordinates.root, curvature)
-    taken = lapack.solve_definite(information, scales * coordinates.push(gradient))
-    return gradient - scales * taken, True
+    return lapack.solve_definite(coordinates.information(curvature), gradient), True
+
+
+def _self_damped(
+    expand: Callable[[Array], Expansion], cov: Array, start: Array, settings: Settings, idle: Any
+) -> Solution:
+    """An accelerator's search from the prior mean, for a concave f with a diagonal curvature W.
+
+    A line search would double its kernels. Instead, where a step raises log W by up to u, it is
+    shortened by log(1 + u) / u, which ascends under a log or logit link (Sun and Tran-Dinh, 2019).
+    With D = √W, Newton's step in w for the gradient g is g - D (I + D P D)⁻¹ D P g.
+    """
+    tol = tolerance(settings, start)
+
+    def turn(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        x, w = state
+        (_, slopes, curvature), change = jax.jvp(expand, (x,), (jnp.ones_like(x),))
+        (scales, information), gradient = scaled_information(cov, curvature), slopes - w
+        taken = lapack.solve_definite(information, scales * la.matvec(cov, gradient))
+        step_x = la.matvec(cov, step_w := gradient - scales * taken)
+        rises = step_x * change.curvature / jnp.where(curvature > 0, curvature, 1)
+        u = jnp.maximum(jnp.max(rises), la.epsilon(x))
+        length = jnp.log1p(u) / u
+        return (x + length * step_x, w + length * step_w), la.dot(gradient, step_x)
+
+    turns = min(_DAMPED_TURNS, settings.max_steps)
+    (x, w), sizes = lax.scan(turn, (start, 0 * start), length=turns, unroll=True)
+    (x, w, sizes), one = la.select(idle, (start, 0 * start, 0), (x, w, sizes)), jnp.ones_like(x[0])
+    steps, converged = jnp.sum(sizes > tol**2, dtype=jnp.int32), sizes[-1] <= tol**2
+    return Solution(x, w, la.dot(w, x - start) / 2, steps, converged, converged, one)
 
 
 def has_undamped_search(size: int, free: int, settings: Settings) -> bool:
@@ -274,7 +298,9 @@ def _undamped(
     size = jnp.where(idle, 0, zero + jnp.inf)
     first = zero[None], size, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
     turns = 1 + (_whole_steps(settings) or settings.max_steps)
-    moved, size, floor, steps, _ = search_loop(lambda now: now[1] > tol**2, turn, first, turns)
+    moved, size, floor, steps, _ = search_loop(
+        lambda now: now[1] > tol**2, turn, first, turns, is_scalar=True
+    )
     # Whether a failure was fatal is for the safeguarded search to say.
     converged, w = (size <= tol**2) & ~jnp.isnan(floor), whitened_start + moved
     point = start + root * jnp.where(converged, moved, 0)
@@ -296,6 +322,22 @@ def maximise(
     coordinates = root if isinstance(root, Coordinates) else Coordinates.of(root, len(start))
     if has_undamped_search(len(start), coordinates.free, settings) and not settings.persistent:
         return _undamped(expand, coordinates, start, whitened_start, settings, idle)
+    if coordinates.transposed is None:
+        return by_platform(
+            lambda: _with_line_search(expand, coordinates, start, whitened_start, settings, idle),
+            lambda: _self_damped(expand, coordinates.root, start, settings, idle),
+        )
+    return _with_line_search(expand, coordinates, start, whitened_start, settings, idle)
+
+
+def _with_line_search(
+    expand: Callable[[Array], Expansion],
+    coordinates: Coordinates,
+    start: Float[Array, " d"],
+    whitened_start: Float[Array, " d"],
+    settings: Settings,
+    idle: Bool[Array, ""] | bool,
+) -> Solution:
     inverse = _first_inverse(expand, coordinates, start) if settings.kind == "bfgs" else None
     # A first step of length zero evaluates the start.
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
@@ -319,10 +361,9 @@ def maximise(
         # Conjugate gradients call no library, so on a CPU XLA makes the search one kernel.
         may_iterate = settings.max_steps >= LEAST_FOR_SHORTCUTS
         on_cpu = turn_by(iterative_direction if may_iterate else _by_elimination)
-        last = by_platform(
-            lambda: lax.while_loop(unfinished, on_cpu, first),
-            lambda: search_loop(unfinished, turn_by(_by_cholesky), first),
-        )
+        by_cpu = functools.partial(lax.while_loop, unfinished, on_cpu, first)
+        by_other = functools.partial(search_loop, unfinished, turn_by(_by_cholesky), first)
+        last = by_cpu() if coordinates.transposed is None else by_platform(by_cpu, by_other)
     best, length, steps, _, converged = last
     polish = jnp.where(converged, length, 0)
     point, w = best.x + polish * best.step_x, best.w + polish * best.step_w

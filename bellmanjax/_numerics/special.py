@@ -20,6 +20,22 @@ def softplus(x: Array) -> Array:
     return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
 
 
+def expm1_over(rate: Array, x: Array) -> Array:
+    """`(exp(rate x) - 1) / rate`, by its series where the rate is near zero."""
+    u = rate * x
+    is_small = jnp.abs(u) < 1e-3
+    series = 1 + u / 2 * (1 + u / 3 * (1 + u / 4 * (1 + u / 5)))
+    return x * jnp.where(is_small, series, jnp.expm1(u) / jnp.where(is_small, 1, u))
+
+
+def log1p_over(rate: Array, x: Array) -> Array:
+    """`log(1 + rate x) / rate`, the inverse of `expm1_over`."""
+    u = rate * x
+    is_small = jnp.abs(u) < 1e-3
+    series = 1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u / 5)))
+    return x * jnp.where(is_small, series, jnp.log1p(u) / jnp.where(is_small, 1, u))
+
+
 def log_gamma_ratio(x: Array, h: Array | float) -> Array:
     """`log Γ(x + h) - log Γ(x)`, by Stirling's series where the difference would cancel."""
     large = x > 100

@@ -121,13 +121,17 @@ def _systematic(shares: Float[Array, " N"], uniform: Array, count: int) -> Int[A
     )
 
 
-def _selected(
-    before: Particles, guide: StepGuide, caution: Array, uniform: Array
+def selected(
+    before: Particles, guide: StepGuide | None, caution: Array, uniform: Array
 ) -> tuple[Particles, Int[Array, " N"], Float[Array, " N"], Float[Array, ""]]:
     """Step 1. It also gives the parents, each particle's δ, and the effective size."""
     (states, log_weights), guide = lax.stop_gradient((before, guide))
     count = len(states)
-    values = jax.vmap(guide.value.at)(states - guide.anchor[None])
+    values = (
+        jnp.zeros_like(log_weights)
+        if guide is None
+        else jax.vmap(guide.value.at)(states - guide.anchor[None])
+    )
     twisted = normalised(log_weights + jnp.where((caution < 1) & jnp.isfinite(values), values, 0))[
         0
     ]
@@ -295,11 +299,16 @@ class ParticleFilter:
 
     def _start(self, problem: Problem) -> tuple[Particles, Float[Array, ""]]:
         """The particles before the data, and the log of their mean weight."""
-        (_, guide, seeds, caution), start = self._given, problem.start._moments
-        root, x = sampling_root(start), start.mean - guide.start.centre
+        return self._guided_start(problem, self._given[1].start)
+
+    def _guided_start(
+        self, problem: Problem, proposal: Proposal
+    ) -> tuple[Particles, Float[Array, ""]]:
+        (_, _, seeds, caution), start = self._given, problem.start._moments
+        root, x = sampling_root(start), start.mean - proposal.centre
 
         def one(normals: Array, level: Array) -> tuple[Array, Array]:
-            components, shares = _mixture(guide.start, x, normals, caution, (1 / 8, _GAUSSIAN[1]))
+            components, shares = _mixture(proposal, x, normals, caution, (1 / 8, _GAUSSIAN[1]))
             z = _chosen([c.draw for c in components], shares, level)
             log_q = _log_of_mixture([c.log_density(z) for c in components], shares)
             return start.mean + la.matvec(root, z), standard_normal(z) - log_q
@@ -312,13 +321,10 @@ class ParticleFilter:
     def init(self, problem: Problem) -> Particles:
         return self._start(problem)[0]
 
-    def step(
-        self, problem: Problem, keep: Keep, carry: Particles, row: Row
-    ) -> tuple[Particles, Diagnostics, StepRecord]:
-        (guide, chance), parts = row.site, problem.parts(row._replace(site=None))
-        before, parents, defensive, least = _selected(
-            carry, guide, self._given[3], chance.uniforms[0]
-        )
+    def _moved(
+        self, parts: Parts, guide: StepGuide, chance: _Chance, before: Particles, defensive: Array
+    ) -> tuple[Array, ...]:
+        """The results of `_advanced`, and which particles are still alive."""
         size = len(guide.proposal.shock) + observes_exactly(parts) * parts.observation.y.size
         each = before.states, *chance.variates(self.count, size), defensive
         frozen = parts.frozen()._replace(diffuse=lax.stop_gradient(parts.diffuse))
@@ -333,6 +339,29 @@ class ParticleFilter:
                 jnp.where(is_alive.reshape(-1, *[1] * (x.ndim - 1)), x, x[best][None]) for x in each
             )
             states, gains, *_ = _advanced(parts, guide, *safe)
+        return states, gains, shocks, varies, is_alive
+
+    def _selected_and_moved(self, problem: Problem, carry: Particles, row: Row) -> tuple[Any, ...]:
+        guide, chance = row.site
+        before, parents, defensive, least = selected(
+            carry, guide, self._given[3], chance.uniforms[0]
+        )
+        moved = self._moved(
+            problem.parts(row._replace(site=None)), guide, chance, before, defensive
+        )
+        return before, parents, least, *moved
+
+    def _log_transition(self, problem: Problem, row: Row, guide: Any) -> Any:
+        """A function of all later and earlier states, or None if the transition has no density."""
+        move = Move(problem.parts(row), guide.anchor, guide.fit)
+        return jax.vmap(move.log_transition) if move.has_density else None
+
+    def step(
+        self, problem: Problem, keep: Keep, carry: Particles, row: Row
+    ) -> tuple[Particles, Diagnostics, StepRecord]:
+        (guide, chance), parts = row.site, problem.parts(row._replace(site=None))
+        moved = self._selected_and_moved(problem, carry, row)
+        before, parents, least, states, gains, shocks, varies, is_alive = moved
         log_weights = jnp.where(is_alive, before.log_weights + gains, -jnp.inf)
         shares, term = normalised(log_weights)
         after = Particles(jnp.where(is_alive[:, None], states, before.states), log_weights - term)
@@ -384,12 +413,12 @@ class ParticleFilter:
             now, earlier = take(record, t), take(record.particles, jnp.maximum(t - 1, 0))
             states, log_weights = la.select(t > 0, earlier, before)
             a, parents = now.particles.states[places], now.parents[places]
-            move = Move(problem.parts(row), own.anchor, own.fit)
+            log_transition = self._log_transition(problem, row, own)
 
             def log_target(i: Array) -> Array:
-                return log_weights[i] + jax.vmap(move.log_transition)(a, states[i])
+                return log_weights[i] + log_transition(a, states[i])
 
-            if move.has_density:
+            if log_transition is not None:
                 uniforms = jax.random.uniform(key_of(seed), (2, 2, count), jnp.float32)
                 present = log_target(parents)
                 for pick, level in uniforms:

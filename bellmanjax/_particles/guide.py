@@ -31,6 +31,7 @@ from jaxtyping import Array, Float
 from bellmanjax._backend import lapack
 from bellmanjax._backend.rules import gate, with_value
 from bellmanjax._filtering.loop import scan
+from bellmanjax._filtering.regimes import time_first
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import (
@@ -311,6 +312,12 @@ def reference_paths(
     The iteration settles on one mode, which gives the most even weights if there is no other. The
     Gaussian smoother's laws cover all modes, so a cautious run takes those as they are.
     """
+    if problem.groups:
+        # Each regime has its own filtered laws, and a guide that sees one observation.
+        rows, own = rows._replace(site=None), problem.split(time_first(laws))
+        return (
+            problem.by_group(lambda _, alone, x: reference_paths(alone, rows, x, False)[0], own),
+        )  # type: ignore[return-value]
     problem, (rows, laws) = problem.frozen(), lax.stop_gradient((rows, laws))
     start, fits = problem.start._moments, None
     means, covs = _starting_laws(start, laws)
@@ -343,6 +350,12 @@ def guide_over(problem: Problem, rows: Row, reference: Reference, looks_ahead: b
     So the guide follows the parameters, and the likelihood's gradient has as little noise as its
     value.
     """
+    if problem.groups:
+        rows = rows._replace(site=None)
+        each = problem.by_group(
+            lambda _, alone, own: guide_over(alone, rows, own, False), reference
+        )
+        return Guide(tuple(x.start for x in each), time_first(tuple(x.steps for x in each)))  # type: ignore[arg-type]
     laws, fits, follows = reference
     if fits is not None:
         own = jax.checkpoint(lambda item: with_derivative(problem.parts(item[0]), item[1]))

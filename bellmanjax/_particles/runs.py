@@ -68,11 +68,19 @@ def scout(
     A guide needs only finite laws, but what is omitted from the likelihood must be right.
     """
     omits = bool(problem.burn_in) or problem.start._diffuse is not None
+    if problem.groups and problem.start._diffuse is not None:
+        raise TypeError(
+            "Particles cannot start regimes from an infinite variance. Give the start a finite "
+            "one, as with bj.Gaussian, or Structural(..., variance=...)."
+        )
+    looks_ahead = looks_ahead and not problem.groups
     keep = (SMOOTHING if looks_ahead else LAWS)._replace(derivatives="likelihood")
     rows = filter.rows(problem, keep)
     given = (problem, keep, rows) if omits else (problem.frozen(), keep, lax.stop_gradient(rows))
     run = run_forwards(filter, *given)
     laws, unknown = run.path.filtered, run.diffuse and run.diffuse.filtered
+    if problem.groups:
+        laws = run.path.each[1][1:]
     if looks_ahead:
         *laws, unknown, _ = run_backwards(lax.stop_gradient(run), whole_path=True)
     laws, status = lax.stop_gradient(tuple(laws)), run.steps.status

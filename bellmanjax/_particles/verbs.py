@@ -30,6 +30,7 @@ from bellmanjax._filtering.forwards import (
 )
 from bellmanjax._filtering.gaussian import GaussianFilter
 from bellmanjax._filtering.plan import first_certified, plan
+from bellmanjax._filtering.results import RegimeChances
 from bellmanjax._filtering.rows import Rows
 from bellmanjax._model.callback import whole_number
 from bellmanjax._model.model import Model, check_model
@@ -37,6 +38,7 @@ from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.moments import draw, from_cov
 from bellmanjax._particles.filter import ParticleFilter, Seed, key_of
 from bellmanjax._particles.guide import Guide, guide_over, reference_paths
+from bellmanjax._particles.regimes import filter_for, regime_chances
 from bellmanjax._particles.runs import (
     CAUTIONS,
     FEWEST,
@@ -168,7 +170,9 @@ def _sampled(
     count = count or (FEWEST if is_free else STAGED)
 
     def runs_of(count: int, seeds: Any, cautions: Any) -> Outcome:
-        return _runs(job, seeds, cautions, progress, filter=ParticleFilter(count, draws), keep=keep)
+        return _runs(
+            job, seeds, cautions, progress, filter=filter_for(model)(count, draws), keep=keep
+        )
 
     if keep is LIKELIHOOD and needs_race(model):
         cautions = np.repeat(CAUTIONS, RUNS)
@@ -191,8 +195,8 @@ def _as_law(model: TracedModel, draws: Array, unknown: Any, mean: Array | None =
     """From draws with the axes (..., n, m). An element that stays diffuse has no law."""
 
     def shaped(xp: Any, draws: Array, mean: Array | None, unknown: Any) -> tuple[Array, Array]:
-        draws = draws.reshape(-1, *draws.shape[-2:])
-        both = draws.mean(axis=0) if mean is None else mean, draws
+        draws = draws.reshape(-1, *draws.shape[-2:])[..., : model.size]
+        both = draws.mean(axis=0) if mean is None else mean[..., : model.size], draws
         blanked = (x if unknown is None else xp.where(unknown, np.nan, x) for x in both)
         return tuple(x.reshape(*x.shape[:-1], *model.shape) for x in blanked)  # type: ignore[return-value]
 
@@ -235,23 +239,21 @@ class _Recipe(eqx.Module):
     means: Any
     count: int = eqx.field(static=True)
 
-    def paths(self, draws: int, progress: bool | None = None) -> Sampled:
+    def paths(self, draws: int) -> Sampled:
+        return _as_law(self.job.model, self.draw(draws), self.unknown)
+
+    def draw(self, draws: int) -> Float[Array, "draws n m"]:
+        """With regimes, each state has that of its path as a last element."""
         (model, series, *_), each = self.job, -(-draws // RUNS)
         _check_size(model, len(series.y), self.count, draws, True)
         if self.means is not None:
             filter = plan(model, DEFAULT, "fit")[-1]
-            exact = _gaussian_paths(
-                model, series, self.seed, self.means, filter=filter, draws=draws
-            )
-            return _as_law(model, exact, self.unknown)
-        options: Any = {"filter": ParticleFilter(self.count, each), "keep": _PATHS}
+            return _gaussian_paths(model, series, self.seed, self.means, filter=filter, draws=draws)
+        options: Any = {"filter": filter_for(model)(self.count, each), "keep": _PATHS}
         job = jax.lax.stop_gradient(self.job) if is_traced(self.job) else self.job
-        found: Any = _runs(
-            job, seeds_from(self.seed, RUNS), self.caution, progress, **options
-        ).draws
+        found: Any = _runs(job, seeds_from(self.seed, RUNS), self.caution, None, **options).draws
         # The runs take turns, so that any first few paths are a fair sample.
-        mixed = on_host(lambda _, x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:draws], found)
-        return _as_law(model, mixed, self.unknown)
+        return on_host(lambda _, x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:draws], found)
 
 
 @with_precise_methods
@@ -283,11 +285,13 @@ class ParticleFilterResult(ParticleResult):
             step by itself, and are no paths.
         log_likelihood_terms: Each step's share of the log likelihood.
         effective_size: How many particles of equal weight each step's are worth, over all runs.
+        regimes: For a `Switching` model, their `filtered` chances.
     """
 
     filtered: Sampled
     log_likelihood_terms: Float[Array, " n"]
     effective_size: Float[Array, " n"]
+    regimes: RegimeChances | None = None
 
     def to_frame(self) -> Any:
         """A DataFrame of the means, standard deviations, likelihood terms and effective sizes."""
@@ -315,6 +319,17 @@ class ParticleSmoothResult(ParticleResult):
         if not is_traced(law):
             object.__setattr__(self, "_smoothed", law)
         return law
+
+    @property
+    def regimes(self) -> RegimeChances | None:
+        """For a `Switching` model, their `smoothed` chances among the same paths."""
+        if (model := self._recipe.job.model).regimes is None:
+            return None
+        if jnp.ndim(self.log_likelihood):
+            return jax.vmap(lambda one: one.regimes)(self)
+        return attach(
+            RegimeChances(smoothed=regime_chances(model, self._recipe.draw(_DRAWS))), self._labels
+        )
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A DataFrame of the smoothed mean, its standard deviation and its interval."""
@@ -366,7 +381,7 @@ def _prepared(
     filters = plan(traced, DEFAULT, "fit")
     run_by = functools.partial(_scouted, traced, series, looks_ahead=looks_ahead)
     scouted, steps = first_certified(filters, lambda filter: run_by(filter=filter))[0]
-    is_exact = filters[0].is_kalman
+    is_exact = filters[-1].is_kalman
     if not is_traced(codes := steps.status if is_exact else scouted.invalid):
         raise_if_invalid(np.asarray(codes), traced, series, labels)
     guides = () if is_exact else _guides(traced, series, scouted, looks_ahead=looks_ahead)
@@ -469,6 +484,7 @@ def particle_filter(
 
     *verdict, terms, sizes, means = on_host(summed_up, runs._replace(draws=None), scouted)
     law = _as_law(job.model, runs.draws, scouted.unknown, means)  # type: ignore[arg-type]
-    result = ParticleFilterResult(*verdict, count, law, terms, sizes)  # type: ignore[call-arg]
+    regimes = job.model.regimes and RegimeChances(filtered=regime_chances(job.model, runs.draws))  # type: ignore[arg-type]
+    result = ParticleFilterResult(*verdict, count, law, terms, sizes, regimes)  # type: ignore[call-arg]
     _report(result, runs, labels)
     return attach(result, labels)

@@ -70,7 +70,7 @@ def _factors(problem: Problem, row: Row, near: Array) -> tuple[Reduction, Factor
 
 def can_propagate(model: TracedModel, series: Series) -> bool:
     """Whether the transition is linear Gaussian and the density has factors of one dimension."""
-    if not isinstance(model.trans, Linear):
+    if not isinstance(model.trans, Linear) or model.regimes:
         return False
     row = jax.tree.map(lambda leaf: example((1, *leaf.shape[1:]), leaf.dtype), series)
     leaves, tree = jax.tree.flatten((model, row))

@@ -10,9 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special, stats
+import scipy.special
+from jax import lax
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from bellmanjax._backend.host import nanmean, on_host
 from bellmanjax._data.labels import Labelled, Labels, attach, to_frame
 from bellmanjax._data.padding import padded, unpadded
 from bellmanjax._data.precision import (
@@ -29,14 +32,15 @@ from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import whole_number
 from bellmanjax._model.model import Model
 from bellmanjax._model.support import check_totals
+from bellmanjax._model.switching import Known, all_regimes
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.moments import draw, from_cov
+from bellmanjax._numerics.moments import Marginal, draw, from_cov
 from bellmanjax._numerics.tabulation import integrates_to_one
 from bellmanjax._prediction.predictive import Predictive
 from bellmanjax._prediction.simulation import check_key
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.problem import Problem, set_up, trace_for
+from bellmanjax._step.problem import Problem, Row, set_up, trace_for
 from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Columns, Normal
 from bellmanjax.families._base import Family
@@ -49,6 +53,33 @@ class Test(NamedTuple):
 
     statistic: Float[Array, "*p"]
     p_value: Float[Array, "*p"]
+
+
+def _chi_squared(xp: Any, statistic: Array, freedom: Any) -> Test:
+    tail = (scipy.special if xp is np else special).gammaincc
+    return Test(statistic, tail(xp.asarray(freedom / 2, statistic.dtype), statistic / 2))
+
+
+def _centred(values: Float[Array, "n *p"]) -> Float[Array, "n *p"]:
+    return values - nanmean(values, 0)[None]
+
+
+def _moment(values: Float[Array, "n *p"], order: int) -> Float[Array, "*p"]:
+    centred = _centred(values)
+    return nanmean(centred**order, 0) / nanmean(centred**2, 0) ** (order / 2)
+
+
+def _lagged_sums(xp: Any, values: Float[Array, "n *p"], lags: int) -> Float[Array, "lags *p"]:
+    if xp is np:
+        return xp.stack([(values[k:] * values[:-k]).sum(axis=0) for k in range(1, lags + 1)])
+    padded = jnp.concatenate([values, jnp.zeros_like(values[:lags])])
+    at_lag = lambda k: jnp.sum(values * lax.dynamic_slice_in_dim(padded, k, len(values)), axis=0)  # noqa: E731
+    return lax.map(at_lag, jnp.arange(1, lags + 1))
+
+
+def _autocorrelation(xp: Any, values: Float[Array, "n *p"], lags: int) -> Float[Array, "lags *p"]:
+    centred = xp.nan_to_num(_centred(values))
+    return _lagged_sums(xp, centred, lags) / (centred**2).sum(axis=0, keepdims=True)
 
 
 @with_precise_methods
@@ -66,52 +97,46 @@ class Residuals(Labelled):
     safeguarded: Bool[Array, ""]
     method: Method = eqx.field(static=True)
 
-    def _centred(self) -> tuple[Array, Array]:
-        """The centred residuals with zeros where they are missing, and a mask of the others."""
-        present = ~jnp.isnan(self.values)
-        centred = self.values - jnp.nanmean(self.values, axis=0, keepdims=True)
-        return jnp.where(present, centred, 0), present.astype(self.values.dtype)
-
-    def _moment(self, order: int) -> Array:
-        centred, present = self._centred()
-        count = jnp.sum(present, axis=0)
-        variance = jnp.sum(centred**2, axis=0) / count
-        return jnp.sum(centred**order, axis=0) / count / variance ** (order / 2)
-
     @property
     def skewness(self) -> Float[Array, "*p"]:
         """Zero for a normal law."""
-        return self._moment(3)
+        return on_host(lambda _, values: _moment(values, 3), self.values)
 
     @property
     def kurtosis(self) -> Float[Array, "*p"]:
         """Three for a normal law."""
-        return self._moment(4)
+        return on_host(lambda _, values: _moment(values, 4), self.values)
 
-    def _lagged_sums(self, values: Array, lags: int) -> Array:
-        if not 1 <= whole_number(lags, "lags", 1) < len(values):
-            raise ValueError(f"lags must be below the series' length, {len(values)}, not {lags}.")
-        return jnp.stack([jnp.sum(values[k:] * values[:-k], axis=0) for k in range(1, lags + 1)])
+    def _checked(self, lags: int) -> int:
+        if not 1 <= whole_number(lags, "lags", 1) < (length := len(self.values)):
+            raise ValueError(f"lags must be below the series' length, {length}, not {lags}.")
+        return lags
 
     def autocorrelation(self, lags: int = 10) -> Float[Array, "lags *p"]:
         """The correlations at lags 1 to `lags`."""
-        centred, _ = self._centred()
-        return self._lagged_sums(centred, lags) / jnp.sum(centred**2, axis=0, keepdims=True)
+        return on_host(lambda xp, x: _autocorrelation(xp, x, self._checked(lags)), self.values)
 
     def ljung_box(self, lags: int = 10) -> Test:
         """Ljung and Box's test that the first `lags` autocorrelations are zero."""
-        present = self._centred()[1]
-        count, pairs = jnp.sum(present, axis=0), self._lagged_sums(present, lags)
-        shares = jnp.where(pairs > 0, self.autocorrelation(lags) ** 2 / jnp.maximum(pairs, 1), 0)
-        statistic = count * (count + 2) * jnp.sum(shares, axis=0)
-        freedom = jnp.sum(pairs > 0, axis=0, dtype=statistic.dtype)
-        return Test(statistic, stats.chi2.sf(statistic, freedom))
+
+        def test(xp: Any, values: Array) -> Test:
+            present = (~xp.isnan(values)).astype(values.dtype)
+            count, pairs = present.sum(axis=0), _lagged_sums(xp, present, self._checked(lags))
+            shares = _autocorrelation(xp, values, lags) ** 2 / xp.maximum(pairs, 1)
+            statistic = count * (count + 2) * xp.where(pairs > 0, shares, 0).sum(axis=0)
+            return _chi_squared(xp, statistic, (pairs > 0).sum(axis=0))
+
+        return on_host(test, self.values)
 
     def jarque_bera(self) -> Test:
         """Jarque and Bera's test of normality."""
-        count = jnp.sum(self._centred()[1], axis=0)
-        statistic = count / 6 * (self.skewness**2 + (self.kurtosis - 3) ** 2 / 4)
-        return Test(statistic, stats.chi2.sf(statistic, 2))
+
+        def test(xp: Any, values: Array) -> Test:
+            departure = _moment(values, 3) ** 2 + (_moment(values, 4) - 3) ** 2 / 4
+            count = (~xp.isnan(values)).sum(axis=0).astype(values.dtype)
+            return _chi_squared(xp, count / 6 * departure, 2)
+
+        return on_host(test, self.values)
 
     def to_frame(self) -> Any:
         """A DataFrame of the residuals."""
@@ -131,27 +156,47 @@ class Residuals(Labelled):
         return "\n".join(lines + [f"{name:<14} {show(value)}" for name, value in moments.items()])
 
 
+def _chances(
+    problem: Problem, row: Row, predicted: Marginal, filtered: Marginal, key: PRNGKeyArray
+) -> tuple[Float[Array, "k *p"], Float[Array, "*p"]]:
+    """`Predictive.cdf` of one step's y, and a tabulated density's totals at the filtered state."""
+    obs, trans, (y, _), shape, *_ = problem.parts(row)
+    law, posterior = (Predictive.of(obs, shape, state) for state in (predicted, filtered))
+    density = law.density
+    if isinstance(density, Normal):
+        return special.ndtr(law.standardised(y))[None], jnp.ones_like(y)
+    if isinstance(trans, Known):
+        ends = law.cdf(y, law.centre[None])
+    elif law.centre.size == 1 or isinstance(density, Family | Columns):
+        ends = law.cdf_near(y, posterior)
+    else:
+        keys = jax.random.split(key, _DRAWS)
+        states = jax.vmap(draw, in_axes=(0, None))(keys, from_cov(*predicted)[0])
+        ends = law.cdf(y, jax.vmap(obs._signal)(states.reshape(_DRAWS, *shape)))
+    return ends, density._total(y, posterior.centre)
+
+
 def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
-    """One step's residuals, and the totals of a tabulated density at the filtered state."""
+    """One step's residuals, and the totals of a tabulated density."""
     row, predicted, filtered, key = item
     obs, _, (y, observed), shape, *_ = problem.parts(row)
-    law, posterior = (Predictive.of(obs, shape, state) for state in (predicted, filtered))
-    density, (jitter_key, draw_key) = law.density, jax.random.split(key)
-    if isinstance(density, Normal):
-        mean, cov = law.as_gaussian(y.size)
-        standardised = (y.reshape(-1) - mean) / jnp.sqrt(la.diagonal(cov))
-        return jnp.where(observed, standardised.reshape(y.shape), jnp.nan), jnp.ones_like(y)
-    if law.centre.size == 1 or isinstance(density, Family | Columns):
-        signals, weights = law.nodes_near(posterior)
+    (jitter_key, draw_key), eps = jax.random.split(key), la.epsilon(y)
+    if problem.groups:
+
+        def in_regime(_: int, alone: Problem, laws: Any) -> tuple[Array, Array]:
+            ends, total = _chances(alone, row, *laws, draw_key)
+            return jnp.stack([ends[0], ends[-1]]), total
+
+        laws = problem.split((predicted[1:], filtered[1:]))
+        ends, totals = all_regimes(problem.by_group(in_regime, laws))
+        ends = jnp.tensordot(predicted.chances, ends, 1, precision="highest")
+        total = jnp.where(jnp.all(integrates_to_one(totals), axis=0), 1, jnp.min(totals, axis=0))
+    elif isinstance(obs.obs, Normal):
+        standardised = Predictive.of(obs, shape, predicted).standardised(y)
+        return jnp.where(observed, standardised, jnp.nan), jnp.ones_like(y)
     else:
-        keys = jax.random.split(draw_key, _DRAWS)
-        states = jax.vmap(draw, in_axes=(0, None))(keys, from_cov(*predicted)[0])
-        signals = jax.vmap(obs._signal)(states.reshape(_DRAWS, *shape))
-        weights = jnp.full((_DRAWS, 1), 1 / _DRAWS, y.dtype)
-    chance, *before = law.cdf(y, signals, weights)
-    if before:
-        chance -= jax.random.uniform(jitter_key, y.shape, y.dtype) * (chance - before[0])
-    total, eps = density._total(y, posterior.centre), la.epsilon(y)
+        ends, total = _chances(problem, row, predicted, filtered, draw_key)
+    chance = ends[0] - jax.random.uniform(jitter_key, y.shape, y.dtype) * (ends[0] - ends[-1])
     values = special.ndtri(jnp.clip(chance, eps, 1 - eps))
     is_known = observed & integrates_to_one(total)
     return jnp.where(is_known, values, jnp.nan), jnp.where(observed, total, 1)
@@ -167,7 +212,7 @@ def _residuals(
     if problem.idle is not None:
         # A row gets the key that it has without padding.
         keys = keys[jnp.maximum(jnp.arange(length) - jnp.sum(problem.idle), 0)]
-    items = (data_rows(problem).steps, *run.path[:2], keys)
+    items = (data_rows(problem).steps, *(run.path.each if model.regimes else run.path[:2]), keys)
     values, totals = scan(lambda _, item: (None, _residual(problem, item)), None, items)[1]
     kept = run.steps.counted & ~jnp.isnan(run.log_likelihood)
     kept = kept.reshape(length, *(1,) * (values.ndim - 1))

@@ -5,7 +5,7 @@ law is exact for `Normal`, and comes from quadrature for other families with a v
 other cases it comes from simulated paths.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import MOST_DRAWS, MOST_STEPS_AHEAD, check_room
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.arrays import position
 from bellmanjax._data.categories import categories_of
 from bellmanjax._data.labels import Labelled, attach, to_frame
@@ -28,22 +29,25 @@ from bellmanjax._filtering.failures import NO_FILL, report
 from bellmanjax._filtering.filtering import check_smoothable, method_for
 from bellmanjax._filtering.forwards import Filter, run_forwards
 from bellmanjax._filtering.plan import first_certified, functions_for, plan
-from bellmanjax._filtering.results import columns_of
+from bellmanjax._filtering.results import RegimeChances, columns_of
+from bellmanjax._filtering.signals import Source, signal_of
 from bellmanjax._model.callback import callbacks, replaced, whole_number
 from bellmanjax._model.gaussian import (
     Diffuse,
     Gaussian,
     as_gaussian,
 )
+from bellmanjax._model.laws import NO_SAMPLER
 from bellmanjax._model.model import Model
 from bellmanjax._model.support import SUPPORT_ADVICE, check_totals
 from bellmanjax._model.traced_model import TracedModel
-from bellmanjax._model.transition import NO_SAMPLER, General, ImpliedLinear
+from bellmanjax._model.transition import General, ImpliedLinear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.flat import Unknown
 from bellmanjax._numerics.moments import Marginal, draw, from_cov
 from bellmanjax._prediction.caveats import Caveats
 from bellmanjax._prediction.laws import (
+    GaussianWithDraws,
     LinearPaths,
     ObservedPaths,
     Sampled,
@@ -53,7 +57,7 @@ from bellmanjax._prediction.laws import (
     within_domain,
 )
 from bellmanjax._prediction.predictive import Element, Predictive
-from bellmanjax._prediction.simulation import Draws, check_key, draw_path
+from bellmanjax._prediction.simulation import Draws, check_key, draw_path, draw_regime
 from bellmanjax._step.method import Method
 from bellmanjax._step.outcome import Status
 from bellmanjax._step.problem import Problem, Row, lacks_inputs, set_up, trace_for
@@ -62,16 +66,12 @@ from bellmanjax._tracing.compiled import compiled
 from bellmanjax.families import Normal
 from bellmanjax.families._base import Family
 
+DRAWS = 4000
+
 
 def _check_paths_fit(model: TracedModel, blank: Series, draws: int) -> None:
     numbers, what = 4 * draws * (blank.y.size + len(blank.y) * model.size), f"{draws:,} paths"
     check_room(numbers, model.dtype, f"{what} of {len(blank.y):,} steps", "Ask for fewer.")
-
-
-class _GaussianWithDraws(Gaussian):
-    """A forecast through a plain transition has `draws`, even where its law is known."""
-
-    draws: Float[Array, "draws steps *p"] | None = None
 
 
 @with_precise_methods
@@ -83,6 +83,7 @@ class Forecast(Labelled):
             mean and covariance of `state_draws`, or the filter's if these bear them out.
         method: The method that was used, with its order settled.
         safeguarded: Whether the safeguarded pass made it.
+        regimes: For a `Switching` model, their `predicted` chances.
     """
 
     states: Gaussian
@@ -90,11 +91,18 @@ class Forecast(Labelled):
     _paths: LinearPaths | Array | None
     method: Method = eqx.field(static=True)
     safeguarded: Bool[Array, ""] | None = None
+    regimes: RegimeChances | None = None
+    _source: ClassVar[Source | None] = None
+
+    @property
+    def signal(self) -> Gaussian:
+        """The law of `d + Z a` at each step ahead."""
+        return signal_of(self.states, self._source)
 
     @property
     def y(self) -> Gaussian | Sampled:
         """The law of the observation at each step ahead, with `.mean`, `.median`,
-        `.quantile(q)` and `.interval(level)`.
+        `.quantile(q)`, `.interval(level)` and joint `.draws`.
         """
         if self._y is None:
             raise TypeError(
@@ -249,18 +257,16 @@ def _forecast(
 
     y: Any = None
     axis = -lost_y.ndim - 1
-    if is_normal:
-        y = _gaussian_y(problem, predicted, unknown)
-        y = (
-            replaced(_GaussianWithDraws(y.mean, y.cov), draws=paths.y + lost_y[None])
-            if paths
-            else y
-        )
-    elif is_known:
-        elements, is_far = _elements(problem, predicted, unexposed, lost_y)
+    drawn: Any = None
+    if is_normal or is_known:
         drawn = (
             paths.y + lost_y[None] if paths else ObservedPaths(futures, each_obs, unexposed, lost_y)
         )
+    if is_normal:
+        y = _gaussian_y(problem, predicted, unknown)
+        y = GaussianWithDraws(y.mean, y.cov, drawn)
+    elif is_known:
+        elements, is_far = _elements(problem, predicted, unexposed, lost_y)
         y, caveats = (
             Sampled(elements.mean, drawn, axis, True, elements),
             caveats._replace(is_far=is_far),
@@ -278,6 +284,72 @@ def _forecast(
     return result, status, totals, caveats
 
 
+@compiled
+def _forecast_regimes(
+    model: TracedModel,
+    state: FilterState,
+    blank: Series,
+    key: PRNGKeyArray | None,
+    *,
+    filter: Filter[Any],
+    draws: int,
+) -> tuple[Forecast, Array, Array | None, Caveats]:
+    """As `_forecast`. The chances are exact, and y's law is that of simulated paths."""
+    problem, steps = set_up(model, blank, state), len(blank.y)
+    assert model.regimes is not None and problem.start._regimes is not None
+    run, members, now = run_forwards(filter, problem), model.regimes.members, problem.start._regimes
+    status = jnp.where(run.steps.status == jnp.int8(Status.NOT_CONVERGED), 0, run.steps.status)
+    is_diffuse = (
+        jnp.zeros(steps, bool) if run.diffuse is None else run.diffuse.predicted.state.any(axis=1)
+    )
+    lost = jnp.where(
+        jnp.any(status != 0) | jnp.any(is_diffuse), jnp.nan, jnp.zeros((), model.dtype)
+    )
+    has_y, laws = (
+        all(one.obs.obs._offers("sample") for one in members),
+        jax.vmap(from_cov)(*now[1:])[0],
+    )
+
+    def one_path(key: PRNGKeyArray) -> Draws:
+        first, second, third = jax.random.split(key, 3)
+        regime = draw_regime(first, now.chances)
+        start = draw(second, take(laws, regime)).reshape(model.shape) + lost
+        return draw_path(
+            model,
+            third,
+            start,
+            problem.start._past,
+            problem.series.inputs,
+            steps,
+            None,
+            has_y,
+            regime,
+        )
+
+    paths, left = within_domain(
+        jax.vmap(one_path)(jax.random.split(jax.random.key(0) if key is None else key, draws))
+    )
+    chances, predicted, y, totals = run.path.each[0].chances, run.path.predicted, None, None
+    if any(
+        isinstance(one.trans, General) or any(f.takes_past for f in callbacks(one.trans))
+        for one in members
+    ):
+        predicted = sample_moments(paths.states.reshape(draws, steps, -1), predicted)[0]
+    if has_y:
+        # A regime's paths count as much as its exact chance, which takes noise off the mean.
+        is_in = paths.regimes[:, :, None] == jnp.arange(len(members))[None, None]  # type: ignore[index]
+        weights = jnp.sum(is_in * (chances / jnp.maximum(is_in.sum(axis=0), 1))[None], axis=2)
+        weights = (weights / weights.sum(axis=0, keepdims=True)).astype(model.dtype)
+        mean = jnp.einsum("dt,dt...->t...", weights, paths.y_mean, precision="highest")
+        y, totals = (
+            Sampled(mean + lost, paths.y + lost, -paths.y.ndim),
+            jnp.swapaxes(paths.totals + lost, 0, 1),
+        )
+    states = as_gaussian(predicted, model.shape, run.diffuse and run.diffuse.predicted)
+    result = Forecast(states, y, paths.states + lost, filter.method, None, RegimeChances(chances))
+    return result, status, totals, Caveats(is_diffuse, paths.y_mean, left=left)
+
+
 @precise(lambda given: holds_doubles(given["state"]))
 def forecast(
     model: Model,
@@ -287,7 +359,7 @@ def forecast(
     index: Any = None,
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
-    draws: int = 4000,
+    draws: int = DRAWS,
     method: Method | None = None,
 ) -> Forecast:
     """Predict the next `steps` states and observations.
@@ -353,21 +425,26 @@ def forecast_with_caveats(
     traced = trace_for(model, blank, state, {"sample", "mean", *functions_for(method)}, seed)
     filters = plan(traced, method, "forecast")
     ahead, safeguarded = None, jax.device_put(np.False_)
-    if isinstance(traced.trans, General):
+    if traced.regimes or isinstance(traced.trans, General):
         _check_paths_fit(traced, blank, draws)
+    if isinstance(traced.trans, General) and not traced.regimes:
         ahead, safeguarded = first_certified(
             filters, lambda filter: _predict(traced, state, blank, filter=filter)
         )
-    is_exact = isinstance(model.init, Diffuse) and model.init._is_exact
+    is_exact = isinstance(traced.init, Diffuse) and traced.init._is_exact
     if is_exact and state._diffuse and not is_traced(state) and not state._diffuse.is_left:
         # Every diffuse direction is resolved, so the diffuse recursion need not be compiled.
         state = replaced(state, _diffuse=None)
-    result, status, totals, caveats = _forecast(
-        traced, state, blank, ahead, key, filter=filters[0], draws=draws
-    )
+    if traced.regimes:
+        found = _forecast_regimes(traced, state, blank, key, filter=filters[-1], draws=draws)
+    else:
+        found = _forecast(traced, state, blank, ahead, key, filter=filters[0], draws=draws)
+    result, status, totals, caveats = found
     report(status, None, traced, blank, labels, result.method, state)
     if totals is not None:
         check_totals(totals)
     if not is_traced(status):
         caveats.report(result._y or result.states)
-    return attach(replaced(result, safeguarded=safeguarded), labels), caveats
+    return attach(
+        replaced(result, safeguarded=safeguarded, _source=Source(model, blank, state, True)), labels
+    ), caveats

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.modules import Private
@@ -18,9 +17,10 @@ from bellmanjax._backend.stacks import take
 from bellmanjax._data.precision import (
     with_precise_methods,
 )
-from bellmanjax._model.gaussian import WithIntervals, check_level, read_probabilities
+from bellmanjax._model.gaussian import Gaussian
+from bellmanjax._model.laws import Drawn, read_probabilities
 from bellmanjax._model.signal import Signal
-from bellmanjax._model.transition import NO_SAMPLER, Linear
+from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import Marginal, Moments, draw
 from bellmanjax._prediction.predictive import Element
@@ -128,73 +128,63 @@ def sample_moments(
     return (mean, cov), jnp.all(is_near)
 
 
+def _drawn(law: Any, axes: int) -> Float[Array, "draws steps *p"]:
+    """A law's `_draws`, which are drawn once, on request. One law's mean has so many `axes`."""
+    if not isinstance(law._draws, ObservedPaths):
+        return law._draws
+    if law.mean.ndim > axes:
+        return jax.vmap(lambda one: _drawn(one, axes))(law)
+    drawn = draw_observations(law._draws) if law._drawn is None else law._drawn
+    if not is_traced(drawn):
+        object.__setattr__(law, "_drawn", drawn)
+    return drawn
+
+
 @with_precise_methods
-class Sampled(WithIntervals):
+class GaussianWithDraws(Gaussian):
+    """The exact forecast of a Gaussian y."""
+
+    _draws: Float[Array, "draws steps *p"] | ObservedPaths
+    _axes: int = eqx.field(static=True)
+    _drawn: ClassVar[Array | None] = None
+
+    def __init__(self, mean: Array, cov: Array, draws: Any) -> None:
+        self.mean, self.cov, self._draws, self._axes = mean, cov, draws, mean.ndim
+
+    @property
+    def draws(self) -> Float[Array, "draws steps *p"]:
+        """Simulated paths, one per row, from which a total over several steps gets its law."""
+        return _drawn(self, self._axes)
+
+
+@with_precise_methods
+class Sampled(Drawn):
     """A law at each step, with simulated paths.
 
     For a family under a linear Gaussian transition, its moments and quantiles come from quadrature.
     Otherwise they are those of the draws.
-
-    Attributes:
-        mean: The mean.
     """
 
-    mean: Float[Array, "steps *p"]
-    _draws: Float[Array, "draws steps *p"] | ObservedPaths
-    # The axis of the draws, counted from the end so that it holds for a batch too.
-    _axis: int = eqx.field(static=True)
-    # Whether each row of the draws is a path. If not, the steps were drawn independently.
-    _has_paths: bool = eqx.field(static=True, default=True)
     _elements: Element | None = None
     _drawn: ClassVar[Array | None] = None
 
     @property
-    def draws(self) -> Float[Array, "draws steps *p"]:
-        """The simulated paths, one per row."""
-        if not self._has_paths:
-            raise TypeError(NO_SAMPLER)
-        return self._marginal_draws
-
-    @property
     def _marginal_draws(self) -> Float[Array, "draws steps *p"]:
-        if not isinstance(self._draws, ObservedPaths):
-            return self._draws
-        if self.mean.ndim >= -self._axis:
-            return jax.vmap(lambda one: one._marginal_draws)(self)
-        drawn = draw_observations(self._draws) if self._drawn is None else self._drawn
-        if not is_traced(drawn):
-            object.__setattr__(self, "_drawn", drawn)
-        return drawn
+        return _drawn(self, -self._axis - 1)
 
     @property
     def std(self) -> Float[Array, "steps *p"]:
         """The standard deviation."""
-        if self._elements is not None:
-            return self._elements.std
-        return on_host(lambda xp, draws: xp.std(draws, axis=self._axis), self._draws)
-
-    @property
-    def median(self) -> Float[Array, "steps *p"]:
-        """The median, which stays usable where the mean does not."""
-        return self.quantile(0.5)
+        return super().std if self._elements is None else self._elements.std
 
     def quantile(self, q: Any) -> Array:
         """Each element's quantile at the probability `q`: a value that y can take.
 
         Several probabilities give a leading axis.
         """
-
-        def of_draws(xp: Any, draws: Array, q: Array) -> Array:
-            return xp.quantile(draws, q.astype(draws.dtype), axis=self._axis, method="nearest")
-
-        if self._elements is not None:
-            return _by_quadrature(self._elements, read_probabilities(q))
-        return on_host(of_draws, self._draws, read_probabilities(q))
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The ends of each element's central interval. Both ends are values that y can take."""
-        check_level(level)
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        if self._elements is None:
+            return super().quantile(q)
+        return _by_quadrature(self._elements, read_probabilities(q))
 
 
 @compiled

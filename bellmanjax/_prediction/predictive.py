@@ -34,18 +34,23 @@ class Predictive(NamedTuple):
     density: Any
     centre: Float[Array, "*p"]
     cov: Float[Array, "p p"]
+    # The diagonal of `cov`, which many columns then need not pay for.
+    variances: Float[Array, " p"]
 
     @staticmethod
     def of(obs: Signal, shape: tuple[int, ...], state: Marginal) -> "Predictive":
         """For a state of this `shape`, with this mean and covariance."""
         offset, loadings = obs._linear_form(shape)
         centre = offset + la.matvec(loadings, state[0]).reshape(offset.shape)
-        return Predictive(obs.obs, centre, la.sandwich(loadings, state[1]))
+        cross = la.matmul(loadings, state[1])
+        return Predictive(
+            obs.obs, centre, la.matmul(cross, loadings.T), jnp.sum(cross * loadings, axis=1)
+        )
 
     @property
     def spread(self) -> Float[Array, "*p"]:
         """The signal's standard deviations."""
-        variances = la.diagonal(self.cov).reshape(self.centre.shape)
+        variances = self.variances.reshape(self.centre.shape)
         return jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
 
     def as_gaussian(self, size: int) -> Marginal:
@@ -54,8 +59,13 @@ class Predictive(NamedTuple):
             size
         ).cov
 
-    def nodes_near(self, posterior: "Predictive") -> tuple[Array, Array]:
-        """Nodes for the signal and their weights, for F at the y that gave this `posterior`.
+    def standardised(self, y: Float[Array, "*p"]) -> Float[Array, "*p"]:
+        """Under `Normal`, each element's distance from its mean in standard deviations."""
+        variances = self.spread.ravel() ** 2 + self.density._variances()
+        return ((y.ravel() - self.centre.ravel()) / jnp.sqrt(variances)).reshape(y.shape)
+
+    def _panels(self, posterior: "Predictive") -> tuple[Array, Array]:
+        """Nodes z for the standardised signal, in order, with the widths that they stand for.
 
         A sharp density makes F(y | s) a step near the posterior signal, so the panels crowd there.
         """
@@ -66,16 +76,38 @@ class Predictive(NamedTuple):
         edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(grid, near.shape), near]), axis=0)
         half, middle = (edges[1:] - edges[:-1])[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
         z = middle + half * jnp.asarray(_PANEL_NODES, dtype)[None, :, None]
-        weights = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None] * stats.norm.pdf(z)
-        z, weights = z.reshape(-1, mean.size), weights.reshape(-1, mean.size)
-        return mean + std * z, weights / jnp.sum(weights, axis=0, keepdims=True)
+        widths = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None]
+        return z.reshape(-1, mean.size), widths.reshape(-1, mean.size)
 
-    def cdf(self, y: Float[Array, "*p"], signals: Array, weights: Array) -> Float[Array, "k *p"]:
-        """F(y) by these nodes. For a law with atoms, a second row holds F just before y."""
+    def _given(self, y: Float[Array, "*p"], signals: Array) -> Float[Array, "n k p"]:
+        """F(y | s) for each signal. For a law with atoms, a second row holds F just before y."""
         own = self.density._cdf_ends if self.density._has_atoms else self.density.cdf
         chances = jax.vmap(lambda s: own(y, s.reshape(self.centre.shape)))(signals)
-        ends = jnp.sum(weights[:, None] * chances.reshape(len(signals), -1, y.size), axis=0)
-        return ends.reshape(-1, *y.shape)
+        return chances.reshape(len(signals), -1, y.size)
+
+    def cdf(self, y: Float[Array, "*p"], signals: Array) -> Float[Array, "k *p"]:
+        """F(y), as in `_given`, over draws of the signal."""
+        return jnp.mean(self._given(y, signals), axis=0).reshape(-1, *y.shape)
+
+    def cdf_near(self, y: Float[Array, "*p"], posterior: "Predictive") -> Float[Array, "k *p"]:
+        """F(y) by quadrature, for the y that gave this `posterior`.
+
+        A count's F(y | s) is a slow series, but its slope F' in s has a closed form and one sign.
+        So it is integrated by parts, from the lowest node to the highest:
+
+            F(y) = F(y | high) + (F(y | low) - F(y | high)) ∫ Φ(z) F' dz / ∫ F' dz.
+        """
+        z, widths = self._panels(posterior)
+        signals = self.centre.reshape(1, -1) + self.spread.reshape(1, -1) * z
+        if not self.density._is_ordered:
+            weights = (widths * stats.norm.pdf(z))[:, None]
+            total = jnp.sum(weights * self._given(y, signals), axis=0) / jnp.sum(weights, axis=0)
+            return total.reshape(-1, *y.shape)
+        slopes = jax.jvp(lambda s: self._given(y, s), (signals,), (jnp.ones_like(signals),))[1]
+        weights = widths[:, None] * jnp.where(jnp.isfinite(slopes), slopes, 0)
+        total, (low, high) = jnp.sum(weights, axis=0), self._given(y, signals[:: len(z) - 1])
+        share = jnp.sum(weights * special.ndtr(z)[:, None], axis=0) / jnp.where(total, total, 1)
+        return (high + (low - high) * jnp.where(total, share, 0.5)).reshape(-1, *y.shape)
 
     def elements(self, shape: tuple[int, ...]) -> tuple["Element", Bool[Array, "*p"]]:
         """Each element's own law, for a family and a y of this shape.
@@ -153,6 +185,8 @@ def _find_quantile(law: Element, q: Float[Array, ""]) -> tuple[Float[Array, ""],
     count = 2 * _REACH * jnp.sqrt(1 + jnp.nan_to_num(law.spread**2 * sharpest))
     groups = jnp.clip(jnp.ceil(count / _GROUP), 2, _MOST_GROUPS).astype(jnp.int32)
     middle, unit = family.mean(law.centre), jnp.sqrt(family._variance(law.centre))
+    # A tail may be too heavy for either.
+    middle, unit = jnp.where(middle < np.inf, middle, 0), jnp.where(unit < np.inf, unit, 1)
     # Cantelli's inequality brackets the quantile.
     ends = law.mean + 1.01 * law.std * jnp.stack([-jnp.sqrt(1 / q - 1), jnp.sqrt(q / (1 - q))])
     ends = jnp.clip(jnp.nan_to_num(ends), -(eps**-4), eps**-4)

@@ -1,21 +1,24 @@
 """Drawing states and observations from a model."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.memory import MOST_ROWS, check_room
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.labels import Labelled, to_frame
 from bellmanjax._data.series import read_inputs
 from bellmanjax._filtering.failures import explain_parameters, find_input
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._filtering.loop import scan
-from bellmanjax._model.callback import all_hold, bind, whole_number
+from bellmanjax._model.callback import Context, all_hold, bind, whole_number
 from bellmanjax._model.density import Draw
 from bellmanjax._model.gaussian import Diffuse, diffuse_elements
 from bellmanjax._model.model import Model, check_model
@@ -23,6 +26,7 @@ from bellmanjax._model.nonlinear import ShockDriven
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.support import check_totals
+from bellmanjax._model.switching import Regimes, all_regimes
 from bellmanjax._model.traced_model import (
     TracedModel,
     exact_diffuse_elements,
@@ -44,10 +48,12 @@ class Simulation(Labelled):
     Attributes:
         states: The state at each step.
         y: The observation at each step, as floats.
+        regimes: For a `Switching` model, the number of the regime at each step.
     """
 
     states: Float[Array, "n *m"]
     y: Float[Array, "n *p"]
+    regimes: Int[Array, " n"] | None = None
 
     def to_frame(self) -> Any:
         """A DataFrame of the states and observations."""
@@ -61,6 +67,7 @@ class Draws(NamedTuple):
     y: Float[Array, "n *p"]
     y_mean: Float[Array, "n *p"]
     totals: Float[Array, "n *p"]
+    regimes: Int[Array, " n"] | None = None
 
 
 def check_key(key: Any) -> None:
@@ -99,16 +106,17 @@ def draw_path(
     length: int,
     states: Float[Array, "n *m"] | None = None,
     with_y: bool = True,
+    regime: Int[Array, ""] | None = None,
 ) -> Draws:
-    """Run the model on from `start`. Given `states`, draw only the observations."""
+    """Run the model on from `start` and `regime`. Given `states`, draw only the observations."""
     dtype = start.dtype
 
-    def step(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Draws]:
-        (a, past), (keys, x, given) = carry, row
+    def one_step(model: TracedModel, a: Array, past: Array, row: Any) -> Draws:
+        keys, x, given = row
         obs, trans = bind((model.obs, model.trans), context_of(model, x, past), dtype)
         a = trans._sample(keys[0], a) if given is None else given  # type: ignore[union-attr]
         if not with_y:
-            return (a, past), Draws(a, None, None, None)  # type: ignore[arg-type]
+            return Draws(a, None, None, None)  # type: ignore[arg-type]
         y_shape = past.shape[1:] or np.shape(obs.obs._takes_exposure) or obs.d.shape
         like_y = jnp.zeros(y_shape, dtype)
         if obs.d.size > 1 and y_shape == model.y_shape:
@@ -116,11 +124,43 @@ def draw_path(
         obs, unexposed = obs._exposed(like_y)
         y, mean, totals = draw_y(obs, unexposed, keys[1], a, past.shape[1:])
         valid = all_hold(step_checks(obs, trans, a.size))
-        y, totals = jnp.where(valid, y, jnp.nan), jnp.where(valid, totals, jnp.nan)
-        past = remember(past, y) if past.shape[1:] == y.shape else past
-        return (a, past), Draws(a, y, mean, totals)
+        return Draws(a, jnp.where(valid, y, jnp.nan), mean, jnp.where(valid, totals, jnp.nan))
 
-    return scan(step, (start, past), (step_keys(key, length), inputs, states))[1]
+    def step(carry: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], Draws]:
+        a, past, regime = carry
+        if model.regimes is None:
+            drawn = one_step(model, a, past, row)
+        else:
+            chain = bind(model.regimes.chain, Context(row[1], None), dtype)
+            regime = draw_regime(jax.random.fold_in(row[0][0], 1), chain.chances[regime])
+            a = jnp.where(all_hold(chain._checks()), a, jnp.nan)
+            drawn = _in_regime(model.regimes, regime, lambda one: one_step(one, a, past, row))
+            drawn = drawn._replace(states=drawn.states + 0 * a, regimes=regime)
+        if with_y and past.shape[1:] == drawn.y.shape:
+            past = remember(past, drawn.y)
+        return (drawn.states, past, regime), drawn
+
+    return scan(step, (start, past, regime), (step_keys(key, length), inputs, states))[1]
+
+
+def draw_regime(key: PRNGKeyArray, chances: Float[Array, " K"]) -> Int[Array, ""]:
+    ends = jnp.cumsum(lax.stop_gradient(chances))
+    return jnp.sum(
+        ends[:-1] <= ends[-1] * jax.random.uniform(key, dtype=ends.dtype), dtype=jnp.int32
+    )
+
+
+def _in_regime(regimes: Regimes, regime: Array, draw: Callable[[TracedModel], Any]) -> Any:
+    """All regimes draw, so that many paths share whatever depends on the regime alone."""
+    return take(all_regimes(map(jax.vmap(draw), regimes.groups)), regime)
+
+
+def _draw_start(model: TracedModel, key: PRNGKeyArray) -> Float[Array, "*m"]:
+    moments, checks = initial_moments(model)
+    if isinstance(model.init, Diffuse):
+        is_proper = ~diffuse_elements(moments) | jnp.any(exact_diffuse_elements(model))
+        moments = masked(moments, is_proper)._replace(mean=moments.mean)
+    return jnp.where(all_hold(checks), draw(key, moments), jnp.nan).reshape(model.shape)
 
 
 @compiled
@@ -128,15 +168,20 @@ def _simulate(
     model: TracedModel, key: PRNGKeyArray, inputs: Any, *, n: int
 ) -> tuple[Simulation, Array, Array]:
     """The simulation, which of its steps are finite, and the totals of a tabulated density."""
-    moments, checks = initial_moments(model)
-    if isinstance(model.init, Diffuse):
-        is_proper = ~diffuse_elements(moments) | jnp.any(exact_diffuse_elements(model))
-        moments = masked(moments, is_proper)._replace(mean=moments.mean)
-    start_key, path_key = jax.random.split(key)
-    start = jnp.where(all_hold(checks), draw(start_key, moments), jnp.nan).reshape(model.shape)
-    draws = draw_path(model, path_key, start, blank_past(model), inputs, n)
+    (start_key, path_key), regime = jax.random.split(key), None
+    if model.regimes is None:
+        start = _draw_start(model, start_key)
+    else:
+        chances = bind(model.regimes.chain, Context(take(inputs, 0), None), model.dtype)._start()
+        regime = draw_regime(jax.random.fold_in(start_key, 1), chances)
+        start = _in_regime(model.regimes, regime, lambda one: _draw_start(one, start_key))
+    draws = draw_path(model, path_key, start, blank_past(model), inputs, n, regime=regime)
     values = jnp.concatenate([draws.states.reshape(n, -1), draws.y.reshape(n, -1)], axis=1)
-    return Simulation(draws.states, draws.y), jnp.all(jnp.isfinite(values), axis=1), draws.totals
+    return (
+        Simulation(draws.states, draws.y, draws.regimes),
+        jnp.all(jnp.isfinite(values), axis=1),
+        draws.totals,
+    )
 
 
 def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> Simulation:
@@ -161,7 +206,7 @@ def simulate(model: Model, key: PRNGKeyArray, n: int, *, inputs: Any = None) -> 
     has_exposures = (
         isinstance(traced.obs.obs, Observation) and math.prod(np.shape(traced.obs.d)) > 1
     )
-    if model.lags or has_exposures:
+    if traced.lags or has_exposures:
         # Only a first draw shows the shape of y, which the past and the density must have.
         drawn = jax.eval_shape(lambda: _simulate(traced, key, inputs, n=n))[0].y
         traced = trace(drawn.shape[1:], *["log_obs"] * has_exposures)
@@ -182,6 +227,8 @@ def _explain(model: TracedModel, inputs: Any, y: Array, finite: Array) -> str:
     if name := find_input(x, t):
         return f"{name} is NaN {when}. Fill it in."
     checks = initial_moments(model)[1], step_checks(obs._exposed(y[t])[0], trans, model.size)
+    if model.regimes is not None:
+        checks[1].extend(bind(model.regimes.chain, Context(x, None), y.dtype)._checks())
     if isinstance(trans, ShockDriven) and all(check.holds for part in checks for check in part):
         return trans._fault.format(when=f" {when}") + "."
     return explain_parameters(*checks, when) or (

@@ -20,6 +20,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bellmanjax._model.callback import all_hold
 from bellmanjax._model.transition import ImpliedLinear, Linear
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.moments import with_width
@@ -54,6 +55,22 @@ class LinearStep:
         is_implied = isinstance(parts.trans, ImpliedLinear)
         fault = Status.NO_PREDICTION if is_implied else Status.INVALID_MODEL
         return Laws(predicted, filtered, backward), found.flagged((~valid, fault))
+
+
+def known_step(previous: Law, parts: Parts, smoothing: bool) -> tuple[Laws, Diagnostics]:
+    """The step of a regime that has no state but its value. Its term is the density there."""
+    (obs, trans, observation, shape, *_), nothing = parts, jnp.zeros_like(previous.cov)
+    a, observed = jnp.broadcast_to(trans.c, previous.mean.shape), jnp.any(observation.observed)
+    fit = obs.obs._log_likelihood(
+        observation.y, observation.elements, obs._signal(a.reshape(shape))
+    )
+    status = worst((~all_hold(obs.obs._density_checks()), Status.INVALID_MODEL))
+    law, kernel = (
+        RootForm(a, nothing, nothing),
+        Kernel(previous.mean, a, nothing, previous.cov, nothing),
+    )
+    term = jnp.where(observed, fit.astype(a.dtype), 0)
+    return Laws(law, law, kernel if smoothing else None), Diagnostics(term, status, jnp.int32(0))
 
 
 def smooth(

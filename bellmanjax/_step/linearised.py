@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bellmanjax._backend.cpu import FUSED_REDUCTION, computed_once
+from bellmanjax._backend.cpu import computed_once
 from bellmanjax._model.callback import Check
 from bellmanjax._model.transition import Linear
 from bellmanjax._numerics import linalg as la
@@ -71,12 +71,6 @@ class ByTangent:
         return LinearStep(self.update)(previous, linearised(parts, previous.mean), smoothing)
 
 
-def _over_nodes(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
-    """`a @ b.T`. A small product is written as a sum, which XLA can fuse."""
-    is_small = a.size * len(b) < FUSED_REDUCTION
-    return jnp.sum(a[:, None] * b[None], axis=2) if is_small else la.matmul(a, b.T)
-
-
 def _error_beyond_nodes(
     law: Staged, previous: RootForm, centre: Array, T: Array, score: Array, information: Array
 ) -> Float[Array, ""]:
@@ -120,9 +114,9 @@ class ByRegression:
         means, is_fixed = computed_once(means), trans._has_fixed_cov
         centre = jnp.sum(weights * means, axis=1)
         shocks = law(previous.mean)[1] if is_fixed else jnp.sum(weights[None] * covs, axis=2)
-        slopes = _over_nodes(means - centre[:, None], weights * u)
+        slopes = la.row_products(means - centre[:, None], weights * u)
         residuals = computed_once(means - centre[:, None] - la.matmul(slopes, u))
-        unexplained = _over_nodes(residuals, weights * residuals)
+        unexplained = la.row_products(residuals, weights * residuals)
         T = la.matmul(slopes, la.matmul(root.T, decompose(previous).precision))
         noise, is_valid = from_cov(centre - la.matvec(T, previous.mean), shocks + unexplained)
         stand_in = parts._replace(trans=_StandIn(T, noise))

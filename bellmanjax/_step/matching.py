@@ -44,7 +44,7 @@ from bellmanjax._numerics.quadrature import (
 from bellmanjax._numerics.solver import Settings
 from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.factors import Matched, absorb, factorise
-from bellmanjax._step.objective import MaskedObservation, Objective
+from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
 from bellmanjax._step.outcome import Status, Updated, worst
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.tilting import FixedLine, Line, Tilted
@@ -147,7 +147,7 @@ class Cubature:
         def around_mode_of(k: Array) -> Matched:
             own = stage(lambda x: _piece(density, components, k, x), prior.mean)
             found = self._around_mode(
-                replaced(objective, obs=replaced(objective.obs, density=own)), prior
+                replaced(objective, obs=MaskedDensity(own, objective.obs.active)), prior
             )
             return found._replace(extra=0 * found.log_mass)
 

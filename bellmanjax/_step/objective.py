@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bellmanjax._backend.cpu import computed_once
 from bellmanjax._backend.modules import Private
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import replaced
@@ -18,7 +19,9 @@ from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition, sharpened
 from bellmanjax._numerics.solver import Settings, maximise
 from bellmanjax._tracing.dependence import is_separable
+from bellmanjax._tracing.keys import Keyed
 from bellmanjax._tracing.staging import Staged, stage, stage_density
+from bellmanjax._tracing.structure import bottleneck, merge_repeats
 
 
 class MaskedObservation(NamedTuple):
@@ -33,6 +36,41 @@ class MaskedObservation(NamedTuple):
         return self.observed if self.observed.size > 1 else np.ones(self.observed.shape, bool)
 
 
+class _ThroughLoadings(Private):
+    """A log density that is a sum of terms in one element each of s = offset + Z x.
+
+    With their slopes g and curvatures w, its gradient is Z'g and its curvature Z' diag(w) Z. That
+    takes one pass over the terms, where a dense Hessian takes one for each element of x.
+    """
+
+    terms: Staged
+    offset: Float[Array, " p"]
+    # Z', so that the vector units run along the signal.
+    loadings: Float[Array, "d p"]
+
+    @staticmethod
+    def of(density: Staged, x: Float[Array, " d"], active: Array) -> "_ThroughLoadings | None":
+        merged = Staged(density.constants, Keyed(merge_repeats(density.program)), density.output)
+        program = merged.program
+        seen = bottleneck(program)
+        if len(seen) != 1 or seen[0].aval.ndim != 1:
+            return None
+        before = merged.between(program.inputs[-1:], seen)
+        terms = merged.between(seen, program.outputs, merged.output)
+        if not is_separable(terms.program):
+            return None
+        (offset,), slopes = jax.linearize(before, jnp.zeros_like(x))
+        (loadings,) = jax.vmap(slopes)(la.identity(x))
+        return _ThroughLoadings(terms.gated(active), gate(active, offset), gate(active, loadings))
+
+    def expand(self, x: Float[Array, " d"]) -> Expansion:
+        signal = computed_once(self.offset + la.vecmat(x, self.loadings))
+        value, slopes, curvatures = expand_once(self.terms, signal, True)
+        weighted = self.loadings * computed_once(curvatures)[None]
+        gradient = la.matvec(self.loadings, computed_once(slopes))
+        return Expansion(value, gradient, la.row_products(weighted, self.loadings))
+
+
 class MaskedDensity(Private):
     """A log density that is zero, with all its derivatives, unless the step was observed.
 
@@ -41,12 +79,14 @@ class MaskedDensity(Private):
 
     density: Staged
     active: Bool[Array, ""]
+    through: _ThroughLoadings | None = None
 
     def __call__(self, x: Array) -> Array:
         return jnp.where(self.active, self.density(gate(self.active, x)), 0)
 
     def expand(self, x: Array, separable: bool) -> Expansion:
-        expansion = expand_once(self.density, gate(self.active, x), separable)
+        x, through = gate(self.active, x), self.through
+        expansion = through.expand(x) if through else expand_once(self.density, x, separable)
         return jax.tree.map(lambda part: jnp.where(self.active, part, 0), expansion)
 
 
@@ -135,11 +175,15 @@ def build_objective(
         loadings = jax.jacfwd(to_signal)(x).reshape(signal.size, len(x))
         return la.matmul(loadings.T, la.multiply(fisher, loadings))
 
-    obs = stage_density(log_obs, example).gated(active)
+    obs = stage_density(log_obs, example)
     separable = trans is None and (len(example) == 1 or is_separable(obs.program))
     needs_fisher = solver == "fisher" or not isinstance(information, str) or information == "fisher"
     fisher = stage(expected, example) if needs_fisher else None
-    return Objective(MaskedDensity(obs, active), fisher, trans, solver, separable)
+    is_dense = not separable and y.size > 1
+    through = _ThroughLoadings.of(obs, example, active) if is_dense else None
+    return Objective(
+        MaskedDensity(obs.gated(active), active, through), fisher, trans, solver, separable
+    )
 
 
 def _eased(left: Array) -> Array:

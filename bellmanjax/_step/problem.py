@@ -1,19 +1,24 @@
 """A model set up for its data: what each step sees of both, and what can be wrong with them."""
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.series import Series
-from bellmanjax._model.callback import all_hold, bind, replaced
+from bellmanjax._model.callback import Context, all_hold, bind, replaced
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
+from bellmanjax._model.switching import MarkovChain, all_regimes
 from bellmanjax._model.traced_model import (
     TracedModel,
     exact_diffuse_elements,
@@ -31,6 +36,7 @@ from bellmanjax._step.outcome import Diagnostics, Parts, Status
 from bellmanjax._step.state import (
     DiffusePart,
     FilterState,
+    RegimeState,
     blank_past,
     check_resumable,
     context_of,
@@ -89,6 +95,8 @@ class Problem:
     idle: Bool[Array, " n"] | None
     # Whether `start` comes from an earlier run, and not from the model's `init`.
     is_resumed: bool
+    # For a `Switching`: the stacked models and starts of each group of regimes.
+    groups: tuple[tuple[TracedModel, FilterState], ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,12 +111,34 @@ class Problem:
         return self.series.y.dtype
 
     def map(self, change: Callable[[Array], Array]) -> "Problem":
-        arrays = {name: getattr(self, name) for name in ("model", "series", "start", "stand_ins")}
+        arrays = {
+            name: getattr(self, name)
+            for name in ("model", "series", "start", "stand_ins", "groups")
+        }
         return dataclasses.replace(self, **jax.tree.map(change, arrays))
 
     def frozen(self) -> "Problem":
         """The same, with no derivatives."""
         return self.map(jax.lax.stop_gradient)
+
+    def by_group(self, function: Callable[..., Any], *own: Sequence[Any]) -> tuple[Any, ...]:
+        """`function(group, problem, *own)` for each regime. `own` hold an item for each group."""
+
+        def of_group(j: int, pair: Any, *arguments: Any) -> Any:
+            alone = dataclasses.replace(self, model=pair[0], start=pair[1], groups=())
+            return function(j, alone, *arguments)
+
+        items = enumerate(zip(self.groups, *own, strict=True))
+        return tuple(jax.vmap(functools.partial(of_group, j))(*item) for j, item in items)
+
+    def split(self, each: Any) -> list[Any]:
+        """A pytree with a row for each regime, as an item for each group."""
+        ends = np.cumsum([0, *(len(start._seen) for _, start in self.groups)])
+        return [take(each, slice(*pair)) for pair in itertools.pairwise(ends)]
+
+    def chain(self, row: Row) -> MarkovChain:
+        assert self.model.regimes is not None
+        return bind(self.model.regimes.chain, Context(row.data.inputs, None), self.dtype)
 
     def parts(self, row: Row) -> Parts:
         return self.screen(row)[0]
@@ -172,6 +202,8 @@ def trace_for(
 
 def set_up(model: TracedModel, series: Series, state: FilterState | None = None) -> Problem:
     """The `Problem` for a series that starts from `state`, or else from the model's `init`."""
+    if model.regimes is not None:
+        return _with_regimes(model, series, state)
     dtype, shape, size = model.dtype, model.shape, model.size
     if isinstance(model.trans, ImpliedLinear):
         model = replaced(model, trans=model.trans._precomputed(size))
@@ -207,6 +239,28 @@ def set_up(model: TracedModel, series: Series, state: FilterState | None = None)
     return Problem(
         model, series, start, jax.tree.map(_stand_in, series), burn_in, idle, state is not None
     )
+
+
+def _with_regimes(model: TracedModel, series: Series, state: FilterState | None) -> Problem:
+    assert model.regimes is not None
+    first, count = set_up(model.regimes.members[0], series, state), len(model.regimes.members)
+
+    def own(member: TracedModel) -> tuple[TracedModel, FilterState]:
+        problem = set_up(member, series, state)
+        return problem.model, problem.start
+
+    groups = tuple(map(jax.vmap(own), model.regimes.groups))
+    problem = dataclasses.replace(
+        first, model=replaced(first.model, regimes=model.regimes), groups=groups
+    )
+    if state is None:
+        chances = problem.chain(Row(take(problem.series, 0), first.start._past))._start()
+        laws = RegimeState(chances, *all_regimes(start._moments[:2] for _, start in groups))
+    elif state._regimes is None or len(state._regimes.chances) != count:
+        raise ValueError(f"state does not fit: it does not come from a model with {count} regimes.")
+    else:
+        laws = _as_floats(state._regimes, model.dtype)
+    return dataclasses.replace(problem, start=replaced(first.start, _regimes=laws))
 
 
 def _as_floats(tree: Any, dtype: Any) -> Any:

@@ -3,6 +3,7 @@
 `as_signal` finds them in a user's density. `Reduction` maps between them and the state.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ from jaxtyping import Array, Float
 from bellmanjax._backend.jaxprs import Program, dependents, name_of, variables
 from bellmanjax._backend.modules import Private
 from bellmanjax._model.callback import replaced
+from bellmanjax._model.density import Density
+from bellmanjax._model.nonlinear_signal import NonlinearSignal
 from bellmanjax._model.observation import Observation
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
@@ -34,8 +37,9 @@ class _Rest(Private):
     offsets: Float[Array, " p"]
     unravel: Keyed = eqx.field(static=True)
 
-    def __call__(self, y: Array, signal: Float[Array, " p"]) -> Array:
-        values = signal + self.offsets
+    def __call__(self, *arguments: Array) -> Array:
+        """It is called as `log_obs(y, signal)` or as `h(signal)`."""
+        values = arguments[-1] + self.offsets
         # A vector is passed whole if possible, so that tracing can tell which element a term sees.
         is_whole = self.after.program.inputs[-1].aval.shape == values.shape
         return self.after([values] if is_whole else self.unravel.value(values))
@@ -56,14 +60,19 @@ def _mixes(program: Program, seen: list[Any]) -> bool:
 def as_signal(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     """`obs` as a `Signal` of the few combinations of the state that it provably sees, if any."""
     density, size = obs.obs, math.prod(shape)
-    if size == 1 or not isinstance(density, Observation):
-        return obs
-    # The user wrote these functions for the original signal, so it must stay.
-    if density._offers("information") or density._offers("maximiser"):
+    if size == 1 or not isinstance(density, Observation | NonlinearSignal):
         return obs
     zero = jnp.zeros(size, y.dtype)
-    terms = density.log_density if density._terms is None else density._terms.function
-    staged = stage_merged(lambda a: terms(y, obs._signal(a.reshape(shape))), zero)
+    if isinstance(density, NonlinearSignal):
+        terms: Any = density._signal
+    elif density._offers("information") or density._offers("maximiser"):
+        # The user wrote these functions for the original signal, so it must stay.
+        return obs
+    else:
+        terms = functools.partial(
+            density._terms.function if density._terms else density.log_density, y
+        )
+    staged = stage_merged(lambda a: terms(obs._signal(a.reshape(shape))), zero)
     seen = bottleneck(staged.program)
     # As many combinations as the state has elements are accepted only if they mix those elements.
     is_mixed = y.size > 1 and obs.Z is None and _mixes(staged.program, seen)
@@ -75,8 +84,11 @@ def as_signal(obs: Signal, y: Array, shape: tuple[int, ...]) -> Signal:
     loadings = jax.jacrev(lambda a: ravel_pytree(before(a))[0])(zero)
 
     rest = _Rest(after, offsets, Keyed(unravel))
-    own = density._terms and replaced(density._terms, function=rest)
-    few = replaced(density, _functions={"log_density": rest}, _terms=own)
+    if isinstance(density, NonlinearSignal):
+        few: Density = replaced(density, h=rest)
+    else:
+        own = density._terms and replaced(density._terms, function=rest)
+        few = replaced(density, _functions={"log_density": rest}, _terms=own)
     return replaced(obs, obs=few, Z=loadings, d=jnp.zeros((), y.dtype))
 
 

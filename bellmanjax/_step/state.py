@@ -18,7 +18,8 @@ from bellmanjax._model.gaussian import Gaussian, as_gaussian
 from bellmanjax._model.model import Model
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.flat import Unknown
-from bellmanjax._numerics.moments import Moments
+from bellmanjax._numerics.moments import Marginal, Moments
+from bellmanjax._numerics.quadrature import mixture_moments
 from bellmanjax._step.method import DEFAULT, Method
 
 
@@ -32,6 +33,18 @@ class DiffusePart(NamedTuple):
     is_left: Bool[Array, ""]
     # Whether a wide start was used at a scale that does not suit the density.
     misfits: Bool[Array, ""]
+
+
+class RegimeState(NamedTuple):
+    """The regimes' chances, and the state's law in each."""
+
+    chances: Float[Array, "*n K"]
+    means: Float[Array, "*n K m"]
+    covs: Float[Array, "*n K m m"]
+
+    @property
+    def pooled(self) -> Marginal:
+        return mixture_moments(self.means, self.covs, self.chances)
 
 
 @with_precise_methods
@@ -49,6 +62,7 @@ class FilterState(Labelled):
     _shape: tuple[int, ...] = eqx.field(static=True)
     _diffuse: DiffusePart | None = None
     method: Method = eqx.field(static=True, default=DEFAULT)
+    _regimes: RegimeState | None = None
 
     @property
     def filtered(self) -> Gaussian:

@@ -15,7 +15,7 @@ from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.mode import quadratic_mode
-from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, masked
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, decompose, masked
 from bellmanjax._step.law import Law, Projection, View, with_variance
 from bellmanjax._step.objective import MaskedObservation
 from bellmanjax._step.outcome import Parts, Status, Updated, worst
@@ -108,6 +108,21 @@ class Kalman:
             jnp.any(observed).astype(jnp.int32),
         )
         return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
+
+
+def in_one_step(
+    obs: Signal, prior: Moments, y: MaskedObservation, shape: tuple[int, ...]
+) -> Updated:
+    """Kalman's update in information form: for a quadratic, Newton's first step is exact."""
+    reduction = Reduction(obs, shape)
+    (prior, lift), objective = reduction.project(prior), reduction.objective(y)
+    offset, _, spread = quadratic_mode(objective.expand(prior.mean), 0 * prior.mean, prior)
+    posterior = Moments(prior.mean + offset, spread.cov, spread.root)
+    # The expansion would give the density at the mode too, but by a difference that cancels.
+    penalty = decompose(prior).squared_distance(offset) + spread.log_det
+    term = objective(posterior.mean) - penalty / 2
+    status = worst((~spread.definite, Status.SKIPPED))
+    return Updated(lift(posterior), term, status, jnp.any(y.observed).astype(jnp.int32))
 
 
 class Site(Private):

@@ -12,6 +12,7 @@ import numpy as np
 
 from bellmanjax._backend.caller import warn
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.stacks import take
 from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.precision import (
     holds_doubles,
@@ -21,7 +22,7 @@ from bellmanjax._data.precision import (
 from bellmanjax._data.series import Series
 from bellmanjax._estimation import constraints, shapes
 from bellmanjax._estimation.estimating import Optimum
-from bellmanjax._estimation.likelihood import Likelihood, Setup
+from bellmanjax._estimation.likelihood import Setup
 from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.start import Template, split_start
 from bellmanjax._estimation.summary import Findings
@@ -29,7 +30,7 @@ from bellmanjax._filtering.plan import has_short_rule
 from bellmanjax._model.callback import replaced, whole_number
 from bellmanjax._numerics.moments import Moments
 from bellmanjax._step.method import DEFAULT, Method
-from bellmanjax._step.state import DiffusePart, FilterState
+from bellmanjax._step.state import DiffusePart, FilterState, RegimeState
 from bellmanjax._step.tilting import NODES
 from bellmanjax._storing import archive
 from bellmanjax._storing.labels import decode_labels, encode_labels
@@ -73,6 +74,7 @@ def _encode_state(state: FilterState) -> dict[str, Any]:
         "valid": state._valid,
         "vague": diffuse
         and {"basis": diffuse.basis, "units": diffuse.units, "misfits": diffuse.misfits},
+        "regimes": state._regimes and state._regimes._asdict(),
         "labels": encode_labels(labels and dataclasses.replace(labels, index=labels.recent)),
     }
 
@@ -86,7 +88,14 @@ def _decode_state(node: dict[str, Any]) -> FilterState:
         basis = diffuse["basis"].reshape(moments.cov.shape)
         diffuse = DiffusePart(basis, diffuse["units"], basis.any(axis=(-2, -1)), diffuse["misfits"])
     own = node["past"], node["seen"], node["valid"], tuple(node["shape"]), diffuse
-    return FilterState(moments, *own, _decode_method(node.get("method")))
+    if regimes := node.get("regimes"):
+        regimes = RegimeState(**regimes)
+        if (
+            regimes.covs.shape != (*regimes.chances.shape, size, size)
+            or regimes.means.shape != regimes.covs.shape[:-1]
+        ):
+            raise ValueError("the regimes' arrays do not agree in shape")
+    return FilterState(moments, *own, _decode_method(node.get("method")), regimes)
 
 
 def _encode_start(start: Any) -> Any:
@@ -129,9 +138,8 @@ def _first_of(fits: Fit) -> Fit:
 def _probes(fit: Fit) -> np.ndarray:
     """Of the first series, where there are several."""
     fit = _first_of(fit)
-    series = jax.tree.map(lambda leaf: leaf[0], fit._series) if fit._setup.panel else fit._series
-    build = Likelihood.of(fit._build, None, fit._starts, fit._series, fit._setup).build
-    return np.asarray(probes(build(*fit._values), series))
+    series = jax.device_get(fit._series)
+    return probes(fit._traced_build, fit._values, take(series, 0) if fit._setup.panel else series)
 
 
 def _encode_fit(fit: Fit) -> dict[str, Any]:
@@ -259,9 +267,7 @@ def _with_rules_of_version_1(fit: Fit) -> Fit:
     method, first = fit.method, _first_of(fit)
     if method.order != "moments" or fit._setup.likelihood == "laplace":
         return fit
-    model = Likelihood.of(
-        first._build, None, first._starts, first._series, first._setup
-    ).build.shapes
+    model = first._traced_build.shapes
     nodes = NODES if has_short_rule(model, method) else method.nodes
     steps = 1 if model.size > 1 else method.max_steps
     method = dataclasses.replace(method, nodes=nodes, max_steps=steps)

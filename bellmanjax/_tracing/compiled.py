@@ -16,7 +16,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import get_abstract_mesh
 
-from bellmanjax._backend.cpu import options_for_loops
+from bellmanjax._backend import lapack
+from bellmanjax._backend.cpu import SMALL, options_for_loops
 from bellmanjax._backend.jaxprs import is_staged, without_prototypes
 from bellmanjax._tracing.disk_cache import Store, digest, lowered_afresh, runs_on_first_cpu
 
@@ -24,6 +25,8 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _KEPT = 128
+# Below this size LAPACK's threads gain little, and on a busy machine they wait for each other.
+_THREADED = 512
 _store: Store | None = None
 _PAUSING = threading.Lock()
 
@@ -56,6 +59,8 @@ class _Program:
     function of its own, which is freed with it.
     """
 
+    _was_called = False
+
     def __init__(self, function: Any, tree: Any, shapes: Any, options: Any) -> None:
         @without_prototypes()
         @_without_collecting()
@@ -64,6 +69,9 @@ class _Program:
 
         run.__name__ = function.__name__
         self._identity = function.__module__, function.__qualname__, tree, options
+        sizes = [size for shape in shapes for size in shape]
+        widths = [shape[-1] for shape in shapes if len(shape) > 1]
+        self._is_middling = max(sizes, default=0) > SMALL and max(widths, default=0) < _THREADED
         self._run, self._nested, self._stored = run, jax.jit(run), dict[Any, Any]()
 
     @functools.cached_property
@@ -88,8 +96,16 @@ class _Program:
             return self._nested(*leaves)
         # A stored program knows nothing of these contexts.
         if _store is None or jax.config.jax_disable_jit or not get_abstract_mesh().empty:  # type: ignore[attr-defined]
-            return self._outermost(*leaves)
-        return self._from_store(_store, leaves)(*leaves)
+            program = self._outermost
+            if not self._was_called:
+                # Lowering loads LAPACK if it is needed, and JAX keeps the result for the call.
+                self._was_called = bool(jax.config.jax_disable_jit or program.lower(*leaves))  # type: ignore[attr-defined]
+        else:
+            program = self._from_store(_store, leaves)
+        if not (self._is_middling and lapack.is_loaded()):
+            return program(*leaves)
+        with lapack.one_thread():
+            return jax.block_until_ready(program(*leaves))
 
 
 _program_for = functools.lru_cache(maxsize=_KEPT)(_Program)

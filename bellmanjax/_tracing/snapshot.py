@@ -109,7 +109,7 @@ class Snapshot:
     def trace(self, call: Caller, *examples: Any) -> Traced:
         """`call(function, *examples)`, traced. `call` and the examples' leaves are hashable."""
         leaves, tree = jax.tree.flatten(examples)
-        use = (call, tree, tuple(leaves), tuple(getattr(jax.config, x) for x in _SETTINGS))
+        use = (call, tree, tuple(leaves), trace_settings())
         if use in self._traces:
             return self._traces[use]
         self._note(use)
@@ -134,6 +134,16 @@ class Snapshot:
             return trace(whole, self._leaves, *jax.tree.unflatten(tree, examples)).fingerprint
         except Exception:  # Whatever cannot be shown to be the same counts as different.
             return object()
+
+
+def trace_settings() -> tuple[Any, ...]:
+    return tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+
+def is_sealed(tree: Any) -> bool:
+    """Whether all its functions will trace to the same again."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Snapshot))
+    return not is_traced(tree) and all(x.is_sealed for x in nodes if isinstance(x, Snapshot))
 
 
 @functools.lru_cache(maxsize=128)

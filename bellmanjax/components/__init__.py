@@ -2,7 +2,16 @@
 
 from bellmanjax.components._arima import ARIMA
 from bellmanjax.components._columns import Correlated, Factors
-from bellmanjax.components._parts import AR, Component, Cycle, Level, Noise, Seasonal, Trend
+from bellmanjax.components._parts import (
+    AR,
+    Component,
+    Cycle,
+    Intercept,
+    Level,
+    Noise,
+    Seasonal,
+    Trend,
+)
 from bellmanjax.components._regression import Regression
 from bellmanjax.components._structural import Structural
 
@@ -13,6 +22,7 @@ __all__ = [
     "Correlated",
     "Cycle",
     "Factors",
+    "Intercept",
     "Level",
     "Noise",
     "Regression",

@@ -11,7 +11,15 @@ from bellmanjax._estimation.shapes import Covariance, Stationary, cholesky
 from bellmanjax._model.model import whole_number
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.lyapunov import stationary_cov
-from bellmanjax.components._parts import Block, Component, DataSummary, Matrix, Part, setting
+from bellmanjax.components._parts import (
+    Block,
+    Component,
+    DataSummary,
+    Intercept,
+    Matrix,
+    Part,
+    setting,
+)
 from bellmanjax.components._regression import Regression
 
 
@@ -40,9 +48,9 @@ class Correlated(Part):
     columns: int = eqx.field(static=True)
 
     def __init__(self, part: Component, columns: int) -> None:
-        if not isinstance(part, Part) or isinstance(part, Regression) or part._width:
+        if not isinstance(part, Part) or isinstance(part, Regression | Intercept) or part._width:
             raise TypeError(
-                "Correlated takes a single part, other than a Regression. For several, add them: "
+                "Correlated takes a single part, with a state. For several, add them: "
                 "Correlated(Trend(), 4) + Correlated(Noise(), 4)."
             )
         self.part, self.columns = part, whole_number(columns, "columns", 1)

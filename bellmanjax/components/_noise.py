@@ -15,7 +15,8 @@ from bellmanjax._model.density import Density
 from bellmanjax._model.observation import Observation
 from bellmanjax.families._altered import Altered
 
-_LEVELS = (families.Normal, families.StudentT)
+_LEVELS = (families.Normal, families.StudentT, families.GEV)
+_DURATIONS = (families.Exponential, families.Gamma, families.Weibull, families.GeneralizedPareto)
 _COUNTS = (families.Poisson, families.NegativeBinomial)
 _VOLATILITIES = (families.GaussianVolatility, families.StudentTVolatility)
 _PAIRS = (families.GaussianDependence, families.StudentTDependence)
@@ -67,6 +68,7 @@ def starting_values(family: Any, scale: Array) -> list[Any]:
         "sigma": Positive(0.7 * scale),
         "kappa": Positive(np.multiply(ones, 20 if _is(family, families.Beta) else 2).tolist()),
         "nu": Bounded(np.multiply(ones, 8).tolist(), 2, np.inf),
+        "xi": Bounded(np.multiply(ones, 0.01).tolist(), -1, np.inf),
         "p": Bounded(np.multiply(ones, 0.2).tolist(), 0, 1),
     }
     return [guesses[name] for name in parameter_names(family)]
@@ -110,7 +112,7 @@ def rough_signal(xp: Any, family: Any, y: Array, inputs: Any) -> Array:
     elif _is(family, _VOLATILITIES):
         # The log of a squared standard normal has mean -1.27.
         guess = xp.log(y**2) + 1.27
-    elif _is(family, (families.Exponential, families.Gamma, families.Weibull)):
+    elif _is(family, _DURATIONS):
         guess = xp.log(y) * (-1 if _is(family, families.Exponential) else 1)
     elif _is(family, _PAIRS):
         guess = y[..., 0] * y[..., 1]

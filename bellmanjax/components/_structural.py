@@ -9,7 +9,6 @@ import operator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +19,7 @@ from bellmanjax._data.labels import Labels, attach
 from bellmanjax._data.needs import Needs
 from bellmanjax._data.series import read_inputs, read_series
 from bellmanjax._model.callback import replaced
-from bellmanjax._model.gaussian import Diffuse, Gaussian
+from bellmanjax._model.gaussian import Diffuse, Gaussian, combined
 from bellmanjax._model.model import Model
 from bellmanjax._model.signal import Signal
 from bellmanjax._model.transition import Patterned
@@ -30,6 +29,7 @@ from bellmanjax.components._parts import (
     Block,
     Component,
     DataSummary,
+    Intercept,
     Level,
     Part,
     Seasonal,
@@ -155,6 +155,10 @@ class Structural(Public):
             part._block(*(known(params[name]) for name in part._names())) for part in self.parts
         ]
 
+    def _intercept(self, params: dict[str, Any]) -> Any:
+        has_one = any(isinstance(part, Intercept) for part in self.parts)
+        return known(params["intercept"]) if has_one else 0
+
     def _log_exposure(self, x: Any, xp: Any = jnp) -> Array:
         if not isinstance(x, dict) or self.exposure not in x:
             raise ValueError(f"The exposure is missing. Pass inputs={{{self.exposure!r}: ...}}.")
@@ -164,7 +168,9 @@ class Structural(Public):
         """The model at these parameters."""
         blocks, count = self._blocks(params), len(self.families)
         if not any(len(block.T) for block in blocks):
-            raise ValueError("A model needs a state. Add a part besides fixed regression effects.")
+            raise ValueError(
+                "A model needs a state. Add a part besides fixed effects, such as Noise()."
+            )
         intercepts, loadings = self._links(params)
         exposed = np.array([_noise.takes_exposure(family) for family in self.families])
         regressions = [part for part in self.parts if isinstance(part, Regression)]
@@ -177,7 +183,7 @@ class Structural(Public):
 
         def d(x: Any) -> Array:
             effects = (part._effect(params, part._regressors(x)) for part in fixed)
-            offset = intercepts + loadings * sum(effects)
+            offset = intercepts + loadings * sum(effects, self._intercept(params))
             if self.exposure is None:
                 return offset
             log_exposure = self._log_exposure(x)
@@ -281,14 +287,16 @@ class Structural(Public):
                 rows[part.name] = seen = part._design(inputs)
             elif isinstance(part, Regression):
                 effect = part._effect(params, part._design(inputs))
-            paths |= {name: _path(effect, row, states, own) for name, row in rows.items()}
+            elif isinstance(part, Intercept):
+                effect = self._intercept(params)
+            paths |= {name: combined(effect, row, states, own) for name, row in rows.items()}
             seen = _for_columns(part, seen, loadings)
             pieces.append(namespace(seen).broadcast_to(seen, (length, *seen.shape[1:])))
             offset = offset + effect
         if is_wide:
             offset = intercepts[None] + offset[:, None] * loadings[None]  # type: ignore[index]
         signal = namespace(pieces).concatenate(pieces, axis=-1)
-        paths["signal"] = _path(offset, signal, states, slice(None), states._flat)
+        paths["signal"] = combined(offset, signal, states, slice(None), states._flat)
         return {name: attach(path, states._labels) for name, path in paths.items()}
 
 
@@ -297,29 +305,6 @@ def _link(xp: Any, shared: Float[Array, " n"], own: Float[Array, " n"]) -> tuple
     x, y = shared - nanmean(shared), own - nanmean(own)
     loading = xp.nan_to_num(nanmean(x * y) / nanmean(x**2), nan=1)
     return nanmean(own) - loading * nanmean(shared), loading
-
-
-def _path(offset: Any, rows: Any, states: Gaussian, own: slice, flat: Any = None) -> Gaussian:
-    """The law of `offset + rows @ state[own]` at each step, element by element.
-
-    The observations may resolve the signal while its parts are still diffuse. `flat` then gives the
-    finite part of the infinite variances, and the steps at which the signal is diffuse too.
-    """
-
-    def law(xp: Any, offset: Array, rows: Array, mean: Array, cov: Array, flat: Any) -> Any:
-        mean, cov = mean[:, own], cov[:, own, own]
-        rows, is_flat = xp.broadcast_to(rows, (len(mean), *rows.shape[1:])), xp.isinf(cov)
-        finite = 0 if flat is None else flat[0][:, None]
-        variance = xp.einsum("t...i,tij,t...j->t...", rows, xp.where(is_flat, finite, cov), rows)
-        unknown = xp.einsum("t...i,tii->t...", xp.abs(rows), is_flat.astype(rows.dtype)) > 0
-        if flat is not None:
-            is_alike = flat[1].shape == unknown.shape
-            unknown &= flat[1] if is_alike else flat[1].any(1, keepdims=unknown.ndim > 1)
-        variance = xp.where(unknown, np.inf, xp.maximum(variance, 0))
-        return offset + xp.einsum("t...i,ti->t...", rows, mean), variance
-
-    with jax.default_matmul_precision("highest"):
-        return Gaussian(*on_host(law, offset, rows, states.mean, states.cov, flat))
 
 
 def _for_columns(part: Part, row: Any, loadings: Any) -> Any:

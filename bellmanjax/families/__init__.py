@@ -8,11 +8,13 @@ from bellmanjax.families._columns import Columns
 from bellmanjax.families._counts import Binomial, NegativeBinomial, Poisson
 from bellmanjax.families._dependence import GaussianDependence, StudentTDependence
 from bellmanjax.families._durations import Exponential, Gamma, Weibull
+from bellmanjax.families._extremes import GEV, GeneralizedPareto
 from bellmanjax.families._levels import Normal, StudentT
 from bellmanjax.families._shares import Beta, Categorical
 from bellmanjax.families._volatility import GaussianVolatility, StudentTVolatility
 
 __all__ = [
+    "GEV",
     "Beta",
     "Binomial",
     "Categorical",
@@ -22,6 +24,7 @@ __all__ = [
     "Gamma",
     "GaussianDependence",
     "GaussianVolatility",
+    "GeneralizedPareto",
     "NegativeBinomial",
     "Normal",
     "Poisson",

@@ -32,6 +32,7 @@ def _next_count(y: Array) -> Array:
 class _Count(Family):
     _support: ClassVar[str] = "a count: a whole number that is not negative"
     _discrete: ClassVar[bool] = True
+    _is_ordered: ClassVar[bool] = True
     _placeholder: ClassVar[float] = 0.0
     _takes_exposure: ClassVar[Any] = True
 

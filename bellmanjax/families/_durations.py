@@ -17,6 +17,15 @@ def _log(y: Array) -> Array:
     return jnp.log(jnp.where(y <= 0, 1, y))
 
 
+def log_tail_by_hazard(u: Array, is_upper: bool) -> Array:
+    """The log of exp(-H), or of one minus it, for H = exp(u)."""
+    if is_upper:
+        return -jnp.exp(u)
+    # log(1 - exp(-H)) is u - H / 2 for a tiny H, and zero for a large one.
+    lower = jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(u, -20, 7))))
+    return jnp.where(u < -15, u - jnp.exp(jnp.minimum(u, 0)) / 2, lower)
+
+
 class _ByHazard(Family):
     """A law whose survival function is exp(-H), for a cumulative hazard H = exp(u)."""
 
@@ -28,13 +37,8 @@ class _ByHazard(Family):
         return -jnp.expm1(self._log_tail(y, a, True))
 
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
-        u = self._log_hazard(_log(y), a)
-        if is_upper:
-            return tail_within(y <= 0, False, -jnp.exp(u), True)
-        # log(1 - exp(-H)) is u - H / 2 for a tiny H, and zero for a large one.
-        lower = jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(u, -20, 7))))
-        small = u - jnp.exp(jnp.minimum(u, 0)) / 2
-        return tail_within(y <= 0, False, jnp.where(u < -15, small, lower), False)
+        inside = log_tail_by_hazard(self._log_hazard(_log(y), a), is_upper)
+        return tail_within(y <= 0, False, inside, is_upper)
 
 
 class Exponential(_ByHazard):

@@ -1,59 +1,121 @@
-"""The cloud model, a batch and a long series beside dynamax, on whichever backend JAX finds."""
+"""Large work on whichever backend JAX finds, beside an extended Kalman filter and the CPU.
+
+It needs only the package's own dependencies. On a GPU it also runs itself on the CPU, in another
+process, and fails unless the results agree.
+"""
 
 import functools
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.speed import peers, workloads
+from benchmarks.speed import plain
+from benchmarks.speed.plain import Counts
+
+_SCALAR = Counts(np.eye(1), 0.98 * np.eye(1), 0.0225 * np.eye(1), np.zeros(1))
 
 
-def _cells(m: int, dtype: str, series: int, rounds: int) -> list[str]:
-    model, states, y = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), workloads.cloud(m))
-    many = jnp.stack([workloads.cloud(m, seed=seed)[2] for seed in range(series)]).astype(dtype)
-    first = bj.filter(model, y[:1]).predicted
-    system = (model.trans.T, model.trans.Q, model.trans.c, first.mean[0], first.cov[0])
-    dynamax = peers.load_dynamax()
-    ours = jax.jit(lambda y: bj.filter(model, y).filtered.mean)
-    theirs = jax.jit(lambda y: dynamax(*system, y)[0])
-    # A GPU wants wide chunks. On a CPU, batched calls to LAPACK gain nothing and can hang.
-    chunk = 1 if jax.default_backend() == "cpu" else series
-    runs = [(f, y) for f in (ours, theirs)]
-    runs += [(bj.batch(f, chunk=chunk), many) for f in (ours, theirs)]
-    with jax.enable_x64(dtype == "float64"):
-        works = {k: functools.partial(*run) for k, run in enumerate(runs)}
-        times = report.side_by_side(works, rounds).values()
-        errors = " / ".join(workloads.error(f(y), states) for f in (ours, theirs))
-    return [str(m), dtype, *map(report.duration, times), errors]
+class Work(NamedTuple):
+    """Ours and the rival each map `y` to a number. Ours must be the same on any device."""
+
+    name: str
+    ours: Callable[[Any], Any]
+    rival: Callable[[Any], Any]
+    y: np.ndarray
+    tolerance: float = 1e-6
 
 
-def _counts(n: int, series: int | None, dtype: str, rounds: int) -> list[str]:
-    """A batch fills a device with its members, and one long series with its blocks."""
-    states, y = workloads.poisson_data(n, series)
-    params, dynamax = workloads.POISSON.astype(dtype), peers.load_dynamax_scalar()
-    with jax.enable_x64(dtype == "float64"):
-        ours = lambda y: workloads.filter_outputs(workloads.poisson(params), y)  # noqa: E731
-        runs = [ours, functools.partial(dynamax, params)]
-        runs = [bj.batch(ours), jax.jit(jax.vmap(runs[1]))] if series else map(jax.jit, runs)
-        works = {k: functools.partial(f, jnp.asarray(y, dtype)) for k, f in enumerate(runs)}
-        times = report.side_by_side(works, rounds).values()
-        errors = " / ".join(workloads.error(work()[0], states) for work in works.values())
-    return [f"{series or 1:,} of {n:,}", dtype, *map(report.duration, times), errors]
+def _clouds(size: int) -> Iterator[Work]:
+    def cloud(p: Any) -> bj.Model:
+        return bj.models.Cloud(size)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
+
+    def ours(p: Any, y: Any) -> Any:
+        return bj.log_likelihood(cloud(p), y)
+
+    def rival(p: Any, y: Any) -> Any:
+        trans = cloud(p).trans
+        return plain.extended_kalman(Counts(None, trans.T, trans.Q, trans.c + 0 * y[0]), y)[1]
+
+    y = np.random.default_rng(0).poisson(np.full((80, size), 1.5)) * 1.0
+    for name, change in [("", lambda f: f), ("'s gradient", jax.grad)]:
+        pair = (functools.partial(jax.jit(change(f)), 0.1) for f in (ours, rival))
+        yield Work(f"The cloud{name}, {size} states", *pair, y)
+
+
+def _counts(series: int, length: int, particles: int) -> Iterator[Work]:
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    model = bj.Model(bj.families.Poisson(), bj.LinearGaussian(0.98, 0.0225), bj.Gaussian(0.0, 1.0))
+
+    def data(*shape: int) -> np.ndarray:
+        rates = np.exp(np.sin(np.arange(shape[-1]) / 20))
+        return rng.poisson(rates, shape) * 1.0
+
+    def ours(y: Any) -> Any:
+        return bj.log_likelihood(model, y)
+
+    def rival(y: Any) -> Any:
+        return plain.extended_kalman(jax.tree.map(jnp.asarray, _SCALAR), y[:, None])[1]
+
+    many = bj.batch(ours), jax.jit(jax.vmap(rival))
+    yield Work(f"{series:,} series of 200 counts", *many, data(series, 200))
+    yield Work(f"One series of {length:,} counts", jax.jit(ours), jax.jit(rival), data(length))
+    yield Work(
+        f"{particles:,} particles on 500 counts, beside a bootstrap filter",
+        lambda y: bj.particle_filter(model, y, key, particles=particles).log_likelihood,
+        jax.jit(lambda y: plain.bootstrap(_SCALAR, y[:, None], key, particles)),
+        data(500),
+        # Rounding changes which particles survive, so only the estimates agree.
+        tolerance=1e-3,
+    )
+
+
+def _measure(quick: bool, with_rival: bool) -> Iterator[tuple[Any, ...]]:
+    sizes = (10, (64, 5000, 512)) if quick else (150, (2**16, 10**6, 2**14))
+    for name, ours, rival, y, tolerance in (*_clouds(sizes[0]), *_counts(*sizes[1])):
+        runs = [functools.partial(f, jnp.asarray(y)) for f in (ours, rival)[: 1 + with_rival]]
+        times = report.side_by_side(dict(enumerate(runs)), rounds=3).values()
+        yield name, np.asarray(runs[0]()), tolerance, *times
+
+
+def _on_cpu() -> list[tuple[Any, ...]]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, module = Path(folder, "results"), "benchmarks.speed.device"
+        command = [sys.executable, "-m", module, *sys.argv[1:], "--write", path]
+        cpu = {"JAX_PLATFORMS": "cpu", "BELLMANJAX_ACCELERATOR": "0"}
+        subprocess.run(command, env=os.environ | cpu, check=True)
+        return pickle.loads(path.read_bytes())
 
 
 def main() -> None:
-    quick = report.parser(__doc__).parse_args().quick
+    parser = report.parser(__doc__)
+    parser.add_argument("--write", type=Path, help="only store our results and times in this file")
+    options = parser.parse_args()
     bj.configure()
-    print(report.machine())
-    sizes, series, rounds = ([10], 4, 3) if quick else ([10, 60, 150], 4, 15)
-    rows = [_cells(m, dtype, series, rounds) for m in sizes for dtype in ("float64", "float32")]
-    header = ["m", "Precision", "Ours", "dynamax", f"Ours, {series} series", "dynamax"]
-    report.table("Cloud model, n = 80", [*header, "Error, ours / dynamax"], rows)
-    shapes = [(200, 16), (5000, None)] if quick else [(5000, 1024), (10**6, None)]
-    rows = [_counts(*shape, dtype, rounds) for shape in shapes for dtype in ("float64", "float32")]
-    report.table("Counts", ["Series", *header[1:4], "Error, ours / dynamax"], rows)
+    found = list(_measure(options.quick, not options.write))
+    if options.write:
+        options.write.write_bytes(pickle.dumps(found))
+        return
+    print(f"{report.machine()}; {jax.devices()[0].device_kind}")
+    is_other = jax.default_backend() != "cpu" or os.environ.get("BELLMANJAX_ACCELERATOR") == "1"
+    rows, pairs = [], list(zip(found, _on_cpu() if is_other else found, strict=True))
+    for (name, value, _, ours, rival), (_, expected, _, cpu, *_) in pairs:
+        times, gap = map(report.duration, (ours, rival, cpu)), np.max(abs(value / expected - 1))
+        rows.append([name, *times, f"{rival / ours:.2g}", f"{gap:.0e}"])
+    header = ["Work", "Ours", "Rival", "Ours on the CPU", "Ratio to the rival", "Gap to the CPU"]
+    report.table("In float64", header, rows)
+    for (name, value, tolerance, *_), (_, expected, *_) in pairs:
+        np.testing.assert_allclose(value, expected, rtol=tolerance, err_msg=name)
 
 
 if __name__ == "__main__":

@@ -162,7 +162,7 @@ ON_CUDA = {
 
 @pytest.mark.parametrize("name", ON_CUDA)
 def test_on_cuda_the_fast_pass_has_no_branch_in_its_loops_over_time(name, monkeypatch):
-    monkeypatch.setattr(plan, "is_accelerator", lambda _: True)
+    monkeypatch.setattr(plan, "on_accelerator", lambda: True)
     build, *options = ON_CUDA[name]
     assert set(fast_pass_branches(build(), *options, "cuda")) == {0}
 
