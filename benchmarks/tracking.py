@@ -1,6 +1,7 @@
 """Tracking by range and bearing, beside dynamax's extended and unscented Kalman filters."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ def sensor(a: Any) -> Any:
 
 _OBS = bj.NonlinearSignal(bj.families.Normal(NOISE**2), sensor)
 MODEL = bj.Model(_OBS, bj.LinearGaussian(T, Q), bj.Gaussian(MEAN, COV))
+_LAW = operator.attrgetter("filtered_means", "filtered_covariances")
 
 
 def _dynamax(kind: str) -> Callable[[Any], Any]:
@@ -35,8 +37,8 @@ def _dynamax(kind: str) -> Callable[[Any], Any]:
         **{k: jnp.asarray(x) for k, x in params._asdict().items() if not callable(x)}
     )
     if kind == "EKF":
-        return lambda y: ssm.extended_kalman_filter(params, y).filtered_means
-    return lambda y: ssm.unscented_kalman_filter(params, y, ssm.UKFHyperParams()).filtered_means
+        return lambda y: _LAW(ssm.extended_kalman_filter(params, y))
+    return lambda y: _LAW(ssm.unscented_kalman_filter(params, y, ssm.UKFHyperParams()))
 
 
 def main() -> None:
@@ -47,7 +49,7 @@ def main() -> None:
     )
 
     def ours(method: bj.Method) -> Callable[[Any], Any]:
-        return lambda y: bj.filter(MODEL, y, method=method).filtered.mean
+        return lambda y: jax.tree.leaves(bj.filter(MODEL, y, method=method).filtered)
 
     filters = {"the default": ours(bj.Method()), "order 1": ours(bj.Method(order=1))}
     filters |= {f"dynamax's {kind}": _dynamax(kind) for kind in ("EKF", "UKF")}
@@ -58,12 +60,18 @@ def main() -> None:
     }
     times, rows = report.side_by_side(works, rounds=3), []
     for name, work in works.items():
-        misses = (np.array(work()) - drawn.states)[:, :, :2]
+        means, covs = map(np.array, zip(*work(), strict=True))
+        misses, variances = (means - drawn.states)[:, :, :2], np.einsum("rtii->rti", covs)[..., :2]
+        covered = np.mean(misses**2 < 1.96**2 * variances)
         errors = np.sqrt(np.mean(np.sum(misses**2, axis=2), axis=1))
-        rows.append([name, report.duration(times[name] / runs), f"{errors.mean():.3f}"])
+        rows.append(
+            [name, report.duration(times[name] / runs), f"{errors.mean():.2f}", f"{covered:.0%}"]
+        )
     print(report.machine())
     report.table(
-        f"{runs} tracks of 100 steps", ["Filter", "Time for a track", "RMSE of the position"], rows
+        f"{runs} tracks of 100 steps",
+        ["Filter", "Time for a track", "RMSE of the position", "95% coverage"],
+        rows,
     )
 
 

@@ -12,6 +12,8 @@ from bellmanjax._data.needs import Spacing
 from bellmanjax._data.tables import DATE_DIGITS, is_date_text, looks_like_time, require_pandas
 
 _VALUES_ALONE = "pass y.to_numpy(), without any column of dates"
+# An empty row makes floats of the numbers.
+_FROM_DIGITS = "pd.to_datetime(y.index.astype(int).astype(str), format=...)"
 _OFFSET = r"(?<=\d)(?<!\d{4}-\d\d)(?<!^\d{4})([+-]\d\d:?\d\d|Z)$"
 
 
@@ -115,8 +117,7 @@ def _remedy(index: Any, calendar: Calendar | None, row: int, given: Given) -> st
     if index.dtype.kind in "iu" and all(
         is_date_text(str(end)) and end > 9999 for end in index[[0, -1]]
     ):
-        call = "pd.to_datetime(y.index.astype(str), format=...)"
-        return f"If these numbers are dates, convert them with {call}."
+        return f"If these numbers are dates, convert them with {_FROM_DIGITS}."
     if calendar is None and given.spacing == "inputs":
         return f"If the transition reads the time between rows from the inputs, {_VALUES_ALONE}."
     if calendar is None:
@@ -161,8 +162,8 @@ def calendar_of(index: Any, given: Given) -> Calendar | None:
     if index.dtype.kind in "iu" and all(DATE_DIGITS.fullmatch(str(x)) for x in index):
         raise ValueError(
             f"y's index has numbers such as {index[0]} that look like dates, which do not go on "
-            "as numbers do. Convert them with pd.to_datetime(y.index.astype(str), format=...). If "
-            f"they are no dates, {_VALUES_ALONE}."
+            f"as numbers do. Convert them with {_FROM_DIGITS}. If they are no dates, "
+            f"{_VALUES_ALONE}."
         )
     if given.spacing == "free" and not only_numbers_rows(index):
         return None

@@ -30,7 +30,8 @@ def _read_stacked(y: Any, inputs: Any, model: Any) -> tuple[Series, Labels | Non
     if not all(own.equals(series[0]) for own in series):
         raise ValueError("y and the inputs list different series. Match them with reindex_like(y).")
     # All the series have the first one's dates and columns.
-    labels = read_series(*tree.unflatten([leaf[0] for leaf in leaves]), model)[1]
+    first_y, first_inputs = tree.unflatten([leaf[0] for leaf in leaves])
+    labels = read_series(first_y, first_inputs, model)[1]
     return Series(array, inputs), labels and labels.names
 
 

@@ -93,8 +93,9 @@ def pooled_forecast(plain: Forecast, each: list[Forecast]) -> Forecast:
 
     paths, y = None if plain._paths is None else rows(x.state_draws for x in each), plain._y
     if y is not None:
-        draws = rows(x.y.draws if isinstance(y, Gaussian) else x.y._marginal_draws for x in each)
-        mean = jax.device_put(np.mean([x.y.mean for x in each], axis=0))
+        laws: list[Any] = [x.y for x in each]
+        draws = rows(x.draws if isinstance(y, Gaussian) else x._marginal_draws for x in laws)
+        mean = jax.device_put(np.mean([x.mean for x in laws], axis=0))
         y = without_law(
             Sampled(mean, draws, -draws.ndim, paths is not None),
             np.isnan(y.mean) | np.isinf(y.std) & isinstance(y, Gaussian),

@@ -438,12 +438,11 @@ class Fit(Labelled):
                 max(options.get("draws", DRAWS) // _POOLED, 2),
             )
 
-            def ahead(fit: Fit, key: PRNGKeyArray) -> Forecast:
-                return forecast(
-                    fit.model, fit._last_state(), steps, **options | {"key": key, "draws": draws}
-                )
+            def from_draw(fit: Fit, key: PRNGKeyArray) -> Forecast:
+                own: Any = options | {"key": key, "draws": draws}
+                return forecast(fit.model, fit._last_state(), steps, **own)
 
-            each = self._over_parameters(ahead, options.get("key"), _POOLED)
+            each = self._over_parameters(from_draw, options.get("key"), _POOLED)
             return attach(pooled_forecast(plain, each), plain._labels)
         ahead = forecast(self.model, self._last_state(), steps, **options)
         if is_traced(self, ahead) or not np.any(self._findings.unidentified) or ahead._y is None:

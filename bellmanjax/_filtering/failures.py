@@ -219,8 +219,8 @@ def _explain(
         each = (
             _explain(status, one, series, alone, t, when, method) for one in model.regimes.members
         )
-        faults = (f"In regime {k}: {text}" for k, text in enumerate(each) if text != _FROM_STATE)
-        return explain_parameters([], problem.chain(step)._checks(), when) or next(faults, _UNLIKE)
+        named = (f"In regime {k}: {text}" for k, text in enumerate(each) if text != _FROM_STATE)
+        return explain_parameters([], problem.chain(step)._checks(), when) or next(named, _UNLIKE)
     ((obs, trans, observation, *_), unexposed), row = problem.screen(step), step.data
 
     gap = find_input(row.inputs, t)

@@ -113,14 +113,14 @@ def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     flat = (run.diffuse.predicted, run.diffuse.filtered) if run.diffuse else (None, None)
     laws = {"predicted": (*run.path.predicted, flat[0]), "filtered": (*run.path.filtered, flat[1])}
     laws |= {} if smoothed is None else {"smoothed": smoothed[:3]}
-    steps = {"status": run.steps.status, "iterations": run.steps.iterations}
+    steps: dict[str, Any] = {"status": run.steps.status, "iterations": run.steps.iterations}
     if smoothed is not None:
         steps["status"] = on_host(
             _with_smoother, run.steps.status, smoothed[:2], laws["filtered"][1]
         )
     if isinstance(run.path, RegimePath) and run.path.each:
-        chances = [law.chances for law in run.path.each]
-        steps["regimes"] = RegimeChances(*chances, getattr(smoothed, "chances", None))
+        before, after = (law.chances for law in run.path.each)
+        steps["regimes"] = RegimeChances(before, after, getattr(smoothed, "chances", None))
     laws, steps = unpadded((laws, steps | {"log_likelihood_terms": run.steps.term}), series)
     steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
     kind: Any = FilterResult if smoothed is None else SmoothResult

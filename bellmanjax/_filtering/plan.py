@@ -271,7 +271,7 @@ def plan(model: TracedModel, method: Method, task: Task = "filter") -> tuple[Any
     is_linear = isinstance(model.trans, Linear)
     if is_linear and safeguarded.is_kalman and task != "forecast" and _has_many_columns(model):
         law = CovarianceForm if model.size > 1 else RootForm
-        by_newton = {"recursion": LinearStep(OnSignal(in_one_step)), "is_kalman": False}
+        by_newton: Any = {"recursion": LinearStep(OnSignal(in_one_step)), "is_kalman": False}
         return dataclasses.replace(
             made_of(tools, law, may_be_dropped=True), **by_newton
         ), safeguarded

@@ -166,10 +166,8 @@ class RegimeFilter:
             jnp.array(False) if row.diffuse is None else jnp.any(row.diffuse.predicted.state)
         )
         backward = _Backward(carry, sources, mixed, kernels, is_diffuse) if keep.backward else None
-        pooled = (_pooled(law, keep) for law in (before, after))
-        path = RegimePath(
-            *pooled, None if keep.laws == "none" else (before, after), backward, watch
-        )  # type: ignore[call-arg,arg-type]
+        both = None if keep.laws == "none" else (before, after)
+        path = RegimePath(_pooled(before, keep), _pooled(after, keep), both, backward, watch)
         return after, found, path if keep.derivatives == "all" else lax.stop_gradient(path)
 
     def certify(self, last: RegimeState, status: Int[Array, " n"]) -> Bool[Array, ""]:
@@ -222,7 +220,7 @@ def _given_sources(
         return (own_mean, own_cov, term), is_sound & jnp.isfinite(term)
 
     found, is_sound = jax.vmap(with_source)(before)
-    alike = (jnp.broadcast_to(x, like.shape) for x, like in zip((mean, cov, 0), found, strict=True))
+    alike = map(jnp.broadcast_to, (mean, cov, 0 * mean[0]), map(jnp.shape, found))
     return la.select(jnp.all(is_sound) & ~is_diffuse, found, tuple(alike))
 
 

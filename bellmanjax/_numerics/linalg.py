@@ -75,8 +75,15 @@ def vecmat(v: Float[Array, " k"], a: Float[Array, "k j"]) -> Float[Array, " j"]:
 
 def row_products(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
     """`a @ b.T`. A small product is written as a sum along the rows, which XLA can fuse."""
-    is_small = a.size * len(b) < FUSED_REDUCTION
-    return jnp.sum(a[:, None] * b[None], axis=2) if is_small else matmul(a, b.T)
+    if a.size * len(b) < FUSED_REDUCTION:
+        return jnp.sum(a[:, None] * b[None], axis=2)
+    if (
+        max(len(a), len(b)) <= SMALL
+        and b.size < FUSED_REDUCTION
+        and a.size * len(b) < 4 * FUSED_REDUCTION
+    ):
+        return jnp.concatenate([row_products(half, b) for half in jnp.array_split(a, 2)])
+    return matmul(a, b.T)
 
 
 def dot(u: Float[Array, " k"], v: Float[Array, " k"]) -> Float[Array, ""]:

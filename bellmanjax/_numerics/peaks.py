@@ -44,7 +44,7 @@ def _peak(height: Callable[[Array], Array], centre: Array, scale: Array) -> tupl
         tops = jnp.sum((rises > 0) & (falls > 0) & (rises + falls > 16))
         return (middle + grid * jnp.where(grid < 0, middle - left, right - middle), width), tops
 
-    start = (
+    start: Any = (
         centre + scale * jnp.sinh(21 * grid * jnp.abs(grid) ** 0.5),
         jnp.full_like(scale, np.inf),
     )
@@ -89,7 +89,7 @@ def mixed_nodes(
     widths = jnp.append(jnp.where(widths < np.inf, widths, scale), scale)
     reach = 1e3 * widths if reach is None else reach
     ends = jnp.min(places - reach), jnp.max(places + reach)
-    points, log_weights = jax.vmap(lambda *own: Span(*own, *ends).nodes(_NODES))(places, widths)
+    points, log_weights = jax.vmap(lambda x, y: Span(x, y, *ends).nodes(_NODES))(places, widths)
     # The axes are the rule whose density it is, the rule that the node belongs to, and the node.
     squares = (points[None] - places[:, None, None]) ** 2 + widths[:, None, None] ** 2
     own = (points - places[:, None]) ** 2 + widths[:, None] ** 2

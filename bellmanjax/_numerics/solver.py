@@ -243,9 +243,9 @@ def _self_damped(
 
     turns = min(_DAMPED_TURNS, settings.max_steps)
     (x, w), sizes = lax.scan(turn, (start, 0 * start), length=turns, unroll=True)
-    (x, w, sizes), one = la.select(idle, (start, 0 * start, 0), (x, w, sizes)), jnp.ones_like(x[0])
+    x, w, sizes = la.select(idle, (start, 0 * start, jnp.zeros_like(sizes)), (x, w, sizes))
     steps, converged = jnp.sum(sizes > tol**2, dtype=jnp.int32), sizes[-1] <= tol**2
-    return Solution(x, w, la.dot(w, x - start) / 2, steps, converged, converged, one)
+    return Solution(x, w, la.dot(w, x - start) / 2, steps, converged, converged, 0 * x[0] + 1)
 
 
 def has_undamped_search(size: int, free: int, settings: Settings) -> bool:

@@ -70,7 +70,7 @@ class RegimeParticles(ParticleFilter):
             before.states[:, -1].astype(jnp.int32),
         )
 
-        def in_regime(_: int, alone: Problem, guide: StepGuide) -> tuple[Array, ...]:
+        def in_regime(_: Any, alone: Problem, guide: StepGuide) -> tuple[Array, ...]:
             parts, unexposed = alone.screen(row)
             states, gains, _, varies, is_alive = self._moved(parts, guide, chance, own, defensive)
             is_refused = jnp.any(is_present(row.data.y, unexposed) & ~parts.observation.observed)

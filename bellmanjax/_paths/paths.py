@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._filtering.forwards import SMOOTHING, Keep, Run, check_path_fits, run_forwards
@@ -23,7 +24,7 @@ from bellmanjax._filtering.smoother import Smoothed, run_backwards, smooth_kerne
 from bellmanjax._model.transition import General
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand
-from bellmanjax._numerics.moments import Moments, decompose, from_root, regress
+from bellmanjax._numerics.moments import Moments, condition, decompose, from_root, regress
 from bellmanjax._step.general import trace_dynamics
 from bellmanjax._step.objective import Objective, build_objective
 from bellmanjax._step.outcome import Kernel, Status
@@ -101,6 +102,32 @@ class Approximation(NamedTuple):
     definite: Bool[Array, " n"]
     kernels: Any
     last: Moments
+
+
+def _damping(
+    prior: Moments, curvature: Float[Array, "d d"], slopes: Float[Array, "m d"]
+) -> tuple[Float[Array, " m"], Float[Array, " d"]]:
+    """Two diagonal curvatures, about the least that make the posterior definite. Mostly both are 0.
+
+    The first is in the next state, `slopes @ x`. The second is in x, and is zero unless that fails.
+    """
+    sizes, free = jnp.abs(la.diagonal(curvature)), len(curvature) - len(prior.mean)
+    variances = la.matvec(slopes**2, jnp.concatenate([1 / sizes[:free], prior.variances]))
+    precisions, zeros = jnp.where(variances > 0, 1 / variances, 0), (0 * prior.mean, 0 * sizes)
+
+    def is_definite(added: Array | float) -> Array:
+        return condition(prior, curvature + added).definite
+
+    def least(matrix: Array, first: float) -> Array:
+        is_too_little = lambda k: ~is_definite(k / 2 * matrix) & (k < 1e7 * first)  # noqa: E731
+        return lax.while_loop(is_too_little, lambda k: 4 * k, jnp.full_like(sizes[0], first))
+
+    def either() -> tuple[Array, Array]:
+        share = least(in_next := la.matmul(slopes.T * precisions[None], slopes), 0.1)
+        otherwise = zeros[0], least(la.densify(sizes), 1e-7) * sizes
+        return la.select(is_definite(share * in_next), (share * precisions, zeros[1]), otherwise)
+
+    return la.rarely(~is_definite(0.0), either, zeros)
 
 
 class PathDensity:
@@ -218,25 +245,38 @@ class PathDensity:
         return Approximation(path, smoothed, total, sites, definite, run.path.backward, last)
 
     def _approximate_general(self, points: Array) -> Approximation:
-        """Filter and smooth over sites in (z, a_prev), with `advance` linearised at each point."""
+        """Filter and smooth over sites in (z, a_prev), with `advance` linearised at each point.
 
-        def step(previous: Moments, item: Any) -> tuple[Moments, Any]:
-            row, point, multiplier = item
+        The data so far may leave a state without a peak, though the whole path has one. Its site
+        then borrows curvature, which the next site repays, so that their sum stays exact. Failing
+        that, it takes Marquardt's damping, and does not count as definite.
+        """
+        size = self.problem.size
+
+        def step(carry: tuple[Moments, Array], item: Any) -> tuple[Any, Any]:
+            (previous, debt), (row, point, multiplier) = carry, item
             objective, advance = self._general(row, point)
             expansion = objective.expand(point)
             if multiplier is not None:
                 extra = expand(lambda x: la.dot(multiplier, advance(x)), point, False).curvature
                 expansion = expansion._replace(curvature=expansion.curvature + extra)
-            joint, term, status, *_ = (site := Site(point, expansion)).absorbed(previous)
+            curvature = expansion.curvature - la.densify(jnp.pad(debt, (len(point) - size, 0)))
             slopes = jax.jacfwd(advance)(point)
+            loan, damping = _damping(*lax.stop_gradient((previous, curvature, slopes)))
+            curvature += la.matmul(slopes.T * loan[None], slopes) + la.densify(damping)
+            site = Site(point, expansion._replace(curvature=curvature))
+            joint, term, status, *_ = site.absorbed(previous)
+            definite = (status == 0) & ~jnp.any(damping > 0)
             regression = regress(joint, slopes)
             mean = advance(point) + la.matvec(slopes, joint.mean - point)
             state = from_root(mean, regression.root, la.sandwich(slopes, joint.cov))
             kernel = Kernel.of(regression, joint.mean, mean)
-            return state, (term, site.made_concave(status == 0), status == 0, kernel)
+            return (state, loan), (term, site.made_concave(status == 0), definite, kernel)
 
         items = (self.rows, points, self._multipliers(points))
-        last, (terms, sites, definite, kernels) = scan(step, self.problem.start._moments, items)
+        first = self.problem.start._moments, jnp.zeros(size, points.dtype)
+        (last, debt), (terms, sites, definite, kernels) = scan(step, first, items)
+        definite &= (jnp.arange(len(points)) < len(points) - 1) | ~jnp.any(debt > 0)
         (mean, cov), earlier = smooth_kernels(last[:2], kernels)
         path, smoothed = self.path_of(mean, earlier), Smoothed(mean, cov, None, jnp.ones((), bool))
         return Approximation(path, smoothed, jnp.sum(terms), sites, definite, kernels, last)

@@ -184,7 +184,7 @@ def _residual(problem: Problem, item: tuple[Any, ...]) -> tuple[Array, Array]:
     if problem.groups:
 
         def in_regime(_: int, alone: Problem, laws: Any) -> tuple[Array, Array]:
-            ends, total = _chances(alone, row, *laws, draw_key)
+            ends, total = _chances(alone, row, laws[0], laws[1], draw_key)
             return jnp.stack([ends[0], ends[-1]]), total
 
         laws = problem.split((predicted[1:], filtered[1:]))

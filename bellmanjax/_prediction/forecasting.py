@@ -126,8 +126,8 @@ class Forecast(Labelled):
 
         If y was a column of categories, it has the chance of each under its name.
         """
-        categories = self._labels and categories_of("y", self._labels.inputs)
-        if categories is not None and self._y is not None:
+        categories: Any = self._labels and categories_of("y", self._labels.inputs)
+        if categories is not None and isinstance(self._y, Sampled):
             draws = np.asarray(self._y._marginal_draws)
             chances = {name: (draws == code).mean(axis=0) for code, name in enumerate(categories)}
             return to_frame(chances, self._labels)

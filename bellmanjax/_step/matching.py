@@ -46,6 +46,7 @@ from bellmanjax._step.at_mode import AtMode
 from bellmanjax._step.factors import Matched, absorb, factorise
 from bellmanjax._step.objective import MaskedDensity, MaskedObservation, Objective
 from bellmanjax._step.outcome import Status, Updated, worst
+from bellmanjax._step.partly_gaussian import along_row, nonlinear_row
 from bellmanjax._step.reduction import Reduction
 from bellmanjax._step.tilting import FixedLine, Line, Tilted
 from bellmanjax._tracing.staging import Staged, components_of, stage
@@ -138,6 +139,13 @@ class Cubature:
     def __call__(self, objective: Objective, prior: Moments) -> Matched:
         if components := components_of(objective.obs.density):
             return self._by_components(objective, prior, components)
+        # In two dimensions the product rules are fine enough to follow a ridge.
+        if (
+            len(prior.mean) > 2
+            and (row := nonlinear_row(objective.obs.density, prior.mean)) is not None
+        ):
+            mode = find_mode(*lax.stop_gradient((objective, prior, prior.mean)), self.search)
+            return along_row(objective, prior, row, mode, self.nodes, bool(self.fallbacks))
         return self._around_mode(objective, prior)
 
     def _by_components(self, objective: Objective, prior: Moments, components: Staged) -> Matched:
@@ -164,7 +172,7 @@ class Cubature:
 
         each = lax.map(around_mode_of, jnp.arange(count + 1))
         shares, log_mass = normalised(each.log_mass)
-        posterior = from_cov(*mixture_moments(*each.posterior[:2], shares))[0]
+        posterior = from_cov(*mixture_moments(each.posterior.mean, each.posterior.cov, shares))[0]
         error = jnp.sum(jnp.where(shares > 0, shares * each.error, 0))
         found = Matched(
             posterior, log_mass, lax.stop_gradient(error), jnp.max(each.iterations), 0 * log_mass

@@ -18,10 +18,8 @@ from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion, expand_once
 from bellmanjax._numerics.moments import Conditioned, Moments, condition, sharpened
 from bellmanjax._numerics.solver import Settings, maximise
-from bellmanjax._tracing.dependence import is_separable
-from bellmanjax._tracing.keys import Keyed
+from bellmanjax._tracing.dependence import is_separable, separating
 from bellmanjax._tracing.staging import Staged, stage, stage_density
-from bellmanjax._tracing.structure import bottleneck, merge_repeats
 
 
 class MaskedObservation(NamedTuple):
@@ -50,15 +48,12 @@ class _ThroughLoadings(Private):
 
     @staticmethod
     def of(density: Staged, x: Float[Array, " d"], active: Array) -> "_ThroughLoadings | None":
-        merged = Staged(density.constants, Keyed(merge_repeats(density.program)), density.output)
+        merged = density.merged()
         program = merged.program
-        seen = bottleneck(program)
-        if len(seen) != 1 or seen[0].aval.ndim != 1:
+        if (seen := separating(program)) is None:
             return None
-        before = merged.between(program.inputs[-1:], seen)
-        terms = merged.between(seen, program.outputs, merged.output)
-        if not is_separable(terms.program):
-            return None
+        before = merged.between(program.inputs[-1:], [seen])
+        terms = merged.between([seen], program.outputs, merged.output)
         (offset,), slopes = jax.linearize(before, jnp.zeros_like(x))
         (loadings,) = jax.vmap(slopes)(la.identity(x))
         return _ThroughLoadings(terms.gated(active), gate(active, offset), gate(active, loadings))

@@ -62,10 +62,9 @@ def _at_rows(build: Traced, values: list[Array], series: Series, pasts: Array) -
         return [_of_one(model, series, pasts)]
     problem = set_up(model, series)
     chances = jax.vmap(lambda row: problem.chain(row).chances)(Row(problem.series, pasts))
-    chain = (
-        (0 * chances, chances, 0 * chances),
-        (problem.start._regimes.chances, *[0 * chances[0]] * 3),
-    )  # type: ignore[union-attr]
+    assert problem.start._regimes is not None
+    first = problem.start._regimes.chances
+    chain = (0 * chances, chances, 0 * chances), (first, *[0 * first] * 3)
     return [*(_of_one(member, series, pasts) for member in model.regimes.members), chain]
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 
 from bellmanjax._backend import jaxprs
 from bellmanjax._backend.jaxprs import Program, name_of
-from bellmanjax._tracing.structure import CALLS, ELEMENTWISE, LINEAR
+from bellmanjax._tracing.structure import CALLS, ELEMENTWISE, LINEAR, polynomial_of, polynomials
 
 
 class _Flagged(NamedTuple):
@@ -87,6 +87,24 @@ def is_separable(program: Program) -> bool:
     """Whether a function of a vector, the last input, is a sum of terms in one element each."""
     kinds = _propagate(program, [*[None] * (len(program.inputs) - 1), "terms"])
     return kinds is not None and kinds[0] in ("sum", None)
+
+
+def separating(program: Program) -> Any:
+    """A vector, affine in the last input, of which the result is a separable function. Or None."""
+    source, known = program.inputs[-1:], program.inputs[:-1]
+    degrees = polynomials(program, source)
+    for equation in (
+        e for e in program.equations if len(e.outvars) == 1 and name_of(e) not in ELEMENTWISE
+    ):
+        own = equation.outvars[0]
+        if own.aval.ndim != 1 or polynomial_of(own, degrees).degree != 1:
+            continue
+        around = jaxprs.dependents([e for e in program.equations if e is not equation], source)
+        if around.isdisjoint(jaxprs.variables(program.outputs)) and is_separable(
+            jaxprs.cut(program.equations, [*known, own], program.outputs)
+        ):
+            return own
+    return None
 
 
 def is_elementwise(program: Program) -> bool:

@@ -151,9 +151,8 @@ class PairedGammas:
             return self._apply(equation, operands)
         result, sign = id(equation.outvars[0]), 1 if name == "add" else -1
         if name == "lgamma":
-            self._forms[result] = _WithGamma(
-                1, *self._sums.get(id(equation.invars[0]), (operands[0], 0)), 0
-            )
+            x, shift = self._sums.get(id(equation.invars[0]), (operands[0], 0))
+            self._forms[result] = _WithGamma(1, x, shift, 0)
         elif not any(forms):
             self._sums[result] = operands[0], sign * operands[1]
         else:

@@ -45,6 +45,10 @@ class Staged(Private):
         constants = [gate(active, constant) for constant in self.constants]
         return Staged(constants, self.code, self.output)
 
+    def merged(self) -> "Staged":
+        """With what is written twice computed once, so that proofs see that it is the same."""
+        return Staged(self.constants, Keyed(merge_repeats(self.program)), self.output)
+
     def between(
         self, inputs: Sequence[Any], outputs: Sequence[Any], output: Any = None
     ) -> "Staged":
@@ -74,9 +78,7 @@ def stage(function: Callable[..., Any], *examples: Any, simplify: bool = False) 
 
 
 def stage_merged(function: Callable[..., Any], *examples: Any) -> Staged:
-    """`stage`, with what is written twice computed once, so that proofs see that it is the same."""
-    staged = stage(function, *examples)
-    return Staged(staged.constants, Keyed(merge_repeats(staged.program)), staged.output)
+    return stage(function, *examples).merged()
 
 
 def stage_density(function: Callable[..., Array], *examples: Array) -> Staged:

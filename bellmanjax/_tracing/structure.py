@@ -154,11 +154,11 @@ def bottleneck(program: Program) -> list[Any]:
     return [variable for variable in found if variable in needed]
 
 
-def nonlinear_part(program: Program) -> list[Any] | None:
+def nonlinear_part(program: Program, degree: int = 1) -> list[Any] | None:
     """Variables, affine in the last input, that account for all of the program's nonlinearity.
 
-    With them held fixed, the first output is affine and the others are constant. The result is None
-    unless there are some, and they have fewer elements than that input.
+    With them held fixed, the first output is a polynomial of this `degree`, and the others are
+    constant. The result is None unless there are some, with fewer elements than that input.
     """
     source, held = program.inputs[-1], dict[Any, None]()
     affine = polynomials(program, [source], shifts=True)
@@ -167,7 +167,7 @@ def nonlinear_part(program: Program) -> list[Any] | None:
         nonlinear = (
             e
             for e in program.equations
-            if any(polynomial_of(v, found).degree > 1 for v in e.outvars)
+            if any(polynomial_of(v, found).degree > degree for v in e.outvars)
         )
         atoms = next((equation.invars for equation in nonlinear), program.outputs[1:])
         needed = frozenset[Any]().union(*(polynomial_of(atom, found).basis for atom in atoms))

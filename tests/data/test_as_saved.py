@@ -170,7 +170,9 @@ def follow(advice, y, form):
     if "to_date(" in advice:
         return y.with_columns(pl.col("date").cast(str).str.to_datetime(form))
     if "to_datetime" in advice:
-        return y.dropna().set_axis(pd.to_datetime(y.dropna().index.astype(str), format=form))
+        y = y.dropna()
+        text = y.index.astype(int).astype(str) if "astype(int)" in advice else y.index.astype(str)
+        return y.set_axis(pd.to_datetime(text, format=form))
     assert "sort_index" in advice, advice
     return y.sort("date") if isinstance(y, pl.DataFrame) else y.sort_index()
 

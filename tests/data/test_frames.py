@@ -51,13 +51,12 @@ def test_a_resumed_filter_must_start_where_the_last_one_ended():
         bj.filter(ar1(), pd.Series(Y, index[13:]), state=state)
 
 
-def test_holidays_and_uneven_times_only_warn():
-    for index in (
-        pd.bdate_range("2020-01-01", periods=13).delete(5),
-        np.cumsum(np.sqrt(np.arange(12))),
-    ):
-        with pytest.warns(UserWarning, match="gap"):
-            close(bj.log_likelihood(ar1(), pd.Series(Y, index)), bj.log_likelihood(ar1(), Y))
+def test_holidays_only_warn_and_uneven_times_are_refused():
+    y = pd.Series(Y, pd.bdate_range("2020-01-01", periods=13).delete(5))
+    with pytest.warns(UserWarning, match="gap"):
+        close(bj.log_likelihood(ar1(), y), bj.log_likelihood(ar1(), Y))
+    with pytest.raises(ValueError, match="time between rows"):
+        bj.log_likelihood(ar1(), pd.Series(Y, np.cumsum(np.sqrt(np.arange(12)))))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def outcomes(table, row):
     return [
         outcome(lambda: read_series(table, None)),
         outcome(lambda: read_series(table, {"x": table})),
-        outcome(lambda: read_panel([table, table], [table, table])),
+        outcome(lambda: read_panel([table, table], [table, table], None)),
         outcome(lambda: read_step(row, row, None, None)),
     ]
 
@@ -127,8 +127,8 @@ def test_a_gap_in_a_category_is_missing():
 def test_a_table_is_no_panel_but_its_columns_are(form):
     y = FORMS[form](Y)
     with pytest.raises(TypeError, match=r"not per column. Pass \[y\[name\] for name in names\]"):
-        read_panel(y, None)
-    close(read_panel([y[name] for name in Y], None)[0].y, Y.T)
+        read_panel(y, None, None)
+    close(read_panel([y[name] for name in Y], None, None)[0].y, Y.T)
 
 
 def test_xarrays_time_is_found_by_its_name():
@@ -138,10 +138,10 @@ def test_xarrays_time_is_found_by_its_name():
     assert series.y.shape == (12, 2) and series.inputs.shape == (12, 3, 2)
     assert list(labels.ahead(None, 1).index) == [2002]
     for array in (y, y.T):
-        panel = read_panel(array, {"x": array.T})[0]
+        panel = read_panel(array, {"x": array.T}, None)[0]
         close([panel.y, panel.inputs["x"]], [Y.T, Y.T])
     with pytest.raises(ValueError, match="different series"):
-        read_panel(y, y[::-1])
+        read_panel(y, y[::-1], None)
     with pytest.raises(ValueError, match="not sorted"):
         read_series(y.expand_dims(level=3)[..., ::-1], None)
     row = read_step(as_xarray(Y)[3], None, None, None)[1]
@@ -227,6 +227,6 @@ def test_keys_among_the_inputs_are_passed_on():
     close(result.filtered.mean, expected.filtered.mean)
     bits = np.asarray(jax.random.key_data(keys))
     assert read_series(y, bits)[0].inputs.dtype == np.uint32
-    assert read_panel([y, y[:5]], [keys, keys[:5]])[0].inputs.bits.shape == (2, 12, 2)
+    assert read_panel([y, y[:5]], [keys, keys[:5]], None)[0].inputs.bits.shape == (2, 12, 2)
     with pytest.raises(ValueError, match="no time axis"):
         bj.filter(model, y[:2], inputs=KEY(0))

@@ -89,7 +89,7 @@ def test_a_state_that_does_not_meet_the_data_leads_to_rows_that_do():
 def test_uneven_times_lead_to_an_input_for_the_time_between_rows():
     seconds = np.cumsum(1 + VALUES * np.pi)
     y = GOOD.set_axis(DAYS[0] + pd.to_timedelta(seconds, "s"))
-    with pytest.raises(UserWarning, match="Pass the time between rows as an input"):
+    with pytest.raises(ValueError, match="Pass the time between rows as an input"):
         bj.filter(MEAN, y)
     trans = bj.LinearGaussian(1.0, lambda gap: 0 * gap)
     model, gaps = bj.Model(Normal(1.0), trans, MEAN.init), np.diff(seconds, prepend=0)

@@ -19,7 +19,7 @@ N = SHORTEST + 451
 
 def model(phi, variance):
     obs = lambda y, a, x, past: log_poisson(y, a + x + 0.05 * jnp.log1p(past[1]))  # noqa: E731
-    return bj.Model(obs, bj.LinearGaussian(phi, variance), bj.Gaussian(0.5, 2.0), lags=2)
+    return bj.Model(obs, bj.LinearGaussian(phi, variance), bj.Gaussian(0.5, 2.0), lags=2, fill=0)
 
 
 def run(phi, variance, y, state):

@@ -182,7 +182,9 @@ def test_quantiles_by_quadrature_match_scipy(family, law, signals):
         np.testing.assert_allclose([own.mean, own.std**2], [average(given.mean()), variance], 1e-4)
         levels = np.array([0.025, 0.5, 0.9, 0.995])
         for q, y in zip(
-            levels, map_on_all_devices(quantile, None, stacked([own] * 4), levels), strict=True
+            levels,
+            map_on_all_devices(quantile, None, stacked([own] * 4), levels, among=4),
+            strict=True,
         ):
             if family._discrete:
                 assert average(given.cdf(y - 1)) < q <= average(given.cdf(y))

@@ -28,7 +28,7 @@ from tests.support import (
 
 def lagged(form="linear", init=None):
     obs = bj.Signal(bj.families.Poisson(), d=lambda x, past: x + 0.2 * jnp.log1p(past[1]))
-    return bj.Model(obs, transition(form), init or bj.Diffuse(), lags=2)
+    return bj.Model(obs, transition(form), init or bj.Diffuse(), lags=2, fill=0)
 
 
 @every_form

@@ -217,11 +217,14 @@ def test_tiny_seasonal_data_from_a_diffuse_start():
 
 @every_form
 @pytest.mark.parametrize(("scale", "level"), [(1e6, 0), (1, 1e9)])
-def test_a_start_that_is_not_diffuse_at_the_datas_scale_warns(form, scale, level):
+def test_a_start_that_is_not_diffuse_at_the_datas_scale_is_refused(form, scale, level):
     obs = bj.families.Normal(15099 * scale**2)
     model = ar1(form, obs, bj.Diffuse(), phi=1.0, sigma=1469.1**0.5 * scale)
-    with pytest.warns(bj.ConvergenceWarning, match="not diffuse"):
+    with pytest.raises(ValueError, match="not diffuse"):
         bj.log_likelihood(model, level + scale * nile())
+    chosen = bj.Model(model.obs, model.trans, bj.Diffuse(variance=2e7))
+    with pytest.warns(bj.ConvergenceWarning, match="not diffuse"):
+        bj.log_likelihood(chosen, level + scale * nile())
 
 
 def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_it():

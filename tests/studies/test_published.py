@@ -7,7 +7,7 @@ from scipy import stats
 
 import bellmanjax as bj
 from benchmarks.data import data_file
-from benchmarks.studies import albacore, inflation, influenza, league, seal, theophylline
+from benchmarks.studies import albacore, cod, inflation, influenza, league, seal, theophylline
 
 OPTIMISED = True
 pytestmark = pytest.mark.slow
@@ -38,6 +38,14 @@ def test_albacore_has_the_published_depletion_and_a_larger_quota_more_risk():
     assert abs(np.exp(fit.smooth().smoothed.mean[-1]) - 0.325) < 0.02
     lower, higher = (albacore.risk(fit, quota)[1] for quota in albacore.QUOTAS)
     assert 0 < lower < 0.5 < higher < 1
+
+
+@needs("north_sea_cod.csv")
+def test_the_cods_path_has_a_peak_though_its_first_year_alone_has_none():
+    y, inputs = cod.data()
+    found = bj.joint_mode(cod.stock(**cod.by_sam()), y, inputs=inputs)
+    # By a damped Newton search over the whole path at once.
+    assert found.converged and abs(found.log_likelihood + 158.18) < 0.01
 
 
 @needs("ringed_seal.csv")
