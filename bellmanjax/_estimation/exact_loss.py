@@ -230,7 +230,8 @@ class ExactLoss:
                 _MOST_RUNS if is_asked else _MOST_RUNS // 4,
                 2 * int(np.nan_to_num(wanted) * self._repeats / 2),
             )
-            if count > self._count:
+            # Twice the particles would not repay their compilation.
+            if count > 2 * self._count:
                 self._count, self._repeats = count, RUNS
             elif found.is_trusted and repeats > 1.4 * self._repeats:
                 self._repeats = repeats

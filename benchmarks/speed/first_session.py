@@ -110,7 +110,7 @@ def seasonal(y: Any = None, by_paper: bool = False) -> Any:
     build = bj.components.Structural(parts, bj.families.Poisson)
     y = _monthly() if y is None else y
     fit = _shown(bj.fit(build, y, method=PAPER) if by_paper else bj.fit(build, y).refine())
-    jax.block_until_ready((fit.forecast(12).y.interval(), fit.residuals()))
+    jax.block_until_ready((fit.forecast(12).y.interval(), str(fit.residuals())))
     return fit
 
 

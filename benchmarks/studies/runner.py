@@ -18,8 +18,8 @@ def read(name: str, **options: Any) -> pd.DataFrame:
     return pd.read_csv(path, **options)
 
 
-def run(name: str, study: Callable[[bool], tuple[Any, Any]]) -> None:
-    """`study(quick)` gives a fit and a figure."""
+def run(name: str, study: Callable[[bool], tuple[Any, Any]]) -> Any:
+    """`study(quick)` gives a fit and a figure. This shows both, and returns the fit."""
     parser = report.parser(study.__doc__)
     parser.add_argument("--check", type=int, metavar="PARTICLES", help="add a long particle run")
     options, start = parser.parse_args(), time.perf_counter()
@@ -34,3 +34,4 @@ def run(name: str, study: Callable[[bool], tuple[Any, Any]]) -> None:
             fit.model, y, jax.random.key(1), inputs=inputs, particles=options.check
         )
         print(f"By a long run: {found.log_likelihood:.2f} ± {found.std_error:.2f}")
+    return fit

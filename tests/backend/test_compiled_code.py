@@ -50,6 +50,18 @@ def test_thirteen_states_are_one_kernel():
     assert not unfused_loops(bj.filter, model, counts(5000))
 
 
+def test_small_products_in_a_users_density_leave_the_loop_one_kernel():
+    Z = np.random.default_rng(0).normal(size=(10, 3))
+
+    def run(y):
+        start = bj.Gaussian(np.zeros(3), 1.0)
+        log_obs = lambda y, a: y @ jax.nn.log_softmax(Z @ a)  # noqa: E731
+        model = bj.Model(log_obs, bj.LinearGaussian(0.9, 0.1), start)
+        return bj.log_likelihood(model, y, method=bj.Method(order=1))
+
+    assert not unfused_loops(run, np.ones((50, 10)))
+
+
 def test_a_pendulum_written_with_scipys_normal_is_one_kernel():
     assert not unfused_loops(
         lambda y: smoothed_by(False, pendulum.MODEL, y, bj.Method()), np.zeros(50)
@@ -192,6 +204,25 @@ def test_the_accelerators_path_gives_the_cpus_results(monkeypatch):
         found = results()
     _program_for.cache_clear()
     assert used.called
+    trees_close(found, expected, 1e-7)
+
+
+@pytest.mark.slow
+def test_on_an_accelerator_sparse_counts_stay_in_the_fast_pass_and_blocks_agree(monkeypatch):
+    rng, walk = np.random.default_rng(0), bj.LinearGaussian(1.0, 0.01)
+    sparse, long = rng.poisson(0.2, (100, 40)) * 1.0, rng.poisson(2.0, 3000) * 1.0
+    model = bj.Model(bj.families.Poisson(), walk, bj.Diffuse(variance=np.inf))
+
+    def results():
+        _program_for.cache_clear()
+        runs = [bj.filter(model, y, method=bj.Method(order=1)) for y in (*sparse, long)]
+        return np.mean([run.safeguarded for run in runs]), [run.filtered for run in runs]
+
+    expected = results()[1]
+    monkeypatch.setenv(accelerator.SWITCH, "1")
+    share, found = results()
+    _program_for.cache_clear()
+    assert share == 0
     trees_close(found, expected, 1e-7)
 
 

@@ -75,3 +75,14 @@ def test_sizes_past_a_limit_compile_nothing():
                 with pytest.raises(ValueError, match=r"limit|at most|of memory"):
                     verb(*arguments)
         assert not found
+
+
+def test_a_broadcast_that_transposes_is_no_reshape():
+    table = np.arange(6.0).reshape(2, 3)
+
+    def log_obs(y, a):
+        turned = jax.lax.broadcast_in_dim(y * table, (3, 2), (1, 0))
+        return stats.norm.logpdf(turned[0, 1], a)
+
+    model = bj.Model(log_obs, bj.LinearGaussian(0.0, 1.0))
+    close(bj.filter(model, [1.0]).filtered.mean, [3 / 2])

@@ -140,6 +140,33 @@ def test_count_residuals_lie_in_their_step_of_the_predictive_law(level):
         assert mixed_poisson_cdf(k - 1, *law) - 1e-4 <= chance <= mixed_poisson_cdf(k, *law) + 1e-4
 
 
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        (bj.families.NegativeBinomial(3.0), lambda a: scipy.stats.nbinom(3, 3 / (3 + np.exp(a)))),
+        (bj.families.Binomial(40), lambda a: scipy.stats.binom(40, 1 / (1 + np.exp(-a)))),
+    ],
+)
+def test_count_residuals_are_right_under_any_spread(family, law):
+    y, z = np.tile([0.0, 1, 7, 39, 40], 4), scipy.stats.norm.ppf((np.arange(9999) + 0.5) / 9999)
+    stds, keys = np.repeat([1e-3, 0.3, 1, 3], 5), jax.random.split(KEY(1), 20)
+    model = bj.Model(family, bj.LinearGaussian(0.0, lambda std: std**2), bj.Gaussian(0.0, 1.0))
+    found = scipy.stats.norm.cdf(bj.residuals(model, y, inputs=stds, key=KEY(1)).values)
+    above, below = (law(stds * z[:, None]).cdf(y - k).mean(axis=0) for k in (0, 1))
+    jitter = [jax.random.uniform(jax.random.split(key)[0]) for key in keys]
+    close(found, above - jitter * (above - below), 3e-4)
+
+
+def test_an_update_reads_anew_what_its_model_does_not_keep():
+    class Noise:
+        variance = 1.0
+
+    log_obs = lambda y, a: -((y - a) ** 2) / Noise.variance / 2  # noqa: E731
+    model = bj.Model(log_obs, bj.LinearGaussian(0.0, 1.0))
+    for Noise.variance in (1.0, 3.0):
+        close(bj.update(model, None, 4.0).filtered.mean, 4 / (1 + Noise.variance))
+
+
 def test_residuals_of_a_density_that_sees_the_whole_state():
     model = bj.models.LeverageSV(1)(0.0, 0.0, 0.95, 0.2, [-0.4, -0.3])
     y, rng = noise(20), np.random.default_rng(0)

@@ -64,6 +64,13 @@ def test_the_files_of_version_2_open():
     close(ahead.states.mean[0], fit.smooth().smoothed.mean[-1], 1e-4)
 
 
+def test_a_state_with_regimes_of_version_2_opens():
+    """Its regimes were equally likely, with the values 0 and 1. It saw a 1 through `Normal(1)`."""
+    model = bj.Switching(lambda _: F.Normal(1.0), bj.MarkovChain(np.eye(2)))
+    ahead = bj.forecast(model, bj.load(FIXTURES / "state-2-regimes.bj"), 1)
+    close(ahead.regimes.predicted[0, 1], 1 / (1 + np.exp(-0.5)))
+
+
 def test_a_fit_comes_back_whole(fit, tmp_path):
     bj.save(tmp_path / "fit", fit)
     loaded = bj.load(tmp_path / "fit", build)
