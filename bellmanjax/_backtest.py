@@ -220,10 +220,8 @@ def backtest(
             else:
                 news = _rows(series, slice(origin - step, origin))
                 state = filter(model, news.y, inputs=news.inputs, method=method, state=state).state
-            future, own = (
-                _rows(series, slice(origin, origin + horizon)),
-                jax.random.fold_in(key, origin),
-            )
+            future = _rows(series, slice(origin, origin + horizon))
+            own = jax.random.fold_in(key, origin)
             ahead = forecast(
                 model, state, horizon, key=own, inputs=future.inputs, draws=draws, method=method
             )

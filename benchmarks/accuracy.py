@@ -21,10 +21,8 @@ def errors(name: str, order: Any, n: int = 1000) -> tuple[float, float, int]:
     """The means' distance in posterior standard deviations, the likelihood's error, and flags."""
     hard = HARD[name]
     y = hard.simulate(n)
-    exact, result = (
-        hard.exact(y),
-        jax.jit(lambda y: bj.filter(hard.model, y, method=bj.Method(order=order)))(y),
-    )
+    exact = hard.exact(y)
+    result = jax.jit(lambda y: bj.filter(hard.model, y, method=bj.Method(order=order)))(y)
     distance = np.mean(np.abs(result.filtered.mean - exact.mean) / exact.std)
     return (
         distance,

@@ -124,10 +124,8 @@ def cases(name: str, count: int, longest: int = LONGEST) -> Iterator[Case]:
         return jnp.where(fast.certified, passes.distance(fast, safe), 0) / TOLERANCES[order]
 
     for _ in range(count):
-        truth, n = (
-            rng.uniform(kind.low, kind.high),
-            int(np.exp(rng.uniform(np.log(50), np.log(longest)))),
-        )
+        truth = rng.uniform(kind.low, kind.high)
+        n = int(np.exp(rng.uniform(np.log(50), np.log(longest))))
         hard = kind.build(*truth)
         y = np.r_[hard.simulate(n, rng.integers(2**31)), np.full(longest - n, np.nan)]
         # Made positive, the parameters meet the search as logs and logits would.

@@ -59,11 +59,9 @@ def _judge(
 ) -> tuple[Any, ...]:
     """Whether each of the events in `Outcome` happens."""
     family, phi, sigma = _family(name, case["shape"]), case["phi"], case["sigma"]
-    c, init, Z = (
-        (1 - phi) * case["level"],
-        bj.Gaussian(case["level"], case["variance"]),
-        jnp.ones(1),
-    )
+    c = (1 - phi) * case["level"]
+    init = bj.Gaussian(case["level"], case["variance"])
+    Z = jnp.ones(1)
     if form == "signal":
         Z, T = jnp.array([1.0, 0.0, 0.5]), jnp.array([[phi, 0, 0], [0, 0.5, -0.3], [0, 1, 0]])
         trans: Any = bj.LinearGaussian(T, jnp.array([sigma**2, 0.1, 0]), jnp.array([c, 0, 0]))

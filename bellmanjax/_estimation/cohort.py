@@ -60,10 +60,8 @@ def _of_panel(
     rows = np.arange(-(-count // shares) * shares).reshape(len(processes), len(devices), -1)
     rows = rows[processes.index(here)]
     series = take(jax.device_get(likelihood.series), np.minimum(rows, count - 1))
-    shared, tiling = (
-        (replaced(likelihood, series=None), free, 1 / shares),
-        Tiling((*devices,), 1, 1),
-    )
+    shared = replaced(likelihood, series=None), free, 1 / shares
+    tiling = Tiling((*devices,), 1, 1)
     found = map_on_devices(_of_share, shared, (series, rows < count), tiling, filter=filter)
     if across_processes:
         found = multihost_utils.process_allgather(found, tiled=True)

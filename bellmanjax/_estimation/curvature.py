@@ -309,10 +309,8 @@ def measure_hessian(
     """
     engine, xp, size = loss.engine, loss.engine.arrays, len(point)
     widths = _relative_width(loss, point) / 8 * xp.maximum(xp.abs(point), 1)
-    widths, eye = (
-        xp.where(last[0].widths > 0, last[0].widths, widths),
-        xp.eye(size, dtype=point.dtype),
-    )
+    widths = xp.where(last[0].widths > 0, last[0].widths, widths)
+    eye = xp.eye(size, dtype=point.dtype)
 
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
         old, metric, stencil, near, turn = state

@@ -173,10 +173,8 @@ def _is_off(old: Estimate, search: _Search) -> bool:
     _, length, noise = found.newton_step(search.cov)
     if not found.is_trusted:
         return bool(gap > max(_TOO_WRONG, 3 * float(found.error)))
-    is_far, is_wrong = (
-        length > max(_TOO_FAR, 3 * noise),
-        abs(gap) > max(_TOO_WRONG, 3 * float(found.error)),
-    )
+    is_far = length > max(_TOO_FAR, 3 * noise)
+    is_wrong = abs(gap) > max(_TOO_WRONG, 3 * float(found.error))
     return bool(is_far or is_wrong or not old.converged)
 
 
@@ -231,8 +229,6 @@ def by_particles(
         alone, padded, show = cohort.member(likelihood, rows[own])
         loss = ExactLoss(padded, options.seed, alone.series.y.shape[alone.setup.panel], show)
         if result := _of_one(alone, loss, take(found, own), options):
-            found, simulated[int(rows[own])] = (
-                overwrite(found, [own], as_one_row(result[0])),
-                result[1],
-            )
+            found = overwrite(found, [own], as_one_row(result[0]))
+            simulated[int(rows[own])] = result[1]
     return found, simulated

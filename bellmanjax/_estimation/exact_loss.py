@@ -122,10 +122,8 @@ def _one_run(
     at: _Point, seed: Seed, caution: Array, *, gaussian: GaussianFilter, count: int
 ) -> tuple[Float[Array, " k"], Outcome]:
     """The gradient of one run's log likelihood, and that run with a panel's series as one."""
-    likelihood, filter = (
-        at.likelihood,
-        filter_for(at.likelihood.build.shapes)(count, is_differentiated=True),
-    )
+    likelihood = at.likelihood
+    filter = filter_for(at.likelihood.build.shapes)(count, is_differentiated=True)
 
     def single(model: TracedModel, series: Series, reference: Reference, seed: Seed) -> Outcome:
         problem = set_up(model, series)

@@ -358,10 +358,8 @@ class Likelihood(Private):
         keep = keep._replace(derivatives="forwards" if forward_mode else "likelihood")
 
         def of_run(run: Run) -> _Result:
-            narrow, count = (
-                jnp.asarray(False if run.narrow is None else run.narrow),
-                run.steps.counted.sum(),
-            )
+            narrow = jnp.asarray(False if run.narrow is None else run.narrow)
+            count = run.steps.counted.sum()
             rest = lax.stop_gradient(Byproducts(run.state, Kept(run, None) if keeps else None))
             return _Result(run.log_likelihood, run.steps.status, narrow, count, run.certified, rest)
 

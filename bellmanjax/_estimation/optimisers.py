@@ -259,11 +259,9 @@ def minimise(
         value, _, extra = loss.evaluate(first)
         found, yes = _unmeasured(xp, first, value, xp.diag(first), extra), xp.asarray(True)
         return found, Metric(found.hessian, first, first.sum(), yes, ~yes), engine.count()
-    zero, square, no = (
-        xp.zeros((), first.dtype),
-        xp.eye(0 if loss.is_large else len(first), dtype=first.dtype),
-        xp.asarray(False),
-    )
+    zero = xp.zeros((), first.dtype)
+    square = xp.eye(0 if loss.is_large else len(first), dtype=first.dtype)
+    no = xp.asarray(False)
     unseen = _unmeasured(xp, first, zero + xp.inf, square, blank_extra)
     spectrum = None if loss.is_large else (first, square, first)
     blank = Metric(zero if loss.is_large else square, first, zero, no, unseen.at_wall, spectrum)

@@ -348,10 +348,8 @@ class Fit(Labelled):
         With `parameter_uncertainty`, its laws have the moments over 100 draws of the parameters.
         """
         if parameter_uncertainty:
-            plain, each = (
-                self.smooth(),
-                self._over_parameters(lambda fit, _: fit.smooth(), None, _POOLED),
-            )
+            plain = self.smooth()
+            each = self._over_parameters(lambda fit, _: fit.smooth(), None, _POOLED)
             return attach(pooled_smoothed(plain, each), self._labels)
         if self._error is not None:
             return attach(self._by_particles(), self._labels)
@@ -433,10 +431,8 @@ class Fit(Labelled):
         """
         self._check_single("forecast")
         if parameter_uncertainty:
-            plain, draws = (
-                self.forecast(steps, **options),
-                max(options.get("draws", DRAWS) // _POOLED, 2),
-            )
+            plain = self.forecast(steps, **options)
+            draws = max(options.get("draws", DRAWS) // _POOLED, 2)
 
             def from_draw(fit: Fit, key: PRNGKeyArray) -> Forecast:
                 own: Any = options | {"key": key, "draws": draws}
@@ -641,10 +637,8 @@ def fitted(
         estimates = estimate_each(cohort, likelihood, ONE, first, options)
         (found, is_whole), simulated = take(estimates[:2], 0), estimates.simulated.get(0)
         likelihood = likelihood.using(likelihood="propagation") if is_whole else likelihood
-        result, ready = (
-            Fit._of(jax.device_put(found), *functions, likelihood),
-            cohort.ready(likelihood),
-        )
+        result = Fit._of(jax.device_put(found), *functions, likelihood)
+        ready = cohort.ready(likelihood)
         filter, point = likelihood.filters[-1 if found.safeguarded else 0], found.optimum.point
         is_single, state = not likelihood.setup.panel, None
         if is_single and (is_whole or (ready.keeps_path and ready.reaches_the_end)):

@@ -253,11 +253,9 @@ class Loop(NamedTuple):
         self, body_of: Callable[[Any], Body], carry: Any, rows: Any, certify: Verdict
     ) -> tuple[Any, Any, Array]:
         """The last carry, the outputs, and the certificate of the first filter that ran."""
-        body, fast, certified = (
-            body_of(self.filter),
-            self.first_try and body_of(self.first_try),
-            None,
-        )
+        body = body_of(self.filter)
+        fast = self.first_try and body_of(self.first_try)
+        certified = None
         is_used = certify if self.may_be_dropped or fast else None
         if self.stores == "nothing":
             last, outputs = scan(body, carry, rows)

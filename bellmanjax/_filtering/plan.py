@@ -242,10 +242,8 @@ def _with_regimes(regimes: Regimes, method: Method, task: Task) -> tuple[RegimeF
             "Regimes have no joint mode, which this method needs. Use bj.smooth or "
             "bj.particle_smoother, and for a fit the default likelihood."
         )
-    models, may_skip = (
-        [regimes.members[span.start] for span in regimes.spans],
-        method.order in (1, 2),
-    )
+    models = [regimes.members[span.start] for span in regimes.spans]
+    may_skip = method.order in (1, 2)
     method = _with_order(method, "moments") if method.order == "auto" else method
     fast, safeguarded = (
         tuple(_filter(model, method, task, may_skip, tools(method)) for model in models)

@@ -102,10 +102,8 @@ def diffuse_update(
         gain = flushed(gain + change, jnp.abs(change))
         return (jnp.where(is_pivot[None], 0, rest), gain), (direction, jnp.where(resolves, std, 0))
 
-    start, items = (
-        (basis, jnp.zeros((len(basis), count), basis.dtype)),
-        (rows, la.identity(rows), exactly),
-    )
+    start = basis, jnp.zeros((len(basis), count), basis.dtype)
+    items = rows, la.identity(rows), exactly
     if count == 1:
         (basis, gain), (direction, std) = resolve(start, tuple(item[0] for item in items))
         return DiffuseUpdate(basis, gain, direction[:, None], std[None])

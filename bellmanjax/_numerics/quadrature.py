@@ -302,10 +302,8 @@ def place(
     whitened_curvature = la.matmul(root.T, la.multiply(curvature, root))
     # A curvature that would more than double the prior's variance would waste nodes, so drop it.
     is_firm = la.whiten(lax.stop_gradient(whitened_curvature + eye / 2), eye[:, :1]).definite
-    curvature, whitened_curvature = (
-        jnp.where(is_firm, curvature, 0),
-        jnp.where(is_firm, whitened_curvature, 0),
-    )
+    curvature = jnp.where(is_firm, curvature, 0)
+    whitened_curvature = jnp.where(is_firm, whitened_curvature, 0)
     score = gradient + la.multiply(curvature, jnp.where(trusted, point - prior.mean, 0))
     spread = condition(Moments(0 * score, eye, eye), whitened_curvature)
     centre = la.matvec(spread.cov, la.matvec(root.T, score))

@@ -217,15 +217,11 @@ def _advanced(parts: Parts, guide: StepGuide, *each: Array) -> tuple[Array, Arra
     It gives their new states, the logs of the factors of their weights, their shocks, and whether
     each observed element of y had a density.
     """
-    move, proposal, (obs, _, observation, shape, *_) = (
-        Move(parts, guide.anchor, guide.fit),
-        guide.proposal,
-        parts,
-    )
-    own_law, is_observed = (
-        _GAUSSIAN if guide.fit is None else _HEAVY_TAILED,
-        jnp.any(observation.observed),
-    )
+    move = Move(parts, guide.anchor, guide.fit)
+    proposal = guide.proposal
+    obs, _, observation, shape, *_ = parts
+    own_law = _GAUSSIAN if guide.fit is None else _HEAVY_TAILED
+    is_observed = jnp.any(observation.observed)
     if is_exact := observes_exactly(parts):
         y, Z, noise = normal_observation(parts)
         noise_root = sampling_root(noise)
@@ -243,18 +239,14 @@ def _advanced(parts: Parts, guide: StepGuide, *each: Array) -> tuple[Array, Arra
         state, shock = move.given(a_prev), proposal.shock
         x, (normals, others) = state(shock) - proposal.centre, jnp.split(normals, [move.size])
         components, shares = _mixture(proposal, x, normals, defensive, own_law)
-        draws, marginals, varies = (
-            [c.draw for c in components],
-            [0.0] * len(shares),
-            jnp.array(True),
-        )
+        draws = [c.draw for c in components]
+        marginals = [0.0] * len(shares)
+        varies = jnp.array(True)
         if is_exact:
             # Given y, a component has the density q(z) p(y | z) / q(y). So p(y | z) cancels from
             # the weight, and need not exist.
-            loadings, rest = (
-                la.matmul(Z, jax.jacfwd(state)(shock)),
-                y - la.matvec(Z, state(0 * shock)),
-            )
+            loadings = la.matmul(Z, jax.jacfwd(state)(shock))
+            rest = y - la.matvec(Z, state(0 * shock))
             given = rest, loadings, noise, la.matvec(noise_root, others)
             draws, marginals, flags = map(
                 list, zip(*(_conditioned(c, *given) for c in components), strict=True)
@@ -425,10 +417,8 @@ class ParticleFilter:
                     others = (pick * self.count).astype(jnp.int32)
                     proposed = log_target(others)
                     moves = proposed - present > jnp.log(level).astype(a.dtype)
-                    parents, present = (
-                        jnp.where(moves, others, parents),
-                        jnp.where(moves, proposed, present),
-                    )
+                    parents = jnp.where(moves, others, parents)
+                    present = jnp.where(moves, proposed, present)
             if row.diffuse is None:
                 return (parents, flat), a
             # A direction that was still diffuse gets the value that later steps gave it.

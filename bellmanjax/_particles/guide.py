@@ -130,10 +130,8 @@ def normal_observation(parts: Parts) -> tuple[Array, Float[Array, "p m"], Moment
     obs, _, (y, observed), shape, *_ = parts
     assert isinstance(obs.obs, Normal)
     (offset, loadings), observed = obs._linear_form(shape), observed.reshape(-1)
-    centred, noise = (
-        jnp.where(observed, y.reshape(-1) - offset.reshape(-1), 0),
-        obs.obs._noise(y.size),
-    )
+    centred = jnp.where(observed, y.reshape(-1) - offset.reshape(-1), 0)
+    noise = obs.obs._noise(y.size)
     return centred, jnp.where(observed[:, None], loadings, 0), masked(noise, observed)
 
 
@@ -237,10 +235,8 @@ def _backwards(
 
     def step(later: Quadratic, item: Any) -> tuple[Quadratic, tuple[StepGuide, _Tangent]]:
         row, fit, site, anchor, centre, shock, variances = item
-        later, move = (
-            later if looks_ahead else nothing,
-            Move(parts := problem.parts(row), anchor, fit),
-        )
+        later = later if looks_ahead else nothing
+        move = Move(parts := problem.parts(row), anchor, fit)
         A, B = jax.jacfwd(lambda a_prev, z: move.given(a_prev)(z), (0, 1))(anchor, shock)
         r = move.given(anchor)(shock) - centre
         weights = (

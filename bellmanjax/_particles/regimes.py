@@ -65,10 +65,8 @@ class RegimeParticles(ParticleFilter):
         before, parents, defensive, least = selected(
             carry, None, self._given[3], chance.uniforms[0]
         )
-        own, last = (
-            before._replace(states=before.states[:, :-1]),
-            before.states[:, -1].astype(jnp.int32),
-        )
+        own = before._replace(states=before.states[:, :-1])
+        last = before.states[:, -1].astype(jnp.int32)
 
         def in_regime(_: Any, alone: Problem, guide: StepGuide) -> tuple[Array, ...]:
             parts, unexposed = alone.screen(row)

@@ -131,10 +131,8 @@ def _one_run(
 
 
 def _runs(job: _Job, seeds: Any, cautions: Any, progress: bool | None, **options: Any) -> Outcome:
-    label, progress = (
-        f"{options['filter'].count:,} particles",
-        False if is_staged(job) else progress,
-    )
+    label = f"{options['filter'].count:,} particles"
+    progress = False if is_staged(job) else progress
     with counting(progress, len(seeds), label, " runs") as count_done:
         return on_devices(_one_run, job, seeds, cautions, job.model.dtype, count_done, **options)
 
@@ -222,10 +220,8 @@ def _gaussian_paths(
 
 @compiled
 def _gaussian_draws(seed: Seed, laws: Any) -> Float[Array, "draws n m"]:
-    keys, laws = (
-        jax.random.split(key_of(seed), (_DRAWS, len(laws[0]))),
-        jax.vmap(from_cov)(*laws)[0],
-    )
+    keys = jax.random.split(key_of(seed), (_DRAWS, len(laws[0])))
+    laws = jax.vmap(from_cov)(*laws)[0]
     return jax.vmap(jax.vmap(draw), (0, None))(keys, laws)
 
 

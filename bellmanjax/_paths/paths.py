@@ -236,10 +236,8 @@ class PathDensity:
         sites = scan(site_at, None, (self.rows, points, cov))[1]
         run, smoothed, total = GaussianPass.of(self.filter, self.problem, self._rows, sites)
         definite = run.steps.status != jnp.int8(Status.SKIPPED)
-        sites, moves = (
-            jax.vmap(Site.made_concave)(sites, definite),
-            self.points(Path(smoothed.mean)) - points,
-        )
+        sites = jax.vmap(Site.made_concave)(sites, definite)
+        moves = self.points(Path(smoothed.mean)) - points
         scores = sites.expansion.gradient - jax.vmap(la.multiply)(sites.expansion.curvature, moves)
         path, last = Path(smoothed.mean, scores=scores), run.state._moments
         return Approximation(path, smoothed, total, sites, definite, run.path.backward, last)

@@ -116,10 +116,8 @@ def _first_sweep_term(problem: Problem, row: Row, *laws: Marginal) -> Array:
     reduction = Reduction(as_signal(obs, observation.y, shape), shape, prefer_signal=True)
     if reduction.size > 1:
         return jnp.full((), jnp.inf, problem.dtype)
-    log_obs, (point, score, curvature) = (
-        reduction.objective(observation),
-        implied_sites(problem, row, *laws[:2]),
-    )
+    log_obs = reduction.objective(observation)
+    point, score, curvature = implied_sites(problem, row, *laws[:2])
     means, variances = map(
         jnp.stack, zip(*(marginals(reduction, *law) for law in laws[1:]), strict=True)
     )

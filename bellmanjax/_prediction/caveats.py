@@ -73,10 +73,8 @@ class Caveats(NamedTuple):
         if is_traced(self, law):
             return
         mean, steps = np.asarray(law.mean), len(self.still_diffuse)
-        overflows, far = (
-            ~np.isfinite(mean),
-            np.zeros_like(mean, bool) if self.is_far is None else self.is_far,
-        )
+        overflows = ~np.isfinite(mean)
+        far = np.zeros_like(mean, bool) if self.is_far is None else self.is_far
         if self.means is not None:
             overflows = overflows | ~np.isfinite(law._marginal_draws).all(axis=0)
             sizes = np.sort(np.abs(np.asarray(self.means)), axis=0)

@@ -267,10 +267,8 @@ def _forecast(
         y = GaussianWithDraws(y.mean, y.cov, drawn)
     elif is_known:
         elements, is_far = _elements(problem, predicted, unexposed, lost_y)
-        y, caveats = (
-            Sampled(elements.mean, drawn, axis, True, elements),
-            caveats._replace(is_far=is_far),
-        )
+        y = Sampled(elements.mean, drawn, axis, True, elements)
+        caveats = caveats._replace(is_far=is_far)
     elif has_y and paths:
         mean = _exact_mean(problem, predicted, unexposed) if has_gaussian_signal else None
         mean = paths.y_mean.mean(axis=0) if mean is None else mean
@@ -305,10 +303,8 @@ def _forecast_regimes(
     lost = jnp.where(
         jnp.any(status != 0) | jnp.any(is_diffuse), jnp.nan, jnp.zeros((), model.dtype)
     )
-    has_y, laws = (
-        all(one.obs.obs._offers("sample") for one in members),
-        jax.vmap(from_cov)(*now[1:])[0],
-    )
+    has_y = all(one.obs.obs._offers("sample") for one in members)
+    laws = jax.vmap(from_cov)(*now[1:])[0]
 
     def one_path(key: PRNGKeyArray) -> Draws:
         first, second, third = jax.random.split(key, 3)
@@ -341,10 +337,8 @@ def _forecast_regimes(
         weights = jnp.sum(is_in * (chances / jnp.maximum(is_in.sum(axis=0), 1))[None], axis=2)
         weights = (weights / weights.sum(axis=0, keepdims=True)).astype(model.dtype)
         mean = jnp.einsum("dt,dt...->t...", weights, paths.y_mean, precision="highest")
-        y, totals = (
-            Sampled(mean + lost, paths.y + lost, -paths.y.ndim),
-            jnp.swapaxes(paths.totals + lost, 0, 1),
-        )
+        y = Sampled(mean + lost, paths.y + lost, -paths.y.ndim)
+        totals = jnp.swapaxes(paths.totals + lost, 0, 1)
     states = as_gaussian(predicted, model.shape, run.diffuse and run.diffuse.predicted)
     result = Forecast(states, y, paths.states + lost, filter.method, None, RegimeChances(chances))
     return result, status, totals, Caveats(is_diffuse, paths.y_mean, left=left)

@@ -104,10 +104,8 @@ class _Projection:
         M = P if Z is None else predicted.times(Z)
         if diffuse is not None:
             wide = diffuse.spread
-            M, P = (
-                M + la.matmul(view.of(wide), wide.T),
-                P + la.symmetric_product(wide.T, wide.T / 2),
-            )
+            M = M + la.matmul(view.of(wide), wide.T)
+            P = P + la.symmetric_product(wide.T, wide.T / 2)
             variances = variances + jnp.sum(wide**2, axis=1)
             error_scale = jnp.maximum(error_scale, lax.stop_gradient(variances))
         self._state = predicted._replace(cov=P, variances=variances, error_scale=error_scale)
@@ -115,10 +113,8 @@ class _Projection:
         self._F = F = self._own if noise is None else self._own + noise.cov
         self.diffuse_gain, scales = diffuse and view.diffuse_gain(diffuse), la.diagonal(F)
         if self.diffuse_gain is not None:
-            F, scales = (
-                la.sandwich(self.diffuse_gain.rest, F),
-                la.matvec(self.diffuse_gain.rest**2, scales),
-            )
+            F = la.sandwich(self.diffuse_gain.rest, F)
+            scales = la.matvec(self.diffuse_gain.rest**2, scales)
         root, self._is_clear = la.cholesky(*lax.stop_gradient((F, scales)), la.most_cancellation(F))
         self.prior = Moments(offset + view.of(a), F, root)
 
@@ -174,10 +170,8 @@ class _Projection:
             # The branch is only there to stop XLA from computing K and S again for each row of P.
             zeros = lambda: (jnp.zeros_like(M),) * 2  # noqa: E731
             gain, taken = by_platform(lambda: la.rarely(~holds, zeros, both), lambda: both)
-            P, variances = (
-                P - la.symmetric_product(gain, taken),
-                variances - 2 * jnp.sum(gain * taken, 0),
-            )
+            P = P - la.symmetric_product(gain, taken)
+            variances = variances - 2 * jnp.sum(gain * taken, 0)
         mean = a + la.matvec(K, posterior.mean - self.prior.mean)
         return CovarianceForm(mean, P, variances, error_scale), holds
 

@@ -208,10 +208,8 @@ def diffuse_step(
         )
 
     nothing, known = jnp.zeros((size, count), y.dtype), Unknown(jnp.zeros(size, bool), no)
-    path, none = (
-        FlatPath(part.basis, part.basis, eye, nothing, nothing, rows),
-        jnp.zeros_like(observed),
-    )
+    path = FlatPath(part.basis, part.basis, eye, nothing, nothing, rows)
+    none = jnp.zeros_like(observed)
     blank = DiffuseStep(nothing, zeros, zeros, nothing, none, none, known, known, path)
     # Under `vmap`, `lax.cond` would run the slow branch at every step, and `rarely` does not.
     return la.rarely(part.is_left, resolve, (part, blank))

@@ -151,10 +151,8 @@ def _rank_one_update(
     row_root, cross, variance = marginal
     gain = cross / jnp.where(variance > 0, variance, 1)
     shrink = lax.stop_gradient((1 - jnp.sqrt(lax.stop_gradient(kept))) * gain)
-    cov, root = (
-        state.cov - (1 - kept) * la.outer(gain, cross),
-        state.root - la.outer(shrink, row_root),
-    )
+    cov = state.cov - (1 - kept) * la.outer(gain, cross)
+    root = state.root - la.outer(shrink, row_root)
     return Moments(state.mean + score * cross, cov, root)
 
 

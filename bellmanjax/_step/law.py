@@ -156,10 +156,8 @@ class _RootProjection:
 
     def backward(self, previous: RootForm, trans: Linear, posterior: Moments) -> Kernel:
         """The backward kernel. For a vector state seen through `Z`, it comes with an `Adjoint`."""
-        (T, noise, _), path = (
-            trans._system(len(previous.mean)),
-            self._diffuse and self._diffuse.flat,
-        )
+        T, noise, _ = trans._system(len(previous.mean))
+        path = self._diffuse and self._diffuse.flat
         if len(T) == 1 and path is None:
             return _scalar_kernel(previous, T, noise.cov, self._predicted)
         regression = regress(previous, T, noise, path and backward_gain(T, path.before))

@@ -65,10 +65,8 @@ def known_step(previous: Law, parts: Parts, smoothing: bool) -> tuple[Laws, Diag
         observation.y, observation.elements, obs._signal(a.reshape(shape))
     )
     status = worst((~all_hold(obs.obs._density_checks()), Status.INVALID_MODEL))
-    law, kernel = (
-        RootForm(a, nothing, nothing),
-        Kernel(previous.mean, a, nothing, previous.cov, nothing),
-    )
+    law = RootForm(a, nothing, nothing)
+    kernel = Kernel(previous.mean, a, nothing, previous.cov, nothing)
     term = jnp.where(observed, fit.astype(a.dtype), 0)
     return Laws(law, law, kernel if smoothing else None), Diagnostics(term, status, jnp.int32(0))
 

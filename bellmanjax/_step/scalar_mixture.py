@@ -149,11 +149,9 @@ class ScalarMixture:
         log_weights = log_masses - (centre + gaps) ** 2 / 2
         if is_exact:
             largest = lax.stop_gradient(jnp.max(log_weights))
-            log_unit, mass, error = (
-                largest + value[0],
-                jnp.exp(log_weights - largest),
-                jnp.zeros((), dtype),
-            )
+            log_unit = largest + value[0]
+            mass = jnp.exp(log_weights - largest)
+            error = jnp.zeros((), dtype)
             first, second = 0 * mass, mass
         else:
             log_unit, (mass, first, second), log_weights, error = _corrected(

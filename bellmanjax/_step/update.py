@@ -86,10 +86,8 @@ class Kalman:
         offset, loadings = obs._linear_form(shape)
         obs.obs._check_shapes(y, offset)
         y, observed = y.reshape(-1), observed.reshape(-1)
-        Z, noise = (
-            jnp.where(observed[:, None], loadings, 0),
-            masked(obs.obs._noise(len(y)), observed),
-        )
+        Z = jnp.where(observed[:, None], loadings, 0)
+        noise = masked(obs.obs._noise(len(y)), observed)
         projection = predicted.project(
             View(Z, jnp.where(observed, offset.reshape(-1), y), noise), diffuse
         )
@@ -103,10 +101,8 @@ class Kalman:
         slack = la.epsilon(y) ** 0.5 * (jnp.abs(y) + la.matvec(jnp.abs(Z), jnp.abs(mean)))
         impossible = jnp.any(~factors.varies & (jnp.abs(innovation - explained) > slack))
         point = Moments(y, None, None)  # type: ignore[arg-type]
-        status, iterations = (
-            worst((impossible, Status.UNDEFINED)),
-            jnp.any(observed).astype(jnp.int32),
-        )
+        status = worst((impossible, Status.UNDEFINED))
+        iterations = jnp.any(observed).astype(jnp.int32)
         return projection, Updated(point, factors.log_density(innovation), status, iterations), 0.0
 
 

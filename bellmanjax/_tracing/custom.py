@@ -47,10 +47,8 @@ def derivative(equation: Any) -> Any:
     It computes dx ↦ J dx, for the Jacobian J. A `custom_vjp` gives only the linear map v ↦ Jᵀ v,
     whose transpose is the map that we need.
     """
-    moving, moved = (
-        _floats(equation.invars, equation.params["num_consts"]),
-        _floats(equation.outvars),
-    )
+    moving = _floats(equation.invars, equation.params["num_consts"])
+    moved = _floats(equation.outvars)
 
     def tangents_of(operands: list[Any], tangents: list[Any]) -> list[Any]:
         def call(arguments: list[Any]) -> list[Any]:

@@ -16,11 +16,9 @@ from benchmarks.speed.workloads import cloud
 
 def bootstrap_medians(model: bj.Model, y: Any, particles: int) -> np.ndarray:
     rng, first = np.random.default_rng(0), bj.filter(model, y).predicted
-    T, c, root = (
-        np.asarray(model.trans.T),
-        np.asarray(model.trans.c),
-        np.linalg.cholesky(model.trans.Q),
-    )
+    T = np.asarray(model.trans.T)
+    c = np.asarray(model.trans.c)
+    root = np.linalg.cholesky(model.trans.Q)
     states = rng.multivariate_normal(first.mean[0], first.cov[0], particles)
     medians = []
     for counts in np.asarray(y):

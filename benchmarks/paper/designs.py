@@ -59,10 +59,8 @@ class Design(eqx.Module):
         }
 
     def simulate(self, series: int, n: int, seed: int = 0) -> Any:
-        model, keys = (
-            Design(self.name)(**self.truth),
-            jax.random.split(jax.random.key(seed), series),
-        )
+        model = Design(self.name)(**self.truth)
+        keys = jax.random.split(jax.random.key(seed), series)
         return bj.batch(lambda key: bj.simulate(model, key, n), chunk=1)(keys)
 
 

@@ -97,10 +97,8 @@ def extended_kalman(model: Counts, y: Any) -> tuple[Any, Any]:
         F = (cross if Z is None else _product(cross, Z.T)) * mean + jnp.diag(mean)
         precision, log_det = _inverted(F)
         weighted = jnp.sum(precision * (counts - mean), axis=1)
-        a, P = (
-            a + jnp.sum(cross.T * weighted, axis=1),
-            P - _product(cross.T, _product(precision, cross)),
-        )
+        a = a + jnp.sum(cross.T * weighted, axis=1)
+        P = P - _product(cross.T, _product(precision, cross))
         term = -(log_det + jnp.sum(weighted * (counts - mean)) + len(mean) * np.log(2 * np.pi)) / 2
         return (a, (P + P.T) / 2), (a, term)
 

@@ -126,19 +126,15 @@ def fits(rng: np.random.Generator) -> Iterator[Row]:
     n, k, period, series = (_between(rng, *x) for x in ((60, 600), (1, 12), (2, 12), (10, 60)))
     x, seasons = rng.normal(size=(n, k)), rng.normal(size=period)[np.arange(n) % period]
     many = rng.normal(0, 0.3, (series, n)).cumsum(axis=1) + rng.normal(size=(series, n))
-    y, build = (
-        many[0] + x.sum(axis=1) + seasons,
-        Structural(Level() + Seasonal(period) + Regression()),
-    )
+    y = many[0] + x.sum(axis=1) + seasons
+    build = Structural(Level() + Seasonal(period) + Regression())
     level, origins = Structural(Level()), range(n - 10, n)
 
     def their_fit(y: Any, **parts: Any) -> Any:
         return UnobservedComponents(y, "llevel", **parts).fit(disp=False)
 
-    ours, theirs = (
-        functools.partial(bj.fit, build, y, inputs=x),
-        functools.partial(their_fit, y, seasonal=period, exog=x),
-    )
+    ours = functools.partial(bj.fit, build, y, inputs=x)
+    theirs = functools.partial(their_fit, y, seasonal=period, exog=x)
     yield _race(f"fit, {k + 3} parameters, {period} states, n = {n}", "statsmodels", ours, theirs)
     each = lambda: bj.fit_each(level, many), lambda: list(map(their_fit, many))
     yield _race(f"fit_each, {series} levels, n = {n}", "statsmodels", *each, rounds=1)

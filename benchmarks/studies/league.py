@@ -36,11 +36,9 @@ def league(base: Any, home: Any, shared: Any, reversion: Any, sigma: Any) -> bj.
 def data(games: int = GAMES) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
     """The scores, the fixtures and the true states, drawn with NumPy. A year has 38 rounds."""
     rng, (base, home, shared, reversion, sigma) = np.random.default_rng(0), TRUTH.values()
-    rounds, spread, kept = (
-        games // PER_ROUND,
-        sigma / (2 * reversion) ** 0.5,
-        np.exp(-reversion / 38),
-    )
+    rounds = games // PER_ROUND
+    spread = sigma / (2 * reversion) ** 0.5
+    kept = np.exp(-reversion / 38)
     states = [spread * rng.normal(size=2 * TEAMS)]
     for _ in range(rounds - 1):
         states.append(

@@ -56,10 +56,8 @@ def test_every_part_equals_statsmodels():
     close(
         paths["signal"].mean, theirs["design"][0] @ oracle.smoothed_state + X[:60] @ [1, -2], 1e-7
     )
-    ahead, their_ahead = (
-        bj.forecast(model, result.state, 6, inputs=X[60:]),
-        oracle.get_forecast(6, exog=X[60:]),
-    )
+    ahead = bj.forecast(model, result.state, 6, inputs=X[60:])
+    their_ahead = oracle.get_forecast(6, exog=X[60:])
     close(ahead.y.mean, their_ahead.predicted_mean, 1e-7)
     close(np.transpose(ahead.y.interval(0.9)), their_ahead.conf_int(alpha=0.1), 1e-7)
 

@@ -190,10 +190,8 @@ def test_indexes_of_odd_types_go_on():
 
 @pytest.mark.parametrize("kind", ["numbers", "words", "polars"])
 def test_each_category_has_an_effect(kind):
-    names, means = (
-        np.array([1, 2, 3] if kind == "numbers" else list("abc")),
-        np.array([50.0, 60, 50]),
-    )
+    names = np.array([1, 2, 3] if kind == "numbers" else list("abc"))
+    means = np.array([50.0, 60, 50])
 
     def table(codes, names=names):
         if kind == "polars":

@@ -75,10 +75,8 @@ def test_a_bad_index_is_refused(index, message):
 
 
 def test_inputs_must_share_the_index_and_errors_give_the_date():
-    index, model = (
-        CALENDARS["daily"],
-        ar1(obs=bj.Signal(bj.families.Poisson(), d=lambda x: x["dose"])),
-    )
+    index = CALENDARS["daily"]
+    model = ar1(obs=bj.Signal(bj.families.Poisson(), d=lambda x: x["dose"]))
     y, dose = pd.Series(Y, index[:12]), pd.Series(0.0, index)
     with pytest.raises(ValueError, match=r"index of inputs\['dose'\] differs"):
         bj.filter(model, y, inputs={"dose": dose[1:13]})

@@ -122,10 +122,8 @@ def test_a_bad_series_does_not_touch_its_neighbours(form, obs):
     bad = good.copy()
     bad[1, 7] = -1
     batched = jax.jit(jax.vmap(jax.value_and_grad(run, has_aux=True), (None, 0)))
-    ((values, converged), slopes), ((clean, _), clean_slopes) = (
-        batched(0.9, bad),
-        batched(0.9, good),
-    )
+    (values, converged), slopes = batched(0.9, bad)
+    (clean, _), clean_slopes = batched(0.9, good)
     assert converged.tolist() == [True, False, True]
     assert not np.isfinite(values[1])
     assert np.all(values[::2] == clean[::2]) and np.all(slopes[::2] == clean_slopes[::2])

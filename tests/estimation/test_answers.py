@@ -23,10 +23,8 @@ def test_a_signal_and_its_rate():
     mean, cov = X[:, None] + result.smoothed.mean @ Z.T, Z @ result.smoothed.cov @ Z.T
     close(result.signal.mean, mean)
     close(result.signal.cov, cov)
-    rate, std = (
-        result.smoothed.derived(lambda a, x: jnp.exp(x + Z[0] @ a), inputs=X),
-        cov[:, 0, 0] ** 0.5,
-    )
+    rate = result.smoothed.derived(lambda a, x: jnp.exp(x + Z[0] @ a), inputs=X)
+    std = cov[:, 0, 0] ** 0.5
     law = scipy.stats.lognorm(std, scale=np.exp(mean[:, 0]))
     close(
         [rate.mean, rate.std, *rate.interval(0.9)],

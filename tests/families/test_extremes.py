@@ -44,10 +44,8 @@ def test_their_information_is_the_variance_of_their_score(xi):
 def test_maxima_are_filtered_and_forecast():
     model = bj.Model(GEV(0.5, 0.6), bj.LinearGaussian(0.9, 0.04))
     y = bj.simulate(model, jax.random.key(0), 50).y
-    found, (means, total) = (
-        bj.filter(model, y),
-        grid_filter(model.obs.log_density, 0.0, 0.9, 0.2, y),
-    )
+    found = bj.filter(model, y)
+    means, total = grid_filter(model.obs.log_density, 0.0, 0.9, 0.2, y)
     assert found.converged and abs(found.log_likelihood - total) < 0.5
     close(found.filtered.mean, means, 0.06)
     ahead = bj.forecast(model, found.state, 1)

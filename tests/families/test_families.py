@@ -149,10 +149,8 @@ def test_half_a_pair_adds_its_marginal_and_says_nothing_of_the_state():
 
 @pytest.mark.parametrize("joined", ["Columns", "elementwise"])
 def test_independent_columns_equal_their_own_filters(joined):
-    first, second = (
-        F.NegativeBinomial(2.0),
-        F.Gamma(3.0) if joined == "Columns" else F.NegativeBinomial(5.0),
-    )
+    first = F.NegativeBinomial(2.0)
+    second = F.Gamma(3.0) if joined == "Columns" else F.NegativeBinomial(5.0)
     obs = F.Columns(first, second) if joined == "Columns" else F.NegativeBinomial([2, 5])
     y = np.c_[counts(20), counts(20, 1) + 1]
     y[3, 0] = y[5, 1] = nan

@@ -75,10 +75,8 @@ def test_forecasts_and_simulations_follow_the_chain():
 def test_hamiltons_fit_and_its_files(tmp_path):
     read_data("hamilton_gnp.csv")
     y = hamilton.data()
-    fit, expected = (
-        bj.fit(hamilton.growth, y, hamilton.START),
-        MarkovRegression(y.to_numpy(), 2).fit(),
-    )
+    fit = bj.fit(hamilton.growth, y, hamilton.START)
+    expected = MarkovRegression(y.to_numpy(), 2).fit()
     close(fit.log_likelihood, expected.llf, 1e-7)
     close(np.sort(fit.params["means"]), np.sort(expected.params[2:4]), 1e-3)
     assert "exact (Hamilton filter)" in str(fit)
@@ -146,10 +144,8 @@ def over_all_paths():
 
 
 def test_with_a_state_it_is_near_the_sum_over_all_paths():
-    model, (total, chances, means) = (
-        bj.Switching(jumping, bj.MarkovChain(CHANCES, values=SHOCKS)),
-        over_all_paths(),
-    )
+    model = bj.Switching(jumping, bj.MarkovChain(CHANCES, values=SHOCKS))
+    total, chances, means = over_all_paths()
     found = bj.smooth(model, JUMPS)
     assert abs(found.log_likelihood - total) < 0.1
     close([found.regimes.smoothed[:, 1], found.smoothed.mean], [chances, means], 0.04)

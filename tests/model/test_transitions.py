@@ -146,9 +146,7 @@ def test_uneven_gaps_as_inputs(form):
     uneven = bj.smooth(model, [1, 3, 2], inputs=[1, 0, 100], method=PAPER)
     close(uneven.predicted.mean[1:], [uneven.filtered.mean[0], 0])
     close(uneven.smoothed.mean[0], uneven.smoothed.mean[1])
-    long, unit = (
-        bj.smooth(model, [1, 3, nan], inputs=[1, 2, 1], method=PAPER),
-        bj.smooth(model, [1, nan, 3], inputs=[1, 1, 1], method=PAPER),
-    )
+    long = bj.smooth(model, [1, 3, nan], inputs=[1, 2, 1], method=PAPER)
+    unit = bj.smooth(model, [1, nan, 3], inputs=[1, 1, 1], method=PAPER)
     close(long.smoothed.mean[:2], unit.smoothed.mean[::2])
     close(long.log_likelihood, unit.log_likelihood)

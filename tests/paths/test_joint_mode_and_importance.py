@@ -15,10 +15,8 @@ pytestmark = pytest.mark.slow
 
 
 def laplace_by_brute_force(log_joint, size):
-    slope, bend = (
-        jax.jit(jax.value_and_grad(lambda v: -log_joint(v))),
-        jax.jit(jax.hessian(log_joint)),
-    )
+    slope = jax.jit(jax.value_and_grad(lambda v: -log_joint(v)))
+    bend = jax.jit(jax.hessian(log_joint))
     point = optimize.minimize(slope, np.zeros(size), jac=True).x
     for _ in range(3):
         point += np.linalg.solve(bend(point), slope(point)[1])

@@ -128,10 +128,8 @@ def test_gaussian_residuals_and_their_tests():
 
 @pytest.mark.parametrize("level", [1, 5000])
 def test_count_residuals_lie_in_their_step_of_the_predictive_law(level):
-    model, y = (
-        ar1(c=0.1 * np.log(level), init=bj.Gaussian(np.log(level), 1.0)),
-        level * counts(8) + level - 1,
-    )
+    model = ar1(c=0.1 * np.log(level), init=bj.Gaussian(np.log(level), 1.0))
+    y = level * counts(8) + level - 1
     chances = scipy.stats.norm.cdf(bj.residuals(model, y).values)
     predicted = bj.filter(model, y).predicted
     for chance, k, *law in zip(
@@ -170,10 +168,8 @@ def test_an_update_reads_anew_what_its_model_does_not_keep():
 def test_residuals_of_a_density_that_sees_the_whole_state():
     model = bj.models.LeverageSV(1)(0.0, 0.0, 0.95, 0.2, [-0.4, -0.3])
     y, rng = noise(20), np.random.default_rng(0)
-    chances, predicted = (
-        scipy.stats.norm.cdf(bj.residuals(model, y).values),
-        bj.filter(model, y).predicted,
-    )
+    chances = scipy.stats.norm.cdf(bj.residuals(model, y).values)
+    predicted = bj.filter(model, y).predicted
     for t in range(1, 20):
         h, h_prev = rng.multivariate_normal(predicted.mean[t], predicted.cov[t], 50_000).T
         surprise = (h - 0.95 * h_prev) / 0.2 + 0.3 * y[t - 1] * np.exp(-h_prev / 2)

@@ -69,11 +69,9 @@ def test_the_vector_correction_approaches_the_exact_posterior(mix):
 
 
 def test_a_signal_and_the_full_state_get_the_same_correction():
-    Z, trans, y = (
-        np.array([1.0, 0.5]),
-        bj.LinearGaussian([0.9, 0.5], [0.05, 0.1]),
-        with_gaps(counts()),
-    )
+    Z = np.array([1.0, 0.5])
+    trans = bj.LinearGaussian([0.9, 0.5], [0.05, 0.1])
+    y = with_gaps(counts())
     reduced = bj.smooth(bj.Model(bj.Signal(bj.families.Poisson(), Z), trans), y, method=SECOND)
     same_run(
         reduced, bj.smooth(bj.Model(lambda y, a: log_poisson(y, Z @ a), trans), y, method=SECOND)

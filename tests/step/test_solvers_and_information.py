@@ -162,10 +162,8 @@ def test_implicit_stochastic_gradient_descent():
         residual = optimize.brentq(
             lambda r, y_t=y_t, s=signal, k=reach: r - y_t + np.exp(s + k * r), -50, 50, xtol=1e-14
         )
-        beta, information = (
-            beta + residual * direction,
-            information + residual**2 * np.outer(x_t, x_t),
-        )
+        beta = beta + residual * direction
+        information = information + residual**2 * np.outer(x_t, x_t)
     obs = bj.Signal(bj.families.Poisson(), lambda x: x)
     model = bj.Model(obs, bj.LinearGaussian(1.0, 0.0), bj.Gaussian([0, 0], 1.0))
     result = bj.filter(model, y, inputs=x, method=bj.Method(information="bhhh"))

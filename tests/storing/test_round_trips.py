@@ -51,10 +51,8 @@ NAMES = [
 
 @st.composite
 def indexes(draw):
-    start, freq = (
-        draw(st.sampled_from(["2022-09-05", "2022-01-31"])),
-        draw(st.sampled_from(FREQUENCIES)),
-    )
+    start = draw(st.sampled_from(["2022-09-05", "2022-01-31"]))
+    freq = draw(st.sampled_from(FREQUENCIES))
     zone, is_declared = draw(st.sampled_from(ZONES)), draw(st.booleans())
     dates = pd.date_range(f"{start} 10:00", periods=13, freq=freq, tz=zone)
     dates = dates if is_declared else pd.DatetimeIndex(dates, freq=None)

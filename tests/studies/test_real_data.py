@@ -88,10 +88,8 @@ def test_the_readmes_two_functions_do_everything_on_polio():
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     names = {}
     exec(readme.split("```python")[1].split("\ny = ")[0].replace("bj.configure()", ""), names)
-    cases, start = (
-        read_data("polio.csv").cases,
-        {"c": 0.0, "phi": bj.Bounded(0.5, -1, 1), "sigma": bj.Positive(0.2)},
-    )
+    cases = read_data("polio.csv").cases
+    start = {"c": 0.0, "phi": bj.Bounded(0.5, -1, 1), "sigma": bj.Positive(0.2)}
     fit = bj.fit(names["counts"], cases, start)
     c, phi, sigma = fit.params.values()
     family = bj.Model(bj.families.Poisson(), bj.LinearGaussian(phi, sigma**2, c))
