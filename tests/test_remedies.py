@@ -64,7 +64,7 @@ def test_a_path_that_does_not_fit_in_memory(monkeypatch):
     obs = bj.Signal(Normal(1.0), np.eye(5)[0])
     model = bj.Model(obs, bj.LinearGaussian(1.0, 0.0), bj.Gaussian(np.zeros(5), 1.0))
     y = noise(600)
-    monkeypatch.setattr(memory, "_memory", lambda: 200_000)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 200_000)
     with pytest.raises(ValueError, match=r"variances_only=True.*in pieces"):
         bj.filter(model, y)
     first = bj.filter(model, y[:100])

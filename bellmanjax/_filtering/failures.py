@@ -140,9 +140,9 @@ def check_precision(model: TracedModel, series: Series) -> None:
 NARROW_START = (
     "The start is not diffuse at the scale of these data, so it distorts the result. Give "
     "bj.Diffuse variance=jnp.inf, or under a nonlinear transition a mean near the data and a far "
-    "larger finite variance. If that "
-    "changes nothing, the data cannot tell the states apart. On a log or logit scale, where a "
-    "first zero has no likeliest state, use a variance of about 100, or jnp.inf."
+    "larger finite variance. If that changes nothing, the data cannot tell the states apart. On a "
+    "log or logit scale, where a first zero has no likeliest state, use a variance of about 100, "
+    "or jnp.inf."
 )
 
 

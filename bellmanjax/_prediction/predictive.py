@@ -64,8 +64,8 @@ class Predictive(NamedTuple):
         variances = self.spread.ravel() ** 2 + self.density._variances()
         return ((y.ravel() - self.centre.ravel()) / jnp.sqrt(variances)).reshape(y.shape)
 
-    def _panels(self, posterior: "Predictive") -> tuple[Array, Array]:
-        """Nodes z for the standardised signal, in order, with the widths that they stand for.
+    def _panels(self, posterior: "Predictive") -> tuple[Array, Array, Array]:
+        """Nodes z for the standardised signal, the widths that they stand for, and the two ends.
 
         A sharp density makes F(y | s) a step near the posterior signal, so the panels crowd there.
         """
@@ -77,7 +77,7 @@ class Predictive(NamedTuple):
         half, middle = (edges[1:] - edges[:-1])[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
         z = middle + half * jnp.asarray(_PANEL_NODES, dtype)[None, :, None]
         widths = half * jnp.asarray(_PANEL_WEIGHTS, dtype)[None, :, None]
-        return z.reshape(-1, mean.size), widths.reshape(-1, mean.size)
+        return z.reshape(-1, mean.size), widths.reshape(-1, mean.size), edges[:: len(edges) - 1]
 
     def _given(self, y: Float[Array, "*p"], signals: Array) -> Float[Array, "n k p"]:
         """F(y | s) for each signal. For a law with atoms, a second row holds F just before y."""
@@ -93,19 +93,21 @@ class Predictive(NamedTuple):
         """F(y) by quadrature, for the y that gave this `posterior`.
 
         A count's F(y | s) is a slow series, but its slope F' in s has a closed form and one sign.
-        So it is integrated by parts, from the lowest node to the highest:
+        So it is integrated by parts, from the low end to the high one:
 
             F(y) = F(y | high) + (F(y | low) - F(y | high)) ∫ Φ(z) F' dz / ∫ F' dz.
         """
-        z, widths = self._panels(posterior)
-        signals = self.centre.reshape(1, -1) + self.spread.reshape(1, -1) * z
+        z, widths, ends = self._panels(posterior)
+        signals, ends = (
+            self.centre.reshape(1, -1) + self.spread.reshape(1, -1) * x for x in (z, ends)
+        )
         if not self.density._is_ordered:
             weights = (widths * stats.norm.pdf(z))[:, None]
             total = jnp.sum(weights * self._given(y, signals), axis=0) / jnp.sum(weights, axis=0)
             return total.reshape(-1, *y.shape)
         slopes = jax.jvp(lambda s: self._given(y, s), (signals,), (jnp.ones_like(signals),))[1]
         weights = widths[:, None] * jnp.where(jnp.isfinite(slopes), slopes, 0)
-        total, (low, high) = jnp.sum(weights, axis=0), self._given(y, signals[:: len(z) - 1])
+        total, (low, high) = jnp.sum(weights, axis=0), self._given(y, ends)
         share = jnp.sum(weights * special.ndtr(z)[:, None], axis=0) / jnp.where(total, total, 1)
         return (high + (low - high) * jnp.where(total, share, 0.5)).reshape(-1, *y.shape)
 

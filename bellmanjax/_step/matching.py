@@ -7,6 +7,7 @@ factor at a time (`factors.py`), and any other by `Cubature`.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, Literal
 
@@ -15,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bellmanjax._model.callback import all_hold, replaced
 from bellmanjax._model.density import Density
 from bellmanjax._model.signal import Signal
 from bellmanjax._numerics import linalg as la
-from bellmanjax._numerics.derivatives import Expansion
+from bellmanjax._numerics.derivatives import Expansion, expand
 from bellmanjax._numerics.mode import find_mode, solved
-from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, from_cov
+from bellmanjax._numerics.moments import LOG_TWO_PI, Moments, condition, from_cov
 from bellmanjax._numerics.peaks import in_one_vector
 from bellmanjax._numerics.quadrature import (
     RETRY,
@@ -53,6 +54,8 @@ from bellmanjax._tracing.staging import Staged, components_of, stage
 from bellmanjax._tracing.structure import is_quadratic, size_of
 
 _FUNNEL_NODES = 32
+# A component is sharp from this slope and curvature on, in the prior's standard deviations.
+_SHARP = 16
 # Up to this many states, the integral runs over the state even if y has a factor per column.
 _FEW_STATES = 3
 # Where no finer product rule exists, this asks `gaussian_rule` for 8,192 quasi-random nodes.
@@ -122,6 +125,22 @@ def _piece(density: Staged, components: Staged, k: Array, x: Array) -> Float[Arr
     return jnp.where(is_there, jnp.where(is_rest, rest, own), -1 / la.epsilon(x) ** 0.5)
 
 
+def _are_broad(components: Staged, prior: Moments, x: Array) -> Bool[Array, ""]:
+    """Whether no component can hide a sharp peak from nodes around x.
+
+    Seen from afar, such a peak is steep or strongly curved, or under heavy tails convex.
+    """
+
+    def is_broad(k: Array) -> Array:
+        value, slope, curvature = expand(
+            lambda x: la.take(in_one_vector(components(x)), k), x, False
+        )
+        size = jnp.sum(curvature * prior.cov) + jnp.sqrt(la.dot(slope, la.matvec(prior.cov, slope)))
+        return jnp.isfinite(value) & (size < _SHARP) & condition(prior, 100 * curvature).definite
+
+    return jnp.all(jax.vmap(is_broad)(jnp.arange(size_of(components.program.outputs))))
+
+
 @dataclasses.dataclass(frozen=True)
 class Cubature:
     """Integrates in several dimensions, at nodes around the mode.
@@ -138,7 +157,12 @@ class Cubature:
 
     def __call__(self, objective: Objective, prior: Moments) -> Matched:
         if components := components_of(objective.obs.density):
-            return self._by_components(objective, prior, components)
+            whole = self._around_mode(objective, prior)._replace(extra=0 * prior.mean[0])
+            frozen = lax.stop_gradient((components, prior, whole.posterior.mean))
+            may_hide = solved(objective.obs.active & ~_are_broad(*frozen))
+            flagged = whole._replace(error=jnp.where(may_hide, np.inf, whole.error))
+            apart = functools.partial(self._by_components, objective, prior, components, flagged)
+            return la.rarely(may_hide, apart, whole) if self.fallbacks else flagged
         # In two dimensions the product rules are fine enough to follow a ridge.
         if (
             len(prior.mean) > 2
@@ -148,8 +172,13 @@ class Cubature:
             return along_row(objective, prior, row, mode, self.nodes, bool(self.fallbacks))
         return self._around_mode(objective, prior)
 
-    def _by_components(self, objective: Objective, prior: Moments, components: Staged) -> Matched:
-        """A mixture's posterior is a mixture, of one posterior for each of its components."""
+    def _by_components(
+        self, objective: Objective, prior: Moments, components: Staged, otherwise: Matched
+    ) -> Matched:
+        """A mixture's posterior is a mixture, of one posterior for each of its components.
+
+        A product of mixtures is no sum of its components, and gets `otherwise`.
+        """
         density, count = objective.obs.density, size_of(components.program.outputs)
 
         def around_mode_of(k: Array) -> Matched:
@@ -158,17 +187,6 @@ class Cubature:
                 replaced(objective, obs=MaskedDensity(own, objective.obs.active)), prior
             )
             return found._replace(extra=0 * found.log_mass)
-
-        def unless_a_sum() -> Matched:
-            """A product of mixtures gets the usual rule, which is flagged if a peak is sharp."""
-            whole = self._around_mode(objective, prior)
-            mean, cov, _ = lax.stop_gradient(whole.posterior)
-            frozen = lax.stop_gradient(components)
-            curvatures = jax.hessian(lambda x: in_one_vector(frozen(x)))(mean)
-            is_sharp = jnp.any(jnp.abs(jnp.sum(curvatures * cov[None], axis=(1, 2))) > 16)
-            return whole._replace(
-                error=jnp.where(is_sharp, np.inf, whole.error), extra=0 * whole.log_mass
-            )
 
         each = lax.map(around_mode_of, jnp.arange(count + 1))
         shares, log_mass = normalised(each.log_mass)
@@ -179,9 +197,7 @@ class Cubature:
         )
         fixed, own, x = lax.stop_gradient((density, components, posterior.mean))
         total = normalised(jax.vmap(lambda k: _piece(fixed, own, k, x))(jnp.arange(count + 1)))[1]
-        return la.rarely(
-            objective.obs.active & ~(jnp.abs(total - fixed(x)) < 1e-3), unless_a_sum, found
-        )
+        return la.select(jnp.abs(total - fixed(x)) < 1e-3, found, otherwise)
 
     def _around_mode(self, objective: Objective, prior: Moments) -> Matched:
         size, solution = len(prior.mean), find_mode(objective, prior, prior.mean, self.search)

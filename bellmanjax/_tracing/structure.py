@@ -193,14 +193,22 @@ def mixture_components(program: Program, source: Any) -> list[Any]:
             name_of(e) in ("log", "log1p") and jaxprs.reads(e, later) for e in program.equations
         )
 
+    # `logsumexp(where=...)` masks its operand twice, and both copies must follow a component.
+    unmasked: dict[Any, Any] = {}
     for equation in program.equations:
-        name = equation.params["name"] if name_of(equation) == "with_rule" else name_of(equation)
+        name = (
+            equation.params["name"]
+            if name_of(equation) in ("jit", "with_rule")
+            else name_of(equation)
+        )
         curved = [x for x in equation.invars if polynomial_of(x, degrees).degree > 1]
+        if name in ("select_n", "_where") and len(curved) == 1:
+            unmasked[equation.outvars[0]] = unmasked.get(curved[0], curved[0])
         mixes = name in ("jax.logaddexp", "reduce_max")
         # What is computed from a mixture, or is scaled by its largest part, is no new component.
         own = [x for x in curved if x not in mixed]
         if own and (mixes or (name == "exp" and is_added_and_logged(equation))):
-            found |= dict.fromkeys(own)
+            found |= dict.fromkeys(unmasked.get(x, x) if name == "reduce_max" else x for x in own)
         if curved and (mixes or name == "max" or jaxprs.reads(equation, mixed)):
             mixed.update(equation.outvars)
     return list(found)

@@ -65,7 +65,8 @@ def test_a_narrow_start_leads_to_a_mean_near_the_data():
     def level(init):
         return bj.Model(bj.families.Normal(1.0), bj.LinearGaussian(1.0, 0.1), init)
 
-    warned("a mean near the data", level(bj.Diffuse()), y)
+    with pytest.raises(ValueError, match="a mean near the data"):
+        bj.log_likelihood(level(bj.Diffuse()), y)
     moved = bj.log_likelihood(level(bj.Diffuse(mean=1e9)), y)
     close(moved, bj.log_likelihood(level(bj.Diffuse()), y - 1e9), 1e-5)
 
@@ -143,7 +144,7 @@ def test_an_unresolved_posterior_leads_to_more_nodes_or_a_tighter_start():
         weights *= stats.norm.pdf(1.5, a, (0.09 + variance * a**2) ** 0.5)
         return weights @ a / weights.sum()
 
-    warned(r"Raise Method\(nodes.*tighten", model(2.0), [1.5], order="moments", nodes=7)
+    warned("tighten a wide init.*particle_filter", model(2.0), [1.5], order="moments", nodes=7)
     for variance, nodes in [(2.0, 41), (0.1, 7)]:
         found = bj.filter(model(variance), [1.5], method=bj.Method(order="moments", nodes=nodes))
         close(found.filtered.mean[0], exact(variance), 0.01)
@@ -154,7 +155,7 @@ def test_a_narrow_start_also_leads_to_a_wider_one_or_to_other_units():
         return bj.filter(bj.Model(Normal(y.var()), bj.LinearGaussian(1.0, 0.0), init), y)
 
     y = 1e6 * (5 + noise(20))
-    with pytest.warns(bj.ConvergenceWarning, match="larger finite variance, or rescale y"):
+    with pytest.raises(ValueError, match="larger finite variance"):
         level(y, bj.Diffuse())
     close(level(y, bj.Diffuse(variance=1e20)).filtered.mean[-1], y.mean(), 1e-6)
     close(level(y / 1e6, bj.Diffuse()).filtered.mean[-1], y.mean() / 1e6, 1e-6)

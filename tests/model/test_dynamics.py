@@ -107,10 +107,10 @@ def test_a_gap_too_long_for_its_substeps_is_refused_and_both_remedies_work():
         return bj.filter(model, y, inputs=np.array(gaps)).predicted
 
     with pytest.raises(ValueError, match=r"16 substeps at time index 1.*split a long gap"):
-        run([0.2, 1.0], [0.0, 12.0])
+        run([0.2, 1.0], [0.0, 12.0], 16)
     for law in (
-        run([0.2, 1.0], [0.0, 12.0], 64),
-        run([0.2, *[np.nan] * 3, 1.0], [0.0, *[3.0] * 4]),
+        run([0.2, 1.0], [0.0, 12.0]),
+        run([0.2, *[np.nan] * 3, 1.0], [0.0, *[3.0] * 4], 16),
     ):
         # Around one, the state reverts at the rate 2.
         close([law.mean[-1], law.std[-1]], [1, 0.1 / 2], 1e-3)

@@ -152,7 +152,7 @@ def test_count_residuals_are_right_under_any_spread(family, law):
     found = scipy.stats.norm.cdf(bj.residuals(model, y, inputs=stds, key=KEY(1)).values)
     above, below = (law(stds * z[:, None]).cdf(y - k).mean(axis=0) for k in (0, 1))
     jitter = [jax.random.uniform(jax.random.split(key)[0]) for key in keys]
-    close(found, above - jitter * (above - below), 3e-4)
+    close(found, above - jitter * (above - below), 1e-4)
 
 
 def test_an_update_reads_anew_what_its_model_does_not_keep():
