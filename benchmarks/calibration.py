@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from tqdm.auto import tqdm
 
 import bellmanjax as bj
 from bellmanjax.components import Level, Structural
@@ -38,7 +39,7 @@ def with_estimates(series: int, n: int, family: Any, truth: dict[str, float]) ->
     build, found = Structural(Level(), family), []
     model = build(**truth)
     model = bj.Model(model.obs, model.trans, bj.Gaussian(3.0, 0.0))
-    for key in jax.random.split(jax.random.key(0), series):
+    for key in tqdm(jax.random.split(jax.random.key(0), series)):
         drawn = jax.device_get(bj.simulate(model, key, n + HORIZONS))
         fit, level = bj.fit(build, drawn.y[:n]), drawn.states[:n, 0]
         for option in ({}, {"parameter_uncertainty": True})[: 2 * bool(fit.converged)]:
@@ -64,10 +65,10 @@ def main() -> None:
     }
     rows = []
     for name, level in levels.items():
-        rates = with_estimates(series // 10, 20, *level).T
+        rates = with_estimates(series // 20, 20, *level).T
         rows.append([name, *(f"{known:.0%} / {unknown:.0%}" for known, unknown in rates)])
     header = ["Level", "y, five steps ahead", "The smoothed level", "Its change, from paths"]
-    report.table(f"{series // 10} fits of 20 steps: parameters known / uncertain", header, rows)
+    report.table(f"{series // 20} fits of 20 steps: parameters known / uncertain", header, rows)
 
 
 if __name__ == "__main__":

@@ -160,7 +160,8 @@ def exact(rng: np.random.Generator) -> Iterator[Row]:
     y, model = rng.poisson(np.exp(system.signals(rng, n))) * 1.0, counts_model(system, True)
     theirs = jax.jit(functools.partial(plain.bootstrap, system, y, count=2048))
     for verb in (bj.particle_smoother, bj.particle_filter, bj.importance_sample):
-        ours = lambda key, verb=verb: verb(model, y, key).log_likelihood  # noqa: E731
+        draws = [1000] * (verb is bj.importance_sample)
+        ours = lambda key, f=verb, x=draws: f(model, y, key, *x).log_likelihood  # noqa: E731
         work = f"{verb.__name__}, {m} states by {p} columns, n = {n}"
         runs = (functools.partial(run, keys[0]) for run in (ours, theirs))
         row = _race(work, "a bootstrap filter", *runs, rounds=1)

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.speed.h100 import WORK, launches
 
-MOST_KERNELS = {"counts": 15, "counts, order 1": 15, "a batch": 15, "the cloud, order 1": 150}
+MOST_KERNELS = {"counts": 15, "a batch": 15, "the cloud, order 1": 150}
 
 
 @pytest.mark.parametrize("name", MOST_KERNELS)

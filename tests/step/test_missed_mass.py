@@ -93,6 +93,26 @@ def test_a_position_among_clutter():
         close(result.log_likelihood, np.log(hit + total), 1e-4)
 
 
+@pytest.mark.slow
+def test_a_masked_mixture_of_sharp_sensors_has_its_gradient():
+    y, stds, is_on = np.array([1.5, -1.0]), np.array([0.02, 3, 0.1]), np.array([True, True, False])
+
+    def ours(variance):
+        def log_obs(y, a):
+            return jax.nn.logsumexp(stats.norm.logpdf(y, a, stds[:, None]).sum(1), where=is_on)
+
+        return bj.log_likelihood(
+            bj.Model(log_obs, bj.LinearGaussian(np.zeros(2), variance)), y[None]
+        )
+
+    def exact(variance):
+        return jax.nn.logsumexp(
+            stats.norm.logpdf(y, 0, (variance + stds[:2, None] ** 2) ** 0.5).sum(1)
+        )
+
+    close(jax.value_and_grad(ours)(1.0), jax.value_and_grad(exact)(1.0), 1e-4)
+
+
 def bend(a, height, rate, place):
     return height * jax.nn.sigmoid(rate * (a - place))
 
