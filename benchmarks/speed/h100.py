@@ -88,7 +88,7 @@ def _launches(programs: dict[str, str], name: str) -> np.ndarray:
 
 def launches(work: Callable[[Any], Any], shape: tuple[int, ...]) -> Launches:
     """The kernels, and the waits for the host, of `work` on a y of this shape under `jit`."""
-    sharding = jax.sharding.SingleDeviceSharding(_card())
+    sharding = jax.NamedSharding(jax.sharding.Mesh([_card()], "card"), jax.P())
     text = jax.jit(work).lower(jax.ShapeDtypeStruct(shape, float, sharding=sharding)).compile()
     found = re.findall(r"^(ENTRY )?(%[\w.-]+) .*?\{$(.*?)^\}", text.as_text(), re.M | re.S)
     return Launches(*_launches({entry or name: body for entry, name, body in found}, "ENTRY "))
