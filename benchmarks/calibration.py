@@ -31,13 +31,13 @@ def run(series: int, n: int) -> tuple[Any, Any]:
     return covered, rejected
 
 
-def with_estimates(series: int, n: int, family: Any, truth: dict[str, float]) -> np.ndarray:
+def with_estimates(series: int, n: int) -> np.ndarray:
     """90% coverage of y five steps ahead, of the level, and of its change over the series.
 
     The first row takes the estimates as known, and the second does not.
     """
-    build, found = Structural(Level(), family), []
-    model = build(**truth)
+    build, found = Structural(Level()), []
+    model = build(sigma_level=0.3, sigma=1.0)
     model = bj.Model(model.obs, model.trans, bj.Gaussian(3.0, 0.0))
     for key in tqdm(jax.random.split(jax.random.key(0), series)):
         drawn = jax.device_get(bj.simulate(model, key, n + HORIZONS))
@@ -59,16 +59,11 @@ def main() -> None:
     header = [*(f"Coverage, {h + 1} ahead" for h in range(HORIZONS)), "Ljung-Box", "Jarque-Bera"]
     rates = np.concatenate(run(series, 200))
     report.table(f"{series} Poisson series", header, [[f"{rate:.1%}" for rate in rates]])
-    levels = {
-        "Gaussian": (bj.families.Normal, {"sigma_level": 0.3, "sigma": 1.0}),
-        "Poisson": (bj.families.Poisson, {"sigma_level": 0.08}),
-    }
-    rows = []
-    for name, level in levels.items():
-        rates = with_estimates(series // 20, 20, *level).T
-        rows.append([name, *(f"{known:.0%} / {unknown:.0%}" for known, unknown in rates)])
-    header = ["Level", "y, five steps ahead", "The smoothed level", "Its change, from paths"]
-    report.table(f"{series // 20} fits of 20 steps: parameters known / uncertain", header, rows)
+    rates = with_estimates(series // 20, 20)
+    names = "known", "uncertain"
+    rows = [[name, *(f"{x:.0%}" for x in row)] for name, row in zip(names, rates, strict=True)]
+    header = ["Parameters", "y, five steps ahead", "The smoothed level", "Its change, from paths"]
+    report.table(f"{series // 20} fits of a Gaussian level to 20 steps", header, rows)
 
 
 if __name__ == "__main__":

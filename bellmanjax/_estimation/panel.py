@@ -1,5 +1,6 @@
 """Several series that share parameters, as one padded array."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._data.arrays import as_floats
-from bellmanjax._data.labels import Labels, with_names
+from bellmanjax._data.labels import Labels
+from bellmanjax._data.needs import needs_of
 from bellmanjax._data.series import Series, is_table_of_numbers, read_inputs, read_series
 from bellmanjax._data.tables import is_frame, is_xarray, with_time_at
 
@@ -50,7 +52,7 @@ def read_panel(y: Any, inputs: Any, model: Any) -> tuple[Series, Labels | None]:
         raise ValueError("A panel needs a list of series, and any inputs as a list of that length.")
     first, labels = read_series(y[0], inputs[0], model)
     # The series may each have names of their own, but the same names must mean the same columns.
-    named = with_names(model, labels)
+    named = SimpleNamespace(_needs=needs_of(model), _labels=labels and labels.names)
     members = [
         first,
         *(read_series(*pair, named)[0] for pair in zip(y[1:], inputs[1:], strict=True)),

@@ -41,9 +41,9 @@ REMEDIES = {
         GOOD.set_axis(TEXT),
         lambda y: dated(y, format="%d/%m/%Y"),
     ),
-    r"pd.to_datetime\(y.index.astype\(str\)": (
+    r"pd.to_datetime\(y.index.astype\(int\).astype\(str\)": (
         GOOD.set_axis((DAYS + pd.Timedelta(days=25)).strftime("%Y%m%d").astype(int)),
-        lambda y: dated(y.set_axis(y.index.astype(str)), format="%Y%m%d"),
+        lambda y: dated(y.set_axis(y.index.astype(int).astype(str)), format="%Y%m%d"),
     ),
     r"pd.to_datetime\(y.pop\('day'\)": (
         pd.DataFrame({"day": DAYS.strftime("%Y%m%d"), "y": VALUES}),
