@@ -141,7 +141,7 @@ def _has_many_columns(model: TracedModel) -> bool:
     Kalman's update would then factorise a large matrix, and Newton's factorises a small one.
     """
     columns = math.prod(model.y_shape)
-    is_independent = isinstance(model.obs.obs, Normal) and not model.obs.obs._is_joint
+    is_independent = isinstance(model.obs.obs, Normal) and len(np.shape(model.obs.obs.cov)) < 2
     return is_independent and columns > max(2 * model.size, _FEW_COLUMNS)
 
 
