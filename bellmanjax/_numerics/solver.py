@@ -203,12 +203,11 @@ def tolerance(settings: Settings, like: Array) -> float:
     return la.epsilon(like) ** (0.375 if settings.kind == "newton" else 0.6)
 
 
-def _rounding_noise(x: Array, expansion: Expansion, value: Array) -> Array:
-    """How far rounding can move the value, whose terms may be far larger than their sum."""
-    curvature, eps = expansion.curvature, la.epsilon(x)
-    sizes = jnp.abs(curvature if curvature.ndim == 1 else la.diagonal(curvature))
+def _rounding_noise(bend: Float[Array, ""], value: Float[Array, ""]) -> Float[Array, ""]:
+    """How far rounding can move the value, whose terms may be as large as `bend`, Σ |Wᵢᵢ| xᵢ²."""
+    eps = la.epsilon(value)
     # The last term allows for cancellation inside f, which the expansion does not show.
-    return 8 * eps * (jnp.abs(value) + la.dot(sizes, x * x)) + 4 * eps**0.5
+    return 8 * eps * (jnp.abs(value) + bend) + 4 * eps**0.5
 
 
 def _by_elimination(coordinates: Coordinates, curvature: Array, gradient: Array) -> Any:
@@ -277,16 +276,20 @@ def _undamped(
     After a decrease it might reach another mode than the damped search. So it gives up, or if any
     mode will do it takes back most of the last step.
     """
-    root, tol = coordinates.root[0], _halley_tolerance(settings, start)
+    # All is in true scalars: a GPU's compiler ends a kernel where shapes change too often.
+    root, tol = coordinates.root[0, 0], _halley_tolerance(settings, start)
 
     def turn(search: Any) -> Any:
         moved, _, floor, steps, last = search
-        x = start + root * moved
-        expansion, change = jax.jvp(expand, (x,), (root,))
-        value, gradient = _whitened(expansion, coordinates, whitened_start + moved)
-        step, size = _halley_step(coordinates, expansion, change, gradient)
+        x, w = start[0] + root * moved, whitened_start[0] + moved
+        expansion, change = _scalars(jax.jvp(expand, (x[None],), (root[None],)))
+        value, gradient = expansion.value - w * w / 2, root * expansion.gradient - w
+        step, size = _halley_step(root, expansion, change, gradient)
         value = computed_once(value) if settings.any_mode else value
-        ascends, lower = value >= floor, value - _rounding_noise(x, expansion, value)
+        ascends, lower = (
+            value >= floor,
+            value - _rounding_noise(x * x * jnp.abs(expansion.curvature), value),
+        )
         if settings.any_mode:
             back = moved - 0.8 * last, jnp.full_like(size, jnp.inf), floor, steps + 1, 0.2 * last
             return la.select(ascends, (moved + step, size, lower, steps + 1, step), back)
@@ -294,9 +297,9 @@ def _undamped(
         return moved + step, size, jnp.where(ascends, lower, jnp.nan), steps + 1, last
 
     # A zero made from the inputs is batched like them, so `vmap` traces the loop only once.
-    zero = 0 * (start[0] + root[0])
+    zero = 0 * (start[0] + root)
     size = jnp.where(idle, 0, zero + jnp.inf)
-    first = zero[None], size, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero[None]
+    first = zero, size, zero - jnp.inf, zero.astype(jnp.int32) - 1, zero
     turns = 1 + (_whole_steps(settings) or settings.max_steps)
     moved, size, floor, steps, _ = search_loop(
         lambda now: now[1] > tol**2, turn, first, turns, is_scalar=True
@@ -386,7 +389,8 @@ def _turn(
     if has_undamped_search(len(x), coordinates.free, settings):
         expansion, change = jax.jvp(expand, (x,), (coordinates.root[0],))
         value, gradient = _whitened(expansion, coordinates, w)
-        step_w, size = _halley_step(coordinates, expansion, change, gradient)
+        step, size = _halley_step(*_scalars((coordinates.root, expansion, change, gradient)))
+        step_w = step[None]
         tol, is_whole = _halley_tolerance(settings, x), search.steps < _whole_steps(settings)
     else:
         expansion = expand(x)
@@ -418,7 +422,10 @@ def _turn(
     converged = accepted & solved & (((size <= tol**2) & ~is_slow) | _rounds_away(next_step, x))
     backward = length * jnp.where(value > old.floor - 8 * length * old.slope, 0.5, 0.1)
 
-    floor = value - _rounding_noise(x, expansion, value)
+    diagonal = (
+        expansion.curvature if expansion.curvature.ndim == 1 else la.diagonal(expansion.curvature)
+    )
+    floor = value - _rounding_noise(la.dot(jnp.abs(diagonal), x * x), value)
     new = _Iterate(x, w, floor, gradient, step_x, step_w, slope, length, inverse)
     stuck = jnp.where(accepted, jnp.logical_not(solved), search.steps < 0)
     return _Search(
@@ -430,8 +437,12 @@ def _turn(
     )
 
 
+def _scalars(tree: la.Tree) -> la.Tree:
+    return jax.tree.map(lambda leaf: leaf.reshape(()), tree)
+
+
 def _halley_step(
-    coordinates: Coordinates, expansion: Expansion, change: Expansion, gradient: Array
+    root: Float[Array, ""], expansion: Expansion, change: Expansion, gradient: Array
 ) -> tuple[Array, Array]:
     """Halley's step g J / (J² + g J' / 2), for gradient g and information J, and its squared size.
 
@@ -439,15 +450,15 @@ def _halley_step(
     that is shorter. Unless the correction is mild, or shortens a step on a concave stretch, the
     step is Newton's, g / |J|.
     """
-    variance = coordinates.root[0] ** 2
-    information = 1 + variance * expansion.curvature.reshape(1)
-    d_information, square = variance * change.curvature.reshape(1), information**2
+    variance = root**2
+    information = 1 + variance * expansion.curvature
+    d_information, square = variance * change.curvature, information**2
     correction = gradient * d_information / 2
     helps = (correction > -0.4 * square) & (information > 0)
     helps &= (information >= 1) | (jnp.abs(correction) < 0.1 * square)
     scale = jnp.where(information == 0, 1, jnp.abs(information))
     step = gradient * jnp.where(helps, scale, 1) / jnp.where(helps, square + correction, scale)
-    return step, (gradient * step + (step * d_information / scale) ** 2)[0]
+    return step, gradient * step + (step * d_information / scale) ** 2
 
 
 def confirm(
