@@ -1,6 +1,5 @@
 """The result of `fit`."""
 
-import collections
 import contextlib
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -16,7 +15,6 @@ from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_staged, is_traced
 from bellmanjax._backend.progress import watching
 from bellmanjax._backend.stacks import as_one_row, take
-from bellmanjax._data.arrays import position
 from bellmanjax._data.labels import Labelled, Labels, attach, with_names
 from bellmanjax._data.precision import (
     with_precise_methods,
@@ -25,7 +23,7 @@ from bellmanjax._data.series import Series
 from bellmanjax._data.tables import require_pandas
 from bellmanjax._estimation.checking import Check, check
 from bellmanjax._estimation.cohort import Alone
-from bellmanjax._estimation.constraints import Fixed, Layout, Start, values_at
+from bellmanjax._estimation.constraints import Layout, Start, values_at
 from bellmanjax._estimation.errors import Derived, derive, interval_within
 from bellmanjax._estimation.estimating import Estimate, Optimum, Options, refuse_derivatives
 from bellmanjax._estimation.likelihood import Kept, Likelihood, Setup, call_by_name, last_state
@@ -36,13 +34,11 @@ from bellmanjax._estimation.refining import (
     estimate_in_one_program,
     restarts,
 )
-from bellmanjax._estimation.remedies import advice_on
+from bellmanjax._estimation.reporting import report_fit
 from bellmanjax._estimation.ridges import UNIDENTIFIED, along_ridges, without_law
-from bellmanjax._estimation.summary import Advice, Findings, Summary, in_figures
+from bellmanjax._estimation.summary import Advice, Findings, Summary
+from bellmanjax._estimation.table import elements_of, summary_of, table_of
 from bellmanjax._filtering.failures import (
-    check_precision,
-    raise_if_invalid,
-    refuse_narrow_default,
     report,
 )
 from bellmanjax._filtering.filtering import (
@@ -69,30 +65,16 @@ from bellmanjax._paths.propagation import propagated
 from bellmanjax._prediction.diagnostics import Residuals, residuals_of
 from bellmanjax._prediction.forecasting import DRAWS, Forecast, forecast
 from bellmanjax._step.method import Method
-from bellmanjax._step.outcome import ConvergenceWarning, Status
+from bellmanjax._step.outcome import ConvergenceWarning
 from bellmanjax._step.problem import trace_for
 from bellmanjax._step.state import FilterState
 from bellmanjax._tracing.snapshot import Snapshot
 from bellmanjax._tracing.traced import Traced
 
-# Without standard errors, a longer array takes one row of the table.
-_MOST_ROWS = 10
 # The limit of `far_off`, in standard errors.
 _FAR = 3.0
 # Over how many draws of the parameters results are pooled.
 _POOLED, _POOLED_PATHS = 100, 40
-_NOISY = (
-    "Its particles are too noisy here, or found no maximum. To see where they struggle, look at "
-    "bj.particle_filter(fit.model, ...).effective_size."
-)
-_UNSETTLED = (
-    "It did not settle in max_evaluations, as when the likelihood jumps, has no maximum, or the "
-    "optimiser's steps are too short. Try other starting values or another optimiser."
-)
-_FAR_OFF = (
-    "These estimates are far from the exact ones, because the approximation does not suit this "
-    "model or these data. Call fit.refine() for accurate ones."
-)
 
 
 @with_precise_methods
@@ -481,83 +463,14 @@ class Fit(Labelled):
             raise TypeError("Only a bj.components.Structural model has components.")
         return build.decompose(self.smooth().smoothed, self.params, inputs=self._series.inputs)
 
-    def _elements(self, by_name: bool = True) -> list[tuple[str, int, tuple[int, ...], bool]]:
-        """Each listed element's label, its array, its index there, and whether it is fixed."""
-        namer = getattr(self._build.function(), "_element_names", None) if by_name else None
-        inputs = jax.tree.map(lambda x: x.shape[1 + self._setup.panel :], self._series.inputs)
-        names, found = namer(inputs, self._labels) if namer else {}, []
-        for k, (path, start) in enumerate(
-            zip(self._setup.template.paths, self._starts, strict=True)
-        ):
-            estimated, own = start._estimated, names.get(path, ())
-            for index in np.ndindex(estimated.shape):
-                if estimated[index] or isinstance(start, Fixed):
-                    is_named = estimated.shape == (len(own),)
-                    label = f"{path}[{own[index[0]]}]" if is_named else position(path, index)
-                    found.append((label, k, index, not estimated[index]))
-        return found
-
-    def _element_names(self) -> list[str]:
-        """Those that the findings cover."""
-        elements = self._elements() if self.cov.size else []
-        return [label for label, _, _, fixed in elements if not fixed]
-
-    def _table(self, level: float) -> list[list[float]]:
-        if jnp.ndim(self.log_likelihood):
-            raise ValueError(
-                "A batch of fits has no table. Take one: jax.tree.map(lambda x: x[0], fits)."
-            )
-        parts = zip(self._values, self._errors, self._ends(level), strict=True)
-        columns = [np.stack([value, error, *ends], axis=-1) for value, error, ends in parts]
-        return [columns[k][index].tolist() for _, k, index, _ in self._elements(False)]
-
     def to_frame(self, level: float = 0.95) -> Any:
         """A DataFrame of the estimates, standard errors and confidence intervals."""
-        table, columns = self._table(level), ["estimate", "std_error", "lower", "upper"]
-        return require_pandas().DataFrame(table, [e[0] for e in self._elements()], columns)
-
-    def _describe_likelihood(self) -> str:
-        method, kind = self._setup.method, self._setup.likelihood
-        if self._is_exact:
-            return f"exact ({'Hamilton' if self._traced_build.shapes.regimes else 'Kalman'} filter)"
-        if self._error is not None:
-            return "exact, by particles"
-        if self._takes_whole_path:
-            return "expectation propagation over the whole path"
-        if kind == "filter" and method.order == "moments":
-            return "filter, matching moments"
-        name = "Laplace" if kind == "laplace" else f"filter, order {method.order}"
-        return name if self._setup.is_refined else f"{name} (approximate; see fit.refine())"
+        table, columns = table_of(self, level), ["estimate", "std_error", "lower", "upper"]
+        return require_pandas().DataFrame(table, [e[0] for e in elements_of(self)], columns)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table that a fit prints as, with intervals at `level`."""
-        rows = [["", "estimate", "std error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
-        table, elements = self._table(level), self._elements()
-        sizes = collections.Counter(k for _, k, _, _ in elements)
-        for (label, k, index, fixed), numbers in zip(elements, table, strict=True):
-            estimate, *spread = (f"{number:.5g}" for number in numbers)
-            if fixed or np.isnan(numbers[1]):
-                spread = ["fixed" if fixed else "n/a", "", ""]
-            if self._setup.covariance or sizes[k] <= _MOST_ROWS:
-                rows.append([label, estimate, *spread])
-            elif not any(index):
-                rows.append([self._setup.template.paths[k], f"({sizes[k]} values)", "n/a", "", ""])
-        facts = {
-            "Likelihood": self._describe_likelihood(),
-            "Log likelihood": in_figures(self.log_likelihood, 4)
-            if self._error is None
-            else f"{in_figures(self.log_likelihood, 2)} ± {float(self._error):.2f}",
-            "AIC": in_figures(self.aic, 2),
-            "BIC": in_figures(self.bic, 2),
-            "Observations": f"{int(self.observations)}",
-            "Converged": "yes" if self.converged else "no",
-        }
-        if self._setup.covariance != "hessian":
-            facts["Std errors"] = self._setup.covariance or "skipped"
-        if self._log_prior is not None:
-            facts["Log prior"] = f"{float(self._log_prior):.4f}"
-        notes = self._findings.notes(self._element_names(), self.log_likelihood, self._advice)
-        return Summary(facts, rows, [*notes, _FAR_OFF] if self._verdict else notes)
+        return summary_of(self, level)
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.log_likelihood):
@@ -566,50 +479,6 @@ class Fit(Labelled):
 
     def _repr_html_(self) -> str | None:
         return None if jnp.ndim(self.log_likelihood) else self.summary()._repr_html_()
-
-
-def raise_if_unfit(result: Fit, likelihood: Likelihood, fault: Array) -> None:
-    """`fault` holds the status of the first invalid step, if there is one, and its place."""
-    (code, place), series, is_panel = np.asarray(fault), likelihood.series, likelihood.setup.panel
-    member, place = divmod(place, length := series.y.shape[is_panel])
-    try:
-        if code >= Status.UNDEFINED:
-            series = jax.tree.map(lambda leaf: leaf[member], series) if is_panel else series
-            model, codes = likelihood.build(*result._values), code * (np.arange(length) == place)
-            raise_if_invalid(
-                codes, model, series, result._labels, None, likelihood.filters[0].method
-            )
-    except ValueError as error:
-        where = f" in series {member}" if is_panel else ""
-        raise ValueError(f"The fit cannot leave its starting values{where}. {error}") from None
-    if not result.observations:
-        raise ValueError("There is nothing to fit: y has no observed step after the burn-in.")
-
-
-def advise(result: Fit, likelihood: Likelihood, budget: int) -> None:
-    """Give a fit that did not converge its remedies. Its search could take `budget` gradients."""
-    if not result.converged:
-        is_usual = budget >= Options.of(likelihood).budget
-        spent = (_UNSETTLED if is_usual else "Raise max_evaluations.") * bool(
-            result.evaluations >= budget
-        )
-        found = result._optimum, result._findings, result.log_likelihood
-        advice = Advice(spent or _NOISY)
-        if result._error is None:
-            advice = advice_on(likelihood, *found, result._labels, spent)
-        object.__setattr__(result, "_advice", advice)
-
-
-def _report(result: Fit, likelihood: Likelihood, fault: Array, budget: int) -> None:
-    """Raise for invalid input, and warn of what makes the fit doubtful."""
-    raise_if_unfit(result, likelihood, fault)
-    check_precision(likelihood.build.shapes, likelihood.member)
-    advise(result, likelihood, budget)
-    if (findings := result._findings).narrow_start:
-        refuse_narrow_default(likelihood.build.shapes, likelihood.series)
-    names = result._element_names() if np.asarray(findings.unidentified).any() else []
-    if problems := findings.problems(names, result.log_likelihood, result._advice):
-        warn(" ".join(problems), ConvergenceWarning)
 
 
 def fitted(
@@ -650,5 +519,5 @@ def fitted(
             state = state or last_state(ready, point, filter=filter)
             result = replaced(result, _state=simulated.believed(state))
     if not is_silent:
-        _report(attach(result, labels), likelihood, found.fault, options.budget)
+        report_fit(attach(result, labels), likelihood, found.fault, options.budget)
     return result

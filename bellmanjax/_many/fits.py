@@ -24,8 +24,10 @@ from bellmanjax._estimation.errors import interval_within
 from bellmanjax._estimation.estimating import Options
 from bellmanjax._estimation.likelihood import Likelihood, Setup
 from bellmanjax._estimation.refining import Estimates, estimate_each, restarts
-from bellmanjax._estimation.result import Fit, advise, raise_if_unfit
+from bellmanjax._estimation.reporting import advise, raise_if_unfit
+from bellmanjax._estimation.result import Fit
 from bellmanjax._estimation.ridges import without_law
+from bellmanjax._estimation.table import elements_of
 from bellmanjax._filtering.filtering import check_smoothable
 from bellmanjax._many import verdicts
 from bellmanjax._many.cohort import Many
@@ -174,7 +176,7 @@ class Fits:
         Beside the columns of `Fit.to_frame` it has the series' `log_likelihood`, whether it
         `converged`, and any `problem` in words. A series with no fit has NaN.
         """
-        found, elements = self._found, self._fit(next(iter(self._rows)))[0]._elements()
+        found, elements = self._found, elements_of(self._fit(next(iter(self._rows)))[0])
         columns = []
         for start, value, error in zip(
             self._cohort.starts, found.values, found.errors, strict=True

@@ -1,10 +1,11 @@
 """Large work on whichever backend JAX finds, beside an extended Kalman filter and the CPU.
 
-It needs only the package's own dependencies. On a GPU it also runs itself on the CPU, in another
-process, and fails unless the results agree.
+It needs only the package's own dependencies, and takes dynamax's filter if that is installed. On a
+GPU it also runs itself on the CPU, in another process, and fails unless the results agree.
 """
 
 import functools
+import importlib.util
 import os
 import pickle
 import subprocess
@@ -20,9 +21,10 @@ import numpy as np
 
 import bellmanjax as bj
 from benchmarks import report
-from benchmarks.speed import plain
+from benchmarks.speed import peers, plain
 from benchmarks.speed.plain import Counts
 
+_HAS_DYNAMAX = importlib.util.find_spec("dynamax") is not None
 _SCALAR = Counts(np.eye(1), 0.98 * np.eye(1), 0.0225 * np.eye(1), np.zeros(1))
 
 
@@ -36,6 +38,14 @@ class Work(NamedTuple):
     tolerance: float = 1e-6
 
 
+def _extended(system: Counts, y: Any) -> Any:
+    """The extended Kalman filter's log likelihood, for counts that see each state."""
+    if not _HAS_DYNAMAX:
+        return plain.extended_kalman(system, y)[1]
+    _, T, Q, c = system
+    return peers.load_dynamax()(T, Q, c, c, T @ T.T + Q, y)[2]
+
+
 def _clouds(size: int) -> Iterator[Work]:
     def cloud(p: Any) -> bj.Model:
         return bj.models.Cloud(size)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
@@ -45,7 +55,7 @@ def _clouds(size: int) -> Iterator[Work]:
 
     def rival(p: Any, y: Any) -> Any:
         trans = cloud(p).trans
-        return plain.extended_kalman(Counts(None, trans.T, trans.Q, trans.c + 0 * y[0]), y)[1]
+        return _extended(Counts(None, trans.T, trans.Q, trans.c + 0 * y[0]), y)
 
     y = np.random.default_rng(0).poisson(np.full((80, size), 1.5)) * 1.0
     for name, change in [("", lambda f: f), ("'s gradient", jax.grad)]:
@@ -65,7 +75,7 @@ def _counts(series: int, length: int, particles: int) -> Iterator[Work]:
         return bj.log_likelihood(model, y)
 
     def rival(y: Any) -> Any:
-        return plain.extended_kalman(jax.tree.map(jnp.asarray, _SCALAR), y[:, None])[1]
+        return _extended(jax.tree.map(jnp.asarray, _SCALAR), y[:, None])
 
     many = bj.batch(ours), jax.jit(jax.vmap(rival))
     yield Work(f"{series:,} series of 200 counts", *many, data(series, 200))
@@ -112,7 +122,14 @@ def main() -> None:
     for (name, value, _, ours, rival), (_, expected, _, cpu, *_) in pairs:
         times, gap = map(report.duration, (ours, rival, cpu)), np.max(abs(value / expected - 1))
         rows.append([name, *times, f"{rival / ours:.2g}", f"{gap:.0e}"])
-    header = ["Work", "Ours", "Rival", "Ours on the CPU", "Ratio to the rival", "Gap to the CPU"]
+    header = [
+        "Work",
+        "Ours",
+        "dynamax" if _HAS_DYNAMAX else "Plain JAX",
+        "Ours on the CPU",
+        "Ratio to the rival",
+        "Gap to the CPU",
+    ]
     report.table("In float64", header, rows)
     for (name, value, tolerance, *_), (_, expected, *_) in pairs:
         np.testing.assert_allclose(value, expected, rtol=tolerance, err_msg=name)
