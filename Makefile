@@ -9,22 +9,25 @@ PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-r
 # Bytecode is written on first import, which costs less than compiling every package on install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-optimised test-all test-newest test-newest-quick test-h100 h100 api lint docs notebooks benchmark
+.PHONY: demo test test-slow test-exhaustive test-optimised test-all test-newest test-newest-quick test-h100 h100 api lint docs notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow and not optimised"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not (slow or exhaustive or optimised)"
 
 test-slow: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m exhaustive
 
 # One test of each kind of step, with the code generation that users get.
 test-optimised: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 BELLMANJAX_OPTIMISE=1 $(BIN)/python $(PYTEST) --dist load -m optimised
 
-test-all: test test-slow test-optimised
+test-all: test test-slow test-exhaustive test-optimised
 
 # The whole suite on the newest Python here, with the newest JAX that it can install.
 test-newest: $(NEWEST)/bin/python

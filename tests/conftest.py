@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 
 import jax
@@ -18,7 +19,7 @@ if HURRIES:
     )
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 # Tracing makes millions of objects that stay alive, and collecting often only rescans them.
-gc.set_threshold(50_000, 20, 100)
+gc.set_threshold(500_000, 20, 100)
 bj.configure(devices=2)
 matplotlib.use("Agg")
 settings.register_profile(
@@ -30,6 +31,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for _, cases in itertools.groupby(items, lambda item: item.function):
+        for k, item in enumerate(cases):
+            for tier in ("slow", "exhaustive"):
+                if (mark := item.get_closest_marker(f"{tier}_after")) and k >= mark.args[0]:
+                    item.add_marker(tier)
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -39,7 +39,7 @@ def test_each_origin_is_a_fit_of_its_own_with_gaussian_scores():
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hundred_refits_compile_nothing_more():
     run(step=99)
     with compilations() as found:
@@ -58,6 +58,7 @@ def test_no_forecast_sees_its_future(refit):
     assert not changed[2].to_frame().equals(same[2].to_frame())
 
 
+@pytest.mark.slow
 def test_counts_are_scored_by_their_exact_predictive_law():
     y, fixed = counts(40), {"phi": bj.Fixed(0.9)}
     y[38] = np.nan

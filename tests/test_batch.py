@@ -20,6 +20,7 @@ def many(series):
     return np.array([counts(20, seed) for seed in range(series)])
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(("series", "chunk"), [(1, 64), (7, 1), (37, 3), (45, 56)])
 def test_any_size_equals_vmap(series, chunk):
     def run(y):
@@ -50,6 +51,7 @@ def test_shared_arguments_keywords_and_keys(capsys):
     assert "5/5" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_settings_that_a_function_closes_over_stay_concrete():
     tol = 1e-6
 
@@ -59,7 +61,7 @@ def test_settings_that_a_function_closes_over_stay_concrete():
     close(bj.batch(run)(many(19)), jax.vmap(run)(many(19)))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_and_grad():
     def total(mapper):
         return jax.jit(
@@ -147,7 +149,7 @@ def test_a_list_of_rows_is_an_array_and_a_list_of_arrays_is_refused():
         run([np.ones(3), np.ones(3)])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_each_run_their_own_rows_and_fit_a_panel_together(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -181,6 +183,7 @@ def on_one_device(count):
     return c, bend**-0.5, 9 * c**2 - loss(c), many(8)[:count].size
 
 
+@pytest.mark.slow
 def test_a_panel_that_does_not_divide_among_the_devices_counts_each_series_once():
     options = {"panel": True, "log_prior": lambda c: -9 * c**2}
     fit = bj.fit(lambda c: ar1(c=c), many(8)[:7], {"c": 0.0}, **options)

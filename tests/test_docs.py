@@ -29,6 +29,7 @@ def test_page(page):
     assert all(value.converged for value in names.values() if hasattr(value, "aic"))
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):

@@ -35,6 +35,7 @@ def unfused_loops_in(text):
     return re.findall(r" while\(", text[text.index("ENTRY") :])
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form_slowly
 def test_the_scalar_filter_and_its_gradient_are_one_kernel_each_way(form):
     def likelihood(phi, y):
@@ -72,6 +73,7 @@ def cloud(p):
     return bj.models.Cloud(40)(p, 0.4, 0.0, 0.4, 0.8, 5.0)
 
 
+@pytest.mark.slow
 def test_the_search_of_a_large_state_is_one_kernel():
     text = jax.jit(bj.filter).lower(cloud(0.1), np.ones((5, 40))).compile().as_text()
     computations = {part.split()[0]: part for part in text.split("\n\n") if part.strip()}
@@ -226,6 +228,7 @@ def test_on_an_accelerator_sparse_counts_stay_in_the_fast_pass_and_blocks_agree(
     trees_close(found, expected, 1e-7)
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 def test_strict_promotion_rules_are_met(form):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

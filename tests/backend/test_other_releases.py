@@ -139,6 +139,7 @@ print(float(mean), jax.device_count(), os.environ["XLA_FLAGS"] or None)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["", " --xla_cpu_removed_by_now=1"])
 def test_on_an_untried_release_only_flags_that_xla_accepts_are_set(extra):
     change = f"from bellmanjax._backend import cpu; cpu._UNTRIED = (0,); cpu._FLAGS += {extra!r}"

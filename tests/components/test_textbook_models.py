@@ -87,7 +87,7 @@ def test_arima_drives_counts():
         assert abs(fit.params[name] - np.array(value)) < 3 * fit.std_errors[name]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_alcohol_model_has_the_estimates_of_kfas():
     table = read_data("alcohol.csv", index_col=0)
     deaths, population = table.iloc[:, :4], table.iloc[:, 4:].to_numpy()

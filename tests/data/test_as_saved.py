@@ -210,6 +210,7 @@ def test_each_category_has_an_effect(kind):
         fit.forecast(1, inputs=table([0], np.array([4] if kind == "numbers" else ["d"])))
 
 
+@pytest.mark.slow
 def test_categories_in_a_long_table_and_in_a_file(tmp_path):
     table = TABLE.assign(shop=1, day=list("ab") * 12, y=[50.0, 60] * 12)
     build, names = Structural(Level() + Regression()), {"by": "shop", "time": "date", "y": "y"}
@@ -219,6 +220,7 @@ def test_categories_in_a_long_table_and_in_a_file(tmp_path):
     close(bj.load(tmp_path / "fit").forecast(1, inputs=["b"]).y.mean, 60, 1e-4)
 
 
+@pytest.mark.slow
 def test_categories_may_be_observed():
     model = bj.Model(bj.families.Categorical(), bj.LinearGaussian(0.9, np.full(2, 0.1)))
     names, codes = ["sun", "cloud", "rain"], [0, 2, 2, 1, 2]

@@ -74,6 +74,7 @@ def dates_ahead(state, steps):
     return list(bj.forecast(ar1(), state, steps).to_frame().index)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALENDARS)
 def test_a_calendar_holds_through_updates_and_files(name, tmp_path):
     index = CALENDARS[name][:40]

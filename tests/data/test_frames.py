@@ -25,6 +25,7 @@ def bare(index):
     return pd.Index(list(index))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALENDARS)
 def test_labels_come_back_and_forecasts_continue_them(name):
     index = CALENDARS[name]

@@ -94,6 +94,7 @@ def outcomes(table, row):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(tables())
 def test_every_library_gives_the_same_numbers_and_labels_or_the_same_message(frame):
@@ -104,6 +105,7 @@ def test_every_library_gives_the_same_numbers_and_labels_or_the_same_message(fra
         assert outcomes(form(frame), form(frame[:1])) == expected, name
 
 
+@pytest.mark.slow
 def test_every_verb_takes_every_library():
     obs = bj.Signal(bj.families.Poisson(), d=lambda x: x / 9)
     model, gappy = ar1(obs=obs, init=bj.Gaussian([0, 0], 1.0)), Y.mask(Y == 0)

@@ -24,6 +24,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form_slowly
 def test_gaps_leave_the_prediction_and_every_derivative_finite(form):
     def build(p):
@@ -45,6 +46,7 @@ def test_gaps_leave_the_prediction_and_every_derivative_finite(form):
         assert np.all(result.log_likelihood_terms[gaps] == 0)
 
 
+@pytest.mark.slow
 @every_form
 def test_single_elements_may_be_missing_if_log_obs_returns_terms(form):
     y = [[1, nan], [nan, 2]]
@@ -89,6 +91,7 @@ def test_integers_and_booleans_equal_floats(dtype):
     same_run(bj.smooth(whole, jnp.asarray(y, dtype)), expected)
 
 
+@pytest.mark.slow
 @every_form
 def test_a_single_column_is_a_scalar_series(form):
     same_run(bj.smooth(ar1(form), counts()[:, None]), bj.smooth(ar1(form), counts()))
@@ -129,6 +132,7 @@ def test_a_bad_series_does_not_touch_its_neighbours(form, obs):
     assert np.all(values[::2] == clean[::2]) and np.all(slopes[::2] == clean_slopes[::2])
 
 
+@pytest.mark.slow
 def test_inputs_may_be_missing_where_y_is():
     model = ar1(obs=bj.Signal(bj.families.Poisson(), d=lambda x: jnp.log(x)))
     y = [1, nan, 2]

@@ -66,6 +66,7 @@ def test_the_series_of_a_panel_are_matched_to_the_first():
     close(fit.log_likelihood, 2 * bj.log_likelihood(fit.model, Y, inputs=X))
 
 
+@pytest.mark.slow
 def test_no_exposure_is_as_if_missing():
     model = Structural(Level(), F.Poisson, exposure="open")(sigma_level=0.2)
     y, hours = counts(30) + 1, np.linspace(1, 2, 30)

@@ -25,6 +25,7 @@ def test_each_length_equals_the_kalman_filter_and_keeps_its_labels():
         assert result.to_frame().index.equals(part.index)
 
 
+@pytest.mark.slow
 def test_padding_leaves_inputs_lags_the_burn_in_and_random_residuals_alone():
     def log_obs(y, a, x, past):
         return jax.scipy.stats.poisson.logpmf(y, jnp.exp(a + x + 0.01 * past[0]))

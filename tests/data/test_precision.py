@@ -58,7 +58,7 @@ def everything(y, folder):
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_whole_numbers_give_what_they_give_after_configure(tmp_path):
     y = jnp.asarray(counts(60), jnp.int32)
     with jax.enable_x64(True):

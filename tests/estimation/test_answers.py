@@ -67,6 +67,7 @@ def test_uncertain_parameters_give_students_interval():
     close(paths.std(), (variance / 10) ** 0.5, 0.08)
 
 
+@pytest.mark.slow
 def test_fits_are_ranked_alike_in_any_units():
     y = 0.3 * noise(40).cumsum() + noise(40, seed=1)
     builds = {

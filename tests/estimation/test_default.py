@@ -25,6 +25,7 @@ def fit():
     return bj.fit(LEVEL, LAUNCH)
 
 
+@pytest.mark.slow
 def test_the_whole_path_takes_over_after_a_run_of_zeros(fit):
     assert fit.converged and LOW < fit.params["sigma_level"] < HIGH and "whole path" in str(fit)
     assert fit.refine() is fit and fit.method.order == "moments" and not fit.far_off
@@ -36,6 +37,7 @@ def test_a_forecast_starts_from_the_state_that_the_fit_believes(fit):
     close(ahead.cov[0], last.cov[-1] + fit.params["sigma_level"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_two_and_then_zeros_forecasts_zeros():
     fit = bj.fit(LEVEL, np.r_[2, np.zeros(35)])
     with warnings.catch_warnings(action="ignore"):
@@ -58,7 +60,7 @@ def test_all_searches_share_max_evaluations(fit):
     assert not short.converged and short.evaluations <= fit.evaluations - 5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_whole_path_keeps_the_optimizer_and_the_covariance(fit):
     other = bj.fit(LEVEL, LAUNCH, optimizer=optax.adam(0.1), covariance=None)
     assert other.converged and "whole path" in str(other) and not other.cov.size
@@ -67,7 +69,7 @@ def test_the_whole_path_keeps_the_optimizer_and_the_covariance(fit):
     assert "sandwich" in str(bj.fit(LEVEL, LAUNCH, covariance="sandwich"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_so_it_is_for_each_of_many_series(fit):
     fits = bj.fit_each(LEVEL, [LAUNCH, counts(60) + 5])
     assert fits.method == fit.method and "whole path" not in str(fits[1])
@@ -79,7 +81,7 @@ def test_so_it_is_for_each_of_many_series(fit):
     close(papers.refine()[0].params["sigma_level"], fit.params["sigma_level"], 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_and_in_a_batch(fit, tmp_path):
     fits = bj.batch(lambda y: bj.fit(LEVEL, y), chunk=1)(np.stack([LAUNCH, counts(60) + 5]))
     bj.save(tmp_path / "fits", fits)
@@ -90,7 +92,7 @@ def test_and_in_a_batch(fit, tmp_path):
     close(jax.jit(lambda f: f.forecast(2).y.mean)(first), fit.forecast(2).y.mean, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_boat_race_has_the_grids_estimate():
     fit = bj.fit(Structural(Level(), F.Binomial(1)), read_data("boat_race.csv").cambridge_win)
     close([fit.params["sigma_level"], fit.std_errors["sigma_level"]], [0.56, 0.34], 0.04)

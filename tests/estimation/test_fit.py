@@ -67,6 +67,7 @@ def test_the_table(fit):
     assert "Converged       yes" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "poor",
     [
@@ -79,6 +80,7 @@ def test_a_poor_start_recovers(fit, poor):
     close(bj.fit(build, Y, START | poor).log_likelihood, fit.log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax_optimisers(fit, optimizer):
     other = bj.fit(build, Y, START, optimizer=optimizer)
@@ -213,6 +215,7 @@ def test_float32_converges_or_points_to_configure(fit, float32):
         ).converged
 
 
+@pytest.mark.slow
 def test_progress_shows_in_a_plain_call_only(capsys):
     start = {"c": 0.0, "phi": bj.Fixed(0.9), "sigma": bj.Fixed(0.3)}
     bj.fit(build, Y, start, progress=True)
@@ -238,6 +241,7 @@ def test_bad_starts_are_named(start, message):
         bj.fit(build, Y, start)
 
 
+@pytest.mark.slow
 def test_bad_data_and_a_model_in_place_of_its_builder():
     with pytest.raises(ValueError, match=r"starting values.*y\[399\]"):
         bj.fit(build, np.r_[Y[:-1], -1], START)

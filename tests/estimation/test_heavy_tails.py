@@ -12,7 +12,7 @@ from tests.support import PAPER
 OPTIMISED = True
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_heavy_tailed_shocks():
     def build(log_nu, phi, log_scale):
         return Hard(*noise(0.1), *t_shocks(jnp.exp(log_nu), phi, jnp.exp(log_scale)))

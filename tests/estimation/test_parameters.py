@@ -24,6 +24,7 @@ def around(mean, cov):
     return bj.Model(bj.Signal(F.Normal(cov), d=mean), STILL)
 
 
+@pytest.mark.slow
 def test_a_covariance_is_the_sample_covariance_with_wisharts_errors():
     fit = bj.fit(lambda S: around(jnp.zeros(3), S), Y, {"S": bj.Covariance(np.eye(3))})
     S = Y.T @ Y / N
@@ -46,6 +47,7 @@ def test_a_singular_covariance_is_a_converged_maximum(rank):
     assert fit.converged and "boundary of its range: S[" in str(fit) and "singular" in str(fit)
 
 
+@pytest.mark.slow
 def test_shares_are_frequencies_and_one_may_be_zero():
     def choices(p):
         return bj.Model(lambda y, a: jnp.log(p[y.astype(int)]) + 0 * a, STILL)
@@ -139,7 +141,7 @@ def test_a_network_of_thousands_of_parameters(tmp_path):
         trees_close(again.params["net"](x[0]), fit.params["net"](x[0]), 0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_edge_where_the_slope_is_lost_in_rounding_counts_as_a_maximum():
     # These counts vary less than a Poisson's, so the dispersion runs to infinity.
     y = np.round(5000 * np.exp(np.cumsum(0.1 * noise(60))))

@@ -23,7 +23,7 @@ def exact_estimates(build, y, start, grid):
     return exact_fit(jax.jit(jax.value_and_grad(likelihood)), [np.array(start)])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_launch_after_many_zeros_takes_the_whole_path():
     def build(log_sigma):
         return Hard(*counts(), *ar1(0, 1, jnp.exp(log_sigma)), (0.0, 100.0))
@@ -41,7 +41,7 @@ def test_a_launch_after_many_zeros_takes_the_whole_path():
     close(refined.components()["level"].mean, whole.smoothed, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_the_verdict_is_data():
     launch, steady = np.r_[np.zeros(40), [5, 4, 6, 5] * 5], np.array([5.0, 4, 6, 5] * 15)
     build = Structural(Level(), bj.families.Poisson)

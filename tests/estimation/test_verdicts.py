@@ -53,6 +53,7 @@ def test_a_variance_with_no_constraint_names_its_edge(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_damping_that_runs_to_one_ends_on_its_edge(seed):
     y = 1000 + 5 * np.arange(150) + noise(150, seed=seed) * 10 ** (seed % 2)

@@ -41,6 +41,7 @@ def test_their_information_is_the_variance_of_their_score(xi):
         close(np.mean(scores**2), family.information(0.0), 0.02)
 
 
+@pytest.mark.slow
 def test_maxima_are_filtered_and_forecast():
     model = bj.Model(GEV(0.5, 0.6), bj.LinearGaussian(0.9, 0.04))
     y = bj.simulate(model, jax.random.key(0), 50).y

@@ -80,6 +80,7 @@ CASES = {
 }
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", CASES)
 def test_all_that_a_family_has(name):
     (make, exact, y), a, k = CASES[name], 0.4, 4.0
@@ -133,6 +134,7 @@ def test_the_upper_tail_is_the_rest_of_the_law(family):
     close(np.exp(tail), 1 - cdf)
 
 
+@pytest.mark.slow
 def test_a_choice_is_a_softmax_against_category_zero():
     family, a = F.Categorical(), np.array([0.5, -1.0])
     chances = special.softmax([0, *a])
@@ -149,6 +151,7 @@ def test_a_choice_is_a_softmax_against_category_zero():
         bj.filter(bj.Model(family, bj.LinearGaussian([0.9, 0.9], 0.1)), [0, 3])
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("parts", "family", "truth"),
     [
@@ -177,6 +180,7 @@ def test_a_structural_model_recovers_its_parameters(parts, family, truth):
     assert np.isfinite(fit.forecast(2).y.mean).all()
 
 
+@pytest.mark.slow
 def test_a_correlated_block_among_columns_equals_one_normal():
     system, y = random_system(0, 3, 3), with_gaps(noise(20, 3))
     system["H"][0, 1:] = system["H"][1:, 0] = 0

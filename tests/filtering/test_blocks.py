@@ -50,6 +50,7 @@ def arguments(case):
     return np.float64(phi), np.float64(variance), y, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_blocks_equal_the_sequence(case):
     blocks, sequence = (way(*arguments(case)) for way in both_ways(run))
@@ -61,6 +62,7 @@ def test_blocks_equal_the_sequence(case):
     close(blocks.log_likelihood_terms, sequence.log_likelihood_terms, 1e-9)
 
 
+@pytest.mark.slow
 def test_so_do_segments(monkeypatch):
     # Three of them, of which the last overlaps.
     monkeypatch.setattr(cutting, "_STRETCH", 700)
@@ -72,7 +74,7 @@ def test_so_do_segments(monkeypatch):
             close(law(blocks).std / law(sequence).std, 1, 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_so_does_the_gradient():
     slopes = jax.grad(lambda *x: run(*x).log_likelihood, (0, 1))
     for case in ("forgets", "a long gap"):
@@ -105,6 +107,7 @@ def test_the_stored_path_is_not_copied_at_every_step():
     assert not any(re.search(rf"{path} copy\(", step) for step in steps)
 
 
+@pytest.mark.slow
 def test_a_warm_batch_compiles_nothing_for_another_number_of_series():
     one, y = bj.Model(log_poisson, bj.LinearGaussian(0.9, 0.1)), counts(3000).reshape(300, 10)
     likelihoods = bj.batch(lambda y: bj.log_likelihood(one, y))

@@ -72,6 +72,7 @@ def check_gradient(function, point=POINT, tol=1e-6):
     return both
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDS)
 def test_gradient_and_hessian(name):
@@ -86,6 +87,7 @@ def test_gradient_and_hessian(name):
     close(hessian, differences(lambda p: along(p, p)[0][1], POINT), 1e-6)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", ["linear", pytest.param("nonlinear", marks=pytest.mark.slow)])
 def test_the_defaults_gradient_is_right_to_the_error_of_its_rules(name):
     tol = {"linear": 1e-5, "nonlinear": 3e-3}[name]
@@ -112,6 +114,7 @@ def test_the_whole_hessian_at_once_under_a_stationary_start_of_several_states():
     close(jax.jit(jax.hessian(likelihood))(POINT), expected, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["singular_signal", "plain"])
 def test_smoothed_states_can_be_differentiated(name):
     def loss(p):
@@ -167,13 +170,14 @@ def test_the_laplace_likelihood(name):
     check_gradient(lambda p: bj.joint_mode(BUILDS[name](p), Y).log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_importance_likelihood():
     check_gradient(
         lambda p: bj.importance_sample(BUILDS["linear"](p), Y, KEY(0), 20).log_likelihood
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_large_state_with_and_without_checkpoints():
     y = with_gaps(np.random.default_rng(0).poisson(2, (7, 20)))
     point = np.array([0.1, 0.4, 0.1, 0.2, 0.8, 3.0])

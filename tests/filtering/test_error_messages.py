@@ -66,6 +66,7 @@ BAD_VALUES = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("message", BAD_VALUES)
 def test_bad_values_raise_and_under_jit_give_nan(message):
     model, y, method = (*BAD_VALUES[message](), bj.Method())[:3]
@@ -169,6 +170,7 @@ def test_every_verb_names_a_bad_observation(verb):
         VERBS[verb](ar1(), np.r_[counts(3), -2])
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 def test_a_bad_observation_is_a_status_under_jit_even_in_the_burn_in(form):
     result = jax.jit(bj.filter)(ar1(form, init=bj.Diffuse()), np.array([-1.0, 2, 3]))

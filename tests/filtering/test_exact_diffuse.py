@@ -68,6 +68,7 @@ def without_pins(result):
     return result.llf + np.sum(np.log(2 * np.pi * pins)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 def test_several_columns_with_gaps_equal_statsmodels():
     p = np.array([0.7, 0.4, 0.5])
@@ -82,6 +83,7 @@ def test_several_columns_with_gaps_equal_statsmodels():
     close(gradient, differences(lambda p: without_pins(oracle(p)), p), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [4, 12])
 def test_a_seasonal_with_an_early_gap_equals_statsmodels(period):
     y = np.cumsum(noise(40))
@@ -161,6 +163,7 @@ def test_a_first_count_gives_the_posterior_of_a_flat_prior():
     close([matched.mean[0], matched.cov[0]], [special.digamma(7), special.polygamma(1, 7)], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [7, 0])
 def test_the_whole_path_takes_the_same_start_as_the_filter(first):
     y = np.r_[first, counts(29)]
@@ -206,6 +209,7 @@ def test_slow_waves_are_pinned_down_without_a_warning():
     assert np.sum(result.log_likelihood_terms == 0) == 5
 
 
+@pytest.mark.slow
 def test_a_variance_that_is_known_only_when_the_code_runs():
     run = jax.jit(lambda v: bj.filter(walk(bj.Diffuse(variance=v)), counts(30) + 1))
     for variance in (np.inf, 50.0):
@@ -230,6 +234,7 @@ def test_a_wide_start_on_the_wrong_scale_says_so():
         bj.filter(bj.Model(censored, bj.LinearGaussian(1.0, 1.0), FLAT), [0.0, 1e6])
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [F.Normal, F.Poisson])
 def test_a_yearly_wave_seen_day_by_day_keeps_its_gradient_and_can_be_fitted(family):

@@ -35,12 +35,14 @@ def with_slopes(order, is_flat):
     return jax.jit(jax.value_and_grad(likelihood, has_aux=True))
 
 
+@pytest.mark.slow
 def test_after_a_long_gap():
     y = np.full((N, 2), np.nan)
     y[1199] = 100, -30
     close(with_slopes(1, False)(np.array([1.5, 3, 2, 1]), y)[1][0], -0.657443, 1e-5)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("order", [1, pytest.param("moments", marks=pytest.mark.slow)])
 def test_over_a_long_track_in_the_safeguarded_pass(order):
     rng, params = np.random.default_rng(0), np.array([1.5, 8, 0.5, 1])
@@ -52,6 +54,7 @@ def test_over_a_long_track_in_the_safeguarded_pass(order):
     close(run(params, y)[1] @ way, (above - below) / 2e-5, 2e-2)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("order", "is_flat", "tol"),
     [

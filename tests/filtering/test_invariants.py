@@ -47,6 +47,7 @@ def test_covariances_are_valid_and_more_data_never_raise_them(seed, rank, share)
         assert np.linalg.eigvalsh(wider - tighter).min() > -1e-9
 
 
+@pytest.mark.slow
 @cases
 def test_a_batch_equals_its_separate_runs(seed, rank, share):
     members = [(count_model(seed + i, rank), random_counts(seed + i, share)) for i in range(3)]

@@ -107,6 +107,7 @@ def test_an_exact_observation_that_the_model_rules_out():
         bj.filter(model, [0.3, 0.4])
 
 
+@pytest.mark.slow
 def test_an_exact_observation_under_a_general_transition():
     trans = bj.Degenerate(
         lambda z, a, x: stats.norm.logpdf(z, 0.5 * a[0] + 0.3 * a[1]),

@@ -79,6 +79,7 @@ def test_a_long_gap_takes_more_substeps():
     close(bj.filter(model, np.zeros((1, 2))).predicted.std, 1, 0.01)
 
 
+@pytest.mark.slow
 def test_paths_that_leave_the_domain_are_counted():
     rate = bj.SDE(lambda a: 0.5 * (0.04 - a), lambda a: 0.15 * jnp.sqrt(a), dt=0.25)
     model = bj.Model(bj.families.Normal(1e-10), rate, bj.Gaussian(0.02, 1e-4))

@@ -44,6 +44,7 @@ def both_passes(family, order, is_diffuse):
     return jax.jit(run)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("family", "order", "is_diffuse", "tol"),
     [

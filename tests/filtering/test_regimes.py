@@ -143,6 +143,7 @@ def over_all_paths():
     return special.logsumexp(logs), shares @ paths, shares @ means
 
 
+@pytest.mark.slow
 def test_with_a_state_it_is_near_the_sum_over_all_paths():
     model = bj.Switching(jumping, bj.MarkovChain(CHANCES, values=SHOCKS))
     total, chances, means = over_all_paths()
@@ -162,7 +163,7 @@ def test_regimes_that_are_alike_keep_an_exact_diffuse_start():
     close(found.log_likelihood, expected.llf_obs[1:].sum(), 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_counts_and_heavy_tails_agree_with_a_grid():
     laws = [
         lambda a, a_prev: stats.norm.logpdf(a, 0.9 * a_prev, 0.2),

@@ -225,7 +225,7 @@ def test_counts_are_fitted_refined_and_forecast_as_they_are_alone():
     assert np.abs(ahead["upper"] - np.asarray(drawn.quantile(0.9))).max() <= 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_optax_and_a_density_of_ones_own():
     def build(c):
         obs = bj.Observation(log_poisson, sample=lambda key, a: jax.random.poisson(key, jnp.exp(a)))

@@ -170,6 +170,7 @@ def test_the_pendulum_needs_no_nested_integral():
     assert np.median(np.sqrt(np.mean(errors**2, axis=1))) < pendulum.NOISE
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", ["NonlinearGaussian", "SDE", "LinearSDE"])
 def test_every_verb_agrees_with_the_linear_model(name, tmp_path):
     def build(rate, kind=name):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy import stats
 
 import bellmanjax as bj
@@ -20,6 +21,7 @@ def test_a_linear_sensor_gives_the_kalman_filter():
         equals_kalman(bj.smooth(model, y, inputs=np.ones(20), method=method), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_target_is_simulated_tracked_and_forecast():
     # One Gaussian is too sure of itself once the bearing's noise bends the ring of equal range.
     stds = np.array([2.0, 0.01])

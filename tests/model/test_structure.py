@@ -84,6 +84,7 @@ def test_what_is_proved(name):
     assert form_of(log_trans.traced(Context(None, None), {"a": state, "a_prev": state})) == form
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cross term", "variance"])
 def test_look_alikes_keep_the_results_of_the_general_step(name):
     log_trans = SCALARS[name][1]
@@ -94,6 +95,7 @@ def test_look_alikes_keep_the_results_of_the_general_step(name):
     )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_both_paths_agree_on_random_models(seed):
     system, y = random_system(seed, 3, 1), with_gaps(counts(12, seed), seed=seed)
@@ -131,6 +133,7 @@ def test_a_stationary_start_finds_the_states_size(name, shape):
     trees_close((law.mean[0], law.cov[0]), (law.mean[1], law.cov[1]))
 
 
+@pytest.mark.slow
 def test_what_has_no_stationary_law_or_second_order_says_so():
     with pytest.raises(ValueError, match="init is needed"):
         bj.Model(log_poisson, SCALARS["threshold"][1])
@@ -168,6 +171,7 @@ SEEN = {
 }
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", SEEN)
 def test_a_log_obs_is_solved_in_the_dimension_that_it_sees(name, monkeypatch):
     (size, log_obs), sizes, find = SEEN[name], [], bj._step.at_mode.find_mode

@@ -72,6 +72,7 @@ LAWS = {
 }
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", LAWS)
 def test_quantiles_means_and_draws(name):
     support, log_obs, law_at, states = LAWS[name]

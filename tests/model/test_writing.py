@@ -43,6 +43,7 @@ def rewritten(order, is_flat):
     return jax.jit(run)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("order", "is_flat", "tol"),
     [
@@ -95,6 +96,7 @@ def joined(way, order, init):
 STARTS = {"flat": FLAT, "partly flat": PARTLY_FLAT, "proper": bj.Gaussian(2.0, 1.0)}
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("way", "order", "init"),
     [
@@ -154,6 +156,7 @@ def test_an_exposure_belongs_to_the_element_of_y_that_sees_it():
     assert np.array_equal(drawn > 0, exposure[:, ::-1] > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Z", [[[0.0, 1.0], [1.0, 0.0]], [[1.0, 1.0], [0.0, 1.0]]])
 def test_each_element_of_y_pins_down_what_it_sees(Z):
     y, Z = np.array([[nan, 20], [nan, 20.8], [12, 19.6], [12.4, 20.4]]), np.array(Z)

@@ -16,6 +16,7 @@ def agrees(found, exact):
     return found.converged and abs(found.log_likelihood - exact) < 4 * found.std_error + 0.05
 
 
+@pytest.mark.exhaustive_after(4)
 @pytest.mark.parametrize(
     "name",
     [name if name == "Poisson" else pytest.param(name, marks=pytest.mark.slow) for name in MODELS],
@@ -28,6 +29,7 @@ def test_the_smoother_has_the_grids_likelihood_and_means(name):
     assert np.mean(np.abs(found.smoothed.mean - exact.smoothed) / found.smoothed.std) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Poisson", pytest.param("Size of a walk", marks=pytest.mark.slow)]
 )
@@ -64,6 +66,7 @@ def test_paths_of_3000_steps_do_not_collapse():
     assert abs(np.std(paths.draws[:, 1:] - 0.98 * paths.draws[:, :-1]) - 0.2) < 0.01
 
 
+@pytest.mark.slow
 def test_too_few_particles_for_a_sharp_posterior_do_not_converge():
     hard = MODELS["Uniform noise"]
     with pytest.warns(bj.ConvergenceWarning, match="particles did not converge"):

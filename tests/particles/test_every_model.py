@@ -49,6 +49,7 @@ TRANSITIONS = {
 }
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     "form",
     [form if form == "degenerate" else pytest.param(form, marks=slow) for form in TRANSITIONS],
@@ -94,6 +95,7 @@ def test_an_observation_without_noise():
     close(found.smoothed.draws.sum(axis=2)[:, ~np.isnan(Y)] - Y[~np.isnan(Y)][None], 0, 1e-6)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("variance", [np.inf, pytest.param(1e4, marks=slow)])
 def test_a_diffuse_trend(variance):
     trend = bj.LinearGaussian(np.array([[1.0, 1], [0, 1]]), np.array([Q, 0.01]))

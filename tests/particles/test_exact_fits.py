@@ -113,6 +113,7 @@ def test_a_default_fit_goes_on_to_the_exact_estimates_and_its_verbs_follow(folde
     assert fit.sample_paths(draws=10).shape == (10, len(y))
 
 
+@pytest.mark.exhaustive
 def test_so_does_each_of_many_series(folded):
     (build, y, start), exact, fit = folded
     fits = bj.fit_each(build, [y, y[:113] + 3], start)

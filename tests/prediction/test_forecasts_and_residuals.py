@@ -31,6 +31,7 @@ def lagged(form="linear", init=None):
     return bj.Model(obs, transition(form), init or bj.Diffuse(), lags=2, fill=0)
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 def test_updates_and_a_resumed_filter_equal_one_run(form):
     model, y, x = lagged(form), np.r_[nan, with_gaps(counts(19) + 1)], noise(20) / 5
@@ -77,6 +78,7 @@ def mixed_poisson_cdf(k, mean, std):
     return integrate.quad(weighted, -9, 9, points=[edge], limit=200)[0]
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 def test_count_forecasts(form):
     model = ar1(form, c=0.2)
@@ -138,6 +140,7 @@ def test_count_residuals_lie_in_their_step_of_the_predictive_law(level):
         assert mixed_poisson_cdf(k - 1, *law) - 1e-4 <= chance <= mixed_poisson_cdf(k, *law) + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law"),
     [
@@ -165,6 +168,7 @@ def test_an_update_reads_anew_what_its_model_does_not_keep():
         close(bj.update(model, None, 4.0).filtered.mean, 4 / (1 + Noise.variance))
 
 
+@pytest.mark.slow
 def test_residuals_of_a_density_that_sees_the_whole_state():
     model = bj.models.LeverageSV(1)(0.0, 0.0, 0.95, 0.2, [-0.4, -0.3])
     y, rng = noise(20), np.random.default_rng(0)

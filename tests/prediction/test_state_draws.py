@@ -51,6 +51,7 @@ def t_shocks(a, a_prev):
     return stats.t.logpdf(a, 5, a_prev).sum()
 
 
+@pytest.mark.slow
 def test_a_path_needs_no_sampler_for_a_single_shock():
     """The total of ten steps of a walk weighs its shocks by 10, 9, ..., 1."""
     model = bj.Model(Normal(1e-6), t_shocks, bj.Gaussian(0.0, 0.0))
@@ -83,6 +84,7 @@ def test_a_single_shock_has_its_own_law(name):
     assert scipy.stats.kstest(drawn, law.cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_paths_that_cannot_be_drawn_are_refused():
     model = bj.Model(Normal(1.0), t_shocks, bj.Gaussian([0.0, 0.0], 1.0))
     found = bj.forecast(model, bj.filter(model, [[0.0, 1.0]]).state, 2)

@@ -11,7 +11,7 @@ from tests.support import KEY, ar1, close, counts, log_poisson, noise, with_gaps
 COUNTS = bj.Observation(log_poisson, support="counts")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_verb_agrees_with_the_family():
     plain, family, y = ar1("implied", COUNTS, c=0.1), ar1(c=0.1), with_gaps(counts())
     close(bj.residuals(plain, y).values, bj.residuals(family, y).values, 1e-5)
@@ -24,7 +24,7 @@ def test_every_verb_agrees_with_the_family():
 
 
 @pytest.mark.parametrize("obs", [COUNTS, families.Columns(COUNTS, families.Poisson())])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_term_per_element(obs):
     trans, y = bj.LinearGaussian([0.9, 0.5], 0.1, [0.1, 2.0]), np.c_[counts(5), 50 + counts(5)]
     expected = bj.residuals(bj.Model(families.Poisson(), trans), y).values

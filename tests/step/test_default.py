@@ -39,6 +39,7 @@ def test_other_choices_leave_the_order_open(choice):
     assert bj.Method(**choice).order == "auto"
 
 
+@pytest.mark.slow
 def test_the_order_follows_from_the_model_alone():
     def order(model, *shape):
         return jax.eval_shape(lambda y: bj.filter(model, y), np.zeros(shape)).method.order
@@ -73,6 +74,7 @@ def one_step(log_obs, y, mean, variance):
     return np.log(mass.sum()), centre, mass @ (a - centre) ** 2 / mass.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "y"), [(F.Poisson(), 0.0), (F.Binomial(), 1.0)], ids=str)
 def test_the_number_of_nodes_leaves_no_mark_as_the_prior_widens(family, y):
     """Narrow priors take the short rule, and wide ones the long."""
@@ -121,7 +123,7 @@ def test_under_jit_a_likelihood_that_skipped_an_observation_is_nan():
         bj.log_likelihood(ar1(obs=lambda y, a: y * a**2), [5.0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_gap_under_a_fast_growing_transition_stays_in_bounds():
     hard = HARD["Ricker"]
     seen = hard.simulate(60)
@@ -178,7 +180,7 @@ def renewal(sigma):
     return bj.Model(log_obs, bj.Degenerate(lambda z, a: stats.norm.logpdf(z), advance), start)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_renewal_model_has_the_likelihood_that_guided_particles_give_and_can_be_fitted():
     y = read_data("italy_covid.csv").confirm.to_numpy()[:60]
     assert abs(bj.log_likelihood(renewal(0.05), y) + 456.32) < 0.2

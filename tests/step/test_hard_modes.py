@@ -86,6 +86,7 @@ def test_a_peak_is_reached_from_negative_curvature(form):
     assert np.all(result.filtered.cov > 0) and np.all(result.smoothed.cov > 0)
 
 
+@pytest.mark.slow
 def test_the_safeguard_caps_the_variance_at_twice_the_prediction():
     model = ar1(obs=lambda y, a: stats.t.logpdf(y, 3, a, 0.2))
     outliers = np.linspace(0, 8, 2001)[:, None]
@@ -100,6 +101,7 @@ def test_the_safeguard_caps_the_variance_at_twice_the_prediction():
     assert 1.5 < inflation("auto").max() <= 2
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_returns_of_zero_and_in_any_units(form, scale):
@@ -111,6 +113,7 @@ def test_returns_of_zero_and_in_any_units(form, scale):
     close(moved.cov, base.cov)
 
 
+@pytest.mark.slow
 @every_form
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_the_states_units_do_not_matter(form, unit):
@@ -165,6 +168,7 @@ def test_bounded_support_works_inside_and_is_reported_outside():
     close(1 / a - 50, (a + 0.9) / 0.91)
 
 
+@pytest.mark.slow
 def test_the_gradients_memory_does_not_depend_on_max_steps():
     def memory(steps):
         def likelihood(phi, y):
@@ -177,6 +181,7 @@ def test_the_gradients_memory_does_not_depend_on_max_steps():
     np.testing.assert_allclose(memory(8), memory(200), rtol=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_precise_trend_from_a_vague_start_in_float32(float32, as_function):
     system = {
@@ -195,6 +200,7 @@ def test_a_precise_trend_from_a_vague_start_in_float32(float32, as_function):
     np.testing.assert_allclose(result.filtered.cov[1:], oracle.filtered_state_cov.T[1:], rtol=0.05)
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 def test_a_diffuse_start_in_float32(form):
     model, y = ar1(form, init=bj.Diffuse()), counts() + 1
@@ -215,6 +221,7 @@ def test_tiny_seasonal_data_from_a_diffuse_start():
     close(run(1e-3).std / 1e-3, run(1.0).std, 1e-5)
 
 
+@pytest.mark.exhaustive_after(1)
 @every_form
 @pytest.mark.parametrize(("scale", "level"), [(1e6, 0), (1, 1e9)])
 def test_a_start_that_is_not_diffuse_at_the_datas_scale_is_refused(form, scale, level):
@@ -227,6 +234,7 @@ def test_a_start_that_is_not_diffuse_at_the_datas_scale_is_refused(form, scale, 
         bj.log_likelihood(chosen, level + scale * nile())
 
 
+@pytest.mark.slow
 def test_a_start_too_wide_to_resolve_is_not_called_narrow_and_a_signal_resolves_it():
     def run(obs):
         return bj.filter(
@@ -267,6 +275,7 @@ def test_a_large_stationary_start_builds_nothing_huge():
     close(compiled(model, np.ones(2)).predicted.cov[0], 0.1 / 0.19 * np.eye(300))
 
 
+@pytest.mark.slow
 def test_a_path_that_cannot_be_stored_is_refused_but_its_likelihood_is_not():
     model = bj.Model(bj.Signal(bj.families.Poisson(), np.ones(1000)), bj.LinearGaussian(0.9, 0.1))
     y = np.ones(10**6)
@@ -277,6 +286,7 @@ def test_a_path_that_cannot_be_stored_is_refused_but_its_likelihood_is_not():
     assert compiled.memory_analysis().temp_size_in_bytes < 2**30
 
 
+@pytest.mark.slow
 def test_a_large_search_does_not_stop_at_its_widest_directions():
     # The wide element's tiny surprise dwarfs the others' in the prior's units.
     variances, y = np.r_[1e16, np.linspace(1, 3, 39)], np.r_[1e-7, np.full(39, 0.01)]

@@ -14,6 +14,7 @@ from tests.support import close, differences, equals_kalman, kalman, noise, with
 PAPER, RNG = bj.Method(order=1), np.random.default_rng(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_plain", [False, True])
 def test_counts_through_loadings_equal_a_plain_loop(is_plain):
     system = plain.Counts.random(RNG, 3, 10)
@@ -52,6 +53,7 @@ def test_normal_columns_equal_the_kalman_filter_also_without_noise(size):
         assert found.safeguarded == (least == 0)
 
 
+@pytest.mark.slow
 def test_from_a_diffuse_start_they_equal_the_joint_update():
     Z, y, variances = noise(20, 2), with_gaps(noise(15, 20)), np.linspace(0.5, 2, 20)
 

@@ -46,6 +46,7 @@ def errors(result, mean, std, term):
     return abs(found[0] - mean) / std, abs(found[1] / std - 1), abs(result.log_likelihood - term)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mix", "trans"),
     [
@@ -66,6 +67,7 @@ def test_sharp_noise_in_a_mixture(mix, trans):
         assert result.converged and max(errors(result, *exact_posterior(y, 1.081, *mixture))) < 0.01
 
 
+@pytest.mark.slow
 def test_sharp_shocks_in_a_mixture():
     rng = np.random.default_rng(1)
     for _ in range(15):
@@ -80,6 +82,7 @@ def test_sharp_shocks_in_a_mixture():
         assert result.converged and max(errors(result, y - mean, std, term)) < 0.02
 
 
+@pytest.mark.slow
 def test_a_position_among_clutter():
     def log_obs(y, a):
         return jnp.log(0.9 * jnp.exp(stats.norm.logpdf(y, a, 0.02).sum()) + 0.1 / 400)
@@ -93,7 +96,7 @@ def test_a_position_among_clutter():
         close(result.log_likelihood, np.log(hit + total), 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_masked_mixture_of_sharp_sensors_has_its_gradient():
     y, stds, is_on = np.array([1.5, -1.0]), np.array([0.02, 3, 0.1]), np.array([True, True, False])
 
@@ -127,6 +130,7 @@ def over_a_grid(y, mean_of, variance):
     return shares @ means, std, special.logsumexp(logs) + np.log(1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2])
 def test_a_bend_in_the_transition(size):
     rng = np.random.default_rng(3)

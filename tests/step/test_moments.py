@@ -32,6 +32,7 @@ ROUGH = ("Laplace noise", "Ricker", "Gamma")
 CHECKED = ["Poisson", "t(3) noise", "Laplace noise", "Uniform noise", "t(3) shocks", "Ricker"]
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", CHECKED)
 def test_against_the_exact_filter_and_smoother(name):
     hard = HARD[name]
@@ -53,6 +54,7 @@ def test_a_scalar_gaussian_model_equals_the_kalman_filter(form):
     equals_kalman(bj.smooth(model, y, method=MOMENTS), kalman(y, 0.9, 0.1, 1, 0.01, 0, 1e4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "p", "general"), [(5, 3, False), (7, 7, False), (2, 2, True)])
 def test_a_vector_gaussian_model_equals_the_kalman_filter(m, p, general):
     system, y = random_system(0, m, p), noise(6, p)
@@ -79,6 +81,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_one_step_of_two_states_against_a_grid(name):
     obs, y = PAIRS[name]
@@ -166,6 +169,7 @@ def bent(p):
     return bj.Model(lambda y, a: log_poisson(y, a[0]), trans, bj.Gaussian([0, 0], 0.2))
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     "build", [lambda p: ar1(phi=p[0], sigma=p[1]), pytest.param(bent, marks=pytest.mark.slow)]
 )
@@ -212,6 +216,7 @@ def test_mistakes_are_named():
         bj.Method(information="fisher", order="moments")
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_level_and_its_log_variance_against_a_grid(level):

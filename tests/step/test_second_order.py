@@ -25,6 +25,7 @@ def test_the_scalar_correction_has_its_closed_form():
     close(second.log_likelihood, first.log_likelihood + l4 * P**2 / 8 + 5 * l3**2 * P**3 / 24)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.slow
 def test_means_are_much_closer_to_the_exact_filters(name):
@@ -44,6 +45,7 @@ def test_means_are_much_closer_to_the_exact_filters(name):
 MIX = np.array([[1.0, 0.4], [-0.3, 1.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mix", [None, MIX])
 def test_the_vector_correction_approaches_the_exact_posterior(mix):
     cov, y = np.array([[0.3, 0.2], [0.2, 0.3]]), np.array([4.0, 1.0])

@@ -27,6 +27,7 @@ def test_every_search_finds_the_same_mode(form, options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["fisher", "bhhh", "bfgs"])
 def test_every_solver_on_a_vector(solver):
     model = bj.models.Cloud(6)(0.5, 0.4, 0.0, 0.4, 0.5, 3.0)

@@ -12,6 +12,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.exhaustive
 def test_the_forecasts_are_about_as_good_as_the_last_year():
     past, future = study.load(60)
     fits = bj.fit_each(study.MODEL, past, **study.NAMES)

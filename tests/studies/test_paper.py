@@ -25,6 +25,7 @@ def sample(name):
     return bj.simulate(design(**design.truth), KEY(0), 150_000)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_errors_at_the_true_parameters(name):
     design, drawn = DESIGNS[name], sample(name)

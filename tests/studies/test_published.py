@@ -24,6 +24,7 @@ def fitted(module):
     return fit
 
 
+@pytest.mark.exhaustive
 @needs("theophylline.csv")
 def test_theophylline_has_the_estimates_by_quadrature():
     fit = fitted(theophylline)
@@ -48,6 +49,7 @@ def test_the_cods_path_has_a_peak_though_its_first_year_alone_has_none():
     assert found.converged and abs(found.log_likelihood + 158.18) < 0.01
 
 
+@pytest.mark.exhaustive
 @needs("ringed_seal.csv")
 def test_the_seals_track_stays_by_its_best_fixes():
     fit, (y, inputs) = fitted(seal), seal.data(800)
@@ -56,6 +58,7 @@ def test_the_seals_track_stays_by_its_best_fixes():
     assert np.median(misses[inputs["class"] < 2]) < 0.5 < np.median(misses[inputs["class"] == 5])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The nodes cannot resolve the posterior at [12] of")
 def test_inflations_likelihood_is_near_the_particle_filters():
     assert np.isfinite(fitted(inflation).smooth().smoothed.mean).all()
@@ -70,6 +73,7 @@ def test_influenzas_rates_are_those_of_the_binomial_model():
         assert abs(fit.params[name] - influenza.BINOMIAL[name]) < 2 * fit.std_errors[name]
 
 
+@pytest.mark.exhaustive
 def test_the_leagues_parameters_are_recovered():
     fit = fitted(league)
     # On so few games `shared` ends at zero, where it has no standard error.

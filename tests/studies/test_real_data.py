@@ -57,6 +57,7 @@ def polio_by_grid(y):
     return grid_filter(lambda row, u: log_poisson(row[0], row[1] + u), 0, phi, sigma, rows)[1]
 
 
+@pytest.mark.slow
 def test_polio_joint_mode_and_exact_likelihood():
     y, model = read_data("polio.csv").cases, POLIO(**ADMB)
     mode = bj.joint_mode(model, y, inputs=REGRESSORS[:168])
@@ -83,7 +84,7 @@ def test_polio_from_table_to_forecast():
     assert str(ahead.index[0].date()) == "1984-01-01" and np.all(ahead["upper"] > ahead["mean"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_readmes_two_functions_do_everything_on_polio():
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     names = {}
@@ -101,7 +102,7 @@ def test_the_readmes_two_functions_do_everything_on_polio():
     close(bj.simulate(fit.model, KEY(0), 5000).y.mean(), mean, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_theta_logistic_from_tmbs_start():
     fit = bj.fit(theta_logistic, read_data("theta_logistic.csv").log_population, THETA_START)
     estimates, errors = np.array(THETA_LOGISTIC)

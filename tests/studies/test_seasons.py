@@ -11,12 +11,14 @@ OPTIMISED = True
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.exhaustive
 def test_fixed_seasons_forecast_the_yearly_mean():
     y = np.random.default_rng(0).poisson(3.2, 208)
     fit = bj.fit(Structural(Level() + Seasonal(52, stochastic=False), F.Poisson), y)
     np.testing.assert_allclose(fit.forecast(52).y.mean.sum(), y.sum() / 4, rtol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_sparse_days_forecast_their_rate():
     y = np.random.default_rng(1).poisson(0.4, 730)
     fit = bj.fit(

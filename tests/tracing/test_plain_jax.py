@@ -126,6 +126,7 @@ def doubled(x):
 doubled.defjvp(lambda x, dx: (doubled(*x), doubled(*dx)))
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "root", [cube_root, cube_root_backwards, lambda x: jnp.cbrt(doubled(x) / 2)]

@@ -45,6 +45,7 @@ OPERATIONS = [
 SHAPES = [(), (1,), (1, 1), (2,), (2, 1), (1, 2), (2, 2), (2, 1, 2)]
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_values_types_and_derivatives_stay(seed):
