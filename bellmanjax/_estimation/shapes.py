@@ -129,30 +129,31 @@ class Correlation(Covariance):
 
 
 class Simplex(_Squared):
-    """A vector of shares that add up to one. Each must start above zero."""
+    """Shares that add up to one, or a matrix with such rows. Each must start above zero."""
 
     def __check_init__(self) -> None:
-        if np.ndim(self.value) != 1 or len(self.value) < 2:
+        if np.ndim(self.value) not in (1, 2) or np.shape(self.value)[-1] < 2:
             raise ValueError(f"Simplex needs two or more shares, not shape {np.shape(self.value)}.")
 
     @property
     def _size(self) -> int:
-        return len(self.value) - 1
+        return np.size(self.value) - math.prod(np.shape(self.value)[:-1])
 
     def _to_free(self) -> Array:
-        return _angles(jnp.sqrt(super()._to_free()))
+        return jax.vmap(_angles)(jnp.sqrt(jnp.atleast_2d(super()._to_free()))).reshape(-1)
 
     def _from_free(self, free: Array) -> Array:
-        return _on_sphere(free) ** 2
+        return self._margins(free) ** 2
 
     def _margins(self, free: Array) -> Array:
-        return _on_sphere(free)
+        shape = np.shape(self.value)
+        return jax.vmap(_on_sphere)(free.reshape(-1, shape[-1] - 1)).reshape(shape)
 
     def _range(self) -> tuple[Any, Any]:
         return 0.0, 1.0
 
     def _fault(self) -> str | None:
-        is_valid = np.all(self.value > 0) and abs(np.sum(self.value) - 1) < 1e-6
+        is_valid = np.all(self.value > 0) and np.all(abs(np.sum(self.value, -1) - 1) < 1e-6)
         return None if is_valid else "positive shares that add up to 1"
 
 

@@ -13,6 +13,7 @@ from bellmanjax._filtering.rows import data_rows
 from bellmanjax._model.callback import bind, callbacks
 from bellmanjax._model.gaussian import Gaussian, combined, pooled_gaussian
 from bellmanjax._model.model import Model
+from bellmanjax._model.nonlinear_signal import NonlinearSignal
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._step.problem import Row, set_up, trace_for
 from bellmanjax._step.state import FilterState, context_of
@@ -57,6 +58,8 @@ def signal_of(states: Gaussian, source: Source | list[Any] | None) -> Gaussian:
             "This signal is not Gaussian, since it depends on the regime or on observations to "
             "come. Use .derived(f) of the state's law."
         )
+    if isinstance(traced.obs.obs, NonlinearSignal):
+        raise TypeError("h(a) is not Gaussian. Use .derived(h) of the state's law.")
     if traced.shape and not states._has_matrices:
         raise ValueError("The signal needs the states' covariances. Drop variances_only=True.")
     rows = padded(series, traced.size, traced, state)

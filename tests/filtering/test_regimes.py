@@ -45,6 +45,19 @@ def test_without_a_state_it_is_exact():
     close(bj.residuals(MODEL, Y).values, special.ndtri(cdf), 1e-5)
 
 
+@pytest.mark.slow
+def test_a_whole_matrix_of_chances_is_estimated_as_by_statsmodels():
+    def build(chances, means, sigma):
+        chain = bj.MarkovChain(chances, values=means)
+        return bj.Switching(lambda mean: lambda y: stats.norm.logpdf(y, mean, sigma), chain)
+
+    start = {"chances": bj.Simplex(CHANCES), "means": [0.0, 2.0], "sigma": bj.Positive(1.0)}
+    fit = bj.fit(build, Y, start)
+    expected = MarkovRegression(Y.to_numpy(), 2).fit([0.9, 0.3, 0.0, 2.5, 1.21])
+    close(fit.params["chances"][:, 0], expected.params[:2], 1e-3)
+    close(fit.std_errors["chances"][:, 1], expected.bse[:2], 1e-3)
+
+
 def test_it_runs_under_jit_vmap_and_grad():
     def value(sigma, y):
         return bj.log_likelihood(hamilton.growth(**PARAMS | {"sigma": sigma}), y)

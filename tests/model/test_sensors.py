@@ -18,7 +18,11 @@ def test_a_linear_sensor_gives_the_kalman_filter():
         y - 1, 0.9 * np.eye(3), 0.2 * np.eye(3), Z, 0.5 * np.eye(2), np.zeros(3), np.eye(3)
     )
     for method in (bj.Method(), bj.Method("fisher", "fisher")):
-        equals_kalman(bj.smooth(model, y, inputs=np.ones(20), method=method), expected, 1e-7)
+        equals_kalman(
+            found := bj.smooth(model, y, inputs=np.ones(20), method=method), expected, 1e-7
+        )
+    with pytest.raises(TypeError, match=r"derived\(h\)"):
+        _ = found.signal
 
 
 @pytest.mark.slow
