@@ -118,7 +118,18 @@ def by_stage(
     run: Callable[..., Any], likelihood: Likelihood, rows: np.ndarray, stages: Any, *own: Any
 ) -> Any:
     """`run(likelihood, rows, *own, filter=...)`, for each row by the filter at its stage."""
-    filters, parts = likelihood.filters, []
+    return _by_filter(run, likelihood, likelihood.filters, rows, stages, *own)
+
+
+def _by_filter(
+    run: Callable[..., Any],
+    likelihood: Likelihood,
+    filters: Any,
+    rows: np.ndarray,
+    stages: Any,
+    *own: Any,
+) -> Any:
+    parts = []
     stages = np.broadcast_to(np.minimum(stages, len(filters) - 1), rows.shape)
     for stage in set(stages.tolist()):
         mask = stages == stage
@@ -222,7 +233,9 @@ class Objective:
         self, cohort: Cohort, likelihood: Likelihood, rows: np.ndarray, may_refuse: bool = False
     ) -> None:
         self._cohort, self._likelihood, self._rows = cohort, likelihood, rows
-        self._last_stage, self._may_refuse = len(likelihood.filters) - 1, may_refuse
+        # To look these up at each point would take a seventh of a short fit.
+        self._filters, self._dtype = likelihood.filters, jnp.result_type(float)
+        self._last_stage, self._may_refuse = len(self._filters) - 1, may_refuse
         self.stages, self._refused = np.zeros(len(rows), int), np.zeros(len(rows), int)
         # There is nothing to step back to until a point has been certified.
         self._in_a_row = np.full(len(rows), _PATIENCE)
@@ -233,11 +246,14 @@ class Objective:
         return (self._refused > 0) & (self.stages < self._last_stage)
 
     def _at(self, own: np.ndarray, points: np.ndarray, stages: Any) -> Evaluation:
-        return by_stage(self._cohort.evaluate, self._likelihood, self._rows[own], stages, points)
+        rows = self._rows[own]
+        return _by_filter(
+            self._cohort.evaluate, self._likelihood, self._filters, rows, stages, points
+        )
 
     def __call__(self, own: np.ndarray, points: Any) -> Evaluation:
         """`own` says which of the rows the `points` are for."""
-        points, stages = np.asarray(points, jnp.result_type(float)), self.stages[own]
+        points, stages = np.asarray(points, self._dtype), self.stages[own]
         found = self._at(own, points, stages)
         certified = Notes.of(found.notes).certified
         doubted = (certified == 0) & (stages < self._last_stage)

@@ -121,8 +121,10 @@ def result_of(run: Run, smoothed: Smoothed | None, series: Series) -> Any:
     if isinstance(run.path, RegimePath) and run.path.each:
         before, after = (law.chances for law in run.path.each)
         steps["regimes"] = RegimeChances(before, after, getattr(smoothed, "chances", None))
-    laws, steps = unpadded((laws, steps | {"log_likelihood_terms": run.steps.term}), series)
-    steps |= {name: as_gaussian(law[:2], run.state._shape, law[2]) for name, law in laws.items()}
+    steps["log_likelihood_terms"], rows = run.steps.term, slice(-len(series.y), None)
+    flat, steps = unpadded(({name: law[2] for name, law in laws.items()}, steps), series)
+    shape = run.state._shape
+    steps |= {name: as_gaussian(law[:2], shape, flat[name], rows) for name, law in laws.items()}
     kind: Any = FilterResult if smoothed is None else SmoothResult
     return kind(**steps, log_likelihood=run.log_likelihood, state=run.state, safeguarded=None)
 

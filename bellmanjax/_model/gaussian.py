@@ -141,14 +141,15 @@ def as_gaussian(
     moments: Moments | tuple[Array, Array],
     shape: tuple[int, ...],
     unknown: Unknown | None = None,
+    rows: slice = slice(None),
 ) -> Gaussian:
     """A `Gaussian` from internal moments, in the user's `shape`: a scalar state has no axes.
 
-    `unknown` elements get an infinite variance.
+    `unknown` elements get an infinite variance. Of moments over time, only these `rows` are taken.
     """
 
     def shaped(xp: Any, mean: Array, cov: Array, flags: Array | None) -> tuple[Array, ...]:
-        finite = None
+        mean, cov, finite = mean[rows], cov[rows], None
         if flags is not None and cov.ndim > mean.ndim:
             eye, finite = np.eye(mean.shape[-1], dtype=bool), xp.diagonal(cov, axis1=-2, axis2=-1)
             flags = flags[..., None] & eye.reshape((1,) * (mean.ndim - 1) + eye.shape)

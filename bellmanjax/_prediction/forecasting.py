@@ -415,7 +415,7 @@ def forecast_with_caveats(
         raise ValueError(f"The data end in a missing observation, which `past` needs. {NO_FILL}")
     unseen: Any = np.full((steps, *state._past.shape[1:]), np.nan, state._past.dtype)
     blank = Series(unseen, inputs)
-    seed = jax.eval_shape(lambda: jax.random.key(0)) if key is None else key
+    seed = jax.eval_shape(jax.random.key, 0) if key is None else key
     traced = trace_for(model, blank, state, {"sample", "mean", *functions_for(method)}, seed)
     filters = plan(traced, method, "forecast")
     ahead, safeguarded = None, jax.device_put(np.False_)
