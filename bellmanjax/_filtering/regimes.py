@@ -8,10 +8,12 @@ chances μ and the chain's matrix P, a step is:
     3. Step      each regime as its own model would, which gives a likelihood Lₖ.
     4. Update    μₖ ∝ cₖ Lₖ. The step's term is log Σₖ cₖ Lₖ.
 
-With no other state there is nothing to mix, and it is Hamilton's (1989) exact filter.
+With no other state there is nothing to mix, and it is Hamilton's (1989) exact filter. The chances
+travel as logs, since a regime that cannot be entered again may yet come back from any odds.
 """
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,7 +27,7 @@ from bellmanjax._filtering.gaussian import GaussianFilter, is_narrow
 from bellmanjax._filtering.loop import Loop, scan
 from bellmanjax._filtering.rows import Rows
 from bellmanjax._model.callback import all_hold, replaced
-from bellmanjax._model.switching import all_regimes
+from bellmanjax._model.switching import all_regimes, log_of
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
 from bellmanjax._numerics.flat import Unknown
@@ -40,6 +42,9 @@ from bellmanjax._step.shortcut import in_common_form
 from bellmanjax._step.state import RegimeState
 from bellmanjax._step.update import Site
 from bellmanjax._tracing.compiled import compiled
+
+# With more regimes, as on a fine grid, K² exponentials would take most of a step.
+_MOST_WITH_OWN_SCALES = 64
 
 
 class _Backward(NamedTuple):
@@ -72,20 +77,36 @@ class RegimesSmoothed(NamedTuple):
     chances: Float[Array, "n K"]
 
 
-def _weighed(chances: Array, each: Diagnostics) -> tuple[Array, Diagnostics]:
+def _predicted(
+    log_chances: Float[Array, " K"], P: Float[Array, "K K"]
+) -> tuple[Float[Array, " K"], Float[Array, "K K"]]:
+    """Step 1: log c and the `sources`. Each sum is taken in units of its largest term."""
+    tiny, scales = jnp.finfo(P.dtype).tiny, jnp.zeros_like(log_chances[:1])
+    if len(P) <= _MOST_WITH_OWN_SCALES:
+        scales = lax.stop_gradient(jnp.max(log_chances[:, None] + jnp.log(P), axis=0))
+        scales = jnp.where(scales > -jnp.inf, scales, 0)
+    # The cap only meets entries of P that are all but zero, and keeps their derivatives finite.
+    joint = P * jnp.exp(jnp.minimum(log_chances[:, None] - scales[None], -0.9 * math.log(tiny)))
+    # Below this the derivatives of a quotient would overflow.
+    is_possible = jnp.sum(joint, axis=0) > tiny**0.45
+    totals = jnp.where(is_possible, jnp.sum(joint, axis=0), 1)
+    sources = jnp.where(is_possible[None], joint / totals[None], jnp.exp(log_chances)[:, None])
+    return jnp.where(is_possible, scales + jnp.log(totals), -jnp.inf), sources.T
+
+
+def _weighed(log_chances: Array, each: Diagnostics) -> tuple[Array, Diagnostics]:
     """Step 4. A regime under which y is impossible gets no weight, and is no fault."""
     is_refused = each.status == jnp.int8(Status.INVALID_OBSERVATION)
-    is_open = (chances > 0) & ~is_refused & (each.term != -jnp.inf)
-    logs = jnp.log(jnp.where(is_open, chances, 1)) + jnp.where(is_open, each.term, -jnp.inf)
+    is_open = (log_chances > -jnp.inf) & ~is_refused & (each.term != -jnp.inf)
+    logs = jnp.where(is_open, log_chances + each.term, -jnp.inf)
     shares, term = normalised(logs)
+    logs = jnp.where(is_open, logs - term, -jnp.inf)
     is_fault = ~is_refused & (each.status >= jnp.int8(Status.PARTLY_MISSING))
     matters = is_fault | ~jnp.any(is_open) | (is_open & ~(shares < 1e-6))
     status, counted = jnp.max(jnp.where(matters, each.status, 0)), jnp.any(each.counted)
     # Without an observation the term is zero, and not the rounding in a sum of chances.
     term = jnp.where(jnp.all(each.term == 0) & ~counted, 0, term)
-    return shares, Diagnostics(
-        term, status, jnp.max(each.iterations), jnp.zeros_like(term), counted
-    )
+    return logs, Diagnostics(term, status, jnp.max(each.iterations), jnp.zeros_like(term), counted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,15 +146,7 @@ class RegimeFilter:
         self, problem: Problem, keep: Keep, carry: RegimeState, row: Row
     ) -> tuple[RegimeState, Diagnostics, RegimePath]:
         chain = problem.chain(row)
-        joint = carry.chances[:, None] * chain.chances
-        # Below this chance the derivatives of a quotient would overflow.
-        is_possible = jnp.sum(joint, axis=0) > jnp.finfo(problem.dtype).tiny ** 0.45
-        chances = jnp.where(is_possible, jnp.sum(joint, axis=0), 0)
-        sources = jnp.where(
-            is_possible[None],
-            joint / jnp.where(is_possible, chances, 1)[None],
-            carry.chances[:, None],
-        ).T
+        prior, sources = _predicted(carry.log_chances, chain.chances)
         mixed = (
             carry[1:]
             if self.is_stateless
@@ -152,16 +165,16 @@ class RegimeFilter:
 
         found = all_regimes(problem.by_group(own_step, problem.split(mixed), row.site))
         predicted, filtered, each, kernels, watch, flags = found
-        shares, found = _weighed(chances, each)
+        posterior, found = _weighed(prior, each)
         is_valid = all_hold(chain._checks()) & (flags is None or jnp.all(flags == flags[:1]))
         found = found.flagged(
             (~jnp.isfinite(found.term), Status.UNDEFINED), (~is_valid, Status.INVALID_MODEL)
         )
         # A regime without weight may have no law, but its row must stay finite.
         filtered = jax.vmap(la.select)(
-            shares > 0, filtered, filtered if self.is_stateless else mixed
+            posterior > -jnp.inf, filtered, filtered if self.is_stateless else mixed
         )
-        before, after = RegimeState(chances, *predicted), RegimeState(shares, *filtered)
+        before, after = RegimeState(prior, *predicted), RegimeState(posterior, *filtered)
         is_diffuse = (
             jnp.array(False) if row.diffuse is None else jnp.any(row.diffuse.predicted.state)
         )
@@ -230,13 +243,12 @@ def _run_backwards(run: Run, *, is_stateless: bool) -> RegimesSmoothed:
 
     def step_back(later: RegimeState, own: _Backward) -> tuple[RegimeState, Any]:
         if is_stateless:
-            earlier = own.before._replace(chances=la.matvec(own.sources.T, later.chances))
-            return earlier, (later.pooled, later.chances)
+            chances = la.matvec(own.sources.T, later.chances)
+            return own.before._replace(log_chances=log_of(chances)), (later.pooled, later.chances)
         before = jax.vmap(from_cov)(*own.before[1:])[0]
         each = jax.vmap(_given_sources, (0, 0, 0, None, None))
         means, covs, terms = each(later[1:], own.mixed, own.kernels, before, own.is_diffuse)
-        is_source = own.sources > 0
-        logs = jnp.where(is_source, jnp.log(jnp.where(is_source, own.sources, 1)) + terms, -jnp.inf)
+        logs = jnp.where(own.sources > 0, log_of(own.sources) + terms, -jnp.inf)
         joint = later.chances[:, None] * normalised(logs)[0]
         chances = jnp.sum(joint, axis=0)
         is_possible = chances > jnp.finfo(chances.dtype).tiny ** 0.45
@@ -246,7 +258,7 @@ def _run_backwards(run: Run, *, is_stateless: bool) -> RegimesSmoothed:
             later.chances[:, None],
         )
         laws = jax.vmap(mixture_moments, 1)(means, covs, shares)
-        return RegimeState(chances, *laws), (later.pooled, later.chances)
+        return RegimeState(log_of(chances), *laws), (later.pooled, later.chances)
 
     if not is_stateless:
         # A run without a certificate is discarded, so it must pass on no derivative.

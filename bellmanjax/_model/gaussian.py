@@ -121,15 +121,20 @@ class Gaussian(WithIntervals):
             f, inputs, replaced(self, mean=mean), 1 if is_single else len(mean), shape
         )
         means, cov = mean.reshape(-1, size := math.prod(shape)), namespace(self).asarray(self.cov)
-        if not self._has_matrices and size > 1 and not _acts_by_element(f, means[0], inputs):
+        by_element = size == 1 or _acts_by_element(f, means[0], inputs)
+        if not (self._has_matrices or by_element):
             raise ValueError(
                 "f combines elements, but this law has only their variances. Take a law with "
                 "covariances, such as .signal or one without variances_only=True."
             )
         if not self._has_matrices:
-            cov = namespace(cov).where(np.eye(size, dtype=bool)[None], cov.reshape(-1, 1, size), 0)
-        draws = at_gaussians(f, means, cov.reshape(-1, size, size), inputs)
-        return Drawn.of(on_host(lambda _, x: x[:, 0], draws) if is_single else draws, False)
+            cov = namespace(cov).broadcast_to(cov, mean.shape).reshape(-1, 1, size)
+            cov = namespace(cov).where(np.eye(size, dtype=bool)[None], cov, 0)
+        found = at_gaussians(f, means, cov.reshape(-1, size, size), inputs, by_element=by_element)
+        if is_single:
+            found = on_host(lambda _, draws, mean, std: (draws[:, 0], mean[0], std[0]), *found)
+        draws, centre, std = found
+        return Drawn(centre, draws, -draws.ndim, False, std)
 
 
 def _acts_by_element(f: Callback, a: Array, inputs: Any) -> bool:

@@ -30,6 +30,7 @@ NO_SAMPLER = (
     "Use bj.Transition(log_trans, sample=...) or bj.Degenerate(..., sample=...)."
 )
 _MOST_POINTS, _FEWEST_POINTS, _USUAL_NUMBERS = 4096, 512, 2**23
+_WIDER = 3.0
 
 
 def check_level(level: Any) -> None:
@@ -93,6 +94,8 @@ class Drawn(WithIntervals):
     _axis: int = eqx.field(static=True)
     # Whether each row of the draws is a path. If not, the steps were drawn independently.
     _has_paths: bool = eqx.field(static=True, default=True)
+    # Where it is known better than the draws give it.
+    _std: Float[Array, "*steps"] | None = None
 
     @staticmethod
     def of(draws: Float[Array, "draws ..."], has_paths: bool) -> "Drawn":
@@ -115,6 +118,8 @@ class Drawn(WithIntervals):
     @property
     def std(self) -> Float[Array, "steps *p"]:
         """The standard deviation."""
+        if self._std is not None:
+            return self._std
         return on_host(lambda xp, draws: xp.std(draws, axis=self._axis), self._draws)
 
     @property
@@ -165,22 +170,56 @@ def _at_draws(f: Callback, draws: Float[Array, "draws n *m"], inputs: Any) -> Ar
     return jax.vmap(functools.partial(_at_points, f), (1, 0), 1)(draws, inputs)
 
 
+def _far_reaching(size: int, pairs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for a standard normal law. The second half lie `_WIDER` times as far out.
+
+    Under a wide law, the moments of an exponential come from where no draw of that law falls.
+    """
+    u = scattered_points(size, pairs)
+    u = np.concatenate([u, _WIDER * u])
+    log_ratios = (u**2).sum(axis=1) * (1 - _WIDER**-2) / 2 - size * math.log(_WIDER)
+    weights = scipy.special.expit(-log_ratios)
+    weights /= weights.sum()
+    return u @ np.linalg.inv(np.linalg.cholesky(u.T * weights @ u)).T, weights
+
+
 @compiled
 def at_gaussians(
-    f: Callback, means: Array, covs: Array, inputs: Any
-) -> Float[Array, "draws n ..."]:
-    """`f` at quasi-random points of each step's law. An element that is diffuse is NaN there."""
+    f: Callback, means: Array, covs: Array, inputs: Any, *, by_element: bool
+) -> tuple[Float[Array, "draws n ..."], Float[Array, "n ..."], Float[Array, "n ..."]]:
+    """`f` at quasi-random points of each step's law, and its mean and standard deviation.
+
+    An element that is diffuse is NaN there. If `f` acts `by_element`, its moments are integrals in
+    one dimension.
+    """
     length, size = means.shape
     count = np.clip(2 ** int(math.log2(_USUAL_NUMBERS / length + 1)), _FEWEST_POINTS, _MOST_POINTS)
-    u = jnp.asarray(scattered_points(size, max(int(count) // 2, 8 * size)), means.dtype)
+    pairs = max(int(count) // 2, 8 * size)
+    rules = scattered_points(size, pairs), *_far_reaching(1 if by_element else size, pairs)
+    u, far, weights = (jnp.asarray(x, means.dtype) for x in rules)
+    is_wide = np.arange(len(far)) >= len(u)
 
-    def at_step(item: tuple[Any, ...]) -> Array:
+    def moments(values: Float[Array, " points"]) -> tuple[Array, Array]:
+        # Far out, f may overflow or leave its domain.
+        counts = ~is_wide | jnp.isfinite(values**2)
+        values = jnp.where(counts, values, values[len(u) // 2 - 1])
+        mean = la.dot(weights, values)
+        return mean, jnp.sqrt(la.dot(weights, (values - mean) ** 2))
+
+    def at_step(item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
         mean, cov, x = item
         is_known = jnp.isfinite(la.diagonal(cov))
-        root = sampling_root(
-            from_cov(mean, jnp.where(is_known[:, None] & is_known[None], cov, 0))[0]
-        )
-        points = jnp.where(is_known[None], mean[None] + la.matmul(u, root.T), jnp.nan)
-        return _at_points(f, points.reshape(-1, *f.function.argument_shapes[0]), x)  # type: ignore[union-attr]
+        cov = jnp.where(is_known[:, None] & is_known[None], cov, 0)
+        root = sampling_root(from_cov(mean, cov)[0])
 
-    return jnp.swapaxes(lax.map(at_step, (means, covs, inputs)), 0, 1)
+        def at(moves: Array) -> Array:
+            points = jnp.where(is_known[None], mean[None] + moves, jnp.nan)
+            return _at_points(f, points.reshape(-1, *f.function.argument_shapes[0]), x)  # type: ignore[union-attr]
+
+        stds = jnp.sqrt(la.diagonal(cov))
+        values = at(far * stds[None] if by_element else la.matmul(far, root.T))
+        each = jnp.vectorize(moments, signature="(n)->(),()")(jnp.moveaxis(values, 0, -1))
+        return at(la.matmul(u, root.T)), *each
+
+    draws, mean, std = lax.map(at_step, (means, covs, inputs))
+    return jnp.swapaxes(draws, 0, 1), mean, std

@@ -15,7 +15,7 @@ from bellmanjax._backend.host import namespace
 from bellmanjax._backend.jaxprs import is_traced
 from bellmanjax._backend.modules import Public
 from bellmanjax._backend.stacks import stacked
-from bellmanjax._data.arrays import as_floats, as_numbers
+from bellmanjax._data.arrays import as_floats, as_numbers, is_pandas
 from bellmanjax._data.needs import Needs
 from bellmanjax._model.callback import (
     Check,
@@ -44,6 +44,14 @@ def _shares_check(shares: Any, name: str) -> Check:
     return Check(holds, f"{name} must add up to one, and hold nothing below zero")
 
 
+def log_of(chances: Array) -> Array:
+    """With no derivative at a chance so small that its reciprocal's square would overflow."""
+    is_usual = chances > jnp.finfo(chances.dtype).tiny ** 0.45
+    return jnp.where(
+        is_usual, jnp.log(jnp.where(is_usual, chances, 1)), jnp.log(lax.stop_gradient(chances))
+    )
+
+
 class MarkovChain(Public):
     """A regime that moves between a few values.
 
@@ -60,6 +68,8 @@ class MarkovChain(Public):
     values: Any
 
     def __init__(self, chances: Any, initial: Any = None, values: Any = None) -> None:
+        if is_pandas(chances) and chances.ndim == 2 and set(chances.index) == set(chances.columns):
+            chances = chances[chances.index]
         self.chances = parameter(chances, "chances")
         self.initial = None if initial is None else constant(initial, "initial")
         self.values = None if values is None else as_numbers(values, "values")
@@ -68,8 +78,10 @@ class MarkovChain(Public):
         if not (is_callback(self.chances) or is_traced(self)):
             for holds, message in jax.device_get(self)._checks():
                 if not holds:
+                    own = self.initial if message.startswith("initial") else self.chances
                     raise ValueError(
-                        f"{message}. The rows add up to {np.sum(self.chances, axis=1)}."
+                        f"{message}, but the total is {np.sum(own, axis=-1)} and the least entry "
+                        f"is {np.min(own):.6g}."
                     )
 
     @staticmethod

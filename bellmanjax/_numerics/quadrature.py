@@ -18,6 +18,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -134,10 +135,12 @@ def _against_length(points: np.ndarray, chances: np.ndarray) -> np.ndarray:
 @functools.cache
 def scattered_points(size: int, least_pairs: int) -> np.ndarray:
     """Quasi-random points in opposite pairs, with exactly the standard normal covariance."""
-    from scipy.stats import qmc  # Slow to import, and rarely needed.
-
     pairs = 2 ** math.ceil(math.log2(least_pairs))
-    half = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(pairs)
+    half = scipy.special.ndtri((np.arange(pairs)[:, None] + 0.5) / (2 * pairs))
+    if size > 1:
+        from scipy.stats import qmc  # Slow to import, and rarely needed.
+
+        half = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(pairs)
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / pairs)).T
     return np.concatenate([half, -half])
 

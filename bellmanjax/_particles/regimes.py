@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from bellmanjax._backend.host import on_host
-from bellmanjax._model.switching import Known, all_regimes
+from bellmanjax._model.switching import Known, all_regimes, log_of
 from bellmanjax._model.traced_model import TracedModel
 from bellmanjax._numerics.mode import solved
 from bellmanjax._numerics.quadrature import normalised
@@ -42,10 +42,6 @@ def _labelled(states: Float[Array, "K N m"], regimes: Int[Array, " N"]) -> Float
     return jnp.concatenate([_own(states, regimes), regimes[:, None].astype(states.dtype)], axis=1)
 
 
-def _log(chances: Array) -> Array:
-    return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
-
-
 @dataclasses.dataclass(frozen=True)
 class RegimeParticles(ParticleFilter):
     """Its guide holds one for each group of regimes."""
@@ -55,7 +51,7 @@ class RegimeParticles(ParticleFilter):
         _, guide, seeds, _ = self._given
         each = problem.by_group(lambda _, alone, own: self._guided_start(alone, own), guide.start)
         (states, log_weights), totals = all_regimes(each)
-        log_weights += (totals + _log(problem.start._regimes.chances))[:, None]
+        log_weights += (totals + problem.start._regimes.log_chances)[:, None]
         regimes, log_weights = _picked(log_weights, branched(seeds[1], 3)[2])
         total = normalised(log_weights)[1]
         return Particles(_labelled(states, regimes), log_weights - total), total
@@ -76,7 +72,7 @@ class RegimeParticles(ParticleFilter):
 
         states, gains, varies = all_regimes(problem.by_group(in_regime, guides))
         regimes, gains = _picked(
-            gains + _log(problem.chain(row).chances)[last].T, branched(chance.seed, 1)[0]
+            gains + log_of(problem.chain(row).chances)[last].T, branched(chance.seed, 1)[0]
         )
         return (
             before,
@@ -101,7 +97,7 @@ class RegimeParticles(ParticleFilter):
 
             now, last = (x[:, -1].astype(jnp.int32) for x in (later, earlier))
             each = all_regimes(problem.by_group(in_regime, guide))
-            return _own(each, now) + _log(problem.chain(row).chances)[last, now]
+            return _own(each, now) + log_of(problem.chain(row).chances)[last, now]
 
         return log_transition
 

@@ -267,7 +267,7 @@ def _forecast(
         y = GaussianWithDraws(y.mean, y.cov, drawn)
     elif is_known:
         elements, is_far = _elements(problem, predicted, unexposed, lost_y)
-        y = Sampled(elements.mean, drawn, axis, True, elements)
+        y = Sampled(elements.mean, drawn, axis, _elements=elements)
         caveats = caveats._replace(is_far=is_far)
     elif has_y and paths:
         mean = _exact_mean(problem, predicted, unexposed) if has_gaussian_signal else None

@@ -18,7 +18,7 @@ from bellmanjax._model.callback import Context, all_hold, bind, replaced
 from bellmanjax._model.density import snapped
 from bellmanjax._model.gaussian import Diffuse, may_be_exact
 from bellmanjax._model.model import Model
-from bellmanjax._model.switching import MarkovChain, all_regimes
+from bellmanjax._model.switching import MarkovChain, all_regimes, log_of
 from bellmanjax._model.traced_model import (
     TracedModel,
     exact_diffuse_elements,
@@ -255,8 +255,8 @@ def _with_regimes(model: TracedModel, series: Series, state: FilterState | None)
     )
     if state is None:
         chances = problem.chain(Row(take(problem.series, 0), first.start._past))._start()
-        laws = RegimeState(chances, *all_regimes(start._moments[:2] for _, start in groups))
-    elif state._regimes is None or len(state._regimes.chances) != count:
+        laws = RegimeState(log_of(chances), *all_regimes(own._moments[:2] for _, own in groups))
+    elif state._regimes is None or len(state._regimes.means) != count:
         raise ValueError(f"state does not fit: it does not come from a model with {count} regimes.")
     else:
         laws = _as_floats(state._regimes, model.dtype)

@@ -36,11 +36,15 @@ class DiffusePart(NamedTuple):
 
 
 class RegimeState(NamedTuple):
-    """The regimes' chances, and the state's law in each."""
+    """The regimes' log chances, and the state's law in each."""
 
-    chances: Float[Array, "*n K"]
+    log_chances: Float[Array, "*n K"]
     means: Float[Array, "*n K m"]
     covs: Float[Array, "*n K m m"]
+
+    @property
+    def chances(self) -> Float[Array, "*n K"]:
+        return on_host(lambda xp, logs: xp.exp(logs), self.log_chances)
 
     @property
     def pooled(self) -> Marginal:

@@ -91,7 +91,7 @@ def _decode_state(node: dict[str, Any]) -> FilterState:
     if regimes := node.get("regimes"):
         regimes = RegimeState(**regimes)
         if (
-            regimes.covs.shape != (*regimes.chances.shape, size, size)
+            regimes.covs.shape != (*regimes.log_chances.shape, size, size)
             or regimes.means.shape != regimes.covs.shape[:-1]
         ):
             raise ValueError("the regimes' arrays do not agree in shape")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._backend.rules import gate
 from bellmanjax._model.callback import Check, parameter
-from bellmanjax._model.density import EASED, Draw
+from bellmanjax._model.density import Draw
 from bellmanjax.families._base import Family, floats, tail_within
 
 _COUNTS = 2048
@@ -149,8 +149,9 @@ class ZeroInflated(Altered):
         zeros = jnp.where(jnp.stack([y >= 0, y > 0]), self.p, 0)
         return zeros + (1 - self.p) * self.family._cdf_ends(y, a)
 
-    def _auto_information(self) -> str:
-        return EASED
+    @property
+    def _is_concave(self) -> bool:
+        return False
 
     def _checks(self) -> list[Check]:
         is_chance = jnp.all((self.p >= 0) & (self.p < 1))
@@ -296,9 +297,9 @@ class Censored(Altered):
     def _unit_variance(self, a: Array) -> Array:
         return self.family._unit_variance(a)
 
-    def _auto_information(self) -> str:
-        own = self.family._auto_information()
-        return own if isinstance(own, str) else EASED
+    @property
+    def _is_concave(self) -> bool:
+        return self.family._is_concave
 
     def _checks(self) -> list[Check]:
         low, high = (jnp.asarray(limit) for limit in self._limits)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check
-from bellmanjax._model.density import Density, snapped
+from bellmanjax._model.density import EASED, Density, snapped
 
 
 def exceeds(value: Array, bound: int, name: str) -> Check:
@@ -57,9 +57,11 @@ class Family(Density):
 
     @property
     def _is_concave(self) -> bool:
-        """Whether the log density is concave. Only such families choose Newton's information."""
-        choice = self._auto_information()
-        return isinstance(choice, str) and choice == "newton"
+        """It must not read the parameters, of which a fit's plan has only the shapes."""
+        return True
+
+    def _auto_information(self) -> str | Array:
+        return "newton" if self._is_concave else EASED
 
     def _variance(self, a: Array) -> Array:
         """The variance of y."""

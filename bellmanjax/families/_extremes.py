@@ -15,7 +15,6 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, finite, parameter
-from bellmanjax._model.density import EASED
 from bellmanjax._numerics.special import expm1_over, log1p_over
 from bellmanjax.families._base import Family, exceeds, tail_within
 from bellmanjax.families._durations import log_tail_by_hazard
@@ -45,8 +44,9 @@ class _Extreme(Family):
         exists = sign * self.xi < bound
         return jnp.where(exists, formula(jnp.where(exists, self.xi, 0.0)), jnp.inf)
 
-    def _auto_information(self) -> str:
-        return EASED
+    @property
+    def _is_concave(self) -> bool:
+        return False
 
     def _checks(self) -> list[Check]:
         return [finite(self.xi, "xi")]

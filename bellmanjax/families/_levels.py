@@ -68,6 +68,10 @@ class StudentT(_Level):
     def _log_tail(self, y: Array, a: Array, is_upper: bool) -> Array:
         return unit_t_log_cdf((a - y if is_upper else y - a) / self.sigma, self.nu)
 
+    @property
+    def _is_concave(self) -> bool:
+        return False
+
     def _auto_information(self) -> Array:
         # The least weight on Fisher's information in the hybrid update (Lange, 2024, section 8.1).
         return (1 + self.nu / 3) / (1 + 3 * self.nu)

@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bellmanjax._model.callback import Check, parameter, replaced
-from bellmanjax._model.density import EASED, Density, snapped
+from bellmanjax._model.density import Density, snapped
 from bellmanjax._numerics.special import beta_cdf, log_beta_tail
 from bellmanjax.families._base import Family, exceeds, floats, tail_within
 
@@ -58,8 +58,9 @@ class Beta(Family):
         inside = log_beta_tail(jnp.log(inner) - jnp.log1p(-inner), *self._shapes(a), is_upper)
         return tail_within(y <= 0, y >= 1, inside, is_upper)
 
-    def _auto_information(self) -> str:
-        return EASED
+    @property
+    def _is_concave(self) -> bool:
+        return False
 
     def _supports(self, y: Array) -> Array:
         return (y > 0) & (y < 1)

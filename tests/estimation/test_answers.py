@@ -18,6 +18,18 @@ MODEL = bj.Model(
 X = np.linspace(0, 1, 12)
 
 
+@pytest.mark.parametrize("variance", [1.0, 10.0])
+def test_a_rate_under_a_wide_law_has_the_lognormal_moments(variance):
+    law, exact = bj.Gaussian(np.zeros((2, 9)), np.full((2, 9), variance)), np.exp(variance / 2)
+    rate = law.derived(jnp.exp)
+    np.testing.assert_allclose(rate.mean, exact, 0.002)
+    np.testing.assert_allclose(rate.std, exact * np.expm1(variance) ** 0.5, 0.01)
+    total = bj.Gaussian(np.zeros(2), variance * np.eye(2)).derived(lambda a: jnp.exp(a).sum())
+    np.testing.assert_allclose(total.mean, 2 * exact, 0.02)
+    # Far points leave the domain, which the law all but never does.
+    close(bj.Gaussian(100.0, variance * 10).derived(jnp.sqrt).mean, 10 - variance / 800, 1e-4)
+
+
 def test_a_signal_and_its_rate():
     result = bj.smooth(MODEL, pd.DataFrame(Y, 2000 + np.arange(12)), inputs=X)
     mean, cov = X[:, None] + result.smoothed.mean @ Z.T, Z @ result.smoothed.cov @ Z.T

@@ -45,6 +45,20 @@ def test_without_a_state_it_is_exact():
     close(bj.residuals(MODEL, Y).values, special.ndtri(cdf), 1e-5)
 
 
+def test_a_regime_that_cannot_be_entered_again_comes_back_from_any_odds():
+    y = np.repeat([0.0, 10, 0], [5, 30, 45])
+    chain = bj.MarkovChain([[0.99, 0.01], [0, 1]], initial=[1, 0], values=[0.0, 10])
+    found = bj.smooth(bj.Switching(lambda mean: lambda y: stats.norm.logpdf(y, mean), chain), y)
+    # Any path that leaves the first regime before the last steps is far less likely.
+    close(found.log_likelihood, 80 * np.log(0.99) + stats.norm.logpdf(y).sum())
+    close(found.regimes.smoothed[:, 0], np.ones(80))
+
+
+def test_a_table_of_chances_is_matched_by_name():
+    table = pd.DataFrame(CHANCES, ["calm", "storm"], ["calm", "storm"])
+    close(bj.MarkovChain(table[["storm", "calm"]]).chances, CHANCES)
+
+
 @pytest.mark.slow
 def test_a_whole_matrix_of_chances_is_estimated_as_by_statsmodels():
     def build(chances, means, sigma):
