@@ -157,7 +157,7 @@ class Fit(Labelled):
         if jnp.ndim(self.log_likelihood):
             return jax.vmap(lambda fit: fit.check(key=key))(self)
         if self._is_exact:
-            zero = 0 * self.log_likelihood
+            zero = 0 * abs(self.log_likelihood)
             return Check(
                 self.log_likelihood, zero, jnp.where(self.converged, zero, np.nan), zero == 0
             )

@@ -21,12 +21,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bellmanjax._backend.memory import check_room
 from bellmanjax._backend.rules import gate
 from bellmanjax._filtering.forwards import Keep, Run, has_no_doubt
 from bellmanjax._filtering.gaussian import GaussianFilter, is_narrow
 from bellmanjax._filtering.loop import Loop, scan
 from bellmanjax._filtering.rows import Rows
-from bellmanjax._model.callback import all_hold, replaced
+from bellmanjax._model.callback import all_hold, is_callback, replaced
 from bellmanjax._model.switching import all_regimes, log_of
 from bellmanjax._numerics import linalg as la
 from bellmanjax._numerics.derivatives import Expansion
@@ -48,10 +49,10 @@ _MOST_WITH_OWN_SCALES = 64
 
 
 class _Backward(NamedTuple):
-    """What the smoother needs of a step. Row k of `sources` belongs to regime k."""
+    """What the smoother needs of a step. It holds the chain's matrix only if that varies."""
 
     before: RegimeState
-    sources: Float[Array, "K K"]
+    P: Float[Array, "K K"] | None
     mixed: Marginal
     kernels: Kernel
     is_diffuse: Bool[Array, ""]
@@ -65,6 +66,7 @@ class RegimePath(NamedTuple):
     each: tuple[RegimeState, RegimeState] | None
     backward: _Backward | None
     watch: Any
+    fixed_P: Float[Array, "K K"] | None = None
 
 
 class RegimesSmoothed(NamedTuple):
@@ -80,17 +82,19 @@ class RegimesSmoothed(NamedTuple):
 def _predicted(
     log_chances: Float[Array, " K"], P: Float[Array, "K K"]
 ) -> tuple[Float[Array, " K"], Float[Array, "K K"]]:
-    """Step 1: log c and the `sources`. Each sum is taken in units of its largest term."""
-    tiny, scales = jnp.finfo(P.dtype).tiny, jnp.zeros_like(log_chances[:1])
+    """Step 1: log c, and the `sources` with a row for each regime k."""
+    tiny, scales, weights = jnp.finfo(P.dtype).tiny, jnp.zeros_like(P[0]), jnp.exp(log_chances)
+    joint, totals = P * weights[:, None], la.vecmat(weights, P)
     if len(P) <= _MOST_WITH_OWN_SCALES:
-        scales = lax.stop_gradient(jnp.max(log_chances[:, None] + jnp.log(P), axis=0))
-        scales = jnp.where(scales > -jnp.inf, scales, 0)
-    # The cap only meets entries of P that are all but zero, and keeps their derivatives finite.
-    joint = P * jnp.exp(jnp.minimum(log_chances[:, None] - scales[None], -0.9 * math.log(tiny)))
+        # Each sum is taken in units of its largest term. The cap meets only the zeros of P.
+        largest = lax.stop_gradient(jnp.max(log_chances[:, None] + jnp.log(P), axis=0))
+        scales = jnp.where(largest > -jnp.inf, largest, 0)
+        joint = P * jnp.exp(jnp.minimum(log_chances[:, None] - scales[None], -0.9 * math.log(tiny)))
+        totals = jnp.sum(joint, axis=0)
     # Below this the derivatives of a quotient would overflow.
-    is_possible = jnp.sum(joint, axis=0) > tiny**0.45
-    totals = jnp.where(is_possible, jnp.sum(joint, axis=0), 1)
-    sources = jnp.where(is_possible[None], joint / totals[None], jnp.exp(log_chances)[:, None])
+    is_possible = totals > tiny**0.45
+    totals = jnp.where(is_possible, totals, 1)
+    sources = jnp.where(is_possible[None], joint / totals[None], weights[:, None])
     return jnp.where(is_possible, scales + jnp.log(totals), -jnp.inf), sources.T
 
 
@@ -133,6 +137,7 @@ class RegimeFilter:
 
     def rows(self, problem: Problem, keep: Keep) -> Rows:
         """The first regime's. Each group's diffuse steps take the place of a site."""
+        _check_path_fits(problem, keep)
         rows, own = self.filters[0].rows(problem, keep), (None,) * len(self.filters)
         if rows.diffuse is not None:
             own = problem.by_group(lambda j, one: self.filters[j].rows(one, keep).steps.diffuse)
@@ -178,7 +183,8 @@ class RegimeFilter:
         is_diffuse = (
             jnp.array(False) if row.diffuse is None else jnp.any(row.diffuse.predicted.state)
         )
-        backward = _Backward(carry, sources, mixed, kernels, is_diffuse) if keep.backward else None
+        varying = chain.chances if _fixed_matrix(problem) is None else None
+        backward = _Backward(carry, varying, mixed, kernels, is_diffuse) if keep.backward else None
         both = None if keep.laws == "none" else (before, after)
         path = RegimePath(_pooled(before, keep), _pooled(after, keep), both, backward, watch)
         return after, found, path if keep.derivatives == "all" else lax.stop_gradient(path)
@@ -189,7 +195,8 @@ class RegimeFilter:
     def finish(self, problem: Problem, keep: Keep, last: RegimeState, run: Run) -> Run:
         state = replaced(run.state, _moments=from_cov(*last.pooled)[0], _regimes=last)
         narrow = is_narrow(problem, run.path.watch, state)
-        return run._replace(path=run.path._replace(watch=None), state=state, narrow=narrow)
+        path = run.path._replace(watch=None, fixed_P=_fixed_matrix(problem))
+        return run._replace(path=path, state=state, narrow=narrow)
 
     def backward(self, run: Run) -> RegimesSmoothed:
         return _run_backwards(run, is_stateless=self.is_stateless)
@@ -197,6 +204,25 @@ class RegimeFilter:
     def loop(self, problem: Problem, keep: Keep) -> Loop:
         stores: Any = "checkpoints" if self.method.checkpoint and keep.laws == "none" else "path"
         return Loop(self, stores, self.may_be_dropped)
+
+
+def _fixed_matrix(problem: Problem) -> Float[Array, "K K"] | None:
+    assert problem.model.regimes is not None
+    P = problem.model.regimes.chain.chances
+    return None if is_callback(P) else jnp.asarray(P, problem.dtype)
+
+
+def _check_path_fits(problem: Problem, keep: Keep) -> None:
+    assert problem.model.regimes is not None
+    count, length, size = len(problem.model.regimes.members), len(problem.series.y), problem.size
+    each = (1 + size + size**2) * (7 if keep.backward else 2)
+    each += count * (keep.backward and _fixed_matrix(problem) is None)
+    check_room(
+        length * count * each * (keep.laws != "none" or keep.backward),
+        problem.dtype,
+        f"the laws of {count:,} regimes over {length:,} steps",
+        "Use bj.log_likelihood or bj.update, which keep no path, or filter in pieces.",
+    )
 
 
 def time_first(by_group: Any) -> Any:
@@ -242,13 +268,15 @@ def _run_backwards(run: Run, *, is_stateless: bool) -> RegimesSmoothed:
     """Kim's (1994) smoother, in which later data also speak of a regime through the state."""
 
     def step_back(later: RegimeState, own: _Backward) -> tuple[RegimeState, Any]:
+        P = run.path.fixed_P if own.P is None else own.P
+        sources = _predicted(own.before.log_chances, P)[1]
         if is_stateless:
-            chances = la.matvec(own.sources.T, later.chances)
+            chances = la.matvec(sources.T, later.chances)
             return own.before._replace(log_chances=log_of(chances)), (later.pooled, later.chances)
         before = jax.vmap(from_cov)(*own.before[1:])[0]
         each = jax.vmap(_given_sources, (0, 0, 0, None, None))
         means, covs, terms = each(later[1:], own.mixed, own.kernels, before, own.is_diffuse)
-        logs = jnp.where(own.sources > 0, log_of(own.sources) + terms, -jnp.inf)
+        logs = jnp.where(sources > 0, log_of(sources) + terms, -jnp.inf)
         joint = later.chances[:, None] * normalised(logs)[0]
         chances = jnp.sum(joint, axis=0)
         is_possible = chances > jnp.finfo(chances.dtype).tiny ** 0.45

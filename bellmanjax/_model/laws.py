@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from bellmanjax._backend.host import on_host
 from bellmanjax._backend.jaxprs import is_traced
+from bellmanjax._backend.memory import check_room
 from bellmanjax._data.labels import Labelled, attach, to_frame
 from bellmanjax._data.precision import holds_doubles, in_double, with_precise_methods
 from bellmanjax._data.series import read_inputs
@@ -218,8 +219,11 @@ def at_gaussians(
 
         stds = jnp.sqrt(la.diagonal(cov))
         values = at(far * stds[None] if by_element else la.matmul(far, root.T))
-        each = jnp.vectorize(moments, signature="(n)->(),()")(jnp.moveaxis(values, 0, -1))
-        return at(la.matmul(u, root.T)), *each
+        centre, std = jnp.vectorize(moments, signature="(n)->(),()")(jnp.moveaxis(values, 0, -1))
+        return at(la.matmul(u, root.T)), centre, std
 
+    width = math.prod(f.function.shapes.shape)  # type: ignore[union-attr]
+    what = f"{len(u):,} draws at each of {length:,} steps"
+    check_room(2 * len(u) * length * width, means.dtype, what, "Call derived on a shorter stretch.")
     draws, mean, std = lax.map(at_step, (means, covs, inputs))
     return jnp.swapaxes(draws, 0, 1), mean, std

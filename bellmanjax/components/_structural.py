@@ -120,12 +120,17 @@ class Structural(Public):
         suffix = f"_{column}" if self.has_columns else ""
         return [name + suffix for name in _noise.parameter_names(self.families[column])]
 
+    @property
+    def _has_loadings(self) -> bool:
+        """Whether the columns share more than a constant, whose loading no data could tell."""
+        return not all(part._width or isinstance(part, Intercept) for part in self.parts)
+
     def _link_names(self) -> list[str]:
         if all(part._width for part in self.parts):
             return []
         # A column's own level would take up its intercept.
         has_levels = any(isinstance(getattr(p, "part", None), Level | Trend) for p in self.parts)
-        kinds = ["intercept"] * (not has_levels) + ["loading"]
+        kinds = ["intercept"] * (not has_levels) + ["loading"] * self._has_loadings
         return [f"{kind}_{j}" for j in range(1, self._width or 1) for kind in kinds]
 
     def _links(self, params: dict[str, Any]) -> tuple[Any, Any]:
@@ -133,8 +138,8 @@ class Structural(Public):
         if self._width is None:
             return 0.0, 1.0
         return tuple(  # type: ignore[return-value]
-            known([params.get(f"{kind}_{j}", usual) for j in range(self._width)])
-            for kind, usual in (("intercept", 0.0), ("loading", 1.0))
+            known([first, *(params.get(f"{kind}_{j}", 0.0) for j in range(1, self._width))])
+            for kind, first in (("intercept", 0.0), ("loading", 1.0))
         )
 
     @property
@@ -241,7 +246,7 @@ class Structural(Public):
             values += _noise.starting_values(family, scale)
         links: dict[str, Any] = {}
         for j, clue in enumerate(clues[1:] if self._link_names() else [], 1):
-            intercept, loading = on_host(_link, first.signal, clue.signal)
+            intercept, loading = on_host(_link, first.signal * self._has_loadings, clue.signal)
             links |= {f"intercept_{j}": intercept, f"loading_{j}": loading}
         values += [links[name] for name in self._link_names()]
         return dict(zip(self.parameters, values, strict=True))

@@ -6,7 +6,17 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bellmanjax as bj
 from bellmanjax import families as F
-from bellmanjax.components import AR, Cycle, Level, Regression, Seasonal, Structural, Trend
+from bellmanjax.components import (
+    AR,
+    Cycle,
+    Factors,
+    Intercept,
+    Level,
+    Regression,
+    Seasonal,
+    Structural,
+    Trend,
+)
 from tests.support import KEY, ar1_states, close, counts, nile, noise, same_run, with_gaps
 
 Y, X = with_gaps(np.cumsum(noise(60)), 0.1), noise(66, 2, seed=1)
@@ -111,6 +121,26 @@ def test_columns_with_different_families_recover_their_parameters():
         assert abs(fit.params[name] - value) < 3 * fit.std_errors[name]
     assert fit.forecast(3).y.mean.shape == (3, 2)
     assert fit.residuals().jarque_bera().p_value.min() > 0.001
+
+
+@pytest.mark.slow
+def test_an_intercept_gives_each_column_of_factors_its_mean():
+    means = np.array([5.0, -2, 40])
+    y = means + noise(300)[:, None] * [1, 0.5, -1] + np.random.default_rng(1).normal(size=(300, 3))
+    fit = bj.fit(Structural(Intercept() + Factors(1, 3)), y)
+    found = [fit.params[name] for name in ("intercept", "intercept_1", "intercept_2")]
+    close(found, y.mean(axis=0), 0.01)
+    assert np.isfinite(fit.std_errors["intercept_2"])
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("family", [F.StudentT, F.StudentTDependence, F.Censored(F.StudentT, 0.0)])
+def test_a_fit_is_planned_from_the_shapes_of_a_familys_parameters(family):
+    y = abs(noise(20).reshape(10, 2))
+    build, y = Structural(Level(), family), y if family is F.StudentTDependence else y[:, 0]
+    with pytest.warns(bj.ConvergenceWarning, match="max_evaluations"):
+        fit = bj.fit(build, y, max_evaluations=0)
+    close(fit.log_likelihood, bj.log_likelihood(fit.model, y), 1e-4)
 
 
 @pytest.mark.parametrize(

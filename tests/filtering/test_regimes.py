@@ -54,6 +54,12 @@ def test_a_regime_that_cannot_be_entered_again_comes_back_from_any_odds():
     close(found.regimes.smoothed[:, 0], np.ones(80))
 
 
+def test_regimes_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("bellmanjax._backend.memory.available_bytes", lambda: 2**20)
+    with pytest.raises(ValueError, match="laws of 2 regimes over"):
+        bj.smooth(MODEL, np.zeros(10_000))
+
+
 def test_a_table_of_chances_is_matched_by_name():
     table = pd.DataFrame(CHANCES, ["calm", "storm"], ["calm", "storm"])
     close(bj.MarkovChain(table[["storm", "calm"]]).chances, CHANCES)
