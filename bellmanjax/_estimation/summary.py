@@ -1,7 +1,6 @@
 """A fit in words and as a table."""
 
 import html
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +48,13 @@ class Findings(NamedTuple):
             )
         return [*found, NARROW_START] if self.narrow_start else found
 
-    def notes(self, names: list[str], log_likelihood: Array, advice: Advice) -> list[str]:
-        """The problems, and a remark on any estimate at the boundary of its range."""
+    def notes(
+        self, names: list[str], log_likelihood: Array, advice: Advice, matrices: list[str]
+    ) -> list[str]:
+        """The problems, and a remark on any estimate at the boundary of its range.
+
+        `matrices` names the parameters that are covariances or correlations.
+        """
         notes = self.problems(names, log_likelihood, advice)
         if self.arrived and np.asarray(self.at_edge).any():
             listed = _listed(names, self.at_edge)
@@ -58,7 +62,7 @@ class Findings(NamedTuple):
                 f"At the boundary of its range: {listed}. A standard error means nothing there; "
                 "the others hold these estimates fixed."
                 + " A covariance or correlation matrix is singular there."
-                * bool(re.search(r"\d, \d", listed))
+                * any(f"{name}[" in listed for name in matrices)
             )
         return notes
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bellmanjax._data.arrays import position
 from bellmanjax._estimation.constraints import Fixed
+from bellmanjax._estimation.shapes import Covariance
 from bellmanjax._estimation.summary import Summary, in_figures
 
 if TYPE_CHECKING:
@@ -93,5 +94,7 @@ def summary_of(fit: "Fit", level: float) -> Summary:
         facts["Std errors"] = fit._setup.covariance or "skipped"
     if fit._log_prior is not None:
         facts["Log prior"] = f"{float(fit._log_prior):.4f}"
-    notes = fit._findings.notes(estimated_names(fit), fit.log_likelihood, fit._advice)
+    starts = zip(fit._setup.template.paths, fit._starts, strict=True)
+    matrices = [path for path, start in starts if isinstance(start, Covariance)]
+    notes = fit._findings.notes(estimated_names(fit), fit.log_likelihood, fit._advice, matrices)
     return Summary(facts, rows, [*notes, _FAR_OFF] if fit._verdict else notes)

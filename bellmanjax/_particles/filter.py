@@ -130,7 +130,7 @@ def selected(
     values = (
         jnp.zeros_like(log_weights)
         if guide is None
-        else jax.vmap(guide.value.at)(states - guide.anchor[None])
+        else jnp.minimum(jax.vmap(guide.value.at)(states - guide.anchor[None]), guide.ceiling)
     )
     twisted = normalised(log_weights + jnp.where((caution < 1) & jnp.isfinite(values), values, 0))[
         0

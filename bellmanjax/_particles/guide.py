@@ -59,6 +59,8 @@ from bellmanjax._step.reduction import Reduction, as_signal
 from bellmanjax.families import Normal
 
 _ROUNDS, _NODES = 16, 8
+# A value function is believed over so many standard deviations of the reference law.
+_REACH = 8.0
 
 
 class Quadratic(NamedTuple):
@@ -107,10 +109,15 @@ class Proposal(NamedTuple):
 
 
 class StepGuide(NamedTuple):
-    """`value` is that of the state before the step, in its distance from `anchor`."""
+    """`value` is that of the state before the step, in its distance from `anchor`.
+
+    It is believed only up to the `ceiling`. Where an outlier leaves it no curvature, a stray
+    particle would otherwise take all the weight.
+    """
 
     anchor: Float[Array, " m"]
     value: Quadratic
+    ceiling: Float[Array, ""]
     proposal: Proposal
     fit: ShockFit | None
 
@@ -234,7 +241,7 @@ def _backwards(
     nothing = Quadratic(jnp.zeros(size, problem.dtype), jnp.zeros((size, size), problem.dtype))
 
     def step(later: Quadratic, item: Any) -> tuple[Quadratic, tuple[StepGuide, _Tangent]]:
-        row, fit, site, anchor, centre, shock, variances = item
+        row, fit, site, anchor, spread, centre, shock, variances = item
         later = later if looks_ahead else nothing
         move = Move(parts := problem.parts(row), anchor, fit)
         A, B = jax.jacfwd(lambda a_prev, z: move.given(a_prev)(z), (0, 1))(anchor, shock)
@@ -249,9 +256,12 @@ def _backwards(
         earlier = Quadratic(slope, la.symmetrize(left))
         earlier = la.select(jnp.isfinite(jnp.sum(slope) + jnp.sum(left)), earlier, nothing)
         own = Proposal.of(later, B, shock, centre, weights) if is_exact else whole
-        return earlier, (StepGuide(anchor, earlier, own, fit), _Tangent(A, B, r, whole))
+        u = lax.stop_gradient(earlier.slope)
+        ceiling = _REACH * (1 + jnp.sqrt(jnp.abs(la.dot(u, la.matvec(spread, u)))))
+        return earlier, (StepGuide(anchor, earlier, ceiling, own, fit), _Tangent(A, B, r, whole))
 
-    items = rows, fits, sites, means[:-1], means[1:], *reference[2:]
+    spreads = jnp.concatenate([reference.covs[:1], reference.covs[:-1]])
+    items = rows, fits, sites, means[:-1], spreads, means[1:], *reference[2:]
     first, (steps, tangents) = scan(step, nothing, items, reverse=True)
     root, zero = sampling_root(problem.start._moments), nothing.slope
     return Guide(Proposal.of(first, root, zero, means[0], zero + 1), steps), tangents

@@ -83,6 +83,12 @@ def _bisect(slopes: Callable[[Array], Array], start: Array) -> Array:
     return lax.fori_loop(0, _BISECTIONS, advance, (start, 0 * start, start > jnp.inf))[0]
 
 
+def _own_maximiser(density: Density, y: Array, like: Array) -> Array | None:
+    """A family's maximiser, if it has a closed form for each element of the signal."""
+    own = density._maximiser(y) if isinstance(density, Family) else None
+    return None if own is None or own.size != like.size else own.reshape(-1).astype(like.dtype)
+
+
 def _limits(
     density: Density, observation: MaskedObservation, near: Array
 ) -> tuple[Array, Array, Array]:
@@ -94,8 +100,10 @@ def _limits(
     objective = build_objective(density, lambda s: s.reshape(near.shape), start, observation)
     slopes = jax.grad(objective)
     is_separable = objective.separable or density._is_elementwise
-    mode = _bisect(slopes, start)
-    mode = mode if is_separable else search_maximiser(objective, start, otherwise=mode)
+    # Outside a bounded support, no slope would lead a search to the mode.
+    if (mode := _own_maximiser(density, observation.y, start)) is None:
+        mode = _bisect(slopes, start)
+        mode = mode if is_separable else search_maximiser(objective, start, otherwise=mode)
     _, slope, curvature = objective.expand(mode)
     # At a kink the slope gives the scale.
     information = jnp.maximum(la.diagonal(la.densify(curvature)), slope**2)
@@ -129,9 +137,12 @@ def _in_units_of_y(
     """
     if not isinstance(density, Family):
         return centre, variance, suits
-    if (own := density._maximiser(y)) is not None and own.size == centre.size:
-        centre = jnp.where(variance > 0, centre, own.reshape(-1))
-        variance = jnp.where(variance > 0, variance, WIDE * density._unit_variance(own).reshape(-1))
+    if (own := _own_maximiser(density, y, centre)) is not None:
+        unit = density._unit_variance(own.reshape(y.shape)).reshape(-1)
+        centre, variance = (
+            jnp.where(variance > 0, centre, own),
+            jnp.where(variance > 0, variance, WIDE * unit),
+        )
     return centre, variance, jnp.ones_like(suits)
 
 

@@ -145,6 +145,9 @@ class GeneralizedPareto(_Extreme):
         inside = log_tail_by_hazard(jnp.log(jnp.where(is_inside, t, 1)), is_upper)
         return tail_within(y <= 0, ~is_inside & (y > 0), inside, is_upper)
 
+    def _maximiser(self, y: Array) -> Array:
+        return jnp.log(jnp.where(y > 0, y, 1))
+
     def _unit_variance(self, a: Array) -> Array:
         return jnp.ones_like(a)
 

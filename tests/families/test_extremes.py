@@ -41,6 +41,15 @@ def test_their_information_is_the_variance_of_their_score(xi):
         close(np.mean(scores**2), family.information(0.0), 0.02)
 
 
+def test_a_diffuse_start_finds_a_bounded_support_in_any_units():
+    """Under a flat prior, y less the first state has the family's own law."""
+    law, start = scipy.stats.genextreme(-0.15), bj.Diffuse(variance=np.inf)
+    for unit, y in [(1.0, 0.5), (1e-5, 1e-5), (1.0, 1e6), (1.0, -1e3)]:
+        model = bj.Model(GEV(unit, 0.15), bj.LinearGaussian(1.0, 0.01 * unit**2), start)
+        found = bj.filter(model, [y]).filtered
+        close([(y - found.mean[0]) / unit, found.std[0] / unit], [law.mean(), law.std()], 0.01)
+
+
 @pytest.mark.slow
 def test_maxima_are_filtered_and_forecast():
     model = bj.Model(GEV(0.5, 0.6), bj.LinearGaussian(0.9, 0.04))

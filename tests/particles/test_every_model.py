@@ -20,6 +20,17 @@ def disguised(y, a):
     return stats.norm.logpdf(y, hidden(a), H**0.5)
 
 
+@slow
+def test_an_outlier_at_the_end_gives_no_weight_to_stray_particles():
+    """The state is a constant, so the likelihood is an integral over it."""
+    y, noise_law = np.r_[noise(29), 40.0], bj.families.StudentT(1.0, 3.0)
+    model = bj.Model(noise_law, bj.LinearGaussian(1.0, 0.0), bj.Gaussian(0.0, 1e10))
+    found, a = bj.particle_smoother(model, y, KEY(0), particles=1024), np.linspace(-2, 2, 401)
+    logs = noise_law.log_density(y[:, None], a[None]).sum(axis=0) + stats.norm.logpdf(a, 0, 1e5)
+    assert found.converged
+    close(found.log_likelihood, np.log(np.trapezoid(np.exp(logs), a)), 1e-3)
+
+
 def agrees(found, log_likelihood, means, stds):
     assert found.converged
     assert abs(found.log_likelihood - log_likelihood) < 4 * found.std_error + 0.03
