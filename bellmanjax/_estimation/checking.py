@@ -27,7 +27,7 @@ class Check(eqx.Module):
         log_likelihood: The exact log likelihood at the fit's estimates.
         std_error: Its Monte Carlo standard error.
         distance: How many standard errors the exact estimates lie away, for the worst parameter.
-            NaN if no maximum was found.
+            It is at most what the likelihood ratio implies, and NaN if no maximum was found.
         converged: Whether the particles' error can be trusted.
     """
 
@@ -57,13 +57,17 @@ def _distance(
         return xp.sqrt(2 * xp.maximum(here.loss - there.loss, 0))
     cov, slopes = xp.asarray(best.cov), xp.asarray(layout.slopes(best.point))
     gaps = xp.asarray(flat(layout.values(best.point)) - flat(layout.values(own.point)))
-    gaps = gaps + slopes @ there.newton_step(cov)[0]
+    step = there.newton_step(cov)[0]
+    gaps = gaps + slopes @ step
     variances = ((slopes @ cov) * slopes).sum(axis=1)
     worst = (abs(gaps) / xp.sqrt(xp.where(variances > 0, variances, np.inf))).max(initial=0)
+    gain, noise = here.loss - there.loss, 3 * xp.hypot(here.error, there.error)
+    # On a plateau, such as that of a huge ν, a distance says more than the likelihood ratio allows.
+    most = xp.maximum(gain, 0) + noise - there.gradients.mean(axis=0) @ step / 2
+    worst = xp.where(2 * most < worst**2, xp.sqrt(2 * abs(most)), worst)
     # An estimate at an edge has no standard error, so there too the likelihood ratio counts.
-    gain = here.loss - there.loss - 3 * xp.hypot(here.error, there.error)
     is_held = (cov.diagonal() == 0).any()
-    return xp.maximum(worst, xp.sqrt(2 * xp.where(is_held, xp.maximum(gain, 0), 0)))
+    return xp.maximum(worst, xp.sqrt(2 * xp.where(is_held, xp.maximum(gain - noise, 0), 0)))
 
 
 def check(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bellmanjax as bj
+from benchmarks import fit_sweep
 from benchmarks.hard_models import Hard, noise, t_shocks
 from tests.estimation.test_refine import exact_estimates
 from tests.support import PAPER
@@ -26,3 +27,10 @@ def test_heavy_tailed_shocks():
     assert refined.converged and not refined.far_off and "matching moments" in str(refined)
     assert np.all(np.abs(refined.params["point"] - exact.point) < exact.errors / 10)
     np.testing.assert_allclose(refined.std_errors["point"], exact.errors, rtol=0.03)
+
+
+@pytest.mark.exhaustive
+def test_a_huge_nu_is_no_false_alarm():
+    """The paper's filter sends ν of several such fits to 1e11, at little loss of likelihood."""
+    near = [case for case in fit_sweep.cases("Student t noise", 12) if case.paper_off < 1.5]
+    assert near and not any(case.far_off for case in near)
