@@ -61,3 +61,28 @@ def test_sizes_past_the_limits_are_refused():
     ]:
         with pytest.raises(ValueError, match=text):
             call()
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        bj.filter,
+        bj.smooth,
+        bj.joint_mode,
+        lambda model, y: bj.importance_sample(model, y, KEY(0), 100),
+        lambda model, y: bj.particle_smoother(model, y, KEY(0)),
+        lambda model, y: bj.forecast(model, bj.filter(model, y[:1]).state, len(y)),
+    ],
+    ids=["filter", "smooth", "joint_mode", "importance_sample", "particle_smoother", "forecast"],
+)
+@pytest.mark.slow_after(2)
+def test_a_random_path_past_a_cap_on_memory_is_refused(verb, monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (2**24, 2**24))
+    rng = np.random.default_rng(0)
+    for size in rng.integers(20, 60, 2):
+        obs = bj.Signal(bj.families.Poisson(), np.ones(size) / size)
+        model = bj.Model(obs, bj.LinearGaussian(0.9, np.ones(size)))
+        # One covariance for each step would already be too much.
+        length = int(rng.uniform(1, 10) * 2**24 / 8 / size**2) + 1
+        with pytest.raises(ValueError, match="GiB of memory"):
+            verb(model, np.ones(length))
